@@ -1,0 +1,36 @@
+"""The interface of a basis in one variable."""
+
+import abc
+import numbers
+
+import equinox as eqx
+from jax import Array
+from jaxtyping import ArrayLike, Float
+
+
+class AbstractBasis(eqx.Module):
+    """Finitely many functions of one variable. Their span must hold the constants."""
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """How many functions there are."""
+
+    @abc.abstractmethod
+    def __call__(self, x: Float[ArrayLike, "*points"]) -> Float[Array, "size *points"]:
+        """Every function at every point, with the functions on the first axis."""
+
+    @abc.abstractmethod
+    def constant(self) -> Float[Array, " size"]:
+        """The coefficients of the function 1."""
+
+    @abc.abstractmethod
+    def roughness(self) -> Float[Array, "size size"]:
+        """The quadratic form that a regression penalises. It is zero on the constants."""
+
+
+def check_count(name: str, value: object, least: int) -> int:
+    """`value`, which must be an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}.")
+    return int(value)

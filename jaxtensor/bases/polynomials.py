@@ -1,0 +1,69 @@
+"""Orthogonal polynomials, by their three-term recurrences."""
+
+import abc
+import math
+from typing import final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Float
+
+from .basis import AbstractBasis, check_count
+
+
+class AbstractPolynomials(AbstractBasis):
+    """The polynomials of degree 0 to `degree`, starting from p_0 = 1."""
+
+    degree: int = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        check_count("degree", self.degree, 0)
+
+    @abc.abstractmethod
+    def _recurrence(self, k: int) -> tuple[float, float]:
+        """(a, b) in p_k+1 = a x p_k - b p_k-1."""
+
+    @property
+    def size(self) -> int:
+        return self.degree + 1
+
+    def __call__(self, x: Float[ArrayLike, "*points"]) -> Float[Array, "size *points"]:
+        x = jnp.asarray(x, jnp.result_type(float, x))
+        values = [jnp.zeros_like(x), jnp.ones_like(x)]
+        for k in range(self.degree):
+            a, b = self._recurrence(k)
+            values.append(a * x * values[-1] - b * values[-2])
+        return jnp.stack(values[1:])
+
+    def constant(self) -> Float[Array, " size"]:
+        return jnp.asarray(np.eye(self.size)[0])
+
+    def roughness(self) -> Float[Array, "size size"]:
+        return jnp.asarray(np.diag(np.arange(self.size) ** 2.0))
+
+
+@final
+class Legendre(AbstractPolynomials):
+    """Legendre polynomials, orthonormal under the uniform distribution on [-1, 1]."""
+
+    def _recurrence(self, k: int) -> tuple[float, float]:
+        a = math.sqrt((2 * k + 1) * (2 * k + 3)) / (k + 1)
+        return a, k / (k + 1) * math.sqrt((2 * k + 3) / max(2 * k - 1, 1))
+
+
+@final
+class Chebyshev(AbstractPolynomials):
+    """Chebyshev polynomials of the first kind, cos(k arccos x) on [-1, 1]."""
+
+    def _recurrence(self, k: int) -> tuple[float, float]:
+        return (2.0, 1.0) if k else (1.0, 0.0)
+
+
+@final
+class Hermite(AbstractPolynomials):
+    """Hermite polynomials, orthonormal under the standard normal distribution."""
+
+    def _recurrence(self, k: int) -> tuple[float, float]:
+        return 1 / math.sqrt(k + 1), math.sqrt(k / (k + 1))

@@ -1,0 +1,1 @@
+"""Fitting low-rank tensors and functions to data."""

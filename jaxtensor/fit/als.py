@@ -1,0 +1,125 @@
+"""One sweep of alternating least squares over a functional TT, with ranks held by masks."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from ..formats.runs import Runs, sweep
+from ..linalg.dense import einsum, split_scale
+from .functional import absorb
+
+_SAMPLES_PER_BLOCK = 4096  # keeps the design matrix in cache, and memory linear in the ranks
+
+
+class LeastSquares(NamedTuple):
+    """Minimise |root_weights * (f - values)|^2 plus each mode's `penalties` form on f.
+
+    The samples must fill whole blocks: see `blocking`.
+    """
+
+    tables: Runs
+    penalties: Runs
+    values: Float[Array, " m"]
+    root_weights: Float[Array, " m"]
+
+
+class _Side(NamedTuple):
+    """What the orthonormal cores on one side contribute to the samples and to the penalty."""
+
+    interface: Float[Array, "rank m"]
+    penalty: Float[Array, "rank rank"]
+
+
+def blocking(samples: int) -> tuple[int, int]:
+    """How many blocks, and of what size, hold the samples with the least padding."""
+    blocks = -(-samples // _SAMPLES_PER_BLOCK)
+    return blocks, -(-samples // blocks)
+
+
+def als_sweep(problem: LeastSquares, cores: Runs, rank: Array) -> tuple[Runs, Float[Array, " m"]]:
+    """Refit each core in turn, using `rank` of the ranks. Also gives the new fitted values.
+
+    A rank that was zero so far starts from `_first_guesses`.
+    """
+    dtype = problem.values.dtype
+    one = jnp.ones((1, 1), dtype)
+    edge = _Side(jnp.ones((1, len(problem.values)), dtype), jnp.zeros((1, 1), dtype))
+
+    def look_right(
+        carry: tuple[Array, _Side], core: Array, table: Array, penalty: Array
+    ) -> tuple[tuple[Array, _Side], tuple[Array, ...]]:
+        factor, right = carry
+        core = einsum("anb,cb->cna", core, factor)
+        unused = jnp.all(core == 0, axis=(0, 1))
+        q, factor = _orthonormal(core + unused * _first_guesses(core), rank)
+        return (factor * ~unused, _extend(right, q, table, penalty)), (q.transpose(2, 1, 0), *right)
+
+    def refit(
+        carry: tuple[Array, _Side], core: Array, table: Array, penalty: Array, *right: Array
+    ) -> tuple[tuple[Array, _Side], tuple[Array]]:
+        factor, left = carry
+        core = einsum("ab,bnc->anc", factor, core)
+        q, factor = _orthonormal(_solve(problem, core, table, penalty, left, _Side(*right)), rank)
+        return (factor, _extend(left, q, table, penalty)), (q,)
+
+    chains = (problem.tables, problem.penalties)
+    (factor, _), (cores, *rights) = sweep(look_right, (one, edge), cores, *chains, reverse=True)
+    (factor, left), (cores,) = sweep(refit, (factor, edge), cores, *chains, *rights)
+    length = factor[0, 0]
+    return (*cores[:-1], cores[-1].at[-1].multiply(length)), length * left.interface[0]
+
+
+def _first_guesses(core: Array) -> Array:
+    """For each rank, a new function of this variable plus the next core's new function.
+
+    Such a sum reaches every later variable, where a random core would fade along the train.
+    """
+    inner, size, outer = core.shape
+    waves = np.cos(np.pi / size * np.outer(np.arange(size), np.arange(outer)))
+    here = np.eye(inner, 1)[:, :, None] * waves / np.linalg.norm(waves, axis=0)
+    leading = split_scale(core[0, :, :1])[0]
+    return here.astype(core.dtype) + jnp.eye(inner, outer, dtype=core.dtype)[:, None] * leading
+
+
+def _orthonormal(core: Array, rank: Array) -> tuple[Array, Array]:
+    q, r = jnp.linalg.qr(core.reshape(-1, core.shape[2]))
+    active = (jnp.arange(core.shape[0]) < rank)[:, None, None] & (jnp.arange(len(r)) < rank)
+    return q.reshape(core.shape) * active, r
+
+
+def _extend(side: _Side, core: Array, table: Array, penalty: Array) -> _Side:
+    penalised = einsum("ab,bnc->anc", side.penalty, core) + einsum("nk,akc->anc", penalty, core)
+    return _Side(absorb(side.interface, core, table), einsum("anc,and->cd", core, penalised))
+
+
+def _solve(
+    problem: LeastSquares, core: Array, table: Array, penalty: Array, left: _Side, right: _Side
+) -> Array:
+    current = core.ravel()
+
+    def add_block(block: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        root, values, before, here, after = (
+            lax.dynamic_slice_in_dim(x, block * size, size, axis=-1)
+            for x in (problem.root_weights, problem.values, left.interface, table, right.interface)
+        )
+        design = ((root * before)[:, None, None] * here[None, :, None] * after).reshape(-1, size)
+        residual = root * values - einsum("i,im->m", current, design)
+        gram, descent = einsum("im,jm->ij", design, design), einsum("im,m->i", design, residual)
+        return sums[0] + gram, sums[1] + descent
+
+    blocks, size = blocking(len(problem.values))
+    form = _kronecker_sum(_kronecker_sum(left.penalty, penalty), right.penalty)
+    gram, descent = lax.fori_loop(0, blocks, add_block, (form, -einsum("ij,j->i", form, current)))
+    # Solving for a damped correction keeps the normal equations' rounding out of the fixed point.
+    precision = jnp.finfo(gram.dtype)
+    diagonal = jnp.diagonal(gram)
+    unit = (diagonal + precision.eps * diagonal.max() + precision.tiny**0.5) ** -0.5
+    damped = unit[:, None] * gram * unit + 50 * precision.eps * jnp.eye(core.size, dtype=gram.dtype)
+    return core + (unit * jnp.linalg.solve(damped, unit * descent)).reshape(core.shape)
+
+
+def _kronecker_sum(a: Array, b: Array) -> Array:
+    return jnp.kron(a, jnp.eye(len(b), dtype=a.dtype)) + jnp.kron(jnp.eye(len(a), dtype=a.dtype), b)

@@ -1,0 +1,173 @@
+"""Regression in the functional TT format, with the rank chosen on held-out samples."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
+
+from ..bases.basis import AbstractBasis, check_count
+from ..formats.padding import resized
+from ..formats.rounding import attainable_ranks
+from ..formats.runs import Runs, stack
+from ..formats.tt import TT
+from ..solution import RESULTS, Solution, raise_on_failure
+from ..tracing import is_concrete
+from .als import LeastSquares, als_sweep, blocking
+from .functional import FunctionalTT, tabulate
+
+
+class RegressionStats(NamedTuple):
+    """Errors are root mean squares. `errors_by_rank[r - 1]` is infinite if r was not tried."""
+
+    rank: Array
+    holdout_error: Array
+    errors_by_rank: Array
+    sweeps: Array
+
+
+class _Fit(NamedTuple):
+    cores: Runs
+    rank: Array
+    training_loss: Array
+    holdout_loss: Array
+
+
+def regress(
+    points: Float[ArrayLike, "m order"],
+    values: Float[ArrayLike, " m"],
+    bases: AbstractBasis | Sequence[AbstractBasis],
+    *,
+    key: PRNGKeyArray,
+    max_rank: int = 8,
+    regularization: float = 1e-8,
+    holdout: float = 0.2,
+    rtol: float = 1e-3,
+    max_sweeps: int = 20,
+    initial: FunctionalTT | None = None,
+    throw: bool = True,
+) -> Solution:
+    """Fit a `FunctionalTT` to samples by alternating least squares (Holtz et al. 2012).
+
+    Minimises the mean squared error plus `regularization` times the bases' roughness. A random
+    fraction `holdout` of the samples is kept out, and the rank grows from 1, or from that of
+    `initial`, for as long as their squared error falls by a fraction `rtol`. Each rank is swept
+    until its own gain falls below `rtol`, at most `max_sweeps` times.
+
+    Works under `jit` and `vmap`, where the cores are padded with zeros to `max_rank`.
+    """
+    points, values = jnp.asarray(points), jnp.asarray(values)
+    if points.ndim != 2 or values.shape != points.shape[:1] or len(values) < 2:
+        raise ValueError(
+            "Expected points of shape (m, order) and values of shape (m,), with m at least 2; "
+            f"got {points.shape} and {values.shape}."
+        )
+    bases = (bases,) * points.shape[1] if isinstance(bases, AbstractBasis) else tuple(bases)
+    if len(bases) != points.shape[1]:
+        raise ValueError(f"There are {len(bases)} bases for {points.shape[1]} variables.")
+    if initial is not None and initial.bases != bases:
+        raise ValueError("initial must have the bases that are being fitted.")
+    check_count("max_rank", max_rank, 1)
+    check_count("max_sweeps", max_sweeps, 1)
+    if not (0 < holdout < 1 and 0 <= rtol < 1 and regularization >= 0):
+        raise ValueError("Expected 0 < holdout < 1, 0 <= rtol < 1 and regularization >= 0.")
+    if is_concrete(points, values):
+        finite = np.isfinite(points).all(axis=1) & np.isfinite(values)
+        if not finite.all():
+            raise ValueError(f"Sample {np.argmin(finite)} holds a NaN or an infinity.")
+
+    dtype = jnp.result_type(float, points, values)
+    start = starting_point(bases, max_rank, dtype, initial).coefficients
+    controls = (regularization, holdout, rtol, max_sweeps)
+    cores, result, stats = _regress(
+        start._runs, points.astype(dtype), values.astype(dtype), key, bases, *controls
+    )
+    if is_concrete(stats.rank):
+        cores = resized(cores, start.shape, [min(r, int(stats.rank)) for r in start.ranks])
+    solution = Solution(FunctionalTT(TT._from_runs(cores), bases), result, stats)
+    return raise_on_failure(solution) if throw else solution
+
+
+def starting_point(
+    bases: Sequence[AbstractBasis],
+    max_rank: int,
+    dtype: jax.typing.DTypeLike,
+    initial: FunctionalTT | None = None,
+) -> FunctionalTT:
+    """The function 1, or else `initial`, padded to the shapes that a traced `regress` returns."""
+    sizes = [basis.size for basis in bases]
+    ranks = attainable_ranks(sizes, [1, *[max_rank] * (len(sizes) - 1), 1])
+    if initial is None:
+        cores = stack([basis.constant()[None, :, None] for basis in bases])
+    elif np.any(np.greater(initial.coefficients.ranks, ranks)):
+        raise ValueError(f"initial has ranks {initial.coefficients.ranks}, above {tuple(ranks)}.")
+    else:
+        cores = initial.coefficients._runs
+    padded = tuple(run.astype(dtype) for run in resized(cores, sizes, ranks))
+    return FunctionalTT(TT._from_runs(padded), bases)
+
+
+@eqx.filter_jit
+def _regress(
+    cores: Runs,
+    points: Array,
+    values: Array,
+    key: PRNGKeyArray,
+    bases: tuple[AbstractBasis, ...],
+    regularization: float,
+    holdout: float,
+    rtol: float,
+    max_sweeps: int,
+) -> tuple[Runs, RESULTS, RegressionStats]:
+    dtype = values.dtype
+    # Both parts get at least one sample.
+    held = jax.random.bernoulli(key, holdout, values.shape).at[0].set(False).at[-1].set(True)
+    weights = (~held / jnp.sum(~held)).astype(dtype)
+    padding = (0, math.prod(blocking(len(values))) - len(values))
+    held, weights, values = (jnp.pad(x, padding) for x in (held, weights, values))
+    tables = tabulate(bases, jnp.pad(points.T, ((0, 0), padding), mode="edge"))
+    penalties = stack([regularization * basis.roughness().astype(dtype) for basis in bases])
+    problem = LeastSquares(tables, penalties, values, jnp.sqrt(weights))
+    negligible = (10 * jnp.finfo(dtype).eps) ** 2 * jnp.mean(values**2)
+    top_rank = max(run.shape[-1] for run in cores)
+    infinity = jnp.asarray(jnp.inf, dtype)
+
+    def gains(new: Array, old: Array) -> Array:
+        return new < (1 - rtol) * old - negligible
+
+    def converge(cores: Runs, rank: Array) -> tuple[_Fit, Array]:
+        def step(state: tuple[_Fit, Array, Array]) -> tuple[_Fit, Array, Array]:
+            fit, count, _ = state
+            cores, fitted = als_sweep(problem, fit.cores, rank)
+            squares = (fitted - values) ** 2
+            new = _Fit(cores, rank, jnp.sum(weights * squares), jnp.mean(squares, where=held))
+            going = gains(new.training_loss, fit.training_loss) & (count + 1 < max_sweeps)
+            return new, count + 1, going
+
+        start = (_Fit(cores, rank, infinity, infinity), jnp.int32(0), jnp.asarray(True))
+        return lax.while_loop(lambda state: state[2], step, start)[:2]
+
+    def grow(state: tuple[_Fit, Array, Array, Array]) -> tuple[_Fit, Array, Array, Array]:
+        best, losses, sweeps, _ = state
+        fit, count = converge(best.cores, best.rank + 1)
+        better = gains(fit.holdout_loss, best.holdout_loss)
+        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), fit, best)
+        losses = losses.at[fit.rank - 1].set(fit.holdout_loss)
+        return best, losses, sweeps + count, better & (fit.rank < top_rank)
+
+    untried = _Fit(cores, _rank_in_use(cores) - 1, infinity, infinity)
+    start = (untried, jnp.full(top_rank, infinity), jnp.int32(0), jnp.asarray(True))
+    best, losses, sweeps, _ = lax.while_loop(lambda state: state[3], grow, start)
+    result = RESULTS.where(jnp.isfinite(best.holdout_loss), RESULTS.successful, RESULTS.not_finite)
+    stats = RegressionStats(best.rank, jnp.sqrt(best.holdout_loss), jnp.sqrt(losses), sweeps)
+    return best.cores, result, stats
+
+
+def _rank_in_use(cores: Runs) -> Array:
+    used = [jnp.max(jnp.sum(jnp.any(run != 0, axis=(1, 2)), axis=1)) for run in cores]
+    return jnp.maximum(jnp.max(jnp.stack(used)), 1).astype(jnp.int32)

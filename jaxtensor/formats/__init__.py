@@ -1,0 +1,1 @@
+"""Low-rank formats: the pytrees and their algebra."""

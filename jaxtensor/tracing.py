@@ -1,0 +1,37 @@
+"""Code that runs both on known values and under a JAX transformation."""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+State = TypeVar("State")
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Whether every value is known now, so that Python may branch on it."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_eager(*trees: Any) -> bool:
+    """Whether operations on `trees` run now. Inside `jit` they do not, even on constants."""
+    return is_concrete(trees, jnp.zeros(()))
+
+
+def array_module(*trees: Any) -> ModuleType:
+    """NumPy for known values, where each JAX operation would be compiled apart; else jnp."""
+    return np if is_concrete(*trees) else jnp
+
+
+def while_loop(
+    condition: Callable[[State], Any], body: Callable[[State], State], state: State
+) -> State:
+    """`lax.while_loop`, as a Python loop while the state is known."""
+    while is_concrete(state) and is_concrete(going := condition(state)):
+        if not going:
+            return state
+        state = body(state)
+    return jax.lax.while_loop(condition, body, state)
