@@ -1,0 +1,145 @@
+"""Speed and memory of the Bermudan solver, as ratios to peers in the same run.
+
+Run it on a quiet machine. The part `quantlib` needs the `bench` extra and several minutes.
+"""
+
+import multiprocessing
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from common import KEY, MAX_CALL, header, row, run, symmetric_market, timed
+
+from jaxtensor import solvers as js
+
+SMALL_DUAL = {"outer_paths": 32, "inner_paths": 2}  # where the upper bound is not the subject
+
+
+def _in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _staged(assets: int, method: js.LongstaffSchwartz) -> tuple[js.Bracket, dict[str, tuple]]:
+    """A max-call's bracket, and the seconds at which each stage began and ended."""
+    start, stages = time.perf_counter(), {}
+
+    def clock(stage: str, done: int, total: int) -> None:
+        now = time.perf_counter() - start
+        stages[stage] = (stages.get(stage, (now,))[0], now)
+
+    solution = js.price(symmetric_market(assets), MAX_CALL, method, key=KEY, progress=clock)
+    return jax.device_get(solution.stats), stages
+
+
+def _cold_and_warm(assets: int, method: js.LongstaffSchwartz) -> list[tuple]:
+    return [_staged(assets, method) for _ in range(2)]
+
+
+def _quantlib_max_call(assets: int, training: int, pricing: int) -> tuple[float, float]:
+    import QuantLib as ql
+
+    today, days = ql.Date(2, 1, 2025), ql.Actual365Fixed()
+    ql.Settings.instance().evaluationDate = today
+    dividend, rate = (
+        ql.YieldTermStructureHandle(ql.FlatForward(today, r, days)) for r in (0.1, 0.05)
+    )
+    vol = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), 0.2, days))
+    one = ql.BlackScholesMertonProcess(ql.QuoteHandle(ql.SimpleQuote(100)), dividend, rate, vol)
+    process = ql.StochasticProcessArray([one] * assets, np.eye(assets).tolist())
+    payoff = ql.MaxBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Call, 100))
+    option = ql.BasketOption(payoff, ql.AmericanExercise(today, today + 3 * 365))
+    counts = {"nCalibrationSamples": training, "requiredSamples": pricing}
+    option.setPricingEngine(ql.MCAmericanBasketEngine(process, "pr", timeSteps=9, seed=1, **counts))
+    return option.NPV(), option.errorEstimate()
+
+
+def quantlib() -> None:
+    method = js.LongstaffSchwartz(training_paths=20_000, pricing_paths=500_000)
+    (stats, cold), (_, warm) = _in_fresh_process(_cold_and_warm, 20, method)
+    training, pricing = int(stats.paths.training), int(stats.paths.pricing)
+    (value, stderr), seconds = timed(_quantlib_max_call, 20, training, pricing)
+    header(f"{training:,} + {pricing:,} paths", "Lower bound", "Seconds", "Times faster")
+    row("QuantLib", f"{value:.3f} \u00b1 {stderr:.3f}", f"{seconds:.1f}", 1)
+    for name, ours in [
+        ("jaxtensor, with compilation", cold["lower bound"][1]),
+        ("jaxtensor, already compiled", warm["lower bound"][1]),
+        ("jaxtensor, with compilation and the upper bound", cold["upper bound"][1]),
+    ]:
+        bound = f"{stats.lower.value:.3f} \u00b1 {stats.lower.stderr:.3f}"
+        row(name, bound, f"{ours:.1f}", f"{seconds / ours:.1f}")
+
+
+def _fastest_normals(draws: int, generator: str) -> float:
+    """Seconds for `jax.random.normal` in float32, at the best of several array sizes."""
+    key, rates = jax.random.key(0, impl=generator), []
+    for size in (2**16, 2**20, 2**23):
+        draw = jax.jit(lambda key, size=size: jax.random.normal(key, (size,), "float32"))
+        rates.append(np.median([timed(draw, key)[1] for _ in range(2**26 // size)]) / size)
+    return draws * min(rates)
+
+
+def valuation() -> None:
+    header("Assets", "Draws", "Compiling", "Valuing", "Over default normals", "Over Philox normals")
+    for assets in (100, 1000):
+        paths = 2**26 // assets
+        method = js.LongstaffSchwartz(training_paths=8192, pricing_paths=paths, **SMALL_DUAL)
+        runs = [_staged(assets, method) for _ in range(4)]
+        cold, *warm = (np.diff(stages["lower bound"])[0] for _, stages in runs)
+        draws, seconds = int(runs[0][0].paths.pricing) * 9 * assets, np.median(warm)
+        ratios = (
+            seconds / _fastest_normals(draws, name) for name in ("threefry2x32", "philox4x32")
+        )
+        row(
+            assets,
+            f"{draws:.2g}",
+            f"{cold - seconds:.1f} s",
+            f"{seconds:.1f} s",
+            *map("{:.2f}".format, ratios),
+        )
+
+
+def _peak_gigabytes(pricing_paths: int | None) -> tuple[int, float]:
+    stats, _ = _staged(1000, js.LongstaffSchwartz(pricing_paths=pricing_paths))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return int(stats.paths.pricing), peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
+def memory() -> None:
+    header("Pricing paths at 1000 assets", "Peak memory")
+    for pricing_paths in (None, 10**6):
+        paths, peak = _in_fresh_process(_peak_gigabytes, pricing_paths)
+        row(f"{paths:,}", f"{peak:.2f} GB")
+
+
+def gradient() -> None:
+    def value(market: js.BlackScholes) -> jax.Array:
+        return js.price(market, MAX_CALL, key=KEY).value
+
+    header("100 assets", "Price", "Price and gradient", "Ratio", "First calls")
+    matrix = np.where(np.eye(100), 1, 0.3)
+    for name, correlation in [("independent", 0.0), ("correlation matrix", matrix)]:
+        market = js.BlackScholes(np.full(100, 100.0), 0.2, 0.05, 0.1, correlation)
+        first, warm = [], []
+        for function in (value, jax.value_and_grad(value)):
+            jax.clear_caches()
+            first.append(f"{timed(function, market)[1]:.1f} s")
+            warm.append(np.median([timed(function, market)[1] for _ in range(3)]))
+        row(name, *(f"{s:.1f} s" for s in warm), f"{warm[1] / warm[0]:.2f}", " and ".join(first))
+
+
+def demo() -> None:
+    command = [Path(sys.executable).with_name("jaxtensor"), "price", "--example", "max-call"]
+    _, seconds = timed(subprocess.run, command, check=True, capture_output=True)
+    print(f"\nThe max-call example, from starting Python to the table: {seconds:.1f} s")
+
+
+if __name__ == "__main__":
+    run(__doc__, [memory, quantlib, valuation, gradient, demo])

@@ -1,0 +1,52 @@
+"""What the experiment scripts share."""
+
+import argparse
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtensor import solvers as js
+
+jax.config.update("jax_enable_x64", True)
+
+KEY = jax.random.key(0)
+MAX_CALL = js.Option(js.MaxCall(100.0), 3.0, 9)
+
+
+def symmetric_market(assets: int) -> js.BlackScholes:
+    """The independent, identical assets of the max-call benchmark."""
+    return js.BlackScholes(np.full(assets, 100.0), 0.2, 0.05, 0.1)
+
+
+def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
+    """A call's result, and its seconds."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(function(*arguments, **options))
+    return result, time.perf_counter() - start
+
+
+def row(*cells: object) -> None:
+    """Print a row of a Markdown table."""
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def header(*cells: str) -> None:
+    """Start a Markdown table."""
+    print()
+    row(*cells)
+    print("|" + "---|" * len(cells))
+
+
+def run(description: str | None, parts: Iterable[Callable[[], None]]) -> None:
+    """Run the parts that the command line names, or all of them."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(by_name)}")
+    chosen = parser.parse_args().parts
+    if unknown := set(chosen) - set(by_name):
+        parser.error(f"unknown part {unknown.pop()!r}")
+    for name in chosen or by_name:
+        by_name[name]()

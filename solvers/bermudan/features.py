@@ -1,0 +1,209 @@
+"""The few numbers of a state on which the value of each kind of payoff mostly depends.
+
+Poor features widen the gap between the bounds; they never make a bound wrong.
+"""
+
+import abc
+from typing import NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxtensor.linalg.dense import einsum
+
+from ..market import payoffs
+from ..market.black_scholes import BlackScholes
+from ..market.correlation import AbstractRoot
+
+_TINY = 1e-30
+
+
+class Observation(NamedTuple):
+    """What a block of states looks like to the policy. Money is not yet discounted."""
+
+    payoff: Float[Array, " m"]
+    scale: Float[Array, " m"]  # the value is regressed in this unit, which tames its tails
+    features: Float[Array, "features m"]  # the first bends most, near zero
+    floor: Float[Array, " m"]  # waiting one step is certainly worth this much, at that step
+
+
+class Outlook(NamedTuple):
+    """What features may know of the market. Times are in years, from each date."""
+
+    market: BlackScholes
+    root: AbstractRoot
+    next_step: Float[Array, " dates"]
+    time_left: Float[Array, " dates"]
+    equal_volatilities: bool
+    equal_dividends: bool
+
+    def log_growth(self) -> Float[Array, "dates assets"]:
+        """Of each asset's forward price, to the next date."""
+        return self.next_step[:, None] * (self.market.rate - self.market.dividend)
+
+
+class AbstractFeatures(eqx.Module):
+    @abc.abstractmethod
+    def __call__(self, state: Float[Array, "assets m"], date: Array) -> Observation: ...
+
+
+class _Strike(eqx.Module):
+    level: Float[Array, ""]
+    sign: int = eqx.field(static=True)
+
+    def observe(
+        self, underlying: Array, gross: Array, forward: Array | None, *features: Array
+    ) -> Observation:
+        """The payoff at `forward`, if given, must bound the next payoff's mean from below."""
+        scale = gross + jnp.abs(self.level) + _TINY
+        money = self.sign * (underlying - self.level)
+        floor = jnp.zeros_like(money) if forward is None else self.sign * (forward - self.level)
+        stacked = jnp.stack([money / scale, *features])
+        return Observation(jnp.maximum(money, 0), scale, stacked, jnp.maximum(floor, 0))
+
+
+@final
+class Geometric(AbstractFeatures):
+    """A geometric basket, or one asset, is a Markov process by itself: one feature is exact."""
+
+    strike: _Strike
+    weights: Float[Array, " assets"]
+    level: Float[Array, ""]
+    growth: Float[Array, " dates"]
+
+    def __init__(self, payoff: payoffs.AbstractPayoff, outlook: Outlook) -> None:
+        market = outlook.market
+        levels = payoff.levels(market.spot)
+        self.strike = _Strike(payoff.strike, payoff.sign)
+        self.weights = jnp.ones_like(levels)
+        if isinstance(payoff, payoffs.AbstractWeighted):
+            self.weights = payoff.weights_like(levels)
+        self.level = payoff.underlying(levels)
+        exposure = self.weights * market.volatility
+        variance = outlook.root.variance(exposure[:, None])[0]
+        drift = jnp.sum(self.weights * (market.rate - market.dividend - market.volatility**2 / 2))
+        self.growth = jnp.exp(outlook.next_step * (drift + variance / 2))
+
+    def __call__(self, state: Array, date: Array) -> Observation:
+        underlying = self.level * jnp.exp(einsum("a,am->m", self.weights, state))
+        return self.strike.observe(underlying, underlying, underlying * self.growth[date])
+
+
+@final
+class Basket(AbstractFeatures):
+    """Moneyness, the basket's local volatility and, if dividends differ, its dividend yield."""
+
+    strike: _Strike
+    sums: Float[Array, "dates sums assets"]  # net, gross, forward, dividends, main factors
+    factor_weights: Float[Array, " few"]
+    own_variances: Float[Array, " assets"]
+    equal_dividends: bool = eqx.field(static=True)
+
+    def __init__(self, payoff: payoffs.AbstractBasket, outlook: Outlook) -> None:
+        market = outlook.market
+        levels = payoff.levels(market.spot)
+        holdings = payoff.weights_like(levels) * levels
+        exposures = holdings * market.volatility
+        loadings, self.factor_weights = outlook.root.main_factors()
+        self.own_variances = exposures**2 * (1 - self.factor_weights @ loadings**2)
+
+        def rows(log_growth: Array) -> Array:
+            forward, dividends = holdings * jnp.exp(log_growth), holdings * market.dividend
+            return jnp.vstack([holdings, abs(holdings), forward, dividends, loadings * exposures])
+
+        self.strike = _Strike(payoff.strike, payoff.sign)
+        self.sums = jax.vmap(rows)(outlook.log_growth())
+        self.equal_dividends = outlook.equal_dividends
+
+    def __call__(self, state: Array, date: Array) -> Observation:
+        ratios = jnp.exp(state)
+        sums = einsum("sa,am->sm", self.sums[date], ratios)
+        net, gross, forward, dividends = sums[:4]
+        variance = self.factor_weights @ sums[4:] ** 2 + self.own_variances @ ratios**2
+        features = [jnp.sqrt(jnp.maximum(variance, 0)) / (gross + _TINY)]
+        if not self.equal_dividends:
+            features.append(dividends / (gross + _TINY))
+        return self.strike.observe(net, gross, forward, *features)
+
+
+@final
+class Extreme(AbstractFeatures):
+    """For the highest or lowest asset: its moneyness, its lead, and how hard others press it.
+
+    The pressure is a sum of one-asset options struck at the leader, at two horizons. It takes
+    each asset's own volatility and drift into account, and needs no sorting.
+    """
+
+    strike: _Strike
+    level: Float[Array, ""]
+    offsets: Float[Array, "assets 1"]
+    log_growth: Float[Array, "dates assets 1"]
+    pressure: Float[Array, "dates 2 3 assets 1"]
+    traits: tuple[Float[Array, "assets 1"], ...]
+    side: int = eqx.field(static=True)
+
+    def __init__(self, payoff: payoffs.AbstractPayoff, outlook: Outlook) -> None:
+        market = outlook.market
+        levels = payoff.levels(market.spot)
+        self.side = 1 if isinstance(payoff, payoffs.AbstractMax) else -1
+        self.strike = _Strike(payoff.strike, payoff.sign)
+        self.level = payoff.underlying(levels)
+        self.offsets = jnp.log(levels / self.level)[:, None]
+        self.log_growth = outlook.log_growth()[..., None]
+        traits = [
+            (market.volatility, outlook.equal_volatilities),
+            (market.dividend, outlook.equal_dividends),
+        ]
+        self.traits = tuple((t - t.min())[:, None] for t, equal in traits if not equal)
+        left = outlook.time_left
+        horizons = jnp.stack([jnp.maximum(0.15 * left, outlook.next_step / 2), left], axis=1)
+        self.pressure = _log_option_values(outlook, horizons[..., None], self.side)[..., None]
+
+    def __call__(self, state: Array, date: Array) -> Observation:
+        heights = self.side * (state + self.offsets)
+        top = jnp.max(heights, axis=0)
+        behind = heights - top
+        trailing = behind < 0
+        second = jnp.max(jnp.where(trailing, behind, -3), axis=0)
+        features = [jnp.sqrt(-second)]
+        ones = jnp.ones(len(state), state.dtype)  # XLA sums faster by a product than by a reduction
+        for constant, linear, square in self.pressure[date]:
+            values = jnp.exp(constant + behind * (linear + square * behind))
+            features.append(jnp.log(ones @ values))
+        features += [jnp.max(jnp.where(trailing, 0, trait), axis=0) for trait in self.traits]
+        underlying = self.level * jnp.exp(self.side * top)
+        forward = None
+        if self.side == self.strike.sign:  # convex in the prices, so Jensen's inequality applies
+            ahead = jnp.max(heights + self.side * self.log_growth[date], axis=0)
+            forward = self.level * jnp.exp(self.side * ahead)
+        return self.strike.observe(underlying, underlying, forward, *features)
+
+
+def _log_option_values(outlook: Outlook, horizons: Array, side: int) -> Array:
+    """Coefficients of a quadratic in an asset's distance behind the leader, for each horizon."""
+    market = outlook.market
+    loadings, weights = outlook.root.main_factors()
+    # A move that all assets share does not change who leads.
+    common = market.volatility * loadings[0] * jnp.sqrt(jnp.maximum(weights[0], 0))
+    variance = market.volatility**2 - common**2 + (common - common.mean()) ** 2
+    spread = jnp.sqrt((jnp.maximum(variance, 0) + 0.05 * jnp.mean(market.volatility**2)) * horizons)
+    spread = jnp.maximum(spread, 1e-4)
+    lead = jnp.clip(
+        side * (market.dividend.mean() - market.dividend) * horizons / spread, -1.5, 1.5
+    )
+    # E max(z + normal, 0) is close to a constant times exp(a z + b z^2) for z below 1.5.
+    a, b = 1.25, -0.33
+    constant = jnp.log(spread) + lead * (a + b * lead)
+    return jnp.stack([constant, (a + 2 * b * lead) / spread + side / 2, b / spread**2], axis=-2)
+
+
+def features_for(payoff: payoffs.AbstractPayoff, outlook: Outlook) -> AbstractFeatures:
+    """The features of a built-in payoff."""
+    if isinstance(payoff, payoffs.AbstractBasket):
+        return Basket(payoff, outlook)
+    if outlook.market.assets == 1 or isinstance(payoff, payoffs.AbstractGeometric):
+        return Geometric(payoff, outlook)
+    return Extreme(payoff, outlook)

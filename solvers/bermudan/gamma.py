@@ -1,0 +1,68 @@
+"""Gamma, from the deltas of bumped paths.
+
+It comes from the payoff's kinks and the exercise boundary, which a second derivative along
+paths cannot see. Unlike a likelihood ratio, bumps need no inverse of the covariance.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from .paths import Purpose
+from .pathwise import payouts_at, stops_of
+from .problem import Problem
+from .sampling import Estimate, Progress, Stream
+from .solve import Fitted
+
+
+def _bumped_deltas(
+    problem: Problem, fitted: Fitted, sizes: Array, chunk: Array
+) -> tuple[Float[Array, "m assets"], Float[Array, "2 m assets"]]:
+    """Random signs, and each path's deltas with all spots moved along them, both ways."""
+    paths = fitted.paths
+    shape = (paths.chunk, paths.assets)
+    signs = jax.random.rademacher(paths.key_for(Purpose.BUMPS, chunk), shape, paths.dtype)
+
+    def deltas(shift: Array) -> Array:
+        stops, _ = stops_of(fitted, chunk, jnp.log1p(shift))
+        bump = problem.market.spot.astype(paths.dtype) * shift
+        return jax.grad(lambda bump: jnp.sum(payouts_at(problem, paths, stops, bump)))(bump)
+
+    return signs, lax.map(deltas, jnp.stack([signs * sizes, -signs * sizes]))
+
+
+@jax.jit
+def bump_sizes(problem: Problem, fitted: Fitted) -> Float[Array, " assets"]:
+    """Relative bumps that move the payoff's underlying by a tenth of its deviation at most."""
+    paths = fitted.paths
+
+    def limited(sizes: Array) -> Array:
+        return jnp.clip(sizes, 1e-3, 0.08)
+
+    def trial(sizes: Array, first: Array) -> tuple[Array, None]:
+        _, deltas = _bumped_deltas(problem, fitted, limited(sizes), jnp.int32(-1))
+        risks = deltas * problem.market.spot.astype(paths.dtype) * paths.deviation
+        total = jnp.sum(risks**2) + jnp.finfo(paths.dtype).tiny
+        # Independent bumps largely cancel in a basket, so there they may be larger.
+        cancelling = jnp.sqrt(2 * jnp.sum(paths.root.variance(risks[0].T)) / total)
+        # If many paths change their delta, the bumps blur a feature narrower than assumed.
+        changed = jnp.sum((risks[0] - risks[1]) ** 2) / total
+        return sizes * jnp.where(first, cancelling, jnp.minimum(1, 0.15 / changed)), None
+
+    return limited(lax.scan(trial, 0.1 * paths.deviation, jnp.array([True, False]))[0])
+
+
+def _gamma_sample(problem: Problem, fitted: Fitted, sizes: Array, chunk: Array) -> Array:
+    # Other assets' bumps have independent signs, so their effect averages out.
+    signs, (up, down) = _bumped_deltas(problem, fitted, sizes, chunk)
+    return jnp.mean(signs * (up - down), axis=0, keepdims=True) / (2 * sizes * problem.market.spot)
+
+
+def diagonal_gamma(problem: Problem, fitted: Fitted, chunks: Array, progress: Progress) -> Estimate:
+    """The diagonal of the Hessian in the spots, for all assets from two passes."""
+    arguments = (problem, fitted, bump_sizes(problem, fitted))
+    moments = Stream(_gamma_sample, arguments, 2 * fitted.paths.chunk_work).draw(
+        0, chunks, lambda done, total: progress("gamma", done, total)
+    )
+    return Estimate(moments.mean, moments.stderr())

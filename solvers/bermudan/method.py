@@ -1,0 +1,75 @@
+"""The settings of TT Longstaff-Schwartz."""
+
+from typing import Literal, final
+
+import equinox as eqx
+
+from jaxtensor.bases.basis import check_count
+
+from ..market.option import MOST_DATES
+
+# The least and the most that each count may be.
+_RANGES = {
+    "training_paths": (2, 10**8),
+    "pricing_paths": (2, 10**11),
+    "max_paths": (2, 10**11),
+    "outer_paths": (32, 10**8),
+    "inner_paths": (2, 2**16),
+    "rank": (1, 16),
+    "degree": (1, 16),
+    "pieces": (1, 128),
+    "american_dates": (4, MOST_DATES),
+}
+
+
+@final
+class LongstaffSchwartz(eqx.Module):
+    """Regression Monte Carlo in the TT format (Bayer, Eigel, Sallandt and Trunschke 2021).
+
+    Path counts are rounded up to whole blocks.
+
+    Attributes:
+        rtol: Paths are drawn until 1.96 standard errors are within this fraction of the price.
+            An option that seldom pays is measured against a tenth of its usual payout instead.
+        training_paths: Paths that fit the policy. By default fewer, the more dates there are.
+        pricing_paths: Paths for the lower bound and the Greeks, in place of `rtol`.
+        max_paths: Where `rtol` gives up.
+        outer_paths: Paths for the gap to the upper bound, in place of `rtol`.
+        inner_paths: One-step samples for each increment of the upper bound's martingale.
+        rank: The largest TT rank. Held-out paths choose the rank at each date.
+        degree: Of the Legendre polynomials in every feature but the first.
+        pieces: Of the cubic spline in the first feature, the moneyness.
+        american_dates: The dates after today that stand in for American exercise.
+        precision: Of the paths. "auto" is float32, unless float64 is enabled and needed.
+    """
+
+    rtol: float = eqx.field(default=1e-3, static=True)
+    training_paths: int | None = eqx.field(default=None, static=True, kw_only=True)
+    pricing_paths: int | None = eqx.field(default=None, static=True, kw_only=True)
+    max_paths: int = eqx.field(default=10**8, static=True, kw_only=True)
+    outer_paths: int | None = eqx.field(default=None, static=True, kw_only=True)
+    inner_paths: int = eqx.field(default=512, static=True, kw_only=True)
+    rank: int = eqx.field(default=3, static=True, kw_only=True)
+    degree: int = eqx.field(default=4, static=True, kw_only=True)
+    pieces: int = eqx.field(default=16, static=True, kw_only=True)
+    american_dates: int = eqx.field(default=64, static=True, kw_only=True)
+    precision: Literal["auto", "float32", "float64"] = eqx.field(
+        default="auto", static=True, kw_only=True
+    )
+
+    def __check_init__(self) -> None:
+        if not 0 < self.rtol < 1:
+            raise ValueError(f"rtol must be between 0 and 1, got {self.rtol}.")
+        for name, (least, most) in _RANGES.items():
+            if (count := getattr(self, name)) is not None:
+                check_count(name, count, least)
+                if count > most:
+                    raise ValueError(f"{name} must be at most {most}, got {count}.")
+        if self.precision not in ("auto", "float32", "float64"):
+            raise ValueError(
+                f'precision must be "auto", "float32" or "float64", got {self.precision!r}.'
+            )
+
+    def training_paths_for(self, dates: int) -> int:
+        """More dates make the hedged cash flows less noisy, so fewer paths fit as well."""
+        return self.training_paths or int(2**16 * min(1, (12 / dates) ** 0.5))

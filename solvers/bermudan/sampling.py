@@ -1,0 +1,138 @@
+"""Streams of independent samples: running moments, spread over the processor's cores."""
+
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxtensor.tracing import is_eager, while_loop
+
+Progress = Callable[[str, int, int], None]
+
+_WORK_PER_TASK = 2**25  # normal draws: long enough to hide dispatch, short enough to interrupt
+
+
+class Estimate(NamedTuple):
+    """A Monte Carlo mean and its standard error."""
+
+    value: Array
+    stderr: Array
+
+
+class Moments(NamedTuple):
+    """The number, mean and sum of squared deviations of samples that are pytrees."""
+
+    size: Array
+    mean: Any
+    squares: Any
+
+    def stderr(self) -> Any:
+        return jax.tree.map(lambda s: jnp.sqrt(s / (self.size - 1) / self.size), self.squares)
+
+
+@jax.jit
+def merged(a: Moments, b: Moments) -> Moments:
+    """The moments of both sets together (Chan et al.), with no large sum to cancel."""
+    count = a.size + b.size
+    share = b.size / jnp.maximum(count, 1)
+    mean = jax.tree.map(lambda x, y: x + (y - x) * share, a.mean, b.mean)
+    between = jax.tree.map(lambda x, y: (y - x) ** 2 * a.size * share, a.mean, b.mean)
+    squares = jax.tree.map(lambda x, y, z: x + y + z, a.squares, b.squares, between)
+    return Moments(count, mean, squares)
+
+
+class Stream(eqx.Module):
+    """Chunk i is `sample(*arguments, i)`: a pytree with samples along each leaf's first axis.
+
+    Random numbers belong to the chunk, so the split between cores does not change the answer.
+    """
+
+    sample: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    work: int  # normal draws in a chunk, or their equivalent
+
+    def draw(self, start: Any, stop: Any, report: Callable[[int, int], None]) -> Moments:
+        """The moments of chunks `start` up to `stop`."""
+        if not is_eager(self, start, stop):
+            return _moments(self, jnp.int32(start), jnp.int32(stop))
+        start, stop = int(start), int(stop)
+        size = max(1, min(_WORK_PER_TASK // self.work, math.ceil((stop - start) / cores())))
+        spans = [(i, min(i + size, stop)) for i in range(start, max(stop, start + 1), size)]
+        report(start, stop)
+        tasks = [partial(_moments, self, np.int32(a), np.int32(b)) for a, b in spans]
+        total = None
+        for (_, done), part in zip(spans, in_parallel(tasks), strict=True):
+            total = part if total is None else merged(total, part)
+            report(done, stop)
+        assert total is not None
+        return total
+
+    def draw_until(
+        self,
+        shortfall: Callable[[Moments], Array],
+        least: int,
+        most: int,
+        report: Callable[[int, int], None],
+    ) -> tuple[Moments, Array]:
+        """Draw chunks until `shortfall`, the error over its target, is at most 1. Counts them."""
+
+        def extend(state: tuple[Moments, Array]) -> tuple[Moments, Array]:
+            moments, done = state
+            stop = _next_stop(shortfall(moments), done, most)
+            return merged(moments, self.draw(done, stop, report)), stop
+
+        first = (self.draw(0, least, report), jnp.int32(least))
+        return while_loop(
+            lambda state: (shortfall(state[0]) > 1) & (state[1] < most), extend, first
+        )
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_parallel(tasks: Sequence[Callable[[], Any]]) -> Iterator[Any]:
+    """The tasks' results, in order. XLA alone leaves cores idle on blocks that fit in cache."""
+    x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def run(task: Callable[[], Any]) -> Any:
+        with jax.enable_x64(x64), jax.default_device(device):  # these settings are per thread
+            return jax.block_until_ready(task())
+
+    yield tasks[0]()  # compiles, once, before the threads start
+    pool = ThreadPoolExecutor(cores() if jax.default_backend() == "cpu" else 1)
+    try:
+        yield from pool.map(run, tasks[1:])
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@partial(jax.jit, static_argnames="most")
+def _next_stop(shortfall: Array, done: Array, most: int) -> Array:
+    # A margin saves a further round; the cap keeps one outlier from setting the whole bill.
+    growth = jnp.minimum(1.1 * shortfall**2, 16)
+    return jnp.minimum(jnp.ceil(done * growth), most).astype(jnp.int32)
+
+
+@eqx.filter_jit
+def _moments(stream: Stream, start: ArrayLike, stop: ArrayLike) -> Moments:
+    @jax.jit
+    def of_chunk(index: Array) -> Moments:
+        # Sums are in the widest float that is enabled, whatever the paths are in.
+        samples = jax.tree.map(lambda x: x.astype(float), stream.sample(*stream.arguments, index))
+        mean = jax.tree.map(lambda x: jnp.mean(x, axis=0), samples)
+        squares = jax.tree.map(lambda x, m: jnp.sum((x - m) ** 2, axis=0), samples, mean)
+        return Moments(jnp.asarray(len(jax.tree.leaves(samples)[0]), float), mean, squares)
+
+    nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), of_chunk.eval_shape(start))
+    return lax.fori_loop(start, stop, lambda i, total: merged(total, of_chunk(i)), nothing)

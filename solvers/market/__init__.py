@@ -1,0 +1,1 @@
+"""Models and contracts, shared by every solver."""

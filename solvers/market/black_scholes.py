@@ -1,0 +1,118 @@
+"""Correlated Black-Scholes assets."""
+
+from collections.abc import Sequence
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Float
+
+from jaxtensor.tracing import array_module, is_concrete
+
+from .checks import as_real, require
+from .history import estimate
+
+Numbers = ArrayLike | Sequence[Any]
+
+
+@final
+class BlackScholes(eqx.Module):
+    """dS_i / S_i = (rate - dividend_i) dt + volatility_i dW_i, with correlated W.
+
+    `spot`, `volatility` and `dividend` are each a number or one for each asset, and are stored
+    for each asset, so that a gradient has them all. `correlation` is one number for every pair,
+    which is fastest, or a matrix, which may be singular. Rates are continuously compounded.
+    """
+
+    spot: Float[Array, " assets"]
+    volatility: Float[Array, " assets"]
+    rate: Float[Array, ""]
+    dividend: Float[Array, " assets"]
+    correlation: Float[Array, ""] | Float[Array, "assets assets"]
+
+    def __init__(
+        self,
+        spot: Numbers,
+        volatility: Numbers,
+        rate: ArrayLike,
+        dividend: Numbers = 0.0,
+        correlation: Numbers = 0.0,
+    ) -> None:
+        arrays = {
+            "spot": as_real("spot", spot, 1),
+            "volatility": as_real("volatility", volatility, 1),
+            "dividend": as_real("dividend", dividend, 1),
+            "correlation": as_real("correlation", correlation, 2),
+        }
+        if arrays["correlation"].shape not in [(), arrays["correlation"].shape[:1] * 2]:
+            raise ValueError(f"correlation must be square, got {arrays['correlation'].shape}.")
+        counts = {name: len(array) for name, array in arrays.items() if array.ndim}
+        if len(set(counts.values())) > 1:
+            listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
+            raise ValueError(f"The numbers of assets disagree: {listed}.")
+        shape = (max(counts.values(), default=1),)
+        self.spot = _spread(arrays["spot"], shape)
+        self.volatility = _spread(arrays["volatility"], shape)
+        self.rate = as_real("rate", rate)
+        self.dividend = _spread(arrays["dividend"], shape)
+        self.correlation = arrays["correlation"]
+
+    def __check_init__(self) -> None:
+        self.check()
+
+    @classmethod
+    def from_history(
+        cls, prices: Any, rate: ArrayLike, dividend: Numbers = 0.0, *, window: int = 252
+    ) -> "BlackScholes":
+        """The market of daily prices: an array or DataFrame, oldest day first, NaN in the gaps.
+
+        Spots are the last row. Volatilities and correlations come from at most `window` of the
+        latest log returns, 252 a year. Gaps, and any repair that they force, raise a warning.
+        """
+        spot, volatility, correlation = estimate(prices, window)
+        return cls(spot, volatility, rate, dividend, correlation)
+
+    @property
+    def assets(self) -> int:
+        return self.spot.shape[-1]
+
+    def check(self) -> Any:
+        """Raise for a known parameter that is invalid; return whether the traced ones are valid."""
+        return (
+            require("spot", self.spot, "positive", lambda x: x > 0)
+            & require("volatility", self.volatility, "zero or positive", lambda x: x >= 0)
+            & require("rate", self.rate, "finite")
+            & require("dividend", self.dividend, "finite")
+            & _check_correlation(self.correlation, self.assets)
+        )
+
+
+def _spread(array: Array, shape: tuple[int]) -> Array:
+    return jnp.asarray(array_module(array).broadcast_to(array, shape))
+
+
+def _check_correlation(correlation: Array, assets: int) -> Any:
+    slack = 1e-6  # admits matrices that were rounded to float32 or to print
+    valid = require("correlation", correlation, "from -1 to 1", lambda x: abs(x) <= 1 + slack)
+    if correlation.ndim == 0:
+        least = -1 / max(assets - 1, 1)
+        wanted = f"at least {least:g}, the limit -1/(n - 1) for {assets} assets"
+        return valid & require(
+            "correlation", correlation, wanted, lambda x: x >= least * (1 + slack)
+        )
+    xp = array_module(correlation)
+    matrix = xp.asarray(correlation)
+    unit = np.eye(assets, dtype=bool)
+    valid &= require(
+        "correlation", matrix, "1 on the diagonal", lambda x: ~unit | (abs(x - 1) <= slack)
+    ) & require("correlation", matrix, "equal to its mirror image", lambda x: abs(x - x.T) <= slack)
+    lowest = xp.linalg.eigvalsh(matrix)[0]
+    semidefinite = lowest >= -slack * assets
+    if is_concrete(semidefinite) and not semidefinite:
+        raise ValueError(
+            f"correlation is not positive semidefinite: its least eigenvalue is {lowest:.3g}, "
+            "so no assets can have all of these correlations at once."
+        )
+    return valid & semidefinite

@@ -1,0 +1,35 @@
+"""Conditions on inputs: they raise when values are known, and give a flag when traced."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtensor.tracing import array_module, is_concrete
+
+
+def as_real(name: str, value: Any, most_axes: int = 0) -> Array:
+    """`value` as a floating-point array with at most `most_axes` axes."""
+    expected = ("a number", "a number or a list of numbers", "a number or a matrix")[most_axes]
+    try:
+        array = array_module(value).asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be {expected}: {error}") from None
+    if array.dtype.kind not in "iuf":
+        raise ValueError(f"{name} must be {expected}, got {value!r}.")
+    if array.ndim > most_axes or array.size == 0:
+        raise ValueError(f"{name} must be {expected}, got shape {array.shape}.")
+    return jnp.asarray(array, None if array.dtype.kind == "f" else float)
+
+
+def require(name: str, value: Any, wanted: str, holds: Callable[[Any], Any] | None = None) -> Any:
+    """Whether every entry is finite and `holds`. A known entry that is not raises instead."""
+    xp = array_module(value)
+    array = xp.asarray(value)
+    good = xp.isfinite(array) & (True if holds is None else holds(array))
+    if is_concrete(good) and not good.all():
+        index = [int(i) for i in np.argwhere(~np.asarray(good))[0]]
+        raise ValueError(f"{name}{index or ''} must be {wanted}, got {array[tuple(index)]:g}.")
+    return good.all()

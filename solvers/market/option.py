@@ -1,0 +1,103 @@
+"""An option: a payoff and the dates on which it may be taken."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, final
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Float
+
+from jaxtensor.bases.basis import check_count
+from jaxtensor.tracing import is_concrete
+
+from .checks import as_real, require
+from .payoffs import AbstractPayoff
+
+MOST_DATES = 2000
+
+
+@final
+class Option(eqx.Module):
+    """The right to take `payoff(prices)` once, by `maturity` years from now.
+
+    `payoff` is a built-in one, or any JAX function from a vector of prices to a number.
+    `exercise` is "european"; "american", which includes today; a count n, for T/n, 2T/n ... T;
+    or increasing times in years, where 0 is today and the maturity is always included.
+    A derivative in the maturity moves all dates in proportion.
+    """
+
+    payoff: Callable[[Array], Any]
+    maturity: Float[Array, ""]
+    _american: bool = eqx.field(static=True)
+    _fractions: tuple[float, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        payoff: Callable[[Array], Any],
+        maturity: ArrayLike,
+        exercise: int | str | Sequence[float] = "european",
+    ) -> None:
+        if not callable(payoff) or isinstance(payoff, type):
+            raise ValueError(
+                f"payoff must be a function of the prices, like MaxCall(100.0); got {payoff!r}."
+            )
+        self.payoff = payoff
+        self.maturity = as_real("maturity", maturity)
+        self.check()
+        self._american = isinstance(exercise, str) and exercise == "american"
+        self._fractions = _fractions(exercise, self.maturity)
+
+    @property
+    def is_american(self) -> bool:
+        return self._american
+
+    @property
+    def is_european(self) -> bool:
+        return self._fractions == (1.0,)
+
+    def check(self, assets: int | None = None) -> Any:
+        """Raise for a known term that is invalid; return whether the traced ones are valid."""
+        valid = require("maturity", self.maturity, "zero or positive", lambda x: x >= 0)
+        if isinstance(self.payoff, AbstractPayoff):
+            valid &= self.payoff.check(assets)
+        return valid
+
+
+def even_fractions(count: int) -> tuple[float, ...]:
+    """1/count, 2/count ... 1."""
+    return tuple((k + 1) / count for k in range(count))
+
+
+def _fractions(exercise: Any, maturity: Array) -> tuple[float, ...]:
+    """The exercise dates as fractions of the maturity. An American's are its first and last."""
+    if isinstance(exercise, str) and exercise in ("european", "american"):
+        return (1.0,) if exercise == "european" else (0.0, 1.0)
+    if isinstance(exercise, str) or not is_concrete(exercise):
+        raise ValueError(
+            'exercise must be "european", "american", a number of dates or a fixed list of times; '
+            f"got {exercise!r}."
+        )
+    if isinstance(exercise, numbers.Number):
+        count = check_count("exercise", exercise, 1)
+        _check_date_count(count)
+        return even_fractions(count)
+    if not is_concrete(maturity):
+        raise ValueError("With a list of exercise times, build the Option outside jit and grad.")
+    times = np.asarray(as_real("exercise", exercise, 1), dtype=float)
+    if times.ndim == 0:
+        raise ValueError("Give the number of exercise dates as a Python integer.")
+    _check_date_count(len(times))
+    end = float(maturity)
+    wanted = f"from 0 to the maturity, {end:g}"
+    require("exercise", times, wanted, lambda t: (t >= 0) & (t <= end * (1 + 1e-6)))
+    require("exercise", times, "after the time before it", lambda t: np.diff(t, prepend=-1) > 0)
+    return (*(float(time / end) for time in times if time < end * (1 - 1e-6)), 1.0)
+
+
+def _check_date_count(count: int) -> None:
+    if count > MOST_DATES:
+        raise ValueError(
+            f'exercise has {count} dates, above the limit of {MOST_DATES}. Use "american".'
+        )
