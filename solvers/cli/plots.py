@@ -1,0 +1,72 @@
+"""Pictures of results. Matplotlib is slow to import, so it loads only when one is drawn."""
+
+import io
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..files.results import write_atomically
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FORMATS = (".png", ".svg", ".pdf")
+_MOST_LABELS = 40
+
+
+def check_destination(path: Path) -> None:
+    """Refuse a plot that could not be written, before any time is spent on the price."""
+    if path.suffix.lower() not in _FORMATS:
+        raise ValueError(f"{path}: a plot's name must end in {', '.join(_FORMATS)}.")
+    if not path.parent.is_dir():
+        raise ValueError(f"{path}: there is no folder {path.parent}.")
+
+
+def draw_price(path: Path, title: str, report: dict[str, Any]) -> None:
+    """Draw the bracket beside the European price, and any Greeks by asset."""
+    from matplotlib.figure import Figure
+
+    names = ["delta", "gamma", "vega"] if "greeks" in report else []
+    top = ["bracket", "premium" if "european" in report else "bracket"]
+    figure = Figure(figsize=(9, 3.2 + 2 * len(names)), layout="constrained")
+    mosaic: Any = [top, *[[name, name] for name in names]]
+    panels = figure.subplot_mosaic(mosaic, width_ratios=[3, 2])
+    figure.suptitle(title)
+    _draw_bracket(panels["bracket"], report)
+    if "european" in report:
+        _draw_premium(panels["premium"], report)
+    for name in names:
+        _draw_greek(panels[name], name, report)
+    image = io.BytesIO()
+    figure.savefig(image, format=path.suffix[1:].lower(), dpi=130)
+    write_atomically(path, image.getvalue())
+
+
+def _draw_bracket(axes: "Axes", report: dict[str, Any]) -> None:
+    axes.axvspan(*report["interval"], alpha=0.15, label="95% interval")
+    axes.axvline(report["price"], color="black", label=f"price {report['price']:.6g}")
+    bounds = [name for name in ("lower", "upper") if name in report]
+    for row, name in enumerate(bounds):
+        axes.errorbar(report[name]["value"], row, xerr=1.96 * report[name]["stderr"], fmt="o")
+    axes.set_yticks(range(len(bounds)), [f"{name} bound" for name in bounds])
+    axes.set_ylim(-0.7, 2.3)
+    axes.ticklabel_format(axis="x", useOffset=False)
+    axes.legend(loc="upper center", ncols=2, framealpha=1)
+
+
+def _draw_premium(axes: "Axes", report: dict[str, Any]) -> None:
+    european = report["european"]["value"]
+    heights = [european, report["price"] - european]
+    bars = axes.bar(["European", "early-exercise premium"], heights, bottom=[0, european])
+    axes.bar_label(bars, [f"{height:.4g}" for height in heights])
+    axes.set_ylim(0, 1.15 * report["price"] or 1)
+
+
+def _draw_greek(axes: "Axes", name: str, report: dict[str, Any]) -> None:
+    positions = np.arange(len(report["assets"])) + 1
+    errors = 1.96 * np.array(report["greeks_stderr"][name])
+    axes.bar(positions, report["greeks"][name], yerr=errors, error_kw={"linewidth": 0.7})
+    axes.set_ylabel(name)
+    if len(positions) <= _MOST_LABELS:
+        axes.set_xticks(positions, report["assets"], rotation=90, fontsize=8, parse_math=False)

@@ -1,0 +1,1 @@
+"""Spec files and market data in; results out."""

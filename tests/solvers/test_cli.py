@@ -1,0 +1,162 @@
+import json
+
+import exact
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+from jaxtensor.solvers.cli.app import app
+from jaxtensor.solvers.files.results import write_atomically
+from jaxtensor.solvers.files.spec import examples, read_spec
+
+CALL = """
+[market]
+spot = 100
+volatility = 0.2
+rate = 0.05
+[contract]
+payoff = "call"
+strike = 100
+maturity = 1
+"""
+HISTORY = """
+[market]
+history = "prices.csv"
+rate = 0.05
+[contract]
+payoff = "geometric-put"
+performance = true
+strike = 100
+maturity = 2025-03-01
+exercise = [2024-09-01]
+[method]
+training_paths = 1e4
+rtol = 0.005
+"""
+
+
+@pytest.fixture
+def run(tmp_path):
+    """Price a spec that lies beside a synthetic history of two assets, ending on 2024-03-01."""
+    steps = np.random.default_rng(0).normal(0, 0.02, (40, 2))
+    days = pd.bdate_range(end="2024-03-01", periods=40)
+    prices = pd.DataFrame(50 * np.exp(steps.cumsum(axis=0)), days, ["[red]A", "$B_$"])
+    prices.to_csv(tmp_path / "prices.csv")
+
+    def price(text, *flags):
+        (tmp_path / "spec.toml").write_text(text)
+        return CliRunner().invoke(app, ["price", str(tmp_path / "spec.toml"), *map(str, flags)])
+
+    return price
+
+
+def test_json_for_a_history_with_dates(run, tmp_path):
+    report = json.loads(run(HISTORY, "--json", "--greeks").stdout)
+    market = read_spec(tmp_path / "spec.toml").market
+    level = np.sqrt(market.spot.prod()) / 100
+    truth = exact.geometric_bermudan(-1, market, 100 * level, np.array([184 / 365, 1])) / level
+    assert abs(report["price"] - truth) < 1.7 * report["error"]
+    assert report["error"] == pytest.approx(np.ptp(report["interval"]) / 2)
+    assert report["assets"] == ["[red]A", "$B_$"]
+    assert (report["method"], report["devices"]) == ("longstaff-schwartz", 1)
+    assert report["seconds"] > 0
+    for key in ("lower", "upper", "gap", "european"):
+        assert set(report[key]) == {"value", "stderr"}
+    shapes = [np.shape(report["greeks"][name]) for name in ("delta", "gamma", "vega", "rho")]
+    assert shapes == [(2,), (2,), (2,), ()]
+
+
+def test_the_table_and_the_plot_keep_names_as_text(run, tmp_path):
+    result = run(HISTORY, "--greeks", "--plot", tmp_path / "plot.png")
+    for text in ("Lower bound", "Early-exercise premium", "[red]A", "from 2024-03-01"):
+        assert text in result.stdout
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_seed_decides_the_price(run, tmp_path):
+    flags = ("--json", "--plot", tmp_path / "plot.svg")
+    reports = [json.loads(run(CALL, *flags, "--seed", seed).stdout) for seed in (1, 1, 2)]
+    assert reports[0]["price"] == reports[1]["price"] != reports[2]["price"]
+    assert reports[0]["price"] == pytest.approx(10.450584, rel=2e-3)
+    assert "lower" not in reports[0]
+
+
+def test_missing_the_tolerance_exits_with_3_and_keeps_the_result(run):
+    result = run(CALL + "[method]\nmax_paths = 1000", "--json")
+    assert result.exit_code == 3
+    assert json.loads(result.stdout)["converged"] is False
+    assert "max_paths" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[market", "not valid TOML"),
+        ("", "the [market] section is missing"),
+        (CALL.replace("volatility", "volatilty"), "market.volatilty. Did you mean 'volatility'?"),
+        (CALL.replace("[contract]", "[contrct]"), "Did you mean 'contract'?"),
+        (CALL + "dividend = 0.1", "contract.dividend belongs under [market]"),
+        (CALL.replace("rate = 0.05", ""), "market.rate is missing"),
+        (CALL.replace("spot = 100", ""), "spot is missing"),
+        (CALL.replace("0.2", '"20%"'), "market.volatility must be a number or a list of numbers"),
+        (CALL.replace("0.2", "20"), "20% is written 0.2"),
+        (CALL.replace("0.2", "nan"), "volatility[0] must be"),
+        (CALL.replace("0.05", "1e6"), "overflowed"),
+        (CALL.replace('"call"', '"maxcall"'), "Did you mean 'max-call'?"),
+        (CALL.replace("spot = 100", "spot = [1, 2]\nassets = 3"), "spot gives 2, assets gives 3"),
+        (CALL.replace("spot = 100", "spot = [1, 2]"), "on one asset, but there are 2"),
+        (CALL.replace("rate", "assets = 5\ncorrelation = -0.5\nrate"), "at least -0.25"),
+        (CALL.replace("rate", "correlation = [[1, 0], [1]]\nrate"), "correlation must be"),
+        (CALL.replace("rate", "assets = 1000000\nrate"), "market.assets must be"),
+        (CALL.replace("maturity = 1", "maturity = 2001-01-01"), "before the valuation date"),
+        (CALL + "exercise = 2.5", "contract.exercise must be"),
+        (CALL + "weights = [1]", "weights apply to basket"),
+        (CALL + "[method]\nrtol = -1", "[method]: rtol"),
+        (CALL + '[method]\nname = "tree"', "method.name cannot be 'tree'"),
+        (HISTORY.replace("prices.csv", "gone.csv"), "gone.csv: cannot be read"),
+        (HISTORY.replace("rate", "window = 1\nrate"), "window must be"),
+    ],
+    ids=lambda value: "" if "\n" in value else value,
+)
+def test_a_bad_spec_exits_with_2_and_names_the_cause(run, text, message):
+    result = run(text, "--json")
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert "spec.toml" in result.stderr
+    assert message in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("price", "either a spec file or --example"),
+        ("price gone.toml", "gone.toml: cannot be read"),
+        ("price --example maxcall", "Did you mean 'max-call'?"),
+        ("price --example max-call --plot out.doc", "must end in .png"),
+        ("price --example max-call --plot gone/out.png", "no folder gone"),
+        ("example zzz", "Choose from"),
+    ],
+)
+def test_bad_arguments_exit_with_2(arguments, message):
+    result = CliRunner().invoke(app, arguments.split())
+    assert result.exit_code == 2
+    assert message in result.stderr
+
+
+@pytest.mark.parametrize("name", examples())
+def test_each_example_is_listed_and_prints_a_valid_spec(name, tmp_path):
+    assert name in CliRunner().invoke(app, ["example"]).stdout
+    (tmp_path / "copy.toml").write_text(CliRunner().invoke(app, ["example", name]).stdout)
+    assert not read_spec(tmp_path / "copy.toml").option.is_european
+
+
+def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    path = tmp_path / "plot.png"
+    path.write_bytes(b"old")
+    monkeypatch.setattr("os.fsync", full_disk)
+    with pytest.raises(ValueError, match="No space left"):
+        write_atomically(path, b"new")
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]

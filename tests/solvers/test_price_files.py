@@ -1,0 +1,109 @@
+"""Price histories. The small files here are synthetic."""
+
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxtensor import solvers as js
+
+PRICES = pd.DataFrame(
+    {"NA": [1200.5, 1210.25, 1190.0, 1195.5], "Caf\u00e9": [np.nan, 20.125, 20.5, 21.0]},
+    index=pd.to_datetime(["2024-01-30", "2024-01-31", "2024-02-01", "2024-02-02"]),
+)
+WIDE = PRICES.to_csv(index_label="Date")
+LONG = PRICES.rename_axis("Date").melt(var_name="Name", value_name="Close", ignore_index=False)
+FIELDS = pd.concat({"Close": PRICES, "Volume": 7 * PRICES}, axis=1, names=["Price", "Ticker"])
+FIELDS = FIELDS.rename_axis("Date")
+
+
+def read(tmp_path, content, **options):
+    path = tmp_path / "prices.csv"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return js.read_prices(path, **options)
+
+
+SAME = {
+    "wide": WIDE,
+    "unnamed dates": PRICES.to_csv(),
+    "long": LONG.dropna().assign(Open=1.0).to_csv(),
+    "long, upper case": LONG.rename(columns=str.upper).to_csv(),
+    "yfinance": FIELDS.to_csv(),
+    "yfinance by ticker": FIELDS.swaplevel(axis=1).to_csv(),
+    "adjusted": LONG.assign(
+        **{"Adj Close": LONG.Close / 2, "Close": LONG.Close * [9, 9, 1, 1, 9, 9, 1, 1]}
+    ).to_csv(),
+    "newest first": PRICES[::-1].to_csv(),
+    "byte-order mark": WIDE.encode("utf-8-sig"),
+    "utf-16": WIDE.encode("utf-16"),
+    "windows": WIDE.replace("\n", "\r\n").encode("cp1252"),
+    "gzip": gzip.compress(WIDE.encode()),
+    "decimal commas": PRICES.to_csv(sep=";", decimal=",", date_format="%d.%m.%Y"),
+    "tabs": PRICES.to_csv(sep="\t", date_format="%m/%d/%Y", na_rep="#N/A"),
+    "thousands": PRICES.to_csv(float_format="${:,}".format, date_format="%b %d, %Y"),
+    "time zones": PRICES.tz_localize("Asia/Tokyo").to_csv(),
+    "title and empty rows": "Daily closes,,\n\n" + WIDE + ",,\n",
+}
+
+
+@pytest.mark.parametrize("form", SAME)
+def test_every_form_gives_the_same_prices(tmp_path, form):
+    pd.testing.assert_frame_equal(read(tmp_path, SAME[form]), PRICES, check_index_type=False)
+
+
+def test_one_stock_with_many_fields_is_one_asset(tmp_path):
+    text = pd.DataFrame({"Open": 1, "High": 2, "Close": PRICES["NA"], "Volume": 0}).to_csv()
+    assert read(tmp_path, text).to_dict("list") == {"prices": list(PRICES["NA"])}
+
+
+@pytest.mark.parametrize("form", ["wide", "long", "yfinance"])
+def test_tickers_pick_and_order_assets(tmp_path, form):
+    assert list(read(tmp_path, SAME[form], tickers=["caf\u00e9", "NA"])) == ["Caf\u00e9", "NA"]
+    with pytest.raises(ValueError, match=r"no ticker 'NAA'\. Did you mean 'NA'"):
+        read(tmp_path, SAME[form], tickers=["NAA"])
+
+
+def test_an_exact_copy_of_a_line_counts_once_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="the first is line 6"):
+        assert len(read(tmp_path, WIDE + WIDE.splitlines()[-1])) == 4
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        (b"PK\x03\x04", "workbook"),
+        ("Date,A\n", "no rows"),
+        (WIDE.split("\n", 1)[1], "no header"),
+        ("A,B\n1.5,2\n2.5,3\n", "no column of dates"),
+        (WIDE.replace("20.5", "twenty"), "line 4, column Caf\u00e9: 'twenty' is not a number"),
+        (WIDE.replace("20.5", "-20.5"), "line 4, column Caf\u00e9: price -20.5 is not positive"),
+        (WIDE.replace("20.5", "20,5"), "line 4 has 4 fields"),
+        (WIDE.replace("02-01", "02-31"), "line 4: '2024-02-31' is not a date"),
+        (WIDE.replace("02-01", "01-31"), "line 4 gives a second, different price"),
+        (WIDE.replace("Caf\u00e9", "NA"), "two columns named 'NA'"),
+        ("Date,A\n01/02/2024,1\n01/03/2024,2\n02/03/2024,3\n", "may be 2024-02-01 or 2024-01-02"),
+        ("Date;A\n2024-01-02;1,234\n2024-01-03;1,235\n", "decimal mark or a thousands separator"),
+        ("Date,A\n2024-01-05,1\n2024-01-12,2\n2024-01-19,3\n", "7 days apart"),
+        (LONG.rename(columns={"Close": "Open"}).to_csv(), "none named Close"),
+    ],
+)
+def test_a_bad_file_names_the_file_and_the_cause(tmp_path, content, message):
+    with pytest.raises(ValueError, match=rf"prices\.csv: .*{message}"):
+        read(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "last_apple"),
+    [
+        ("prices_long_dow_2017.csv", (251, 31), 169.23),
+        ("prices_wide_20_pypfopt.csv", (7126, 20), 172.440002),
+        ("prices_wide_sp500_2023q4.csv", (61, 501), 190.91365),
+        ("prices_yf_price_first.csv", (1677, 5), 121.80748),
+    ],
+)
+def test_real_files(shared_data, name, shape, last_apple):
+    prices = js.read_prices(shared_data / "market" / name)
+    assert prices.shape == shape
+    assert prices["AAPL"].iloc[-1] == pytest.approx(last_apple)
