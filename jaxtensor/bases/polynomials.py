@@ -31,11 +31,14 @@ class AbstractPolynomials(AbstractBasis):
 
     def __call__(self, x: Float[ArrayLike, "*points"]) -> Float[Array, "size *points"]:
         x = jnp.asarray(x, jnp.result_type(float, x))
-        values = [jnp.zeros_like(x), jnp.ones_like(x)]
+        degrees = jnp.arange(self.size).reshape(-1, *[1] * x.ndim)
+        before, current = jnp.zeros_like(x), jnp.ones_like(x)
+        values = jnp.ones((self.size, *x.shape), x.dtype)
         for k in range(self.degree):
             a, b = self._recurrence(k)
-            values.append(a * x * values[-1] - b * values[-2])
-        return jnp.stack(values[1:])
+            before, current = current, a * x * current - b * before
+            values = jnp.where(degrees > k, current, values)  # vectorises, where a stack does not
+        return values
 
     def constant(self) -> Float[Array, " size"]:
         return jnp.asarray(np.eye(self.size)[0])

@@ -56,7 +56,7 @@ def gap_samples(paths: Paths, policy: Policy, sobol: Array, block: Array) -> Flo
     before, so it is a true martingale, and the policy's value plus this gap bounds the price
     from above (Rogers 2002). The gain is never negative, and on most paths it is zero.
     """
-    together = int(np.clip(paths.block // sobol.shape[1], 1, OUTER_BLOCK))
+    together = int(np.clip(paths.block // (2 * sobol.shape[1]), 1, OUTER_BLOCK))
     together = 2 ** int(np.log2(together))
 
     def expected_values(states: Array, date: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import enum
 import functools
+from collections.abc import Callable
 from typing import Any, final
 
 import equinox as eqx
@@ -14,7 +15,7 @@ from jaxtyping import Float, PRNGKeyArray, UInt32
 
 from ..market.correlation import AbstractRoot, lead_with_mean
 
-_BLOCK_ENTRIES = 2**15  # a block's state and scratch arrays stay in a core's own cache
+_BLOCK_ENTRIES = 2**16  # a block's state and scratch arrays stay in cache
 
 
 class Purpose(enum.IntEnum):
@@ -88,23 +89,50 @@ class Paths(eqx.Module):
     ) -> Float[Array, "assets size"]:
         """Correlated Brownian increments over the step to `date`, with the life as unit time."""
         shape = (self.root.factors, size)
-        normals = jax.random.normal(self.key_for(purpose, block, date), shape, self.dtype)
-        return self.root(normals) * jnp.sqrt(self.steps[date])
+        key = self.key_for(purpose, block, date)
+        return self._increments(_once(date, lambda: jax.random.bits(key, shape, "uint32")), date)
 
     def even_noise(self, sobol: Array, block: Array, date: Array) -> Float[Array, "assets size"]:
         """Like `noise`, from a Sobol net. A random digital shift keeps every mean unbiased."""
         shift = jax.random.bits(self.key_for(Purpose.INNER, block, date), sobol.shape[:1], "uint32")
-        bits = min(jnp.finfo(self.dtype).nmant, 32)
-        cells = ((sobol ^ shift[:, None]) >> (32 - bits)).astype(self.dtype)
-        normals = 2**0.5 * lax.erf_inv((cells + 0.5) * 2.0 ** (1 - bits) - 1)
-        return self.root(lead_with_mean(normals)) * jnp.sqrt(self.steps[date])
+        return self._increments(sobol ^ shift[:, None], date, lead_with_mean)
+
+    def _increments(
+        self,
+        bits: UInt32[Array, "factors size"],
+        date: Any,
+        turn: Callable[[Array], Array] = lambda x: x,
+    ) -> Array:
+        def increments() -> Array:
+            kept = min(jnp.finfo(self.dtype).nmant, 31)
+            cells = (bits >> (32 - kept)).astype(jnp.int32).astype(self.dtype)
+            uniform = (cells + 0.5) * 2.0 ** (1 - kept) - 1
+            return self.root(turn(lax.erf_inv(uniform))) * jnp.sqrt(2 * self.steps[date])
+
+        return _once(date, increments)
 
     def advance(self, state: Array, date: Array, noise: Array) -> Float[Array, "assets size"]:
         return state + (self.drift * self.steps[date])[:, None] + self.deviation[:, None] * noise
 
     def advance_both_ways(self, state: Array, date: Array, noise: Array) -> Array:
         """The next states, followed by their mirror images, to be evaluated in one go."""
-        return jnp.concatenate([self.advance(state, date, n) for n in (noise, -noise)], axis=1)
+        signs = jnp.asarray([[1], [-1]], self.dtype)
+        centre = state + (self.drift * self.steps[date])[:, None]
+        shock = (self.deviation[:, None] * noise)[:, None]
+        return _once(date, lambda: centre[:, None] + signs * shock).reshape(self.assets, -1)
+
+
+def _once(date: Any, compute: Callable[[], Array]) -> Array:
+    """`compute()`, kept in memory.
+
+    On a CPU, XLA repeats a cheap-looking computation inside every kernel that uses its result,
+    and ignores optimisation barriers. It cannot see through a branch, though this one is certain.
+    """
+
+    def branch() -> Array:
+        return lax.cond(date >= 0, compute, lambda: jnp.zeros_like(jax.eval_shape(compute)))
+
+    return lax.platform_dependent(cpu=branch, default=compute)
 
 
 def halves(tree: Any) -> tuple[Any, Any]:

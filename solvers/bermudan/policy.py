@@ -37,8 +37,10 @@ class Chart(NamedTuple):
 
     def __call__(self, features: Float[Array, "features m"]) -> Float[Array, "m features"]:
         first = (jnp.arcsinh(features[:1] / self.width) - self.centres[0]) / self.spreads[0]
-        rest = (features[1:] - self.centres[1:, None]) / self.spreads[1:, None]
-        return jnp.concatenate([jnp.clip(first, -1, 1), rest * jax.lax.rsqrt(rest**2 + 9)]).T
+        standard = (features - self.centres[:, None]) / self.spreads[:, None]
+        squashed = standard * jax.lax.rsqrt(standard**2 + 9)
+        is_first = jnp.arange(len(features))[:, None] == 0
+        return jnp.where(is_first, jnp.clip(first, -1, 1), squashed).T
 
 
 class Verdict(NamedTuple):

@@ -53,10 +53,10 @@ def _first(wanted: Sequence[str], names: Sequence[str]) -> int | None:
 
 
 def _find_dates(cells: pd.DataFrame) -> int:
-    for column in cells.columns[:3]:
+    for column in cells.columns:
         if any(map(looks_like_date, cells[column].iloc[[len(cells) // 2, -1]])):
             return column
-    raise ValueError("has no column of dates. Name one 'Date', or put the dates first.")
+    raise ValueError("has no column of dates. Name one 'Date', and write them as 2024-01-31.")
 
 
 def _count_header_rows(column: pd.Series) -> int:
@@ -163,8 +163,9 @@ def _by_day(
     if (repeated := keys.duplicated()).any():
         day, asset = keys.loc[repeated.idxmax()]
         raise ValueError(
-            f"line {repeated.idxmax()} gives a second, different price for "
-            + f"{asset} {day:%Y-%m-%d}. Prices must be daily.".strip()
+            f"line {repeated.idxmax()} gives a second, different price for {asset or 'the day'} "
+            f"{day:%Y-%m-%d}. Prices must be daily; in the long layout, one header row must name "
+            "a column Ticker."
         )
     if owners is not None:
         values = keys.assign(price=values.iloc[:, 0]).pivot(index="day", columns="asset")["price"]
@@ -192,4 +193,10 @@ def _check_daily(days: pd.Index) -> None:
     if spacing.median() > 3:
         raise ValueError(
             f"has dates about {spacing.median():.0f} days apart. Prices must be daily."
+        )
+    if spacing.max() > 10:
+        warnings.warn(
+            f"There is no price for {spacing.max():.0f} days before {spacing.idxmax():%Y-%m-%d}; "
+            "that move counts as one day's.",
+            stacklevel=3,
         )

@@ -1,10 +1,12 @@
 """Delimited text files as people save them: any common encoding, separator and spelling."""
 
 import codecs
+import contextlib
 import csv
 import gzip
 import io
 import re
+import warnings
 import zlib
 from pathlib import Path
 from typing import NamedTuple
@@ -43,15 +45,20 @@ def read_text(path: Path) -> str:
         raise ValueError(f"is larger than the limit of {_MOST_BYTES // 2**20} MB.")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError("is a workbook or an archive. Save it as text, such as CSV.")
-    marked = [encoding for mark, encoding in _BYTE_ORDER_MARKS if data.startswith(mark)]
-    for encoding in marked or ([] if b"\0" in data else ["utf-8-sig", "cp1252"]):
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    guess = charset_normalizer.from_bytes(data).best()
+    marked = (encoding for mark, encoding in _BYTE_ORDER_MARKS if data.startswith(mark))
+    encoding = next(marked, "utf-8-sig")
+    with contextlib.suppress(UnicodeDecodeError):
+        if "\0" not in (text := data.decode(encoding)):
+            return text
+    # Code pages agree on digits and plain letters, so a wrong guess can spoil only names.
+    western = charset_normalizer.from_bytes(data, cp_isolation=["cp1252"]).best()
+    guess = (None if b"\0" in data else western) or charset_normalizer.from_bytes(data).best()
     if guess is None or "\0" in str(guess):
         raise ValueError("is not text in any known encoding. Save it as UTF-8.")
+    warnings.warn(
+        f"{path} is not UTF-8, and was read as {guess.encoding}. Save it as UTF-8 if names look wrong.",
+        stacklevel=2,
+    )
     return str(guess)
 
 

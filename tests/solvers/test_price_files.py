@@ -37,7 +37,7 @@ SAME = {
     "newest first": PRICES[::-1].to_csv(),
     "byte-order mark": WIDE.encode("utf-8-sig"),
     "utf-16": WIDE.encode("utf-16"),
-    "windows": WIDE.replace("\n", "\r\n").encode("cp1252"),
+    "windows line ends": WIDE.replace("\n", "\r\n"),
     "gzip": gzip.compress(WIDE.encode()),
     "decimal commas": PRICES.to_csv(sep=";", decimal=",", date_format="%d.%m.%Y"),
     "tabs": PRICES.to_csv(sep="\t", date_format="%m/%d/%Y", na_rep="#N/A"),
@@ -50,6 +50,11 @@ SAME = {
 @pytest.mark.parametrize("form", SAME)
 def test_every_form_gives_the_same_prices(tmp_path, form):
     pd.testing.assert_frame_equal(read(tmp_path, SAME[form]), PRICES, check_index_type=False)
+
+
+def test_a_code_page_is_read_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="read as cp1252"):
+        assert list(read(tmp_path, WIDE.encode("cp1252"))) == list(PRICES)
 
 
 def test_one_stock_with_many_fields_is_one_asset(tmp_path):
@@ -67,6 +72,11 @@ def test_tickers_pick_and_order_assets(tmp_path, form):
 def test_an_exact_copy_of_a_line_counts_once_with_a_warning(tmp_path):
     with pytest.warns(UserWarning, match="the first is line 6"):
         assert len(read(tmp_path, WIDE + WIDE.splitlines()[-1])) == 4
+
+
+def test_a_long_hole_in_the_dates_is_reported(tmp_path):
+    with pytest.warns(UserWarning, match="30 days before 2024-03-02"):
+        read(tmp_path, WIDE.replace("02-02", "03-02"))
 
 
 @pytest.mark.parametrize(
