@@ -107,9 +107,12 @@ def assemble(
     high = upper.value + 2 * bias.value + _Z * jnp.hypot(upper.stderr, bias.stderr) + rounding
     interval = jnp.maximum(jnp.stack([low, high]), jnp.maximum(today, least))
 
+    # Today's payoff may beat every date of the grid, yet lose to the times between them.
+    waiting = (lower.value + upper.value) / 2 + bias.value
+    clearly_more = waiting > today + bias.value / 10 + _Z * upper.stderr
     now = (today >= lower.value) & (today > least)
     lower, upper = (_larger(bound, Estimate(zero + today, zero)) for bound in (lower, upper))
-    price = (lower.value + upper.value) / 2 + jnp.where(now, 0, bias.value)
+    price = jnp.where(now & ~clearly_more, (lower.value + upper.value) / 2, waiting)
     gap = Estimate(upper.value - lower.value, jnp.where(upper.value > lower.value, gap.stderr, 0))
     error = (interval[1] - interval[0]) / 2
     return price, Bracket(error, interval, lower, upper, gap, european, bias, counts, ranks), now

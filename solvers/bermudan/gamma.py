@@ -15,6 +15,9 @@ from .problem import Problem
 from .sampling import Estimate, Progress, Stream
 from .solve import Fitted
 
+_BUMP_RANGE = (1e-4, 0.08)
+_MOST_CHANGE = 0.05  # in the paths' deltas, as a share of their mean square
+
 
 def _bumped_deltas(
     problem: Problem, fitted: Fitted, sizes: Array, chunk: Array
@@ -37,20 +40,19 @@ def bump_sizes(problem: Problem, fitted: Fitted) -> Float[Array, " assets"]:
     """Relative bumps that move the payoff's underlying by a tenth of its deviation at most."""
     paths = fitted.paths
 
-    def limited(sizes: Array) -> Array:
-        return jnp.clip(sizes, 1e-3, 0.08)
-
     def trial(sizes: Array, first: Array) -> tuple[Array, None]:
-        _, deltas = _bumped_deltas(problem, fitted, limited(sizes), jnp.int32(-1))
+        _, deltas = _bumped_deltas(problem, fitted, sizes, jnp.int32(-1))
         risks = deltas * problem.market.spot.astype(paths.dtype) * paths.deviation
-        total = jnp.sum(risks**2) + jnp.finfo(paths.dtype).tiny
+        total = jnp.sum(risks**2)
         # Independent bumps largely cancel in a basket, so there they may be larger.
         cancelling = jnp.sqrt(2 * jnp.sum(paths.root.variance(risks[0].T)) / total)
         # If many paths change their delta, the bumps blur a feature narrower than assumed.
         changed = jnp.sum((risks[0] - risks[1]) ** 2) / total
-        return sizes * jnp.where(first, cancelling, jnp.minimum(1, 0.15 / changed)), None
+        factor = jnp.where(first, cancelling, _MOST_CHANGE / jnp.maximum(changed, _MOST_CHANGE))
+        return jnp.clip(sizes * jnp.where(total > 0, factor, 1), *_BUMP_RANGE), None
 
-    return limited(lax.scan(trial, 0.1 * paths.deviation, jnp.array([True, False]))[0])
+    start = jnp.clip(0.1 * paths.deviation, *_BUMP_RANGE)
+    return lax.scan(trial, start, jnp.arange(3) == 0)[0]
 
 
 def _gamma_sample(problem: Problem, fitted: Fitted, sizes: Array, chunk: Array) -> Array:

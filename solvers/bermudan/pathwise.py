@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
@@ -140,6 +141,8 @@ def gradient(
         moments = Stream(sample, arguments, paths.chunk_work).draw(
             0, chunks, lambda done, total: progress(stage, done, total)
         )
+        if is_concrete(moments) and not all(np.isfinite(x).all() for x in jax.tree.leaves(moments)):
+            raise ValueError("The derivative of the price is NaN or infinite on some paths.")
         structure = jax.tree.structure(problem)
         return [jax.tree.unflatten(structure, x) for x in (moments.mean, moments.stderr())]
 
@@ -147,7 +150,8 @@ def gradient(
     weak = paths.root.is_weak()
     if wanted.market.correlation and (not is_concrete(weak) or weak):
         only = eqx.tree_at(_correlation, jax.tree.map(lambda _: False, wanted), True)
-        paired = estimate(_paired_sample, only, chunks * weak, "correlation")
+        fewer = jnp.maximum(chunks // 4, _LEAST_CHUNKS)  # these paths need every factor, twice
+        paired = estimate(_paired_sample, only, fewer * weak, "correlation")
         found = [
             eqx.tree_at(_correlation, a, jnp.where(weak, _correlation(b), _correlation(a)))
             for a, b in zip(found, paired, strict=True)

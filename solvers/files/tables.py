@@ -6,6 +6,7 @@ import csv
 import gzip
 import io
 import re
+import statistics
 import warnings
 import zlib
 from pathlib import Path
@@ -56,7 +57,7 @@ def read_text(path: Path) -> str:
     if guess is None or "\0" in str(guess):
         raise ValueError("is not text in any known encoding. Save it as UTF-8.")
     warnings.warn(
-        f"{path} is not UTF-8, and was read as {guess.encoding}. Save it as UTF-8 if names look wrong.",
+        f"{path} was read as {guess.encoding}. If names look wrong, save it as UTF-8.",
         stacklevel=2,
     )
     return str(guess)
@@ -85,13 +86,14 @@ def read_table(path: Path) -> Table:
     rows = dict(list(rows.items())[titles:])
     if not rows:
         raise ValueError("has no table with two columns or more.")
-    cells = pd.DataFrame(list(rows.values()), index=list(rows), dtype=object)
-    cells = cells.loc[:, (cells.fillna("") != "").any()]
-    if (short := cells.isna().any(axis=1)).any():
-        widths = cells.notna().sum(axis=1)
-        usual = widths.mode().iloc[0]
-        line = (widths != usual).idxmax() if (widths != usual).any() else short.idxmax()
-        raise ValueError(f"line {line} has {widths[line]} fields, but most lines have {usual}.")
+    width = statistics.mode(map(len, rows.values()))
+    if not any(any(row[width - 1 :]) for row in rows.values()):
+        width -= 1  # most lines end with a separator
+    for line, row in rows.items():
+        if len(row) < width or any(row[width:]):
+            raise ValueError(f"line {line} has {len(row)} fields, but most lines have {width}.")
+    cells = pd.DataFrame([row[:width] for row in rows.values()], index=list(rows), dtype=object)
+    cells = cells.loc[:, (cells != "").any()]
     return Table(cells.set_axis(range(cells.shape[1]), axis=1), separator)
 
 

@@ -147,6 +147,14 @@ def test_an_american_interval_allows_for_the_date_grid():
     assert solution.value == pytest.approx(4.487, abs=0.003)
 
 
+def test_an_american_just_outside_its_exercise_region():
+    method = js.LongstaffSchwartz(american_dates=50, training_paths=16384)
+    solution = price(js.BlackScholes(82.0, 0.2, 0.05), js.Put(100.0), 1.0, "american", method)
+    truth = exact.bermudan(-1, 82, 100, 0.05, 0, 0.2, np.arange(1, 501) / 500)
+    assert_covers(solution, truth)
+    assert abs(solution.value - truth) < truth - 18
+
+
 def test_two_perfectly_correlated_copies_are_one_asset():
     twins = js.BlackScholes([100.0, 100.0], 0.2, 0.05, correlation=1.0)
     assert_covers(price(twins, js.MaxCall(100.0)), B_PRICE)
@@ -168,7 +176,8 @@ def test_no_path_in_the_money():
 def test_a_call_without_dividends_is_never_exercised_early():
     solution = price(B, js.Call(100.0))
     assert_covers(solution, B_PRICE)
-    assert solution.stats.lower.value == solution.stats.european.value
+    premium = solution.stats.lower.value - solution.stats.european.value
+    assert 0 <= premium < 1e-6  # float32 rounding
 
 
 def test_zero_volatility():

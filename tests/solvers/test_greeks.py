@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import norm
 
 from jaxtensor import solvers as js
 
@@ -124,3 +125,22 @@ def test_an_option_that_is_exercised_today_has_the_payoffs_greeks():
     solution, greeks = js.greeks(B, option, METHOD, key=KEY)
     assert (solution.value, solution.stats.error) == (100, 0)
     assert_allclose([greeks.delta.value, greeks.gamma.value, greeks.vega.value], [[-1], [0], [0]])
+
+
+def test_greeks_without_any_randomness():
+    _, greeks = js.greeks(B, js.Option(js.Call(90.0), 0.0), METHOD, key=KEY)
+    assert_allclose([greeks.delta.value, greeks.gamma.value, greeks.vega.value], [[1], [0], [0]])
+
+
+def test_gamma_resolves_a_narrow_kink():
+    # An exchange option on near twins: Margrabe's formula, with a spread volatility of 2.8%.
+    twins = js.BlackScholes([100.0, 100.0], 0.2, 0.0, correlation=0.99)
+    _, greeks = js.greeks(twins, js.Option(js.MaxCall(0.0), 1.0), METHOD, key=KEY)
+    spread = 0.2 * np.sqrt(0.02)
+    assert_allclose(greeks.gamma.value, norm.pdf(spread / 2) / (100 * spread), rtol=0.02)
+
+
+def test_a_derivative_that_is_not_finite_raises():
+    option = js.Option(lambda prices: jnp.sqrt(jnp.maximum(prices[0] - 100, 0)), 1.0)
+    with pytest.raises(ValueError, match=r"NaN or infinite|jumps"):
+        jax.grad(value)(B, option)

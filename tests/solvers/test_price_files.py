@@ -43,6 +43,7 @@ SAME = {
     "tabs": PRICES.to_csv(sep="\t", date_format="%m/%d/%Y", na_rep="#N/A"),
     "thousands": PRICES.to_csv(float_format="${:,}".format, date_format="%b %d, %Y"),
     "time zones": PRICES.tz_localize("Asia/Tokyo").to_csv(),
+    "trailing separators": WIDE.replace("\n", ",\n").replace(",\n", "\n", 1),
     "title and empty rows": "Daily closes,,\n\n" + WIDE + ",,\n",
 }
 
