@@ -1,0 +1,56 @@
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+def python(code, folder):
+    done = subprocess.run([sys.executable, "-c", code], cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_the_wheel_holds_every_file_and_runs_by_itself(tmp_path):
+    ignore = shutil.ignore_patterns("__pycache__")
+    for name in ("jaxtensor", "solvers"):
+        shutil.copytree(ROOT / name, tmp_path / name, ignore=ignore)
+    sources = [path.relative_to(tmp_path) for path in tmp_path.rglob("*") if path.is_file()]
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, tmp_path)
+    python("from setuptools import build_meta; build_meta.build_wheel('dist')", tmp_path)
+    with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
+        held = {name for name in wheel.namelist() if ".dist-info" not in name}
+        wheel.extractall(tmp_path / "site")
+    assert held == {re.sub("^solvers", "jaxtensor/solvers", path.as_posix()) for path in sources}
+    code = "from jaxtensor.solvers.cli import app; print(app.__file__); app.app(['example'])"
+    printed = python(code, tmp_path / "site")
+    assert str(tmp_path / "site") in printed
+    assert "max-call" in printed
+
+
+def test_importing_is_light_and_changes_no_setting(tmp_path):
+    code = """
+import sys, jax
+before = dict(jax.config.values)
+import jaxtensor
+print([m for m in ("pandas", "pydantic", "typer", "rich", "matplotlib") if m in sys.modules])
+import jaxtensor.solvers
+print([name for name, value in before.items() if jax.config.values[name] != value])
+"""
+    assert python(code, tmp_path).split() == ["[]", "[]"]
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/library.md", "docs/bermudan.md"])
+def test_the_python_examples_in_the_docs_run(page, tmp_path):
+    blocks = re.findall(
+        r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL
+    )
+    printed = python("\n".join(blocks), tmp_path)
+    assert printed
+    assert "nan" not in printed
