@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import chex
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -44,6 +45,7 @@ def als_sweep(problem: LeastSquares, cores: Runs, rank: Array) -> tuple[Runs, Fl
 
     A rank that was zero so far starts from `_first_guesses`.
     """
+    chex.assert_equal_shape([problem.values, problem.root_weights, *problem.tables], dims=-1)
     dtype = problem.values.dtype
     one = jnp.ones((1, 1), dtype)
     edge = _Side(jnp.ones((1, len(problem.values)), dtype), jnp.zeros((1, 1), dtype))

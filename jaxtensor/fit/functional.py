@@ -58,6 +58,7 @@ def absorb(
     table: Float[Array, "size m"],
 ) -> Float[Array, "right m"]:
     """Carry each sample's partial product across one core."""
+    chex.assert_shape(core, (len(interface), len(table), None))
     matrices = einsum("anb,nm->abm", core, table)
     if len(interface) > 8:
         return jnp.sum(interface[:, None] * matrices, axis=0)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, final
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -77,7 +78,9 @@ class Policy(eqx.Module):
     rules: Rule | None
 
     def __call__(self, paths: Paths, state: Float[Array, "assets m"], date: Array) -> Verdict:
+        chex.assert_shape(state, (paths.assets, None))
         seen = self.features(state, date)
+        chex.assert_shape([seen.payoff, seen.scale, seen.floor], state.shape[1:])
         if self.rules is None:
             payoff = paths.discounts[date] * seen.payoff
             always = jnp.ones(payoff.shape, bool)
