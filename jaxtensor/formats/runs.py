@@ -6,6 +6,7 @@ body for each run, however long it is.
 
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -54,6 +55,8 @@ def take(runs: Runs, start: int, stop: int) -> Runs:
 
 def align(*chains: Runs) -> list[tuple[Array, ...]]:
     """Cut equally long chains wherever any of them changes shape."""
+    if len({tuple(map(len, runs)) for runs in chains}) == 1:
+        return list(zip(*chains, strict=True))
     cuts = sorted({cut for runs in chains for cut in itertools.accumulate(map(len, runs))})
     return [
         tuple(take(runs, start, stop)[0] for runs in chains)
@@ -77,13 +80,14 @@ def sweep(
     The carry may change shape. Such steps are unrolled, and the loop takes over once it settles.
     """
     step = jax.jit(step)  # so that asking for its shapes and running it share one trace
+    loop = jax.jit(partial(lax.scan, lambda carry, xs: step(carry, *xs), reverse=reverse))
     order = -1 if reverse else 1
     pieces = []
     for segment in align(*chains)[::order]:
         while length := len(segment[0]):
             head = [run[-1 if reverse else 0] for run in segment]
             if length > 1 and _types(step.eval_shape(carry, *head)[0]) == _types(carry):
-                carry, out = lax.scan(lambda c, xs: step(c, *xs), carry, segment, reverse=reverse)
+                carry, out = loop(carry, segment)
                 pieces.append(out)
                 break
             carry, out = step(carry, *head)
