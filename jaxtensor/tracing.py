@@ -26,6 +26,11 @@ def array_module(*trees: Any) -> ModuleType:
     return np if is_concrete(*trees) else jnp
 
 
+def known(tree: Any) -> Any:
+    """The values without their derivatives. Under `grad` or `jvp` alone, they are concrete."""
+    return tree if is_concrete(tree) else jax.lax.stop_gradient(tree)
+
+
 def while_loop(
     condition: Callable[[State], Any], body: Callable[[State], State], state: State
 ) -> State:

@@ -1,7 +1,6 @@
 """The interface of a basis in one variable."""
 
 import abc
-import numbers
 
 import equinox as eqx
 from jax import Array
@@ -27,10 +26,3 @@ class AbstractBasis(eqx.Module):
     @abc.abstractmethod
     def roughness(self) -> Float[Array, "size size"]:
         """The quadratic form that a regression penalises. It is zero on the constants."""
-
-
-def check_count(name: str, value: object, least: int) -> int:
-    """`value`, which must be an integer of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}.")
-    return int(value)

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from .basis import AbstractBasis, check_count
+from ..checks import check_count
+from .basis import AbstractBasis
 
 
 @final

@@ -12,8 +12,8 @@ from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from ..bases.basis import AbstractBasis
+from ..formats.networks import TT
 from ..formats.runs import Runs, merge, sweep
-from ..formats.tt import TT
 from ..linalg.dense import einsum
 
 

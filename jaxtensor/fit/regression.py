@@ -11,11 +11,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from ..bases.basis import AbstractBasis, check_count
-from ..formats.padding import resized
-from ..formats.rounding import attainable_ranks
+from ..bases.basis import AbstractBasis
+from ..checks import check_count
+from ..formats.networks import TT
+from ..formats.padding import reshaped
+from ..formats.passes import Net
 from ..formats.runs import Runs, stack
-from ..formats.tt import TT
+from ..formats.tree import attainable_ranks, chain, uniform_ranks
 from ..solution import RESULTS, Solution, raise_on_failure
 from ..tracing import is_concrete
 from .als import LeastSquares, als_sweep, blocking
@@ -88,7 +90,8 @@ def regress(
         start._runs, points.astype(dtype), values.astype(dtype), key, bases, *controls
     )
     if is_concrete(stats.rank):
-        cores = resized(cores, start.shape, [min(r, int(stats.rank)) for r in start.ranks])
+        ranks = [min(rank, int(stats.rank)) for rank in start.ranks[1:]]
+        cores = reshaped(Net(chain(len(bases)), cores), start.shape, ranks).runs
     solution = Solution(FunctionalTT(TT._from_runs(cores), bases), result, stats)
     return raise_on_failure(solution) if throw else solution
 
@@ -101,14 +104,15 @@ def starting_point(
 ) -> FunctionalTT:
     """The function 1, or else `initial`, padded to the shapes that a traced `regress` returns."""
     sizes = [basis.size for basis in bases]
-    ranks = attainable_ranks(sizes, [1, *[max_rank] * (len(sizes) - 1), 1])
+    tree = chain(len(sizes))
+    ranks = [1, *attainable_ranks(tree, sizes, uniform_ranks(tree, max_rank))]
     if initial is None:
         cores = stack([basis.constant()[None, :, None] for basis in bases])
     elif np.any(np.greater(initial.coefficients.ranks, ranks)):
         raise ValueError(f"initial has ranks {initial.coefficients.ranks}, above {tuple(ranks)}.")
     else:
         cores = initial.coefficients._runs
-    padded = tuple(run.astype(dtype) for run in resized(cores, sizes, ranks))
+    padded = tuple(run.astype(dtype) for run in reshaped(Net(tree, cores), sizes, ranks[1:]).runs)
     return FunctionalTT(TT._from_runs(padded), bases)
 
 

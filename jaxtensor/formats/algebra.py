@@ -1,77 +1,140 @@
-"""Arithmetic on the cores of tensor trains."""
+"""Arithmetic that acts on each node by itself. Known values go through NumPy: see `on_host`."""
 
-import jax
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 from jaxtyping import ArrayLike
 
 from ..linalg.dense import einsum, scaled, split_scale
-from .runs import Runs, map_runs, merge, shapes, sweep, take
+from ..tracing import array_module, is_concrete
+from .passes import Net
+from .runs import Runs, align, merge, module_of, on_host, take, template
+from .tree import Tree, roles
 
-_ENTRIES_PER_BLOCK = 1024  # keeps a block's partial products in cache
+
+def map_nodes(function: Callable[..., Any], tree: Tree, *chains: Runs) -> Net:
+    """Apply `function(is_bond, *runs)`, which is told which of the three axes are bonds."""
+    parts = align(roles(tree), *map(on_host, chains))
+    return Net(tree, merge([function(role.shape[2:], *runs) for role, *runs in parts]))
 
 
-def add(x: Runs, y: Runs) -> Runs:
+def contract(subscripts: str, *arrays: Any) -> Any:
+    """`einsum` in the module that the arrays belong to."""
+    if module_of(*arrays) is np:
+        return np.einsum(subscripts, *arrays, optimize=True)
+    return einsum(subscripts, *arrays)
+
+
+def add(*terms: Net) -> Net:
     """The sum, whose ranks are the sums of the ranks."""
-    order = len(shapes(x))
-    if order == 1:
-        return (x[0] + y[0],)
 
-    def diagonal(a: Array, b: Array) -> Array:
-        upper = jnp.pad(a, ((0, 0), (0, 0), (0, b.shape[2])))
-        lower = jnp.pad(b, ((0, 0), (0, 0), (a.shape[2], 0)))
-        return jnp.concatenate([upper, lower])
+    def diagonal(is_bond: Sequence[int], *runs: Any) -> Any:
+        sizes = np.array([run.shape[1:] for run in runs]) * is_bond
+        return placed(runs, np.cumsum(sizes, axis=0) - sizes)
 
-    first = jnp.concatenate([x[0][:1], y[0][:1]], axis=3)
-    inner = map_runs(diagonal, take(x, 1, order - 1), take(y, 1, order - 1))
-    last = jnp.concatenate([x[-1][-1:], y[-1][-1:]], axis=1)
-    return merge([first, *inner, last])
+    return map_nodes(diagonal, terms[0].tree, *(term.runs for term in terms))
 
 
-def hadamard(x: Runs, y: Runs) -> Runs:
+def placed(runs: Sequence[Any], corners: Any) -> Any:
+    """The sum of runs of nodes, each moved to start at its corner."""
+    ends = np.add(corners, [run.shape[1:] for run in runs])
+    shape = ends.max(axis=0)
+    if module_of(*runs) is jnp:
+        return sum(
+            jnp.pad(run, [(0, 0), *zip(corner.tolist(), (shape - end).tolist(), strict=True)])
+            for run, corner, end in zip(runs, np.asarray(corners), ends, strict=True)
+        )
+    total = np.zeros((len(runs[0]), *shape), jnp.result_type(*runs))
+    for run, corner, end in zip(runs, corners, ends, strict=True):
+        total[(slice(None), *map(slice, corner, end))] += run
+    return total
+
+
+def hadamard(x: Net, y: Net) -> Net:
     """The entrywise product, whose ranks are the products of the ranks."""
 
-    def product(a: Array, b: Array) -> Array:
-        outer = a[:, None, :, :, None] * b[None, :, :, None, :]
-        return outer.reshape(a.shape[0] * b.shape[0], a.shape[1], -1)
+    def product(is_bond: Sequence[int], a: Any, b: Any) -> Any:
+        if is_bond[1]:
+            return kronecker(a, b)
+        outer = a[:, :, None, :, :, None] * b[:, None, :, :, None, :]
+        return outer.reshape(len(a), a.shape[1] * b.shape[1], a.shape[2], -1)
 
-    return map_runs(product, x, y)
-
-
-def scale(x: Runs, factor: ArrayLike) -> Runs:
-    """The train times a scalar, which goes into the first core."""
-    dtype = jnp.result_type(x[0], factor)
-    first, *rest = (run.astype(dtype) for run in x)
-    return (first.at[0].multiply(factor), *rest)
+    return map_nodes(product, x.tree, x.runs, y.runs)
 
 
-@jax.jit
-def to_dense(x: Runs) -> Array:
-    """All entries, flat, in row-major order."""
-
-    def step(carry: tuple[Array, Array], core: Array) -> tuple[tuple[Array, Array], tuple[()]]:
-        rows, exponent = carry
-        rows, gained = split_scale(einsum("ia,anb->inb", rows, core).reshape(-1, core.shape[2]))
-        return (rows, exponent + gained), ()
-
-    (rows, exponent), _ = sweep(step, (jnp.ones((1, 1), x[0].dtype), jnp.int32(0)), x)
-    return scaled(rows[:, 0], exponent)
+def kronecker(a: Any, b: Any) -> Any:
+    """The Kronecker product along all three axes, for runs of nodes."""
+    outer = a[:, :, None, :, None, :, None] * b[:, None, :, None, :, None, :]
+    return outer.reshape(len(a), *np.multiply(a.shape[1:], b.shape[1:]))
 
 
-@jax.jit
-def entries(x: Runs, indices: Array) -> Array:
-    """The entries at `indices`, of shape (m, order). An index out of range gives NaN."""
+def compose(a: Net, b: Net, sizes: Sequence[tuple[int, int, int]]) -> Net:
+    """The matrix product, where mode k is (rows, inner) in `a` and (inner, columns) in `b`."""
 
-    def step(
-        carry: tuple[Array, Array], core: Array, index: Array
-    ) -> tuple[tuple[Array, Array], tuple[()]]:
-        row, exponent = carry
-        matrix = jnp.take(core.swapaxes(0, 1), index, axis=0)
-        row, gained = split_scale(jnp.sum(row[:, None] * matrix, axis=0))
-        return (row, exponent + gained), ()
+    def product(is_bond: Sequence[int], a: Any, b: Any, size: Any) -> Any:
+        if is_bond[1]:
+            return kronecker(a, b)
+        rows, inner, columns = size.shape[2:]
+        a = a.reshape(len(a), a.shape[1], rows, inner, -1)
+        b = b.reshape(len(b), b.shape[1], inner, columns, -1)
+        outer = contract("kaijc,kbjld->kabilcd", a, b)
+        return outer.reshape(len(a), a.shape[1] * b.shape[1], rows * columns, -1)
 
-    def entry(index: Array) -> Array:
-        (row, exponent), _ = sweep(step, (jnp.ones(1, x[0].dtype), jnp.int32(0)), x, (index,))
-        return scaled(row[0], exponent)
+    layout = template([*sizes, *[()] * (len(a.tree) - len(sizes))])
+    return map_nodes(product, a.tree, a.runs, b.runs, layout)
 
-    return jax.lax.map(entry, indices, batch_size=_ENTRIES_PER_BLOCK)
+
+def map_modes(runs: Runs, function: Callable[..., Any], *chains: Runs) -> Runs:
+    """Apply `function(run, *others)` to as many leading nodes as the other chains are long."""
+    runs, count = on_host(runs), sum(map(len, chains[0]))
+    parts = align(take(runs, 0, count), *map(on_host, chains))
+    return merge([*(function(*part) for part in parts), *take(runs, count, sum(map(len, runs)))])
+
+
+def multiply_modes(runs: Runs, matrices: Mapping[int, Any]) -> Runs:
+    """Apply `matrices[k]` to mode k. A vector of integers picks those positions."""
+
+    def apply(run: Any, matrix: Any) -> Any:
+        if matrix.ndim == 2:
+            xp = module_of(run, matrix)
+            return xp.take_along_axis(run, matrix[:, None, :, None], axis=2) if matrix.size else run
+        return contract("kij,kajc->kaic", matrix, run)
+
+    each = [matrices.get(k, np.empty(0, int)) for k in range(max(matrices) + 1)]
+    changed = map_modes(runs, apply, merge([matrix[None] for matrix in each]))
+    dtype = jnp.result_type(*{run.dtype for run in changed})
+    return tuple(run.astype(dtype) for run in changed)
+
+
+def scale(runs: Runs, factor: ArrayLike) -> Runs:
+    """The tensor times a scalar, which goes into the last node."""
+    dtype = jnp.result_type(runs[0], factor)
+    *rest, last = (run.astype(dtype, copy=False) for run in on_host(runs))
+    if is_concrete(factor):
+        factor = np.asarray(factor, dtype)
+    return merge([*rest, last[:-1], last[-1:] * factor])
+
+
+def spread(runs: Runs, exponent: Any) -> Runs:
+    """The tensor times `2**exponent`, in the last node or, if that is extreme, shared by all."""
+    xp = array_module(exponent)
+    count, exponent = sum(map(len, runs)), xp.asarray(exponent)
+    position = np.arange(count, dtype=np.int32)
+    moderate = abs(exponent) < jnp.finfo(runs[0].dtype).maxexp // 3
+    shares = xp.where(moderate, exponent * (position == count - 1), (exponent + position) // count)
+
+    def share(run: Any, powers: Any) -> Any:
+        powers = powers[:, None, None, None]
+        return run * np.ldexp(run.real.dtype.type(1), powers) if xp is np else scaled(run, powers)
+
+    return map_modes(runs, share, (shares,))
+
+
+def normalized(array: Any) -> tuple[Any, Any]:
+    """`split_scale`, in the module that the array belongs to."""
+    if module_of(array) is jnp:
+        return split_scale(array)
+    exponent = np.frexp(np.abs(array).max())[1]
+    return array * np.ldexp(array.real.dtype.type(1), -exponent), exponent

@@ -1,67 +1,149 @@
-"""Scalars from tensors. Scale is carried apart, so only the final answer can overflow."""
+"""Numbers from TT and HT. Scale is carried apart, so only the final answer can overflow."""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ..linalg.dense import einsum, scaled, split_scale
-from .padding import evened
-from .rounding import Carry, orthonormal_part
-from .runs import Runs, sweep
-from .tt import TT, check_same_shape
+from ..linalg.dense import inner, matmul, scaled, split_scale
+from ..linalg.subspaces import root
+from .passes import Net, absorb, up
+from .runs import sweep, unstack
+from .tree import NONE, is_chain, links, subtree_modes
+
+_MOST_ONE_HOT = 24  # up to this mode size, a product with all slices beats gathering one
 
 
-def dot(x: TT, y: TT) -> Array:
-    """The inner product, which conjugates `x`."""
-    check_same_shape(x, y)
-    return scaled(*_dot(*evened(x._runs, y._runs)))
+class Scaled(NamedTuple):
+    """`matrix * 2**exponent`."""
+
+    matrix: Array
+    exponent: Array
+
+    def item(self) -> Array:
+        return scaled(self.matrix[0, 0], self.exponent)
 
 
-def norm(x: TT) -> Array:
-    """The Frobenius norm. Its derivative at the zero tensor is taken as zero."""
-    return _norm(*evened(x._runs))
+def unit(*dtypes: np.dtype) -> Scaled:
+    return Scaled(jnp.ones((1, 1), jnp.result_type(*dtypes)), jnp.int32(0))
 
 
-def sum(x: TT) -> Array:
-    """The sum of all entries."""
-    return _sum(*evened(x._runs))
+def absorbed(node: Array, left: Scaled, right: Scaled | None) -> Scaled:
+    """`absorb`, with the first two axes joined and the largest entry near 1."""
+    product = absorb(node, left.matrix, right and right.matrix)
+    return rescaled(product.reshape(-1, node.shape[2]), left, right)
+
+
+def rescaled(matrix: Array, *sources: Scaled | None) -> Scaled:
+    """A matrix that was made from the `sources`, with their scales and its own carried apart."""
+    matrix, exponent = split_scale(matrix)
+    return Scaled(matrix, sum((source.exponent for source in sources if source), exponent))
+
+
+def overlap(left: Scaled, right: Scaled | None, a: Array, b: Array) -> Scaled:
+    """The inner products of the frames of nodes `a` and `b`, from those of their children."""
+    half = absorbed(b, left, right)
+    return rescaled(inner(a.reshape(-1, a.shape[2]), half.matrix), half)
 
 
 @jax.jit
-def _dot(x: Runs, y: Runs) -> Carry:
-    def step(carry: Carry, a: Array, b: Array) -> tuple[Carry, tuple[()]]:
-        gram, exponent = carry
-        half, first = split_scale(einsum("ab,bnd->and", gram, b))
-        gram, second = split_scale(einsum("anc,and->cd", a.conj(), half))
-        return (gram, exponent + first + second), ()
-
-    start = (jnp.ones((1, 1), jnp.result_type(x[0], y[0])), jnp.int32(0))
-    (gram, exponent), _ = sweep(step, start, x, y)
-    return gram[0, 0], exponent
+def split_dot(x: Net, y: Net) -> Scaled:
+    return up(x.tree, lambda *args: (overlap(*args), ()), unit(x.dtype, y.dtype), x.runs, y.runs)[0]
 
 
 @jax.jit
-def _sum(x: Runs) -> Array:
-    return scaled(*_dot(tuple(jnp.ones_like(run[:, :1, :, :1]) for run in x), x))
+def dot(x: Net, y: Net) -> Array:
+    return split_dot(x, y).item()
 
 
 @jax.jit
-def _split_norm(x: Runs) -> Carry:
+def total(x: Net) -> Array:
+    def step(left: Scaled, right: Scaled | None, node: Array) -> tuple[Scaled, tuple[()]]:
+        rows = absorbed(node, left, right)
+        return Scaled(jnp.sum(rows.matrix, axis=0, keepdims=True), rows.exponent), ()
+
+    return up(x.tree, step, unit(x.dtype), x.runs)[0].item()
+
+
+def frame_root(left: Scaled, right: Scaled | None, node: Array) -> Scaled:
+    """A root of the Gram matrix of a node's frame, from those of its children."""
+    rows = absorbed(node, left, right)
+    return Scaled(root(rows.matrix), rows.exponent)
+
+
+@jax.jit
+def split_norm(x: Net) -> Scaled:
     # By QR: the root of dot(x, x) would lose half the digits of a small difference.
-    _, factor, exponent = orthonormal_part(x, right=False)
-    return jnp.abs(factor), exponent
+    length, _ = up(x.tree, lambda *args: (frame_root(*args), ()), unit(x.dtype), x.runs)
+    return Scaled(jnp.abs(length.matrix), length.exponent)
 
 
 @jax.custom_jvp
-def _norm(x: Runs) -> Array:
-    return scaled(*_split_norm(x))
+@jax.jit
+def norm(x: Net) -> Array:
+    return split_norm(x).item()
 
 
-@_norm.defjvp
-def _norm_jvp(primals: tuple[Runs], tangents: tuple[Runs]) -> tuple[Array, Array]:
-    # The QR factors have no derivative at deficient ranks; the inner product always has one.
-    length = _norm(*primals)
-    _, exponent = _split_norm(*jax.lax.stop_gradient(primals))
-    _, change, square_exponent = jax.jvp(lambda x: _dot(x, x), primals, tangents, has_aux=True)
+@norm.defjvp
+def _norm_jvp(primals: tuple[Net], tangents: tuple[Net]) -> tuple[Array, Array]:
+    # Through the inner product, derivatives of every order exist at deficient ranks too.
+    length = norm(*primals)
+    exponent = split_norm(*jax.lax.stop_gradient(primals)).exponent
+    _, change, square_exponent = jax.jvp(lambda x: split_dot(x, x), primals, tangents, has_aux=True)
     mantissa = jnp.where(length > 0, scaled(length, -exponent), jnp.inf)
-    return length, scaled(change.real / (2 * mantissa), square_exponent - exponent)
+    return length, scaled(change[0, 0].real / (2 * mantissa), square_exponent - exponent)
+
+
+@jax.jit
+def to_dense(x: Net) -> Array:
+    """All entries, flat, in row-major order."""
+    if is_chain(x.tree):
+        rows, _ = sweep(lambda rows, core: (absorbed(core, rows, None), ()), unit(x.dtype), x.runs)
+        return scaled(rows.matrix[:, 0], rows.exponent)
+    frames: dict[int, Scaled] = {}
+    for t, (node, (a, b)) in enumerate(zip(unstack(x.runs), links(x.tree), strict=True)):
+        frames[t] = absorbed(
+            node, unit(x.dtype) if a == NONE else frames.pop(a), frames.pop(b, None)
+        )
+    (rows,) = frames.values()
+    modes = x.modes
+    order = [mode for mode in subtree_modes(x.tree)[-1] if modes[mode] > 1]
+    dense = scaled(rows.matrix, rows.exponent).reshape([modes[mode] for mode in order])
+    return dense.transpose(np.argsort(order)).ravel()
+
+
+def select(rows: Array, core: Array, index: Array) -> Array:
+    """For each sample m, `rows[:, m] @ core[:, index[m]]`, with the samples on the last axis."""
+    if len(core) == 1:
+        return rows * core[0].T[:, index]
+    if core.shape[1] <= _MOST_ONE_HOT:
+        return pair(rows, core, index == jnp.arange(core.shape[1])[:, None])
+    return jnp.sum(rows.T[:, :, None] * core.swapaxes(0, 1)[index], axis=1).T
+
+
+def pair(left: Array, node: Array, right: Array) -> Array:
+    """For each sample m, the node contracted with `left[:, m]` and `right[:, m]`."""
+    both = (left[:, None] * right).reshape(-1, left.shape[1])
+    return matmul(node.reshape(-1, node.shape[2]).T, both)
+
+
+@jax.jit
+def entries(x: Net, indices: Array) -> Array:
+    """The entries at `indices`, of shape (blocks, order, size of a block)."""
+
+    def step(
+        left: Scaled, right: Scaled | None, node: Array, index: Array
+    ) -> tuple[Scaled, tuple[()]]:
+        rows = pair(left.matrix, node, right.matrix) if right else select(left.matrix, node, index)
+        rows, gained = split_scale(rows, axis=0)
+        return Scaled(rows, gained + left.exponent + (right.exponent if right else 0)), ()
+
+    def block(index: Array) -> Array:
+        ones = Scaled(jnp.ones((1, index.shape[1]), x.dtype), jnp.zeros_like(index[:1], jnp.int32))
+        unused = np.empty((len(x.tree) - len(index), 0), np.int32)
+        values, _ = up(x.tree, step, ones, x.runs, (index, unused) if len(unused) else (index,))  # type: ignore[arg-type]
+        return scaled(*values)[0]
+
+    return jax.lax.map(block, indices)

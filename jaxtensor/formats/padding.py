@@ -1,39 +1,56 @@
-"""Zero padding of TT cores, which lets one loop serve a train whose shapes keep changing."""
+"""Zero padding of nodes, which lets a few compiled loops serve tensors of many shapes."""
 
+import math
 from collections.abc import Sequence
 
-from ..tracing import array_module
-from .runs import Runs, shapes, stack, unstack
+from .passes import Net
+from .runs import resized
+from .tree import Tree, is_chain, node_keys, node_shapes, parameters, uniform_ranks
 
 _MOST_RUNS = 12
+_SMALL = 2**20  # so few numbers cost less to compute with than to compile for
 
 
-def resized(runs: Runs, modes: Sequence[int], ranks: Sequence[int]) -> Runs:
-    """Cut each core, or pad it with zeros, to the given modes and ranks."""
-    targets = list(zip(ranks[:-1], modes, ranks[1:], strict=True))
-    if targets == shapes(runs):
-        return runs
-    xp = array_module(runs)
-    cores = []
-    for core, target in zip(unstack(runs), targets, strict=True):
-        core = core[tuple(slice(size) for size in target)]
-        padding = [(0, size - held) for size, held in zip(target, core.shape, strict=True)]
-        cores.append(xp.pad(core, padding))
-    return stack(cores)
+def bucket(size: int) -> int:
+    """The least of 4, 8, 12, 16, 24, 32, 48 ... that holds `size`."""
+    power = 2 ** math.ceil(math.log2(max(size, 4)))
+    return 3 * power // 4 if power > 8 and size <= 3 * power // 4 else power
 
 
-def is_ragged(*trains: Runs) -> bool:
-    """Whether a train has too many runs to compile a loop for each."""
-    return max(map(len, trains)) > _MOST_RUNS
+def reshaped(net: Net, modes: Sequence[int], ranks: Sequence[int]) -> Net:
+    """Cut each node, or pad it with zeros, to the given modes and ranks."""
+    return Net(net.tree, resized(net.runs, node_shapes(net.tree, modes, ranks)))
 
 
-def evened(*trains: Runs) -> tuple[Runs, ...]:
-    """Trains of one shape, with their inner cores padded alike if any is ragged."""
-    return tuple(map(_even, trains)) if is_ragged(*trains) else trains
+def evened(*nets: Net, always: bool = False) -> tuple[Net, ...]:
+    """Tensors of one shape, padded alike to few runs, unless that would cost more than it saves.
+
+    Tensors that are even already stay as they are, unless `always`.
+    """
+    runs = max(len(net.runs) for net in nets)
+    if runs <= 3 and not always:
+        return nets
+    tree, modes = nets[0].tree, even_modes(nets[0].tree, nets[0].modes)
+    ranks = [even_ranks(tree, net.ranks) for net in nets]
+    size = sum(parameters(tree, modes, each) for each in ranks)
+    held = sum(run.size for net in nets for run in net.runs)
+    if runs <= _MOST_RUNS and size > max(_SMALL, 3 * held):
+        return nets
+    return tuple(reshaped(net, modes, each) for net, each in zip(nets, ranks, strict=True))
 
 
-def _even(runs: Runs) -> Runs:
-    left, modes, _ = zip(*shapes(runs), strict=True)
-    inner = len(modes) - 2
-    even_modes = [modes[0], *[max(modes[1:-1])] * inner, modes[-1]]
-    return resized(runs, even_modes, [1, *[max(left)] * (inner + 1), 1])
+def even_modes(tree: Tree, modes: Sequence[int]) -> list[int]:
+    if is_chain(tree) and len(modes) > 1:
+        return [modes[0], *[max(modes[1:-1], default=0)] * (len(modes) - 2), modes[-1]]
+    return [max(modes)] * len(modes)
+
+
+def even_ranks(tree: Tree, ranks: Sequence[int]) -> list[int]:
+    if is_chain(tree) or max(ranks) <= 16:
+        return uniform_ranks(tree, bucket(max(ranks)))
+    # Most nodes of a tree are near its leaves, where ranks are often far lower.
+    tiers = [min(leaves, 3) for _, leaves in node_keys(tree)[:-1]]
+    largest = dict.fromkeys(tiers, 1)
+    for tier, rank in zip(tiers, ranks, strict=False):
+        largest[tier] = max(largest[tier], rank)
+    return [bucket(largest[tier]) for tier in tiers] + [1]

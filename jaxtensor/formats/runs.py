@@ -5,8 +5,9 @@ body for each run, however long it is.
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -14,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..tracing import array_module
+from ..linalg.dense import padded
+from ..tracing import array_module, is_concrete
 
 Runs = tuple[Array, ...]
 
@@ -28,19 +30,46 @@ def stack(arrays: Sequence[Any]) -> Runs:
 
 def unstack(runs: Runs) -> list[Any]:
     """The arrays one by one: as NumPy views if their values are known."""
-    xp = array_module(runs)
-    return [array for run in runs for array in xp.asarray(run)]
+    return [array for run in on_host(runs) for array in run]
 
 
 def merge(runs: Sequence[Array]) -> Runs:
     """Join neighbouring runs of one shape, so that the shapes alone decide the pytree."""
     groups = itertools.groupby((run for run in runs if len(run)), key=lambda run: run.shape[1:])
-    return tuple(jnp.concatenate(list(group)) for _, group in groups)
+    lists = [list(group) for _, group in groups]
+    return tuple(run[0] if len(run) == 1 else module_of(*run).concatenate(run) for run in lists)
 
 
 def shapes(runs: Runs) -> list[tuple[int, ...]]:
-    """The shape of each array in the chain."""
-    return [run.shape[-3:] for run in runs for _ in range(run.shape[-4])]
+    """The shape of each core in the chain, which may have batch axes in front."""
+    return list(itertools.chain.from_iterable([run.shape[-3:]] * run.shape[-4] for run in runs))
+
+
+def template(sizes: Sequence[tuple[int, ...]]) -> Runs:
+    """A chain of empty arrays, which tells a step static sizes: those of `array.shape[1:]`."""
+    groups = itertools.groupby(sizes)
+    return tuple(np.empty((len(list(group)), 0, *size), bool) for size, group in groups)  # type: ignore[misc]
+
+
+def resized(runs: Runs, targets: Sequence[tuple[int, ...]]) -> Runs:
+    """Cut each array, or pad it with zeros, to its target shape."""
+    layout = template(targets)
+    if [run.shape for run in runs] == [(len(run), *run.shape[2:]) for run in layout]:
+        return runs
+    pieces = align(on_host(runs), layout)
+    return merge([padded(run, (len(run), *target.shape[2:])) for run, target in pieces])
+
+
+def on_host(runs: Runs) -> Runs:
+    """Known values on a CPU as NumPy views, so that reshaping them compiles nothing."""
+    if is_concrete(runs) and jax.default_backend() == "cpu":
+        return tuple(map(np.asarray, runs))  # type: ignore[arg-type]
+    return runs
+
+
+def module_of(*arrays: Any) -> ModuleType:
+    """NumPy if all the arrays are NumPy's, else jnp."""
+    return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
 
 
 def take(runs: Runs, start: int, stop: int) -> Runs:
@@ -58,15 +87,18 @@ def align(*chains: Runs) -> list[tuple[Array, ...]]:
     if len({tuple(map(len, runs)) for runs in chains}) == 1:
         return list(zip(*chains, strict=True))
     cuts = sorted({cut for runs in chains for cut in itertools.accumulate(map(len, runs))})
-    return [
-        tuple(take(runs, start, stop)[0] for runs in chains)
-        for start, stop in itertools.pairwise([0, *cuts])
-    ]
+    return list(zip(*(_cut(runs, cuts) for runs in chains), strict=True))
 
 
-def map_runs(function: Callable[..., Array], *chains: Runs) -> Runs:
-    """Apply `function` at each position of the chains."""
-    return merge([jax.vmap(function)(*segment) for segment in align(*chains)])
+def _cut(runs: Runs, cuts: list[int]) -> Iterator[Array]:
+    remaining, offset = iter(cuts), 0
+    for run in runs:
+        start = 0
+        while start < len(run):
+            stop = next(remaining) - offset
+            yield run if stop - start == len(run) else run[start:stop]
+            start = stop
+        offset += len(run)
 
 
 def sweep(
@@ -86,7 +118,7 @@ def sweep(
     for segment in align(*chains)[::order]:
         while length := len(segment[0]):
             head = [run[-1 if reverse else 0] for run in segment]
-            if length > 1 and _types(step.eval_shape(carry, *head)[0]) == _types(carry):
+            if length > 1 and types(step.eval_shape(carry, *head)[0]) == types(carry):
                 carry, out = loop(carry, segment)
                 pieces.append(out)
                 break
@@ -96,5 +128,6 @@ def sweep(
     return carry, tuple(merge(column) for column in zip(*pieces[::order], strict=True))
 
 
-def _types(tree: Any) -> list[tuple[Any, ...]]:
-    return [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(tree)]
+def types(tree: Any) -> tuple[tuple[Any, ...], ...]:
+    """The shape and dtype of each leaf."""
+    return tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(tree))

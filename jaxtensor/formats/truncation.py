@@ -1,59 +1,100 @@
-"""The limits on rank and error that every truncation shares, and the TT-SVD."""
+"""Rounding and orthogonalisation of TT and HT, and the limits that every truncation shares."""
 
+import functools
 import math
-import numbers
+from collections.abc import Sequence
+from typing import Any
 
-import jax.numpy as jnp
+import jax
+import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
 
-from ..linalg.dense import rank_within
-from ..tracing import is_eager
+from ..checks import check_count, check_reachable, check_tolerance
+from ..tracing import is_concrete, is_eager, known
+from .algebra import spread
+from .padding import evened, reshaped
+from .passes import Net
+from .projection import Plan, environments, plan, project
+from .tree import Tree, attainable_ranks, spanned_ranks
+from .trimming import Trim, plan_trim, trimmed
 
 
-def check_limits(max_rank: int | None, rtol: float | None, *arrays: Array) -> None:
+def check_limits(max_rank: int | None, rtol: float | None, *arrays: Any) -> None:
     """Refuse limits that make no sense, or that cannot be applied to `arrays`."""
-    if max_rank is not None and (not isinstance(max_rank, numbers.Integral) or max_rank < 1):
-        raise ValueError(f"max_rank must be a positive integer, got {max_rank!r}.")
+    if max_rank is not None:
+        check_count("max_rank", max_rank, 1)
     if rtol is None:
         return
-    if not is_eager(arrays):
+    if max_rank is None and not is_eager(known(arrays)):
         raise ValueError(
-            "rtol makes the ranks depend on the values, which jit, vmap and grad do not allow. "
-            "Give max_rank alone."
+            "rtol alone makes the ranks depend on the values, which jit and vmap do not allow. "
+            "Give max_rank."
         )
-    if not 0 <= rtol < math.inf:
-        raise ValueError(f"rtol must be finite and not negative, got {rtol}.")
+    check_tolerance(rtol)
     check_reachable(rtol, arrays[0].dtype)
 
 
-def check_reachable(rtol: float, dtype: DTypeLike) -> None:
-    """Refuse a positive tolerance below the precision of `dtype`."""
-    precision = jnp.finfo(dtype)
-    if 0 < rtol < precision.eps:
-        advice = ' Use float64: jax.config.update("jax_enable_x64", True).'
-        raise ValueError(
-            f"rtol={rtol:g} is below the precision of {precision.dtype}, {precision.eps:.1e}."
-            + (advice if precision.bits < 64 else "")
-        )
+def check_finite(root: Array) -> None:
+    """Refuse a tensor whose rounded root, which every node feeds, is known not to be finite."""
+    if is_concrete(root) and not np.isfinite(np.asarray(root)[-1]).all():
+        raise ValueError("The tensor holds a NaN or an infinity.")
 
 
-def tolerance_per_cut(rtol: float, order: int) -> float:
+def tolerance_per_cut(rtol: float, tree: Tree) -> float:
     """The errors at the cuts are orthogonal, so they add in squares."""
-    return rtol / math.sqrt(max(order - 1, 1))
+    return rtol / math.sqrt(max(len(tree) - 1, 1))
 
 
-def tt_svd(array: Array, max_rank: int | None, rtol: float | None) -> list[Array]:
-    """Cores of a dense array by successive SVDs (Oseledets 2011, Algorithm 1)."""
-    check_limits(max_rank, rtol, array)
-    cores = []
-    rest = array.reshape(1, -1)
-    for mode in array.shape[:-1]:
-        left = len(rest)
-        u, s, vh = jnp.linalg.svd(rest.reshape(left * mode, -1), full_matrices=False)
-        rank = min(len(s), max_rank or len(s))
-        if rtol is not None:
-            rank = min(rank, int(rank_within(s, tolerance_per_cut(rtol, array.ndim))))
-        cores.append(u[:, :rank].reshape(left, mode, rank))
-        rest = s[:rank, None] * vh[:rank]
-    return [*cores, rest[:, :, None]]
+def rounded(x: Net, max_rank: int | None, rtol: float | None) -> Net:
+    """See `jaxtensor.round`."""
+    (even,) = evened(x, always=rtol is not None and is_eager(known(x)))
+    modes = x.modes
+    layout, trim = _plan_rounding(
+        x.tree, modes, x.ranks, even.modes, even.ranks, max_rank, rtol is None
+    )
+    tolerance = None if rtol is None else tolerance_per_cut(rtol, x.tree)
+    result, ranks = cut(even, layout, tolerance, trim)
+    check_finite(result.runs[-1])
+    ranks = layout.limits if rtol is None or not is_concrete(known(ranks)) else known(ranks)
+    return reshaped(result, modes, np.asarray(ranks).tolist())
+
+
+@functools.lru_cache(maxsize=64)
+def _plan_rounding(
+    tree: Tree,
+    modes: Sequence[int],
+    ranks: Sequence[int],
+    padded_modes: Sequence[int],
+    padded_ranks: Sequence[int],
+    max_rank: int | None,
+    fixed: bool,
+) -> tuple[Plan, Trim | None]:
+    most = max_rank or max(padded_ranks)
+    limits = attainable_ranks(tree, modes, [min(rank, most) for rank in ranks])
+    trim, untouched = plan_trim(tree, modes, ranks, limits) if fixed else (None, None)
+    widths = [min(rank, most) for rank in padded_ranks]
+    return plan(tree, modes, padded_modes, widths, limits, untouched), trim
+
+
+@jax.jit
+def cut(
+    x: Net, layout: Plan, tolerance: Array | float | None = None, trim: Trim | None = None
+) -> tuple[Net, Array]:
+    """The rounded tensor, with zeros past the ranks that it needs, and those ranks."""
+    x = x if trim is None else trimmed(x, trim)
+    runs, exponent, ranks = project(x.tree, [x.runs], environments(x), layout, tolerance)
+    return Net(x.tree, spread(runs, exponent)), ranks
+
+
+def orthogonalized(x: Net) -> Net:
+    """The same tensor with orthonormal nodes but for the root, which holds the norm."""
+    (even,) = evened(x)
+    ranks = spanned_ranks(x.tree, x.modes, x.ranks)
+    result = _orthogonal(even, plan(x.tree, x.modes, even.modes, even.ranks, ranks))
+    return reshaped(result, x.modes, ranks)
+
+
+@jax.jit
+def _orthogonal(x: Net, layout: Plan) -> Net:
+    runs, exponent, _ = project(x.tree, [x.runs], None, layout)
+    return Net(x.tree, spread(runs, exponent))

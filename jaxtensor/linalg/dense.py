@@ -1,26 +1,64 @@
 """Products, scaling and truncation of small dense arrays."""
 
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 from jaxtyping import ArrayLike
 
 # A GPU's default would round float32 factors to about three digits.
 einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+def inner(a: Array, b: Array) -> Array:
+    """The matrix `a^H b`."""
+    return einsum("ia,ib->ab", a.conj(), b)
 
 
 def scaled(array: Array, exponent: ArrayLike) -> Array:
     """`array * 2**exponent`, in two steps so that the factor itself stays in range."""
-    one = jnp.ones((), array.real.dtype)
     half = jnp.asarray(exponent) // 2
-    return array * jnp.ldexp(one, half) * jnp.ldexp(one, exponent - half)
+    dtype = array.real.dtype
+    return array * _power_of_two(half, dtype) * _power_of_two(exponent - half, dtype)
 
 
 def split_scale(array: Array, axis: int | None = None) -> tuple[Array, Array]:
     """Write `array` exactly as `mantissa * 2**exponent`, with the largest entry near 1."""
-    _, exponent = jnp.frexp(jnp.max(jnp.abs(lax.stop_gradient(array)), axis=axis))
-    return scaled(array, -exponent), exponent
+    largest = jnp.max(jnp.abs(lax.stop_gradient(array)), axis=axis, keepdims=axis is not None)
+    info = jnp.finfo(largest.dtype)
+    bits = lax.bitcast_convert_type(largest, f"int{info.bits}") >> info.nmant
+    exponent = jnp.minimum(bits.astype(jnp.int32) + info.minexp, -info.minexp)
+    exponent = jnp.where(largest > 0, exponent, 0)
+    return array * _power_of_two(-exponent, largest.dtype), exponent
+
+
+def _power_of_two(exponent: Array, dtype: DTypeLike) -> Array:
+    # From its bits: ldexp is a dozen operations, and sweeps do this at every core.
+    info = jnp.finfo(dtype)
+    biased = jnp.clip(exponent, info.minexp - 1, info.maxexp - 1) + 1 - info.minexp
+    return lax.bitcast_convert_type(biased.astype(f"int{info.bits}") << info.nmant, dtype)
+
+
+def padded(array: Any, shape: Sequence[int]) -> Any:
+    """The array cut, or padded with zeros, to `shape`."""
+    array = array[tuple(slice(size) for size in shape)]
+    if array.shape == tuple(shape):
+        return array
+    if isinstance(array, np.ndarray):
+        result = np.zeros(shape, array.dtype)
+        result[tuple(map(slice, array.shape))] = array
+        return result
+    return jnp.pad(array, [(0, size - held) for size, held in zip(shape, array.shape, strict=True)])
+
+
+def reciprocal(array: Array, valid: ArrayLike) -> Array:
+    """`1 / array` where `valid`, and 0 elsewhere, with no NaN in the derivative."""
+    return jnp.where(valid, 1 / jnp.where(valid, array, 1), 0)
 
 
 def rank_within(singular_values: Array, rtol: ArrayLike) -> Array:

@@ -4,7 +4,7 @@ from typing import Literal, final
 
 import equinox as eqx
 
-from jaxtensor.bases.basis import check_count
+from jaxtensor.checks import check_count
 
 from ..market.option import MOST_DATES
 

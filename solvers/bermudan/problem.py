@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
-from jaxtensor.formats.truncation import check_reachable
+from jaxtensor.checks import check_reachable
 from jaxtensor.tracing import array_module, is_concrete
 
 from ..market.black_scholes import BlackScholes

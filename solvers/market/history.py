@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtensor.bases.basis import check_count
+from jaxtensor.checks import check_count
 
 _DAYS_A_YEAR = 252
 _SPLIT_LIKE = np.log(1.8)  # a 2-for-1 split, allowing for the day's own move

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from jaxtensor.bases.basis import check_count
+from jaxtensor.checks import check_count
 from jaxtensor.tracing import is_concrete
 
 from .checks import as_real, require

@@ -1,0 +1,30 @@
+"""Checks of the settings that many routines share."""
+
+import math
+import numbers
+
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+
+
+def check_count(name: str, value: object, least: int) -> int:
+    """`value`, which must be an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}.")
+    return int(value)
+
+
+def check_tolerance(rtol: float) -> None:
+    if not isinstance(rtol, numbers.Real) or not 0 <= rtol < math.inf:
+        raise ValueError(f"rtol must be finite and not negative, got {rtol!r}.")
+
+
+def check_reachable(rtol: float, dtype: DTypeLike) -> None:
+    """Refuse a positive tolerance below the precision of `dtype`."""
+    precision = jnp.finfo(dtype)
+    if 0 < rtol < precision.eps:
+        advice = ' Use float64: jax.config.update("jax_enable_x64", True).'
+        raise ValueError(
+            f"rtol={rtol:g} is below the precision of {precision.dtype}, {precision.eps:.1e}."
+            + (advice if precision.bits < 64 else "")
+        )

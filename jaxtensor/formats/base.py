@@ -1,0 +1,255 @@
+"""What all formats share: arithmetic, indexing and printing."""
+
+import abc
+import math
+import numbers
+from collections.abc import Collection, Sequence
+from decimal import Decimal
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Inexact, Int
+
+from ..tracing import array_module, is_concrete
+from . import algebra
+from .indexing import checked_axes, checked_indices, expanded, in_blocks, positions
+from .runs import Runs, on_host, stack
+
+_MOST_DENSE_ENTRIES = 2**31
+
+
+class AbstractArithmetic(eqx.Module):
+    """The operators that follow from `+` and `*`."""
+
+    __array_ufunc__ = None  # makes `numpy_scalar * x` defer to __rmul__
+
+    @abc.abstractmethod
+    def __add__(self, other: Any) -> Any: ...
+
+    @abc.abstractmethod
+    def __mul__(self, other: Any) -> Any: ...
+
+    def __radd__(self, other: Any) -> Self:
+        return self + other
+
+    def __sub__(self, other: Any) -> Self:
+        return self + -other
+
+    def __rsub__(self, other: Any) -> Self:
+        return -self + other
+
+    def __neg__(self) -> Self:
+        return self * -1
+
+    def __rmul__(self, other: Any) -> Self:
+        return self * other
+
+    def __truediv__(self, divisor: ArrayLike) -> Self:
+        return self * (1 / divisor)
+
+
+class AbstractTensor(AbstractArithmetic):
+    """A TT, an HT or a CP tensor. Its pytree's leaves are stacks of equally shaped cores."""
+
+    _runs: eqx.AbstractVar[Runs]
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    @abc.abstractmethod
+    def ranks(self) -> tuple[int, ...]: ...
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._runs[0].dtype
+
+    def conj(self) -> Self:
+        return self._with_runs(tuple(run.conj() for run in on_host(self._runs)))
+
+    def to_dense(self) -> Array:
+        """The full array, of at most 2**31 entries."""
+        check_dense_size(math.prod(self.shape))
+        return self._dense().reshape(self.shape)
+
+    def at_indices(self, indices: Int[ArrayLike, "m order"]) -> Inexact[Array, " m"]:
+        """One entry for each row of `indices`. Negative indices count from the end.
+
+        An index out of range raises `IndexError`; if it is traced, its entry is NaN.
+        """
+        index = checked_indices(indices, self.shape)
+        if not len(index):
+            return jnp.zeros(0, self.dtype)
+        blocks = in_blocks(index, self._block_size())
+        values = self._entries(blocks)
+        values = (np.asarray(values) if is_concrete(values) else values).ravel()[: len(index)]
+        if not is_concrete(index):
+            return jnp.where(jnp.all(index >= 0, axis=1), values, jnp.nan)
+        return jnp.asarray(values)
+
+    def __getitem__(self, index: Any) -> Any:
+        """An entry or a sub-tensor, by integers, slices and `...`. A list picks along its mode."""
+        parts = expanded(index, self.ndim)
+        fixed = [
+            k for k, part in enumerate(parts) if not isinstance(part, slice) and not np.ndim(part)
+        ]
+        if len(fixed) == self.ndim:
+            return self.at_indices(array_module(parts).asarray([parts]))[0]
+        picks = {
+            k: positions(part, k, size)
+            for k, (part, size) in enumerate(zip(parts, self.shape, strict=True))
+        }
+        picks = {k: pick for k, pick in picks.items() if pick is not None}
+        result = self._with_runs(algebra.multiply_modes(self._runs, picks)) if picks else self
+        return result._squeezed(set(fixed)) if fixed else result
+
+    def __iter__(self) -> Any:
+        # Python would otherwise walk through __getitem__, and NumPy build the dense array so.
+        raise TypeError("A low-rank tensor cannot be iterated. Use to_dense or at_indices.")
+
+    def __add__(self, other: Any) -> Any:
+        if is_scalar(other):
+            return self + self._ones() * other
+        if not isinstance(other, AbstractTensor):
+            return NotImplemented
+        x, y = alike(self, other)
+        return x._plus(y)
+
+    def __mul__(self, other: Any) -> Any:
+        if isinstance(other, AbstractTensor):
+            x, y = alike(self, other)
+            return x._times(y)
+        if isinstance(other, AbstractArithmetic):
+            return NotImplemented
+        if not is_scalar(other):
+            raise ValueError(
+                f"A tensor multiplies a tensor or a scalar, not shape {np.shape(other)}."
+            )
+        return self._with_runs(algebra.scale(self._runs, other))
+
+    def __repr__(self) -> str:
+        if not self._holds_arrays():
+            return f"{type(self).__name__}({self._runs})"
+        return f"{type(self).__name__}(shape={abridged(self.shape)}, {self._summary()})"
+
+    def _holds_arrays(self) -> bool:
+        """False if a tree map has put something else in the leaves."""
+        return all(isinstance(run, Array | np.ndarray) and run.ndim >= 4 for run in self._runs)
+
+    def _summary(self) -> str:
+        stored = sum(math.prod(run.shape[-4:]) for run in self._runs)
+        compression = Decimal(math.prod(self.shape)) / stored
+        return f"ranks={abridged(self.ranks)}, dtype={self.dtype}, compression={compression:.3g}"
+
+    def _order(self, axes: Sequence[int] | None) -> list[int]:
+        order = checked_axes(range(self.ndim)[::-1] if axes is None else axes, self.ndim)
+        if len(order) != self.ndim:
+            raise ValueError(f"axes must name all {self.ndim} modes, got {axes!r}.")
+        return order
+
+    def _with_runs(self, runs: Runs) -> Self:
+        return built(type(self), **(self._fields() | {"_runs": on_device(runs)}))
+
+    def _fields(self) -> dict[str, Any]:
+        return {}
+
+    def _block_size(self) -> int:
+        return 512  # keeps a block's partial products in cache
+
+    def _like(self, other: "AbstractTensor") -> "AbstractTensor | None":
+        """This tensor in the format of `other`, if that is exact and cheap."""
+        return self if type(other) is type(self) else None
+
+    @abc.abstractmethod
+    def _ones(self) -> Self: ...
+
+    @abc.abstractmethod
+    def _plus(self, other: Self) -> Self: ...
+
+    @abc.abstractmethod
+    def _times(self, other: Self) -> Self: ...
+
+    @abc.abstractmethod
+    def _outer(self, other: Self) -> Self: ...
+
+    @abc.abstractmethod
+    def _squeezed(self, axes: Collection[int]) -> Self: ...
+
+    @abc.abstractmethod
+    def _dense(self) -> Array: ...
+
+    @abc.abstractmethod
+    def _entries(self, blocks: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _dot(self, other: Self) -> Array: ...
+
+    @abc.abstractmethod
+    def _norm(self) -> Array: ...
+
+    @abc.abstractmethod
+    def _sum(self) -> Array: ...
+
+
+def built(cls: type, **fields: Any) -> Any:
+    """An instance from its fields, without the checks of its constructor."""
+    instance: Any = object.__new__(cls)
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)
+    return instance
+
+
+def on_device(runs: Runs) -> Runs:
+    return tuple(jax.device_put(run) if isinstance(run, np.ndarray) else run for run in runs)
+
+
+def floating_runs(nodes: Sequence[Any]) -> Runs:
+    """A user's arrays as runs of one floating dtype."""
+    runs = stack(nodes)
+    dtype = jnp.result_type(float, *{run.dtype for run in runs})
+    return on_device(tuple(run.astype(dtype) for run in on_host(runs)))
+
+
+def is_scalar(value: Any) -> bool:
+    return isinstance(value, numbers.Number | np.ndarray | np.generic | Array) and not np.ndim(
+        value
+    )  # type: ignore[arg-type]
+
+
+def alike(x: AbstractTensor, y: AbstractTensor) -> tuple[Any, Any]:
+    """Two tensors in one format, for combining entry by entry. A CP takes the other's format."""
+    if x.shape != y.shape:
+        raise ValueError(f"The shapes differ: {abridged(x.shape)} and {abridged(y.shape)}.")
+    if (adopted := y._like(x)) is not None:
+        return x, adopted
+    if (adopted := x._like(y)) is not None:
+        return adopted, y
+    if type(x) is type(y):
+        raise ValueError("The trees differ. Move one tensor to the other's with x.to_ht(y.tree).")
+    raise TypeError(
+        f"A {type(x).__name__} and a {type(y).__name__} cannot be combined. "
+        "Convert one with to_tt or to_ht."
+    )
+
+
+def check_dense_size(size: int) -> None:
+    if size > _MOST_DENSE_ENTRIES:
+        raise ValueError(
+            f"This tensor has {Decimal(size):.2e} entries, and to_dense makes at most 2**31. "
+            "Use at_indices for the entries you need."
+        )
+
+
+def abridged(sizes: tuple[int, ...]) -> str:
+    if len(sizes) <= 10:
+        return str(sizes)
+    return f"({', '.join(map(str, [*sizes[:4], '...', *sizes[-4:]]))})"

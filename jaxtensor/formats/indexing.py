@@ -1,0 +1,93 @@
+"""Checks of the shapes, modes and indices that users give."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from ..linalg.dense import padded
+from ..tracing import array_module, is_concrete
+
+
+def checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    if (
+        np.ndim(shape) != 1
+        or not len(shape)
+        or not all(isinstance(size, numbers.Integral) and size > 0 for size in shape)
+    ):
+        raise ValueError(f"A shape is a sequence of one or more positive integers, got {shape!r}.")
+    return tuple(map(int, shape))
+
+
+def checked_axes(axes: int | Sequence[int], ndim: int) -> list[int]:
+    """Distinct modes, with negative ones counted from the end."""
+    listed = [axes] if isinstance(axes, numbers.Integral) else list(axes)  # type: ignore[arg-type]
+    valid = all(isinstance(axis, numbers.Integral) and -ndim <= axis < ndim for axis in listed)
+    if not valid or len({axis % ndim for axis in listed}) < len(listed):
+        raise ValueError(f"Expected distinct modes of a tensor of order {ndim}, got {axes!r}.")
+    return [int(axis % ndim) for axis in listed]
+
+
+def checked_indices(indices: ArrayLike, shape: Sequence[int]) -> Any:
+    """Rows of indices, counted from the start. A traced one that is out of range becomes -1."""
+    xp = array_module(indices)
+    index = xp.asarray(indices)
+    if index.ndim != 2 or index.shape[1] != len(shape) or index.dtype.kind not in "iu":
+        raise IndexError(
+            f"Expected integer indices of shape (m, {len(shape)}), "
+            f"got {index.dtype} of shape {index.shape}."
+        )
+    modes = np.asarray(shape)
+    if xp is np and index.size and index.min() >= 0 and index.max() < modes.min():
+        return index
+    outside = (index < -modes) | (index >= modes)
+    if xp is np and outside.any():
+        row, mode = np.argwhere(outside)[0]
+        raise IndexError(
+            f"Index {index[row, mode]} is out of range for mode {mode}, of size {modes[mode]}."
+        )
+    return xp.where(outside, -1, index % modes).astype(np.int32)
+
+
+def in_blocks(index: Any, most: int) -> Any:
+    """Rows of indices as (blocks, order, block). Known ones are padded to few distinct counts."""
+    count, order = index.shape
+    if is_concrete(index):
+        step = 2 ** max(count.bit_length() - 3, 0)
+        count = 8 ** math.ceil(math.log(count, 8)) if count < most else -(-count // step) * step
+    blocks = -(-count // most)
+    size = min(count, most)
+    index = padded(index.astype(np.int32), (blocks * size, order))
+    return index.reshape(blocks, size, order).swapaxes(1, 2)
+
+
+def expanded(index: Any, ndim: int) -> list[Any]:
+    """What is between the brackets of `x[...]`, as one part for each mode."""
+    parts = list(index) if isinstance(index, tuple) else [index]
+    dots = [k for k, part in enumerate(parts) if part is ...]
+    missing = ndim - len(parts) + len(dots)
+    if missing < 0 or len(dots) > 1:
+        raise IndexError(f"Expected at most {ndim} indices and one `...`, got {index!r}.")
+    at = dots[0] if dots else len(parts)
+    parts[at : at + 1] = [slice(None)] * missing
+    if sum(not isinstance(part, slice) and np.ndim(part) > 0 for part in parts) > 1:
+        raise IndexError("Only one mode may have a list of indices. For entries, use at_indices.")
+    return parts
+
+
+def positions(part: Any, mode: int, size: int) -> Any:
+    """The positions that one part of an index picks, or None for all."""
+    if isinstance(part, slice):
+        if part == slice(None):
+            return None
+        part = np.arange(size)[part]
+    xp = array_module(part)
+    picks = xp.atleast_1d(xp.asarray(part))
+    if picks.ndim != 1 or not picks.size or picks.dtype.kind not in "iu":
+        raise IndexError(f"Mode {mode} needs an integer, or a slice or list that is not empty.")
+    if xp is np and (outside := picks[(picks < -size) | (picks >= size)]).size:
+        raise IndexError(f"Index {outside[0]} is out of range for mode {mode}, of size {size}.")
+    return picks

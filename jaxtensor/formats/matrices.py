@@ -1,0 +1,393 @@
+"""Linear operators in TT and HT form."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import ArrayLike, Int, PRNGKeyArray
+
+from ..tracing import array_module, is_concrete
+from . import algebra, regrouping
+from .base import AbstractArithmetic, AbstractTensor, abridged, built, is_scalar
+from .cp import CP
+from .indexing import checked_indices, checked_shape
+from .networks import HT, TT, AbstractNetwork, check_cores
+from .runs import Runs, template
+from .splitting import as_dense
+from .tree import Tree
+
+Shape = tuple[int, ...]
+
+
+class AbstractMatrix(AbstractArithmetic):
+    """A map from tensors of shape `col_shape` to tensors of shape `row_shape`.
+
+    It is stored as a tensor whose mode k joins row mode k and column mode k.
+    """
+
+    _tensor: eqx.AbstractVar[Any]
+    row_shape: eqx.AbstractVar[Shape]
+    col_shape: eqx.AbstractVar[Shape]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns of the dense matrix."""
+        return math.prod(self.row_shape), math.prod(self.col_shape)
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return self._tensor.ranks
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._tensor.dtype
+
+    @property
+    def T(self) -> Self:
+        def swap(run: Any) -> Any:
+            return run.swapaxes(2, 3)
+
+        return wrap(self._mapped(swap), self.col_shape, self.row_shape)
+
+    @property
+    def H(self) -> Self:
+        """The conjugate transpose."""
+        return self.T.conj()
+
+    def conj(self) -> Self:
+        return self._holding(self._tensor.conj())
+
+    def diagonal(self) -> Any:
+        """The diagonal as a tensor."""
+        check_square(self)
+        return self._mapped(lambda run: run.diagonal(axis1=2, axis2=3).swapaxes(2, 3))
+
+    def to_dense(self) -> Array:
+        """The full matrix, with two axes, of at most 2**31 entries."""
+        sizes, order = _interleaving(self.row_shape, self.col_shape)
+        return (
+            self._tensor.to_dense().reshape(sizes).transpose(np.argsort(order)).reshape(self.shape)
+        )
+
+    def at_indices(
+        self, rows: Int[ArrayLike, "m order"], columns: Int[ArrayLike, "m order"]
+    ) -> Array:
+        """One entry for each pair of a row's and a column's indices."""
+        i, j = checked_indices(rows, self.row_shape), checked_indices(columns, self.col_shape)
+        if i.shape != j.shape:
+            raise IndexError(
+                f"There are {len(i)} rows of row indices, but {len(j)} of column indices."
+            )
+        joined = i.astype(np.int32) * np.asarray(self.col_shape, np.int32) + j
+        if not is_concrete(joined):
+            joined = jnp.where((i < 0) | (j < 0), max(self._tensor.shape), joined)
+        return self._tensor.at_indices(joined)
+
+    def to_tt(self, max_rank: int | None = None, rtol: float | None = None) -> "TTMatrix":
+        return self._holding(self._tensor.to_tt(max_rank, rtol))
+
+    def to_ht(
+        self, tree: Any = None, max_rank: int | None = None, rtol: float | None = None
+    ) -> "HTMatrix":
+        return self._holding(self._tensor.to_ht(tree, max_rank, rtol))
+
+    def __add__(self, other: Any) -> Self:
+        if not isinstance(other, AbstractMatrix):
+            return NotImplemented
+        return self._holding(self._tensor + self._same_shape(other))
+
+    def __mul__(self, other: Any) -> Self:
+        if isinstance(other, AbstractMatrix):
+            return self._holding(self._tensor * self._same_shape(other))
+        if not is_scalar(other):
+            raise TypeError(
+                "`*` is entrywise: it takes a matrix or a scalar. To apply a matrix, use `@`."
+            )
+        return self._holding(self._tensor * other)
+
+    def __matmul__(self, other: Any) -> Any:
+        operand, sizes = self._operand(other)
+        product = operand._from_net(algebra.compose(self._tensor._net, operand._net, sizes))
+        return self._product(product, other)
+
+    def __repr__(self) -> str:
+        if not self._tensor._holds_arrays():
+            return f"{type(self).__name__}({self._tensor._runs})"
+        shapes = f"row_shape={abridged(self.row_shape)}, col_shape={abridged(self.col_shape)}"
+        return f"{type(self).__name__}({shapes}, {self._tensor._summary()})"
+
+    def _holding(self, tensor: AbstractNetwork) -> Any:
+        return wrap(tensor, self.row_shape, self.col_shape)
+
+    def _same_shape(self, other: "AbstractMatrix") -> AbstractNetwork:
+        """The tensor of a matrix that can be combined with this one entry by entry."""
+        mine, theirs = ((abridged(m.row_shape), abridged(m.col_shape)) for m in (self, other))
+        if (self.row_shape, self.col_shape) != (other.row_shape, other.col_shape):
+            raise ValueError(f"The shapes differ: {' by '.join(mine)} and {' by '.join(theirs)}.")
+        return other._tensor
+
+    def _operand(self, other: Any) -> tuple[AbstractNetwork, list[tuple[int, int, int]]]:
+        """What this matrix is applied to, as a tensor in its format, and each mode's three sizes."""
+        if isinstance(other, AbstractMatrix):
+            tensor, rows, columns = other._tensor, other.row_shape, other.col_shape
+        elif isinstance(other, AbstractTensor):
+            tensor, rows, columns = other, other.shape, (1,) * other.ndim
+        else:
+            raise TypeError(
+                f"A matrix applies to a low-rank tensor or matrix, not a {type(other).__name__}."
+            )
+        if rows != self.col_shape:
+            raise ValueError(
+                f"The matrix applies to shape {abridged(self.col_shape)}, not {abridged(rows)}."
+            )
+        operand = tensor._like(self._tensor)
+        if operand is None:
+            raise ValueError(
+                f"This {type(self).__name__} and this {type(other).__name__} differ in format or "
+                "tree. Convert one with to_tt or to_ht."
+            )
+        return operand, list(zip(self.row_shape, rows, columns, strict=True))
+
+    def _product(self, tensor: AbstractNetwork, other: Any) -> Any:
+        return (
+            wrap(tensor, self.row_shape, other.col_shape)
+            if isinstance(other, AbstractMatrix)
+            else tensor
+        )
+
+    def _layout(self) -> Runs:
+        return template(list(zip(self.row_shape, self.col_shape, strict=True)))
+
+    def _mapped(self, function: Any) -> Any:
+        """The tensor from `function` of each run of shape (count, rank, rows, columns, rank)."""
+
+        def apply(run: Any, sizes: Any) -> Any:
+            blocks = function(run.reshape(*run.shape[:2], *sizes.shape[2:], -1))
+            return blocks.reshape(*run.shape[:2], -1, run.shape[3])
+
+        return self._tensor._with_runs(algebra.map_modes(self._tensor._runs, apply, self._layout()))
+
+
+@final
+class TTMatrix(AbstractMatrix):
+    """An operator whose core k has shape (r_k, rows_k, columns_k, r_k+1)."""
+
+    _tensor: TT
+    row_shape: Shape = eqx.field(static=True)
+    col_shape: Shape = eqx.field(static=True)
+
+    def __init__(self, cores: Sequence[ArrayLike]) -> None:
+        arrays = _with_axes(cores, "Core", "(rank, rows, columns, rank)")
+        check_cores([(len(a), a.shape[1] * a.shape[2], a.shape[3]) for a in arrays])
+        self._tensor = TT([a.reshape(len(a), -1, a.shape[3]) for a in arrays])
+        self.row_shape, self.col_shape = (tuple(a.shape[k] for a in arrays) for k in (1, 2))
+
+    @classmethod
+    def from_dense(
+        cls,
+        matrix: ArrayLike,
+        row_shape: Sequence[int],
+        col_shape: Sequence[int] | None = None,
+        max_rank: int | None = None,
+        rtol: float | None = None,
+    ) -> "TTMatrix":
+        """Compress a matrix whose rows and columns split into modes in row-major order."""
+        rows, columns = _checked_shapes(row_shape, col_shape)
+        return wrap(TT.from_dense(_joined(matrix, rows, columns), max_rank, rtol), rows, columns)
+
+    @classmethod
+    def random(
+        cls,
+        key: PRNGKeyArray,
+        row_shape: Sequence[int],
+        col_shape: Sequence[int],
+        rank: int,
+        dtype: DTypeLike = float,
+    ) -> "TTMatrix":
+        rows, columns = _checked_shapes(row_shape, col_shape)
+        return wrap(TT.random(key, np.multiply(rows, columns).tolist(), rank, dtype), rows, columns)
+
+    @classmethod
+    def identity(cls, shape: Sequence[int], dtype: DTypeLike = float) -> "TTMatrix":
+        return diagonal_matrix(TT.ones(shape, dtype))
+
+    @property
+    def cores(self) -> list[Array]:
+        parts = zip(self._tensor.cores, self.row_shape, self.col_shape, strict=True)
+        return [core.reshape(*core.shape[:-2], m, n, -1) for core, m, n in parts]
+
+    def reshape(
+        self,
+        row_shape: Sequence[int],
+        col_shape: Sequence[int] | None = None,
+        max_rank: int | None = None,
+        rtol: float | None = None,
+    ) -> "TTMatrix":
+        """The same dense matrix, with its rows and columns split into other modes."""
+        rows, columns = _checked_shapes(row_shape, col_shape)
+        if (math.prod(rows), math.prod(columns)) != self.shape:
+            raise ValueError(
+                f"A matrix of shape {self.shape} cannot be split into {rows} by {columns}."
+            )
+        old = list(zip(self.row_shape, self.col_shape, strict=True))
+        new = list(zip(rows, columns, strict=True))
+        return wrap(
+            TT._from_net(regrouping.resliced(self._tensor._net, old, new, max_rank, rtol)),
+            rows,
+            columns,
+        )
+
+
+@final
+class HTMatrix(AbstractMatrix):
+    """An operator whose leaf k has shape (rows_k, columns_k, r_k). The rest is as in `HT`."""
+
+    _tensor: HT
+    row_shape: Shape = eqx.field(static=True)
+    col_shape: Shape = eqx.field(static=True)
+
+    def __init__(
+        self, leaves: Sequence[ArrayLike], transfers: Sequence[ArrayLike], tree: Any = None
+    ) -> None:
+        arrays = _with_axes(leaves, "Leaf", "(rows, columns, rank)")
+        self._tensor = HT([a.reshape(-1, a.shape[2]) for a in arrays], transfers, tree)
+        self.row_shape, self.col_shape = (tuple(a.shape[k] for a in arrays) for k in (0, 1))
+
+    @classmethod
+    def from_dense(
+        cls,
+        matrix: ArrayLike,
+        row_shape: Sequence[int],
+        col_shape: Sequence[int] | None = None,
+        max_rank: int | None = None,
+        rtol: float | None = None,
+        *,
+        tree: Any = None,
+    ) -> "HTMatrix":
+        """Compress a matrix whose rows and columns split into modes in row-major order."""
+        rows, columns = _checked_shapes(row_shape, col_shape)
+        return wrap(
+            HT.from_dense(_joined(matrix, rows, columns), max_rank, rtol, tree=tree), rows, columns
+        )
+
+    @classmethod
+    def random(
+        cls,
+        key: PRNGKeyArray,
+        row_shape: Sequence[int],
+        col_shape: Sequence[int],
+        rank: int,
+        dtype: DTypeLike = float,
+        *,
+        tree: Any = None,
+    ) -> "HTMatrix":
+        rows, columns = _checked_shapes(row_shape, col_shape)
+        return wrap(
+            HT.random(key, np.multiply(rows, columns).tolist(), rank, dtype, tree=tree),
+            rows,
+            columns,
+        )
+
+    @classmethod
+    def identity(
+        cls, shape: Sequence[int], dtype: DTypeLike = float, *, tree: Any = None
+    ) -> "HTMatrix":
+        return diagonal_matrix(HT.ones(shape, dtype, tree=tree))
+
+    @property
+    def tree(self) -> Tree:
+        return self._tensor.tree
+
+    @property
+    def leaves(self) -> list[Array]:
+        parts = zip(self._tensor.leaves, self.row_shape, self.col_shape, strict=True)
+        return [leaf.reshape(*leaf.shape[:-2], m, n, -1) for leaf, m, n in parts]
+
+    @property
+    def transfers(self) -> list[Array]:
+        return self._tensor.transfers
+
+    @property
+    def cores(self) -> list[Array]:
+        """The leaves, then the transfer tensors."""
+        return self.leaves + self.transfers
+
+    def reshape(
+        self,
+        row_shape: Sequence[int],
+        col_shape: Sequence[int] | None = None,
+        max_rank: int | None = None,
+        rtol: float | None = None,
+    ) -> "HTMatrix":
+        """The same dense matrix with other modes, on the balanced tree."""
+        third = rtol and rtol / 3
+        return (
+            self.to_tt(rtol=third)
+            .reshape(row_shape, col_shape, rtol=third)
+            .to_ht(None, max_rank, third)
+        )
+
+
+def wrap(tensor: AbstractNetwork, row_shape: Shape, col_shape: Shape) -> Any:
+    """The matrix that a tensor with joined modes stands for."""
+    cls = TTMatrix if isinstance(tensor, TT) else HTMatrix
+    return built(cls, _tensor=tensor, row_shape=row_shape, col_shape=col_shape)
+
+
+def diagonal_matrix(x: TT | HT | CP) -> Any:
+    x = x.to_tt() if isinstance(x, CP) else x
+
+    def embed(run: Any, _: Any) -> Any:
+        blocks = run[:, :, :, None] * np.eye(run.shape[2], dtype=run.dtype)[:, :, None]
+        return blocks.reshape(*run.shape[:2], -1, run.shape[3])
+
+    runs = algebra.map_modes(x._runs, embed, template([()] * x.ndim))
+    return wrap(x._with_runs(runs), x.shape, x.shape)
+
+
+def check_square(matrix: AbstractMatrix) -> None:
+    if not isinstance(matrix, AbstractMatrix):
+        raise TypeError(f"Expected a TTMatrix or an HTMatrix, got a {type(matrix).__name__}.")
+    if matrix.row_shape != matrix.col_shape:
+        raise ValueError(
+            f"The matrix must be square in every mode, but its rows are "
+            f"{abridged(matrix.row_shape)} and its columns {abridged(matrix.col_shape)}."
+        )
+
+
+def _with_axes(arrays: Sequence[ArrayLike], name: str, axes: str) -> list[Any]:
+    checked = list(map(array_module(arrays).asarray, arrays))
+    for k, array in enumerate(checked):
+        if array.ndim != len(axes.split(",")) or not array.size:
+            raise ValueError(f"{name} {k} has shape {array.shape}; it must be {axes}, all > 0.")
+    return checked
+
+
+def _checked_shapes(rows: Sequence[int], columns: Sequence[int] | None) -> tuple[Shape, Shape]:
+    rows, columns = checked_shape(rows), checked_shape(rows if columns is None else columns)
+    if len(rows) != len(columns):
+        raise ValueError(f"There are {len(rows)} row modes, but {len(columns)} column modes.")
+    return rows, columns
+
+
+def _interleaving(rows: Shape, columns: Shape) -> tuple[list[int], list[int]]:
+    """The sizes of row mode 0, column mode 0, row mode 1 ..., and their places in the matrix."""
+    sizes = rows + columns
+    order = [k + side for k in range(len(rows)) for side in (0, len(rows)) if sizes[k + side] > 1]
+    return [sizes[k] for k in order], np.argsort(np.argsort(order)).tolist()
+
+
+def _joined(matrix: ArrayLike, rows: Shape, columns: Shape) -> Any:
+    dense = as_dense(matrix)
+    if dense.shape not in ((math.prod(rows), math.prod(columns)), rows + columns):
+        raise ValueError(
+            f"A matrix of shape {dense.shape} cannot be split into {rows} by {columns}."
+        )
+    _, order = _interleaving(rows, columns)
+    dense = dense.reshape([size for size in rows + columns if size > 1])
+    return dense.transpose(order).reshape(np.multiply(rows, columns))

@@ -1,0 +1,365 @@
+"""The tensor-train and hierarchical Tucker formats."""
+
+import abc
+import itertools
+import math
+from collections.abc import Collection, Sequence
+from typing import Any, Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from ..checks import check_count
+from ..tracing import array_module
+from . import algebra, contractions, regrouping, surgery
+from .base import AbstractTensor, built, floating_runs, on_device
+from .indexing import checked_shape
+from .padding import evened
+from .passes import Net
+from .runs import Runs, stack, unstack
+from .splitting import as_dense, decompose
+from .tree import Tree, as_tree, chain, node_shapes, uniform_ranks
+from .truncation import check_limits, rounded
+
+
+class AbstractNetwork(AbstractTensor):
+    """A TT or an HT."""
+
+    @property
+    @abc.abstractmethod
+    def _net(self) -> Net: ...
+
+    @classmethod
+    @abc.abstractmethod
+    def _from_net(cls, net: Net) -> Self: ...
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._net.modes
+
+    def _ones(self) -> Self:
+        return self._from_net(_ones(self._net.tree, self.shape, self.dtype))
+
+    def _plus(self, other: Self) -> Self:
+        return self._from_net(algebra.add(self._net, other._net))
+
+    def _times(self, other: Self) -> Self:
+        return self._from_net(algebra.hadamard(self._net, other._net))
+
+    def _outer(self, other: Self) -> Self:
+        return self._from_net(surgery.joined(self._net, other._net, isinstance(self, TT)))
+
+    def _squeezed(self, axes: Collection[int]) -> Self:
+        return self._from_net(surgery.squeezed(self._net, axes))
+
+    def _dense(self) -> Array:
+        return contractions.to_dense(self._net)
+
+    def _entries(self, blocks: Array) -> Array:
+        return contractions.entries(*evened(self._net), blocks)
+
+    def _dot(self, other: Self) -> Array:
+        return contractions.dot(*evened(self._net, other._net))
+
+    def _norm(self) -> Array:
+        return contractions.norm(*evened(self._net))
+
+    def _sum(self) -> Array:
+        return contractions.total(*evened(self._net))
+
+    def _limited(self, max_rank: int | None, rtol: float | None) -> Self:
+        check_limits(max_rank, rtol, *self._runs)
+        if max_rank is None and rtol is None:
+            return self
+        return self._from_net(rounded(self._net, max_rank, rtol))
+
+
+@final
+class TT(AbstractNetwork):
+    """A tensor whose entry (i, j, ...) is the matrix product `cores[0][:, i] @ cores[1][:, j] ...`.
+
+    `cores[k]` has shape (r_k, n_k, r_k+1), and the outer two ranks are 1.
+
+    Wherever a method takes `max_rank` and `rtol`, the ranks stay within the first and the
+    relative error within the second. Where both cannot hold, `max_rank` wins. With neither, the
+    result is exact.
+    """
+
+    _runs: Runs
+
+    def __init__(self, cores: Sequence[ArrayLike]) -> None:
+        xp = array_module(cores)
+        arrays = [xp.asarray(core) for core in cores]
+        check_cores([core.shape for core in arrays])
+        self._runs = floating_runs(arrays)
+
+    @classmethod
+    def from_dense(
+        cls, array: ArrayLike, max_rank: int | None = None, rtol: float | None = None
+    ) -> "TT":
+        """Compress an array by successive SVDs."""
+        dense = as_dense(array)
+        return cls(decompose(dense, chain(dense.ndim), max_rank, rtol))
+
+    @classmethod
+    def random(
+        cls, key: PRNGKeyArray, shape: Sequence[int], rank: int, dtype: DTypeLike = float
+    ) -> "TT":
+        """Normal cores of inner rank `rank`, scaled so that the expected squared norm is 1."""
+        return cls._from_net(random_net(key, chain(len(checked_shape(shape))), shape, rank, dtype))
+
+    @classmethod
+    def ones(cls, shape: Sequence[int], dtype: DTypeLike = float) -> "TT":
+        return cls._from_net(_ones(chain(len(checked_shape(shape))), shape, dtype))
+
+    @property
+    def cores(self) -> list[Array]:
+        return nodes_of(self._runs)
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """All `ndim + 1` ranks, with the 1 at either end."""
+        return (1, *self._net.ranks)
+
+    def to_tt(self, max_rank: int | None = None, rtol: float | None = None) -> "TT":
+        return self._limited(max_rank, rtol)
+
+    def to_ht(
+        self, tree: Any = None, max_rank: int | None = None, rtol: float | None = None
+    ) -> "HT":
+        """The tensor on `tree`, which is the balanced one by default."""
+        return HT._from_net(
+            regrouping.train_to_tree(self._net, as_tree(tree, self.ndim), max_rank, rtol)
+        )
+
+    def transpose(
+        self,
+        axes: Sequence[int] | None = None,
+        max_rank: int | None = None,
+        rtol: float | None = None,
+    ) -> "TT":
+        """Permute the modes as NumPy does. Ranks may grow, unless the order is just reversed."""
+        order = self._order(axes)
+        if order == sorted(order, reverse=True):
+            return self._with_runs(mirrored(self._runs))._limited(max_rank, rtol)
+        return self._from_net(regrouping.permuted(self._net, order, max_rank, rtol))
+
+    def reshape(
+        self, shape: Sequence[int], max_rank: int | None = None, rtol: float | None = None
+    ) -> "TT":
+        """Split and join modes in row-major order, as NumPy does."""
+        shape = checked_shape(shape)
+        if math.prod(shape) != math.prod(self.shape):
+            raise ValueError(f"A tensor of shape {self.shape} cannot be reshaped to {shape}.")
+        old, new = ([(size, 1) for size in sizes] for sizes in (self.shape, shape))
+        return self._from_net(regrouping.resliced(self._net, old, new, max_rank, rtol))
+
+    @property
+    def _net(self) -> Net:
+        return Net(chain(sum(run.shape[-4] for run in self._runs)), self._runs)
+
+    @classmethod
+    def _from_net(cls, net: Net) -> "TT":
+        return cls._from_runs(net.runs)
+
+    @classmethod
+    def _from_runs(cls, runs: Runs) -> "TT":
+        return built(cls, _runs=on_device(runs))
+
+
+@final
+class HT(AbstractNetwork):
+    """A tensor in hierarchical Tucker form, on any binary `Tree` of its modes.
+
+    `leaves[k]` has shape (n_k, r_k). `transfers[j]` has shape (r_a, r_b, r_t) for the inner node
+    t = ndim + j, whose children (a, b) are `tree.children[j]`. The root's rank is 1. `tree` is a
+    `Tree` or its nested pairs, and the balanced one by default. Limits work as for `TT`.
+    """
+
+    _runs: Runs
+    tree: Tree = eqx.field(static=True)
+
+    def __init__(
+        self, leaves: Sequence[ArrayLike], transfers: Sequence[ArrayLike], tree: Any = None
+    ) -> None:
+        xp = array_module(leaves, transfers)
+        frames, joints = ([xp.asarray(array) for array in arrays] for arrays in (leaves, transfers))
+        if not frames:
+            raise ValueError("An HT needs at least one leaf.")
+        self.tree = as_tree(tree, len(frames))
+        _check_tree_nodes(self.tree, [array.shape for array in frames + joints])
+        self._runs = floating_runs([frame[None] for frame in frames] + joints)
+
+    @classmethod
+    def from_dense(
+        cls,
+        array: ArrayLike,
+        max_rank: int | None = None,
+        rtol: float | None = None,
+        *,
+        tree: Any = None,
+    ) -> "HT":
+        """Compress an array by SVDs from the leaves to the root."""
+        dense = as_dense(array)
+        tree = as_tree(tree, dense.ndim)
+        return cls._from_net(Net(tree, stack(decompose(dense, tree, max_rank, rtol))))
+
+    @classmethod
+    def random(
+        cls,
+        key: PRNGKeyArray,
+        shape: Sequence[int],
+        rank: int,
+        dtype: DTypeLike = float,
+        *,
+        tree: Any = None,
+    ) -> "HT":
+        """Normal nodes of rank `rank`, scaled so that the expected squared norm is 1."""
+        return cls._from_net(
+            random_net(key, as_tree(tree, len(checked_shape(shape))), shape, rank, dtype)
+        )
+
+    @classmethod
+    def ones(cls, shape: Sequence[int], dtype: DTypeLike = float, *, tree: Any = None) -> "HT":
+        return cls._from_net(_ones(as_tree(tree, len(checked_shape(shape))), shape, dtype))
+
+    @property
+    def cores(self) -> list[Array]:
+        """The leaves, then the transfer tensors."""
+        nodes = nodes_of(self._runs)
+        return [leaf[..., 0, :, :] for leaf in nodes[: self.ndim]] + nodes[self.ndim :]
+
+    @property
+    def leaves(self) -> list[Array]:
+        return self.cores[: self.ndim]
+
+    @property
+    def transfers(self) -> list[Array]:
+        return self.cores[self.ndim :]
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """One for each node of the tree: the leaves first, and the root's 1 last."""
+        return self._net.ranks
+
+    def to_tt(self, max_rank: int | None = None, rtol: float | None = None) -> TT:
+        """The tensor as a train. Exact ranks can be far higher, so large tensors need a limit."""
+        return TT._from_net(regrouping.tree_to_train(self._net, max_rank, rtol))
+
+    def to_ht(
+        self, tree: Any = None, max_rank: int | None = None, rtol: float | None = None
+    ) -> "HT":
+        """The tensor on another tree, or by default on its own."""
+        if tree is None or as_tree(tree, self.ndim) == self.tree:
+            return self._limited(max_rank, rtol)
+        half = rtol and rtol / 2
+        return self.to_tt(rtol=half).to_ht(tree, max_rank, half)
+
+    def transpose(
+        self,
+        axes: Sequence[int] | None = None,
+        max_rank: int | None = None,
+        rtol: float | None = None,
+    ) -> "HT":
+        """Permute the modes as NumPy does, by renaming the leaves of the tree."""
+        return self._from_net(surgery.relabelled(self._net, self._order(axes)))._limited(
+            max_rank, rtol
+        )
+
+    def reshape(
+        self, shape: Sequence[int], max_rank: int | None = None, rtol: float | None = None
+    ) -> "HT":
+        """Split and join modes in row-major order. The result is on the balanced tree."""
+        third = rtol and rtol / 3
+        return self.to_tt(rtol=third).reshape(shape, rtol=third).to_ht(None, max_rank, third)
+
+    @property
+    def _net(self) -> Net:
+        return Net(self.tree, self._runs)
+
+    @classmethod
+    def _from_net(cls, net: Net) -> "HT":
+        return built(cls, _runs=on_device(net.runs), tree=net.tree)
+
+    def _fields(self) -> dict[str, Any]:
+        return {"tree": self.tree}
+
+    def _like(self, other: AbstractTensor) -> "HT | None":
+        return self if isinstance(other, HT) and other.tree == self.tree else None
+
+
+def mirrored(runs: Runs) -> Runs:
+    """The cores of a train with its modes in reverse order."""
+    return tuple(run[::-1].swapaxes(1, -1) for run in runs[::-1])
+
+
+def random_net(
+    key: PRNGKeyArray, tree: Tree, shape: Sequence[int], rank: int, dtype: DTypeLike
+) -> Net:
+    check_count("rank", rank, 1)
+    groups = itertools.groupby(node_shapes(tree, shape, uniform_ranks(tree, rank)))
+    sizes = tuple((len(list(run)), *map(int, node)) for node, run in groups)
+    return Net(tree, _normal_runs(key, sizes, jnp.result_type(dtype)))
+
+
+@jax.jit(static_argnums=(1, 2))
+def _normal_runs(key: PRNGKeyArray, sizes: tuple[tuple[int, ...], ...], dtype: np.dtype) -> Runs:
+    ends = list(itertools.accumulate(map(math.prod, sizes)))
+    draws = jnp.split(jax.random.normal(key, ends[-1:], dtype), ends[:-1])
+    return tuple(
+        part.reshape(size) / math.sqrt(size[1] * size[2])
+        for part, size in zip(draws, sizes, strict=True)
+    )
+
+
+def check_cores(cores: Sequence[tuple[int, ...]]) -> None:
+    if not cores:
+        raise ValueError("A TT needs at least one core.")
+    rank = 1
+    for k, shape in enumerate(cores):
+        if len(shape) != 3 or min(shape) < 1:
+            raise ValueError(f"Core {k} has shape {shape}; it must be (rank, mode, rank), all > 0.")
+        if shape[0] != rank:
+            reason = f"core {k - 1} ends with rank {rank}" if k else "the first rank must be 1"
+            raise ValueError(f"Core {k} starts with rank {shape[0]}, but {reason}.")
+        rank = shape[2]
+    if rank != 1:
+        raise ValueError(f"Core {len(cores) - 1} ends with rank {rank}; the last rank must be 1.")
+
+
+def _check_tree_nodes(tree: Tree, nodes: Sequence[tuple[int, ...]]) -> None:
+    if len(nodes) != len(tree):
+        raise ValueError(
+            f"{tree.ndim} leaves need {tree.ndim - 1} transfers, got {len(nodes) - tree.ndim}."
+        )
+    for k, shape in enumerate(nodes[: tree.ndim]):
+        if len(shape) != 2 or min(shape) < 1:
+            raise ValueError(f"Leaf {k} has shape {shape}; it must be (mode, rank), both > 0.")
+    for k, (shape, (a, b)) in enumerate(zip(nodes[tree.ndim :], tree.children, strict=True)):
+        below = (nodes[a][-1], nodes[b][-1])
+        if len(shape) != 3 or shape[:2] != below or shape[2] < 1:
+            raise ValueError(
+                f"Transfer {k} has shape {shape}, but it joins nodes {a} and {b}, so it must be "
+                f"({below[0]}, {below[1]}, rank)."
+            )
+    if nodes[-1][-1] != 1:
+        raise ValueError(f"The root has rank {nodes[-1][-1]}; it must be 1.")
+
+
+def nodes_of(runs: Runs) -> list[Array]:
+    """The nodes one by one, also of a batch of tensors."""
+    if runs[0].ndim == 4:
+        return list(on_device(tuple(unstack(runs))))
+    return [node for run in runs for node in jnp.moveaxis(run, -4, 0)]
+
+
+def _ones(tree: Tree, shape: Sequence[int], dtype: DTypeLike) -> Net:
+    dtype = jnp.result_type(float, dtype)
+    return Net(
+        tree, stack([np.ones(node, dtype) for node in node_shapes(tree, shape, [1] * len(tree))])
+    )

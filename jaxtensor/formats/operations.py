@@ -1,0 +1,176 @@
+"""The functions that serve every format."""
+
+import functools
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike
+
+from ..tracing import array_module
+from . import algebra
+from .base import AbstractTensor, alike, floating_runs
+from .indexing import checked_axes
+from .matrices import AbstractMatrix, diagonal_matrix, wrap
+from .networks import HT, TT
+from .passes import Net
+from .tree import NONE, as_tree, chain, links
+
+LowRank = AbstractTensor | AbstractMatrix
+
+
+def tensor_of(x: Any) -> Any:
+    """A tensor itself, or the one that stores a matrix."""
+    if not isinstance(x, LowRank):
+        raise TypeError(f"Expected a low-rank tensor or matrix, got a {type(x).__name__}.")
+    return x._tensor if isinstance(x, AbstractMatrix) else x
+
+
+def tensors_of(x: Any, y: Any) -> tuple[Any, Any]:
+    """Two tensors, or the tensors of two matrices, of one shape and in one format."""
+    a, b = tensor_of(x), tensor_of(y)
+    if isinstance(x, AbstractMatrix) != isinstance(y, AbstractMatrix):
+        raise TypeError("A matrix and a tensor cannot be combined entry by entry.")
+    return alike(a, x._same_shape(y) if isinstance(x, AbstractMatrix) else b)
+
+
+def like(x: Any, tensor: Any) -> Any:
+    """`tensor`, as a matrix if `x` is one."""
+    return x._holding(tensor) if isinstance(x, AbstractMatrix) else tensor
+
+
+def dot(x: LowRank, y: LowRank) -> Array:
+    """The inner product, which conjugates `x`."""
+    a, b = tensors_of(x, y)
+    return a._dot(b)
+
+
+def norm(x: LowRank) -> Array:
+    """The Frobenius norm. Its derivative at the zero tensor is taken as zero."""
+    return tensor_of(x)._norm()
+
+
+def sum(x: LowRank, axis: int | Sequence[int] | None = None) -> Any:
+    """The sum of all entries, or the tensor of the sums over the given modes.
+
+    For a matrix, a mode is summed over both its rows and its columns.
+    """
+    tensor = tensor_of(x)
+    axes = range(tensor.ndim) if axis is None else checked_axes(axis, tensor.ndim)
+    if len(axes) == tensor.ndim:
+        return tensor._sum()
+    shape = tensor.shape
+    result = mode_product(tensor, {k: np.ones(shape[k], tensor.dtype) for k in axes})
+    if not isinstance(x, AbstractMatrix):
+        return result
+    rest = [k for k in range(tensor.ndim) if k not in axes]
+    return wrap(result, *(tuple(sizes[k] for k in rest) for sizes in (x.row_shape, x.col_shape)))
+
+
+def mode_product(x: AbstractTensor, matrices: Mapping[int, ArrayLike] | Sequence[ArrayLike]) -> Any:
+    """Apply a matrix to each of some modes: `{mode: matrix}`, or a list with one for every mode.
+
+    A vector contracts its mode away. If no mode is left, the result is a scalar.
+    """
+    if not isinstance(x, AbstractTensor):
+        raise TypeError(f"Expected a TT, an HT or a CP tensor, got a {type(x).__name__}.")
+    shape = x.shape
+    if not isinstance(matrices, Mapping):
+        if len(matrices) != len(shape):
+            raise ValueError(f"There are {len(matrices)} matrices for {len(shape)} modes.")
+        matrices = dict(enumerate(matrices))
+    arrays = map(array_module(list(matrices.values())).asarray, matrices.values())
+    by_mode = dict(zip(checked_axes(list(matrices), len(shape)), arrays, strict=True))
+    for k, array in by_mode.items():
+        if array.ndim not in (1, 2) or array.shape[-1] != shape[k] or not array.size:
+            raise ValueError(
+                f"Mode {k} needs shape (m, {shape[k]}) or ({shape[k]},), got {array.shape}."
+            )
+    if not by_mode:
+        return x
+    flat = {k: array.reshape(-1, shape[k]) for k, array in by_mode.items()}
+    result = x._with_runs(algebra.multiply_modes(x._runs, flat))
+    gone = {k for k, array in by_mode.items() if array.ndim == 1}
+    return result._sum() if len(gone) == len(shape) else result._squeezed(gone) if gone else result
+
+
+def kron(*factors: LowRank) -> Any:
+    """The Kronecker product of tensors, or of matrices, in one format. Their modes follow in turn."""
+    if len({type(factor) for factor in factors}) != 1:
+        names = ", ".join(type(factor).__name__ for factor in factors) or "nothing"
+        raise TypeError(f"kron takes one or more factors of one format, got {names}.")
+    product = functools.reduce(lambda x, y: x._outer(y), map(tensor_of, factors))
+    if not isinstance(factors[0], AbstractMatrix):
+        return product
+    rows = tuple(itertools.chain(*(factor.row_shape for factor in factors)))  # type: ignore[union-attr]
+    return wrap(product, rows, tuple(itertools.chain(*(factor.col_shape for factor in factors))))  # type: ignore[union-attr]
+
+
+def kron_sum(
+    terms: Sequence[ArrayLike], others: Sequence[ArrayLike] | None = None, *, tree: Any = None
+) -> Any:
+    """The sum over k of the Kronecker product of `terms[k]` in mode k with `others` elsewhere.
+
+    Matrices give an operator, with identities as the default `others`; vectors give a tensor,
+    with ones. Its ranks are 2. It is in TT form, or in HT form if a `tree` is given.
+    """
+    xp = array_module(terms, others)
+    arrays = [xp.asarray(term) for term in terms]
+    if not arrays or {array.ndim for array in arrays} not in ({1}, {2}):
+        raise ValueError("The terms must be one or more matrices, or one or more vectors.")
+    if others is None:
+        others = [
+            np.eye(len(a), dtype=bool) if a.ndim == 2 else np.ones(len(a), bool) for a in arrays
+        ]
+    fillers = [xp.asarray(other) for other in others]
+    if [a.shape for a in arrays] != [a.shape for a in fillers]:
+        raise ValueError("Each term must be square, or have a partner of its shape in `others`.")
+    structure = chain(len(arrays)) if tree is None else as_tree(tree, len(arrays))
+    # Along a bond, 0 means that no term has been used below it, and 1 that one has.
+    fork = np.array([[[1, 0], [0, 1]], [[0, 1], [0, 0]]], bool)
+    nodes = []
+    for t, (left, right) in enumerate(links(structure)):
+        node = fork
+        if right == NONE:
+            pair = xp.stack([fillers[t].ravel(), arrays[t].ravel()], axis=1)
+            node = pair[None] if left == NONE else xp.stack([pair, pair[:, :1] * fork[1, 0]])
+        nodes.append(node[..., 1:] if t == len(structure) - 1 else node)
+    tensor = (TT if tree is None else HT)._from_net(Net(structure, floating_runs(nodes)))
+    return (
+        wrap(tensor, *zip(*(a.shape for a in arrays), strict=True))
+        if arrays[0].ndim == 2
+        else tensor
+    )
+
+
+def diag(x: LowRank) -> Any:
+    """The diagonal matrix of a tensor, or the diagonal of a matrix."""
+    return x.diagonal() if isinstance(x, AbstractMatrix) else diagonal_matrix(tensor_of(x))
+
+
+def quantize(x: Any, base: int = 2, max_rank: int | None = None, rtol: float | None = None) -> Any:
+    """Split each mode into its digits, the most significant first: the QTT form of a TT or HT.
+
+    Every mode must be a power of `base`. `reshape` joins the digits again.
+    """
+    if not isinstance(tensor_of(x), TT | HT):
+        raise TypeError("A CP tensor cannot be quantized. Convert it with to_tt or to_ht.")
+    if isinstance(x, AbstractMatrix):
+        rows, columns = [], []
+        for m, n in zip(x.row_shape, x.col_shape, strict=True):
+            for row, column in itertools.zip_longest(
+                _digits(m, base), _digits(n, base), fillvalue=1
+            ):
+                rows.append(row)
+                columns.append(column)
+        return x.reshape(rows, columns, max_rank, rtol)  # type: ignore[attr-defined]
+    return x.reshape([digit for size in x.shape for digit in _digits(size, base)], max_rank, rtol)
+
+
+def _digits(size: int, base: int) -> list[int]:
+    count = next(k for k in itertools.count() if base < 2 or base**k >= size)
+    if base < 2 or base**count != size:
+        raise ValueError(f"A mode of size {size} is not a power of the base, {base}.")
+    return [base] * count or [1]

@@ -1,0 +1,138 @@
+"""Truncation from the leaves to the root, which exact and randomised rounding share.
+
+Each node is projected on the dominant span of its frame, weighted by an environment: a matrix
+that stands for the rest of the tensor. No inverse is taken, and no singular vector is
+differentiated. For a TT this is the rounding of Oseledets (2011); for an HT, the leaves-to-root
+truncation of Grasedyck (2010).
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike
+
+from ..linalg.dense import einsum, inner, matmul, split_scale
+from ..linalg.subspaces import basis, dominant, root
+from .contractions import Scaled, frame_root, rescaled, unit
+from .passes import Net, absorb, down, up
+from .runs import Runs, template
+from .tree import Tree, is_chain
+
+
+class Plan(NamedTuple):
+    """What each node becomes. Only `widths` and the presence of `modes` shape the compiled code."""
+
+    widths: Runs  # a template of the ranks that are stored; past `limits` they hold zeros
+    limits: Array
+    modes: Array | None  # the true sizes, unless no mode or right bond has any padding
+    untouched: Array  # nodes that keep their columns, as neither they nor any above are cut
+
+
+def plan(
+    tree: Tree,
+    modes: Sequence[int],
+    padded_modes: Sequence[int],
+    widths: Sequence[int],
+    limits: Sequence[int] | Array,
+    untouched: Sequence[bool] | None = None,
+) -> Plan:
+    sizes = np.zeros(len(tree), np.int32)
+    sizes[: len(modes)] = modes
+    return Plan(
+        template([(width,) for width in widths]),
+        limits if isinstance(limits, Array) else np.asarray(limits, np.int32),  # type: ignore[arg-type]
+        None if is_chain(tree) and tuple(modes) == tuple(padded_modes) else sizes,  # type: ignore[arg-type]
+        np.arange(len(tree)) == len(tree) - 1 if untouched is None else np.asarray(untouched),  # type: ignore[arg-type]
+    )
+
+
+def in_use(shape: Sequence[int], first: ArrayLike, second: ArrayLike) -> Array:
+    """Which pairs of indices of two padded axes are real, flat."""
+    return ((jnp.arange(shape[0]) < first)[:, None] & (jnp.arange(shape[1]) < second)).ravel()
+
+
+class _Message(NamedTuple):
+    """The old frame in the coordinates of the new one, of which `count` are in use."""
+
+    factor: Scaled
+    count: Array
+
+
+def environments(x: Net) -> Runs:
+    """For each node, `w` such that the tensor has the singular values of `frame @ w.T`, scaled."""
+
+    def note(left: Scaled, right: Scaled | None, node: Array) -> tuple[Scaled, tuple[Array, Array]]:
+        return frame_root(left, right, node), (left.matrix, (right or left).matrix)
+
+    def step(
+        weight: Array,
+        holds_mode: bool,
+        node: Array,
+        left: Array | None = None,
+        right: Array | None = None,
+    ) -> tuple[tuple[Array, Array | None], tuple[Array]]:
+        weighted = einsum("abc,lc->abl", node, weight)
+        if holds_mode:
+            return (_row_root(weighted), None), (weight,)
+        to_left = _row_root(absorb(weighted, None, right))
+        return (to_left, _row_root(absorb(weighted, left, None).swapaxes(0, 1))), (weight,)
+
+    siblings = () if is_chain(x.tree) else up(x.tree, note, unit(x.dtype), x.runs)[1]
+    return down(x.tree, step, unit(x.dtype).matrix, x.runs, *siblings)[0]
+
+
+def _row_root(node: Array) -> Array:
+    return root(split_scale(node.reshape(len(node), -1))[0].T)
+
+
+def project(
+    tree: Tree,
+    operands: Sequence[Runs],
+    weights: Runs | None,
+    plan: Plan,
+    rtol: Array | float | None = None,
+    *,
+    contract: Callable[..., Array] = lambda left, right, node: absorb(node, left, right),
+    rough: bool = False,
+) -> tuple[Runs, Array, Array]:
+    """The new nodes, orthonormal but for the root; the power of two left over; the ranks in use.
+
+    `contract(left, right, *operands)` is `absorb` for a tensor that need not be formed.
+    Without `weights`, nothing is cut.
+    """
+
+    def step(
+        left: _Message,
+        right: _Message | None,
+        width: Array,
+        limit: Array,
+        mode: Array,
+        untouched: Array,
+        weight: Array,
+        *nodes: Array,
+    ) -> tuple[_Message, tuple[Array, Array]]:
+        node = contract(left.factor.matrix, right and right.factor.matrix, *nodes)
+        frame, exponent = rescaled(
+            node.reshape(-1, node.shape[2]), left.factor, right and right.factor
+        )
+        second = right.count if right else node.shape[1] if plan.modes is None else mode
+        rows = None if plan.modes is None else in_use(node.shape[:2], left.count, second)
+        size, count = width.shape[1], jnp.minimum(limit, left.count * second)
+        weighted = frame if weights is None else split_scale(matmul(frame, weight.T))[0]
+        if weights is None or (rough and weighted.shape[1] == size):
+            u = basis(weighted, count, rows)
+        else:
+            u, count = dominant(weighted, size, count, rtol, rows, rough=rough)
+        factor = jnp.where(untouched, jnp.eye(size, frame.shape[1], dtype=u.dtype), inner(u, frame))
+        u, count = jnp.where(untouched, frame[:, :size], u), jnp.where(untouched, limit, count)
+        return _Message(Scaled(factor, exponent), count), (u.reshape(*node.shape[:2], size), count)
+
+    dtype = jnp.result_type(*(runs[0] for runs in operands))
+    start = _Message(unit(dtype), jnp.int32(1))
+    modes = plan.limits if plan.modes is None else plan.modes
+    settings = (plan.widths, (plan.limits,), (modes,), (plan.untouched,), weights or plan.widths)
+    last, (runs, (ranks,)) = up(tree, step, start, *settings, *operands)  # type: ignore[arg-type]
+    return runs, last.factor.exponent, ranks

@@ -1,0 +1,167 @@
+"""Randomised rounding, also of sums and products that are never formed.
+
+The environments of `project` come from contracting with a random tensor, which needs no
+factorisation (Al Daas et al. 2023, "randomize then orthogonalize").
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PRNGKeyArray
+
+from ..linalg.dense import einsum, inner, split_scale
+from .algebra import spread
+from .padding import evened, reshaped
+from .passes import Net, absorb, down, up
+from .projection import Plan, plan, project
+from .runs import Runs, template
+from .tree import Tree, attainable_ranks, is_chain, node_shapes, roles
+from .truncation import check_finite
+
+# (left, right, role, *nodes) -> the node of the unformed tensor, as `absorb` would leave it
+Contraction = Callable[..., Array]
+
+
+def sketched_sum(terms: Sequence[Net], max_rank: int, oversampling: int, key: PRNGKeyArray) -> Net:
+    even = evened(*terms)
+    ranks = [[*np.sum([net.ranks for net in nets], axis=0)[:-1], 1] for nets in (terms, even)]
+    tree, modes = terms[0].tree, (terms[0].modes, even[0].modes)
+    operands = [roles(tree), *(net.runs for net in even)]
+    return _run(_sum, operands, tree, *modes, *ranks, max_rank, oversampling, key)
+
+
+def sketched_hadamard(x: Net, y: Net, max_rank: int, oversampling: int, key: PRNGKeyArray) -> Net:
+    a, b = evened(x, y)
+    ranks = np.multiply(x.ranks, y.ranks), np.multiply(a.ranks, b.ranks)
+    return _run(
+        _hadamard, [a.runs, b.runs], x.tree, x.modes, a.modes, *ranks, max_rank, oversampling, key
+    )
+
+
+def sketched_composition(
+    a: Net,
+    b: Net,
+    sizes: Sequence[tuple[int, int, int]],
+    max_rank: int,
+    oversampling: int,
+    key: PRNGKeyArray,
+) -> Net:
+    """The randomised rounding of `algebra.compose`."""
+    # Padding a joined mode would scramble its rows and columns, so only ranks are evened.
+    even_a, even_b = (reshaped(net, net.modes, evened(net)[0].ranks) for net in (a, b))
+    modes = [rows * columns for rows, _, columns in sizes]
+    layout = template([*sizes, *[()] * (len(a.tree) - len(sizes))])
+    ranks = np.multiply(a.ranks, b.ranks), np.multiply(even_a.ranks, even_b.ranks)
+    operands = [layout, even_a.runs, even_b.runs]
+    return _run(_composition, operands, a.tree, modes, modes, *ranks, max_rank, oversampling, key)
+
+
+def _run(
+    contraction: Contraction,
+    operands: list[Runs],
+    tree: Tree,
+    modes: Sequence[int],
+    padded_modes: Sequence[int],
+    ranks: Sequence[int],
+    padded_ranks: Sequence[int],
+    max_rank: int,
+    oversampling: int,
+    key: PRNGKeyArray,
+) -> Net:
+    limits = attainable_ranks(tree, modes, np.minimum(ranks, max_rank).tolist())
+    layout = plan(tree, modes, padded_modes, np.minimum(padded_ranks, max_rank).tolist(), limits)
+    sketch_ranks = [max_rank + oversampling] * (len(tree) - 1) + [1]
+    sizes = [
+        template(node_shapes(tree, padded_modes, np.asarray(each).tolist()))
+        for each in (sketch_ranks, padded_ranks)
+    ]
+    result = _sketch(contraction, tree, operands, *sizes, layout, key)
+    check_finite(result.runs[-1])
+    return reshaped(result, modes, limits)
+
+
+@partial(jax.jit, static_argnums=0)
+def _sketch(
+    contraction: Contraction,
+    tree: Tree,
+    operands: list[Runs],
+    sketch_sizes: Runs,
+    sizes: Runs,
+    layout: Plan,
+    key: PRNGKeyArray,
+) -> Net:
+    dtype = jnp.result_type(*(runs[0] for runs in operands))
+    one = jnp.ones((1, 1), dtype)
+
+    def sketched(left: Array, right: Array | None, omega: Array, *nodes: Array) -> Array:
+        node = contraction(left, right, *nodes)
+        return inner(omega.reshape(-1, omega.shape[2]), node.reshape(-1, node.shape[2]))
+
+    def note(left: Array, right: Array | None, *arrays: Array) -> tuple[Array, tuple[Array, Array]]:
+        below = (left, left if right is None else right)
+        return split_scale(sketched(left, right, *arrays))[0], below
+
+    def step(
+        weight: Array, holds_mode: bool, left: Array, right: Array, *arrays: Array
+    ) -> tuple[tuple[Array, Array | None], tuple[Array]]:
+        # An environment is the derivative of the sketch of the whole in a child's sketch.
+        if is_chain(tree):
+            left = jnp.zeros((len(arrays[0]), left.shape[1]), dtype)
+        _, pull = jax.vjp(lambda a, b: sketched(a, b, *arrays), left, None if holds_mode else right)
+        return jax.tree.map(lambda w: split_scale(w)[0], pull(weight)), (weight,)
+
+    omega = _noise(key, sketch_sizes, dtype)
+    below = (sizes, sizes) if is_chain(tree) else up(tree, note, one, omega, *operands)[1]
+    (weights,) = down(tree, step, one, *below, omega, *operands)
+    runs, exponent, _ = project(tree, operands, weights, layout, contract=contraction, rough=True)
+    return Net(tree, spread(runs, exponent))
+
+
+def _noise(key: PRNGKeyArray, sizes: Runs, dtype: np.dtype) -> Runs:
+    """Centred uniform numbers of 16 bits: normal ones would cost as much as the rounding."""
+    shapes = [(len(run), *run.shape[2:]) for run in sizes]
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
+    words = jax.random.bits(key, (-(-ends[-1] // 4) * 2,), jnp.uint32)
+    halves = jax.lax.bitcast_convert_type(words, jnp.int16).ravel()
+    parts = jnp.split(halves, ends.tolist())
+    return tuple(
+        part.reshape(shape).astype(dtype) + 0.5 for part, shape in zip(parts, shapes, strict=False)
+    )
+
+
+def _sum(left: Array, right: Array | None, role: Array, *nodes: Array) -> Array:
+    def blocks(message: Array | None, axis: int) -> list[Array | None]:
+        if message is None or not role.shape[1 + axis]:
+            return [message] * len(nodes)
+        return jnp.split(message, np.cumsum([node.shape[axis] for node in nodes])[:-1], axis=1)  # type: ignore[return-value]
+
+    parts = list(map(absorb, nodes, blocks(left, 0), blocks(right, 1)))
+    return jnp.concatenate(parts, axis=2) if role.shape[3] else sum(parts[1:], parts[0])
+
+
+def _hadamard(left: Array, right: Array | None, x: Array, y: Array) -> Array:
+    half = einsum("kad,abc->kdbc", left.reshape(-1, len(x), len(y)), x)
+    if right is None:
+        return _joined(einsum("kdbc,dbf->kbcf", half, y))
+    other = einsum("lbe,def->ldbf", right.reshape(-1, x.shape[1], y.shape[1]), y)
+    return _joined(einsum("kdbc,ldbf->klcf", half, other))
+
+
+def _composition(left: Array, right: Array | None, size: Array, a: Array, b: Array) -> Array:
+    if right is not None:
+        return _hadamard(left, right, a, b)
+    rows, middle, columns = size.shape[1:]
+    half = einsum(
+        "kad,djlf->kajlf", left.reshape(-1, len(a), len(b)), b.reshape(len(b), middle, columns, -1)
+    )
+    node = einsum("kajlf,aijc->kilcf", half, a.reshape(len(a), rows, middle, -1))
+    return node.reshape(len(node), rows * columns, -1)
+
+
+def _joined(node: Array) -> Array:
+    return node.reshape(*node.shape[:2], -1)

@@ -1,0 +1,89 @@
+"""Compression of dense arrays, one matrix at a time. Known values go through NumPy."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from ..linalg.dense import inner, split_scale
+from ..linalg.subspaces import dominant
+from ..tracing import is_concrete, known
+from .runs import module_of, on_host
+from .tree import NONE, Tree, links
+from .truncation import check_limits, tolerance_per_cut
+
+
+def split(
+    matrix: Any, max_rank: int | None, rtol: float | None, *, orthonormal: bool = True
+) -> tuple[Any, Any]:
+    """`matrix` as `u @ rest`, within the limits.
+
+    If nothing is cut and `u` need not be `orthonormal`, one factor is an identity. Unlike an
+    SVD, that has a derivative at any rank.
+    """
+    xp = module_of(matrix)
+    rank = min(*matrix.shape, max_rank or len(matrix))
+    if rtol is None and rank == len(matrix):
+        return xp.eye(rank, dtype=matrix.dtype), matrix
+    if rtol is None and rank == matrix.shape[1] and not orthonormal:
+        return matrix, xp.eye(rank, dtype=matrix.dtype)
+    if xp is jnp:
+        u, rest, count = _traced_split(matrix, rank, rtol)
+        rank = int(known(count)) if is_concrete(known(count)) else rank
+        return u[:, :rank], rest[:rank]
+    wide = matrix.shape[1] > 2 * len(matrix)
+    u, s, _ = np.linalg.svd(
+        np.linalg.qr(matrix.T, mode="r").T if wide else matrix, full_matrices=False
+    )
+    u = u[:, : rank if rtol is None else min(rank, rank_needed(s, rtol))]
+    return u, u.conj().T @ matrix
+
+
+def rank_needed(singular_values: np.ndarray, rtol: float) -> int:
+    """`rank_within`, for known values."""
+    squares = (singular_values / (singular_values[0] or 1)) ** 2
+    tails = np.cumsum(squares[::-1])[::-1]
+    return max(int(np.sum(tails > rtol**2 * tails[0])), 1)
+
+
+@jax.jit(static_argnums=1)
+def _traced_split(matrix: jax.Array, rank: int, rtol: float | None) -> tuple[jax.Array, ...]:
+    u, count = dominant(split_scale(matrix)[0], rank, rank, rtol)
+    return u, inner(u, matrix), count
+
+
+def as_dense(array: ArrayLike) -> Any:
+    """A user's array, checked, with a floating dtype."""
+    dense = jnp.asarray(array)
+    if dense.ndim == 0 or dense.size == 0:
+        raise ValueError(f"A tensor needs at least one mode and no empty one, got {dense.shape}.")
+    (dense,) = on_host((dense,))
+    if is_concrete(dense) and not np.isfinite(dense).all():
+        raise ValueError("The array holds a NaN or an infinity.")
+    return dense.astype(jnp.result_type(float, dense))
+
+
+def decompose(dense: Any, tree: Tree, max_rank: int | None, rtol: float | None) -> list[Any]:
+    """The nodes of an array, by SVDs from the leaves to the root (Oseledets 2011, Grasedyck 2010)."""
+    check_limits(max_rank, rtol, dense)
+    tolerance = None if rtol is None else tolerance_per_cut(rtol, tree)
+    xp = module_of(dense)
+    # Each axis of what is left is a mode, or the bond of a node that is done.
+    axes: list[tuple[str, int]] = [("mode", k) for k in range(dense.ndim)]
+    nodes = []
+    for t, (left, right) in enumerate(links(tree)):
+        own = [("bond", left)] * (left != NONE) + [
+            ("mode", t) if right == NONE else ("bond", right)
+        ]
+        dense = xp.moveaxis(dense, [axes.index(axis) for axis in own], range(len(own)))
+        axes = [("bond", t), *(axis for axis in axes if axis not in own)]
+        shape, others = dense.shape[: len(own)], dense.shape[len(own) :]
+        u = dense.reshape(math.prod(shape), -1)
+        if t < len(tree) - 1:
+            u, rest = split(u, max_rank, tolerance, orthonormal=False)
+            dense = rest.reshape(-1, *others)
+        nodes.append(u.reshape(-1, shape[-1], u.shape[1]))
+    return nodes

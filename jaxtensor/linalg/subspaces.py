@@ -1,0 +1,134 @@
+"""Orthonormal bases and Gram roots whose derivatives exist at repeated and zero singular values.
+
+Singular vectors have no derivative there, but the subspace that they span has one, and so does
+a Gram matrix. The rules below move a basis only at right angles to itself. So they are right for
+any function that does not depend on the choice of basis.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import ArrayLike
+
+from .dense import inner, matmul, padded, rank_within, reciprocal
+
+_PANEL = 20  # LAPACK factors thin matrices a column at a time; panels turn that into products
+_TIE = 64  # singular values this many roundoffs apart, relative to the largest, count as equal
+
+
+def basis(matrix: Array, count: ArrayLike, rows: Array | None = None) -> Array:
+    """`count` orthonormal columns, then zeros, that span as many leading columns of `matrix`.
+
+    `rows` marks the rows that are not padding. The basis is zero on the others, even where
+    `matrix` is rank deficient.
+    """
+    leading = matrix * (jnp.arange(matrix.shape[1]) < count)
+    return _tracked(leading, _orthonormal(lax.stop_gradient(leading), count, rows))
+
+
+def dominant(
+    matrix: Array,
+    width: int,
+    count: ArrayLike,
+    rtol: ArrayLike | None = None,
+    rows: Array | None = None,
+    *,
+    rough: bool = False,
+) -> tuple[Array, Array]:
+    """The leading left singular vectors in `width` columns, and how many are not zero.
+
+    That number is at most `count`, and as low as a relative error of `rtol` allows. `rough`
+    is faster, and cannot order singular values below the square root of the precision.
+    """
+    frozen = lax.stop_gradient(matrix)
+    count = jnp.minimum(count, len(matrix) if rows is None else jnp.sum(rows))
+    if rough:
+        squares, vectors = jnp.linalg.eigh(inner(frozen, frozen), symmetrize_input=False)
+        values, vectors = jnp.sqrt(jnp.abs(squares[::-1])), vectors[:, ::-1]
+    else:
+        tall = len(frozen) > frozen.shape[1]
+        _, values, vh = jnp.linalg.svd(root(frozen) if tall else frozen, full_matrices=False)
+        vectors = vh.conj().T
+    if rtol is not None:
+        count = jnp.minimum(count, rank_within(values, rtol))
+    leading = padded(matmul(frozen, vectors[:, :width]), (len(matrix), width))
+    return _tracked(matrix, _orthonormal(leading, count, rows)), count.astype(jnp.int32)
+
+
+@jax.custom_jvp
+def root(matrix: Array) -> Array:
+    """A square `r` with `r^H r = matrix^H matrix`, found without forming that product."""
+    return _factor(matrix)[1]
+
+
+@root.defjvp
+def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (matrix,), (change,) = primals, tangents
+    q = _tracked(matrix, _factor(lax.stop_gradient(matrix))[0])
+    return root(matrix), inner(q, change)
+
+
+def _factor(matrix: Array) -> tuple[Array, Array]:
+    """QR by block Gram-Schmidt: `r` is as accurate as Householder's, whatever the rank."""
+    size = matrix.shape[1]
+    if len(matrix) <= size or size < 2 * _PANEL:
+        q, r = jnp.linalg.qr(matrix)
+        return padded(q, matrix.shape), padded(r, (size, size))
+    width = -(-size // min(size // _PANEL, 6))
+    columns, rows = [], []
+    for start in range(0, size, width):
+        q, r = jnp.linalg.qr(matrix[:, :width])
+        overlap = inner(q, matrix[:, width:])
+        matrix = matrix[:, width:] - matmul(q, overlap)
+        columns.append(q)
+        rows.append(jnp.concatenate([jnp.zeros((len(r), start), r.dtype), r, overlap], axis=1))
+    return jnp.concatenate(columns, axis=1), jnp.concatenate(rows)
+
+
+def _orthonormal(matrix: Array, count: ArrayLike, rows: Array | None) -> Array:
+    kept = jnp.arange(matrix.shape[1]) < count
+    if rows is None:
+        return padded(jnp.linalg.qr(matrix)[0], matrix.shape) * kept
+    # Householder reflections leave zero rows alone only if those come last.
+    order = jnp.argsort(~rows, stable=True)
+    q = padded(jnp.linalg.qr(matrix[order])[0], matrix.shape)
+    return q[jnp.cumsum(rows) - 1] * rows[:, None] * kept
+
+
+@jax.custom_jvp
+def _tracked(matrix: Array, u: Array) -> Array:
+    """`u`, which spans left singular vectors of `matrix`, with the derivative of that span."""
+    return u
+
+
+@_tracked.defjvp
+def _tracked_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    matrix, change = primals[0], tangents[0]
+    u = _tracked(*primals)
+
+    def outside(a: Array) -> Array:
+        return a - matmul(u, inner(u, a))
+
+    kept, dropped = inner(matrix, u), outside(outside(matrix))
+    _, s_kept, vh = jnp.linalg.svd(lax.stop_gradient(kept), full_matrices=False)
+    u_dropped, s_dropped, _ = jnp.linalg.svd(lax.stop_gradient(dropped), full_matrices=False)
+    tie = _TIE * jnp.finfo(u.dtype).eps * s_kept[0]
+    gaps = s_kept - s_dropped[:, None]
+    near = reciprocal(gaps * (s_kept + s_dropped[:, None]), jnp.abs(gaps) > tie)
+    far = reciprocal(s_kept**2, s_kept > tie)
+
+    def sylvester(x: Array) -> Array:
+        return matmul(x, inner(kept, kept)) - matmul(dropped, inner(dropped, x))
+
+    def solve(_: object, rhs: Array) -> Array:
+        rhs = matmul(rhs, vh.conj().T)
+        along = inner(u_dropped, rhs)
+        x = matmul(u_dropped, near * along) + far * (rhs - matmul(u_dropped, along))
+        return matmul(x, vh)
+
+    # As a linear solve, the rule can itself be differentiated.
+    rhs = outside(matmul(change, kept)) + matmul(dropped, inner(change, u))
+    turn = lax.custom_linear_solve(sylvester, rhs, solve, lambda _, b: solve(_, b.conj()).conj())
+    return u, outside(turn)
