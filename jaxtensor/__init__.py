@@ -1,8 +1,11 @@
 """Low-rank tensors as JAX pytrees. The pricing solvers are in `jaxtensor.solvers`."""
 
+from .analysis import largest_entry, mean, sample, sobol_indices, variance
 from .bases.basis import AbstractBasis
 from .bases.polynomials import Chebyshev, Hermite, Legendre
 from .bases.splines import CubicSpline
+from .fit.completion import complete
+from .fit.cross import cross, entrywise
 from .fit.functional import FunctionalTT
 from .fit.regression import regress
 from .formats.cp import CP
@@ -11,14 +14,35 @@ from .formats.networks import HT, TT
 from .formats.operations import diag, dot, kron, kron_sum, mode_product, norm, quantize, sum
 from .formats.rounding import orthogonalize, round, round_product, round_sum
 from .formats.tree import Tree
+from .linalg.maxvol import maxvol
+from .linear.alternating import ALS, AMEn
+from .linear.eigenpairs import eigsh
+from .linear.krylov import CG, GMRES, BiCGStab
+from .linear.stepping import ProjectorSplitting, Theta, integrate
+from .linear.systems import solve
+from .manifold.minimization import minimize
+from .manifold.optimizers import RiemannianCG, RiemannianOptax
+from .manifold.tangent import (
+    TangentVector,
+    project,
+    retract,
+    riemannian_grad,
+    riemannian_hvp,
+    transport,
+)
 from .solution import RESULTS, NotConvergedError, Solution
 
 __all__ = [
+    "ALS",
+    "CG",
     "CP",
+    "GMRES",
     "HT",
     "RESULTS",
     "TT",
+    "AMEn",
     "AbstractBasis",
+    "BiCGStab",
     "Chebyshev",
     "CubicSpline",
     "FunctionalTT",
@@ -26,20 +50,43 @@ __all__ = [
     "Hermite",
     "Legendre",
     "NotConvergedError",
+    "ProjectorSplitting",
+    "RiemannianCG",
+    "RiemannianOptax",
     "Solution",
     "TTMatrix",
+    "TangentVector",
+    "Theta",
     "Tree",
+    "complete",
+    "cross",
     "diag",
     "dot",
+    "eigsh",
+    "entrywise",
+    "integrate",
     "kron",
     "kron_sum",
+    "largest_entry",
+    "maxvol",
+    "mean",
+    "minimize",
     "mode_product",
     "norm",
     "orthogonalize",
+    "project",
     "quantize",
     "regress",
+    "retract",
+    "riemannian_grad",
+    "riemannian_hvp",
     "round",
     "round_product",
     "round_sum",
+    "sample",
+    "sobol_indices",
+    "solve",
     "sum",
+    "transport",
+    "variance",
 ]

@@ -28,3 +28,12 @@ def check_reachable(rtol: float, dtype: DTypeLike) -> None:
             f"rtol={rtol:g} is below the precision of {precision.dtype}, {precision.eps:.1e}."
             + (advice if precision.bits < 64 else "")
         )
+
+
+def tolerance_for(rtol: float | None, dtype: DTypeLike) -> float:
+    """`rtol`, checked; by default 1e-8 in double precision and 1e-4 in single."""
+    if rtol is None:
+        return 1e-8 if jnp.finfo(dtype).bits >= 64 else 1e-4
+    check_tolerance(rtol)
+    check_reachable(rtol, dtype)
+    return rtol

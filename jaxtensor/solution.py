@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 
 from .tracing import is_concrete
 
@@ -18,6 +19,20 @@ class RESULTS(eqx.Enumeration):
     )
     sample_limit: Any = (
         "The limit on samples was reached before the tolerance. Raise the limit or loosen rtol."
+    )
+    step_limit: Any = (
+        "The limit on steps or sweeps was reached before the tolerance. Raise the limit, loosen "
+        "rtol, or pass throw=False to get what was reached."
+    )
+    stalled: Any = (
+        "The error stopped falling before the tolerance. Allow a higher rank, loosen rtol, or "
+        "pass throw=False to get what was reached."
+    )
+    all_zero: Any = (
+        "Every sample was zero. If the tensor is not, pass indices where it is large as `start`."
+    )
+    step_too_large: Any = (
+        "The time step is too large for this operator. Take more steps, or use Theta."
     )
 
 
@@ -45,6 +60,18 @@ def raise_on_failure(solution: Solution) -> Solution:
     if not failed:
         return solution
     message: str = RESULTS[solution.result]  # type: ignore[misc]
-    if solution.result == RESULTS.sample_limit:
-        raise NotConvergedError(message, solution)
-    raise ValueError(message)
+    if solution.result in (RESULTS.invalid_input, RESULTS.not_finite):
+        raise ValueError(message)
+    raise NotConvergedError(message, solution)
+
+
+def verdict(error: Any, rtol: Any, exhausted: Any) -> RESULTS:
+    """The result of an iteration that ended with this error, having run out of steps or not."""
+    missed = RESULTS.where(exhausted, RESULTS.step_limit, RESULTS.stalled)
+    result = RESULTS.where(error <= rtol, RESULTS.successful, missed)
+    return RESULTS.where(jnp.isfinite(error), result, RESULTS.not_finite)
+
+
+def concluded(value: Any, result: RESULTS, stats: Any, throw: bool) -> Solution:
+    solution = Solution(value, result, stats)
+    return raise_on_failure(solution) if throw else solution

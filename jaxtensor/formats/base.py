@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Inexact, Int
 
-from ..tracing import array_module, is_concrete
+from ..tracing import array_module
 from . import algebra
-from .indexing import checked_axes, checked_indices, expanded, in_blocks, positions
+from .indexing import checked_axes, checked_indices, expanded, positions
 from .runs import Runs, on_host, stack
 
 _MOST_DENSE_ENTRIES = 2**31
@@ -87,14 +87,7 @@ class AbstractTensor(AbstractArithmetic):
         An index out of range raises `IndexError`; if it is traced, its entry is NaN.
         """
         index = checked_indices(indices, self.shape)
-        if not len(index):
-            return jnp.zeros(0, self.dtype)
-        blocks = in_blocks(index, self._block_size())
-        values = self._entries(blocks)
-        values = (np.asarray(values) if is_concrete(values) else values).ravel()[: len(index)]
-        if not is_concrete(index):
-            return jnp.where(jnp.all(index >= 0, axis=1), values, jnp.nan)
-        return jnp.asarray(values)
+        return self._entries(index) if len(index) else jnp.zeros(0, self.dtype)
 
     def __getitem__(self, index: Any) -> Any:
         """An entry or a sub-tensor, by integers, slices and `...`. A list picks along its mode."""
@@ -162,9 +155,6 @@ class AbstractTensor(AbstractArithmetic):
     def _fields(self) -> dict[str, Any]:
         return {}
 
-    def _block_size(self) -> int:
-        return 512  # keeps a block's partial products in cache
-
     def _like(self, other: "AbstractTensor") -> "AbstractTensor | None":
         """This tensor in the format of `other`, if that is exact and cheap."""
         return self if type(other) is type(self) else None
@@ -188,7 +178,7 @@ class AbstractTensor(AbstractArithmetic):
     def _dense(self) -> Array: ...
 
     @abc.abstractmethod
-    def _entries(self, blocks: Array) -> Array: ...
+    def _entries(self, index: Any) -> Array: ...
 
     @abc.abstractmethod
     def _dot(self, other: Self) -> Array: ...

@@ -7,13 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..linalg.dense import inner, matmul, scaled, split_scale
+from ..linalg.dense import inner, scaled, split_scale
 from ..linalg.subspaces import root
 from .passes import Net, absorb, up
 from .runs import sweep, unstack
 from .tree import NONE, is_chain, links, subtree_modes
-
-_MOST_ONE_HOT = 24  # up to this mode size, a product with all slices beats gathering one
 
 
 class Scaled(NamedTuple):
@@ -112,38 +110,3 @@ def to_dense(x: Net) -> Array:
     order = [mode for mode in subtree_modes(x.tree)[-1] if modes[mode] > 1]
     dense = scaled(rows.matrix, rows.exponent).reshape([modes[mode] for mode in order])
     return dense.transpose(np.argsort(order)).ravel()
-
-
-def select(rows: Array, core: Array, index: Array) -> Array:
-    """For each sample m, `rows[:, m] @ core[:, index[m]]`, with the samples on the last axis."""
-    if len(core) == 1:
-        return rows * core[0].T[:, index]
-    if core.shape[1] <= _MOST_ONE_HOT:
-        return pair(rows, core, index == jnp.arange(core.shape[1])[:, None])
-    return jnp.sum(rows.T[:, :, None] * core.swapaxes(0, 1)[index], axis=1).T
-
-
-def pair(left: Array, node: Array, right: Array) -> Array:
-    """For each sample m, the node contracted with `left[:, m]` and `right[:, m]`."""
-    both = (left[:, None] * right).reshape(-1, left.shape[1])
-    return matmul(node.reshape(-1, node.shape[2]).T, both)
-
-
-@jax.jit
-def entries(x: Net, indices: Array) -> Array:
-    """The entries at `indices`, of shape (blocks, order, size of a block)."""
-
-    def step(
-        left: Scaled, right: Scaled | None, node: Array, index: Array
-    ) -> tuple[Scaled, tuple[()]]:
-        rows = pair(left.matrix, node, right.matrix) if right else select(left.matrix, node, index)
-        rows, gained = split_scale(rows, axis=0)
-        return Scaled(rows, gained + left.exponent + (right.exponent if right else 0)), ()
-
-    def block(index: Array) -> Array:
-        ones = Scaled(jnp.ones((1, index.shape[1]), x.dtype), jnp.zeros_like(index[:1], jnp.int32))
-        unused = np.empty((len(x.tree) - len(index), 0), np.int32)
-        values, _ = up(x.tree, step, ones, x.runs, (index, unused) if len(unused) else (index,))  # type: ignore[arg-type]
-        return scaled(*values)[0]
-
-    return jax.lax.map(block, indices)

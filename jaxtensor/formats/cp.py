@@ -17,7 +17,7 @@ from . import algebra
 from .base import AbstractTensor, built, floating_runs, on_device
 from .contractions import Scaled, rescaled
 from .cp_fitting import fit_factors
-from .indexing import checked_shape
+from .indexing import by_blocks, checked_shape
 from .networks import HT, TT, AbstractNetwork, nodes_of
 from .passes import Net
 from .runs import Runs, align, merge, on_host, resized, shapes, stack, sweep, unstack
@@ -147,8 +147,8 @@ class CP(AbstractTensor):
     def _dense(self) -> Array:
         return _dense(self._runs)
 
-    def _entries(self, blocks: Array) -> Array:
-        return _entries(self._even(), blocks)
+    def _entries(self, index: Any) -> Array:
+        return by_blocks(_entries, self._even(), index, 512)
 
     def _dot(self, other: "CP") -> Array:
         return _dot(self._even(), other._even())
@@ -201,11 +201,11 @@ def _dot(x: Runs, y: Runs) -> Array:
 
 
 @jax.jit
-def _entries(x: Runs, blocks: Array) -> Array:
+def _entries(x: Runs, block: Array) -> Array:
     def entry(index: Array) -> Array:
         return _product(lambda node, i: node[0, i], x[0].shape[-1:], x[0].dtype, x, (index,))
 
-    return jax.lax.map(jax.vmap(entry, in_axes=1), blocks)
+    return jax.vmap(entry)(block)
 
 
 @jax.jit

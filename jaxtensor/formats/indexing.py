@@ -2,14 +2,19 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import ArrayLike
 
 from ..linalg.dense import padded
-from ..tracing import array_module, is_concrete
+from ..threads import in_parallel
+from ..tracing import array_module, is_eager
 
 
 def checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
@@ -52,16 +57,25 @@ def checked_indices(indices: ArrayLike, shape: Sequence[int]) -> Any:
     return xp.where(outside, -1, index % modes).astype(np.int32)
 
 
-def in_blocks(index: Any, most: int) -> Any:
-    """Rows of indices as (blocks, order, block). Known ones are padded to few distinct counts."""
+def by_blocks(evaluate: Callable[[Any, Any], Array], tensor: Any, index: Any, most: int) -> Array:
+    """`evaluate(tensor, rows)` for all rows of checked indices, at most `most` at a time."""
     count, order = index.shape
-    if is_concrete(index):
-        step = 2 ** max(count.bit_length() - 3, 0)
-        count = 8 ** math.ceil(math.log(count, 8)) if count < most else -(-count // step) * step
+    eager = is_eager(tensor, index) and jax.default_backend() == "cpu"
     blocks = -(-count // most)
-    size = min(count, most)
-    index = padded(index.astype(np.int32), (blocks * size, order))
-    return index.reshape(blocks, size, order).swapaxes(1, 2)
+    # Few distinct sizes mean few compilations.
+    size = min(8 ** math.ceil(math.log(count, 8)), most) if eager else -(-count // blocks)
+    parts = padded(index.astype(np.int32), (blocks * size, order)).reshape(blocks, size, order)
+    if not eager:
+        values = _mapped(evaluate, tensor, parts).ravel()[:count]
+        return jnp.where(jnp.all(index >= 0, axis=1), values, jnp.nan)
+    tensor = jax.device_put(tensor)
+    results = in_parallel([partial(evaluate, tensor, part) for part in parts])
+    return jax.device_put(np.concatenate(list(results))[:count])
+
+
+@partial(jax.jit, static_argnums=0)
+def _mapped(evaluate: Callable[[Any, Any], Array], tensor: Any, parts: Array) -> Array:
+    return jax.lax.map(partial(evaluate, tensor), parts)
 
 
 def expanded(index: Any, ndim: int) -> list[Any]:

@@ -18,10 +18,12 @@ from ..checks import check_count
 from ..tracing import array_module
 from . import algebra, contractions, regrouping, surgery
 from .base import AbstractTensor, built, floating_runs, on_device
+from .entries import entries
+from .halves import dot_by_halves
 from .indexing import checked_shape
 from .padding import evened
 from .passes import Net
-from .runs import Runs, stack, unstack
+from .runs import Runs, mirrored, stack, unstack
 from .splitting import as_dense, decompose
 from .tree import Tree, as_tree, chain, node_shapes, uniform_ranks
 from .truncation import check_limits, rounded
@@ -60,11 +62,13 @@ class AbstractNetwork(AbstractTensor):
     def _dense(self) -> Array:
         return contractions.to_dense(self._net)
 
-    def _entries(self, blocks: Array) -> Array:
-        return contractions.entries(*evened(self._net), blocks)
+    def _entries(self, index: Any) -> Array:
+        return entries(*evened(self._net), index)
 
     def _dot(self, other: Self) -> Array:
-        return contractions.dot(*evened(self._net, other._net))
+        nets = evened(self._net, other._net)
+        product = dot_by_halves(*nets)
+        return contractions.dot(*nets) if product is None else product
 
     def _norm(self) -> Array:
         return contractions.norm(*evened(self._net))
@@ -291,11 +295,6 @@ class HT(AbstractNetwork):
 
     def _like(self, other: AbstractTensor) -> "HT | None":
         return self if isinstance(other, HT) and other.tree == self.tree else None
-
-
-def mirrored(runs: Runs) -> Runs:
-    """The cores of a train with its modes in reverse order."""
-    return tuple(run[::-1].swapaxes(1, -1) for run in runs[::-1])
 
 
 def random_net(

@@ -14,7 +14,7 @@ from . import algebra
 from .base import AbstractTensor, alike, floating_runs
 from .indexing import checked_axes
 from .matrices import AbstractMatrix, diagonal_matrix, wrap
-from .networks import HT, TT
+from .networks import HT, TT, AbstractNetwork
 from .passes import Net
 from .tree import NONE, as_tree, chain, links
 
@@ -26,6 +26,14 @@ def tensor_of(x: Any) -> Any:
     if not isinstance(x, LowRank):
         raise TypeError(f"Expected a low-rank tensor or matrix, got a {type(x).__name__}.")
     return x._tensor if isinstance(x, AbstractMatrix) else x
+
+
+def network_of(x: Any) -> AbstractNetwork:
+    """`tensor_of`, for what only a TT or an HT can do."""
+    tensor = tensor_of(x)
+    if not isinstance(tensor, AbstractNetwork):
+        raise TypeError("This needs a TT or an HT. Convert a CP tensor with to_tt or to_ht.")
+    return tensor
 
 
 def tensors_of(x: Any, y: Any) -> tuple[Any, Any]:
@@ -155,8 +163,7 @@ def quantize(x: Any, base: int = 2, max_rank: int | None = None, rtol: float | N
 
     Every mode must be a power of `base`. `reshape` joins the digits again.
     """
-    if not isinstance(tensor_of(x), TT | HT):
-        raise TypeError("A CP tensor cannot be quantized. Convert it with to_tt or to_ht.")
+    network_of(x)
     if isinstance(x, AbstractMatrix):
         rows, columns = [], []
         for m, n in zip(x.row_shape, x.col_shape, strict=True):

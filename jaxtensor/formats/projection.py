@@ -123,7 +123,7 @@ def project(
         size, count = width.shape[1], jnp.minimum(limit, left.count * second)
         weighted = frame if weights is None else split_scale(matmul(frame, weight.T))[0]
         if weights is None or (rough and weighted.shape[1] == size):
-            u = basis(weighted, count, rows)
+            u = basis(weighted[:, :size], count, rows)
         else:
             u, count = dominant(weighted, size, count, rtol, rows, rough=rough)
         factor = jnp.where(untouched, jnp.eye(size, frame.shape[1], dtype=u.dtype), inner(u, frame))

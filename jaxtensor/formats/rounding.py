@@ -11,7 +11,7 @@ from ..linalg.dense import reciprocal
 from . import sketching
 from .matrices import AbstractMatrix
 from .networks import TT, AbstractNetwork
-from .operations import LowRank, like, norm, tensor_of, tensors_of
+from .operations import LowRank, like, network_of, norm, tensor_of, tensors_of
 from .truncation import check_limits, orthogonalized, rounded
 
 _OVERSAMPLING = 4
@@ -36,7 +36,7 @@ def round(
     "randomized" needs `max_rank` and a `key`. It is exact if the tensor has that rank. If not, its
     error is above the best by a factor that falls as `oversampling` grows.
     """
-    tensor = _network(x)
+    tensor = network_of(x)
     check_limits(max_rank, rtol, *tensor._runs)
     if method == "svd":
         result = like(x, tensor._from_net(rounded(tensor._net, max_rank, rtol)))
@@ -60,7 +60,7 @@ def round_sum(
     if not terms:
         raise ValueError("round_sum needs at least one term.")
     first = next((term for term in terms if isinstance(tensor_of(term), AbstractNetwork)), terms[0])
-    tensor = _network(first)
+    tensor = network_of(first)
     nets = [tensor._net if term is first else tensors_of(first, term)[1]._net for term in terms]
     return like(first, tensor._from_net(sketching.sketched_sum(nets, max_rank, oversampling, key)))
 
@@ -76,7 +76,7 @@ def round_product(
             x._tensor._net, operand._net, sizes, max_rank, oversampling, key
         )
         return x._product(operand._from_net(net), y)
-    a, b = map(_network, tensors_of(x, y))
+    a, b = map(network_of, tensors_of(x, y))
     return a._from_net(sketching.sketched_hadamard(a._net, b._net, max_rank, oversampling, key))
 
 
@@ -87,19 +87,12 @@ def orthogonalize(x: LowRank, side: Literal["left", "right"] = "left") -> Any:
     each node but the root. With "right", each core of a TT but the first has orthonormal rows as
     an (r, n r') matrix. A norm near the limits of the dtype is shared among all the cores.
     """
-    tensor = _network(x)
+    tensor = network_of(x)
     if side == "left":
         return like(x, tensor._from_net(orthogonalized(tensor._net)))
     if side != "right" or not isinstance(tensor, TT):
         raise ValueError(f'side must be "left", or "right" for a TT, got {side!r}.')
     return like(x, orthogonalize(tensor.transpose()).transpose())
-
-
-def _network(x: LowRank) -> AbstractNetwork:
-    tensor = tensor_of(x)
-    if not isinstance(tensor, AbstractNetwork):
-        raise TypeError("A CP tensor has no such form. Convert it with to_tt or to_ht.")
-    return tensor
 
 
 def _check_sketch(max_rank: int, oversampling: int) -> None:

@@ -101,6 +101,11 @@ def _cut(runs: Runs, cuts: list[int]) -> Iterator[Array]:
         offset += len(run)
 
 
+def mirrored(runs: Runs) -> Runs:
+    """The cores of a train with its modes in reverse order."""
+    return tuple(run[::-1].swapaxes(1, -1) for run in runs[::-1])
+
+
 def sweep(
     step: Callable[..., tuple[Any, tuple[Array, ...]]],
     carry: Any,

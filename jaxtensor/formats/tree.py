@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any, final
 
 import jax
+import numpy as np
 
 from .runs import Runs, template
 
@@ -139,6 +140,20 @@ def node_keys(tree: Tree) -> list[tuple[int, int]]:
     for left, right in tree.children:
         keys.append((keys[left][0], keys[left][1] + keys[right][1]))
     return keys
+
+
+def levels(tree: Tree) -> Runs:
+    """A template of the inner nodes, cut into runs that wait for no node of their own.
+
+    A deep tree would have too many, so it gets one run.
+    """
+    starts = [tree.ndim]
+    for node, children in enumerate(tree.children, tree.ndim):
+        if max(children) >= starts[-1]:
+            starts.append(node)
+    if len(starts) > 2 * tree.ndim.bit_length():
+        starts = starts[:1]
+    return tuple(template([()] * size)[0] for size in np.diff([*starts, len(tree)]) if size)
 
 
 @functools.lru_cache(maxsize=64)

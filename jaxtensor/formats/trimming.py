@@ -14,7 +14,7 @@ from jax import Array
 from ..linalg.dense import einsum, inner
 from .passes import Net, absorb, down, up
 from .projection import in_use
-from .runs import merge, take, template
+from .runs import merge, mirrored, take, template
 from .tree import NONE, Tree, attainable_ranks, chain, is_chain, links, node_shapes, spanned_ranks
 
 
@@ -50,6 +50,20 @@ def plan_trim(
     skipped = template([()] * (handed_down.index(True) if is_chain(tree) else 0))
     trim = Trim(skipped[0] if skipped else np.empty((0, 0)), np.int32(upward), np.int32(downward))  # type: ignore[arg-type]
     return trim, (np.asarray(uncut) & (after == limits)).tolist()
+
+
+def shortened(x: Net) -> Net:
+    """A train without the redundant ranks at its ends, in smaller shapes."""
+    runs, order = x.runs, len(x.tree)
+    for _ in range(2):
+        done = []
+        core = runs[0][0]
+        while len(done) < order - 1 and (rows := core.shape[0] * core.shape[1]) < core.shape[2]:
+            done.append(jnp.eye(rows, dtype=x.dtype).reshape(1, *core.shape[:2], rows))
+            (following,) = take(runs, len(done), len(done) + 1)
+            core = absorb(following[0], core.reshape(rows, -1), None)
+        runs = mirrored((*done, core[None], *take(runs, len(done) + 1, order)))
+    return Net(x.tree, merge(runs))
 
 
 def trimmed(x: Net, trim: Trim) -> Net:

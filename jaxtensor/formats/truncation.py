@@ -15,8 +15,10 @@ from .algebra import spread
 from .padding import evened, reshaped
 from .passes import Net
 from .projection import Plan, environments, plan, project
-from .tree import Tree, attainable_ranks, spanned_ranks
-from .trimming import Trim, plan_trim, trimmed
+from .tree import Tree, attainable_ranks, is_chain, parameters, spanned_ranks
+from .trimming import Trim, plan_trim, shortened, trimmed
+
+_HEAVY = 2**19  # from this many numbers on, less work is worth a longer compilation
 
 
 def check_limits(max_rank: int | None, rtol: float | None, *arrays: Any) -> None:
@@ -45,18 +47,30 @@ def tolerance_per_cut(rtol: float, tree: Tree) -> float:
     return rtol / math.sqrt(max(len(tree) - 1, 1))
 
 
-def rounded(x: Net, max_rank: int | None, rtol: float | None) -> Net:
-    """See `jaxtensor.round`."""
-    (even,) = evened(x, always=rtol is not None and is_eager(known(x)))
+def rounded(x: Net, max_rank: int | None, rtol: Any, *, check: bool = True) -> Net:
+    """See `jaxtensor.round`. Without `check`, a NaN is left for the caller to report."""
+    if _worth_shortening(x):
+        even = x = jax.jit(shortened)(x)
+    else:
+        (even,) = evened(x, always=rtol is not None and is_eager(known(x)))
     modes = x.modes
     layout, trim = _plan_rounding(
         x.tree, modes, x.ranks, even.modes, even.ranks, max_rank, rtol is None
     )
     tolerance = None if rtol is None else tolerance_per_cut(rtol, x.tree)
     result, ranks = cut(even, layout, tolerance, trim)
-    check_finite(result.runs[-1])
+    if check:
+        check_finite(result.runs[-1])
     ranks = layout.limits if rtol is None or not is_concrete(known(ranks)) else known(ranks)
     return reshaped(result, modes, np.asarray(ranks).tolist())
+
+
+def _worth_shortening(x: Net) -> bool:
+    """Whether `x` is a heavy train whose ends hold much more than their modes can use."""
+    held = sum(run.size for run in x.runs)
+    if not is_chain(x.tree) or len(x.runs) > 3 or held < _HEAVY:
+        return False
+    return parameters(x.tree, x.modes, attainable_ranks(x.tree, x.modes, x.ranks)) < 0.85 * held
 
 
 @functools.lru_cache(maxsize=64)
@@ -86,10 +100,13 @@ def cut(
     return Net(x.tree, spread(runs, exponent)), ranks
 
 
-def orthogonalized(x: Net) -> Net:
-    """The same tensor with orthonormal nodes but for the root, which holds the norm."""
+def orthogonalized(x: Net, ranks: Sequence[int] | None = None) -> Net:
+    """The same tensor with orthonormal nodes but for the root, which holds the norm.
+
+    With `ranks`, each frame spans only so many of its leading columns.
+    """
     (even,) = evened(x)
-    ranks = spanned_ranks(x.tree, x.modes, x.ranks)
+    ranks = spanned_ranks(x.tree, x.modes, ranks or x.ranks)
     result = _orthogonal(even, plan(x.tree, x.modes, even.modes, even.ranks, ranks))
     return reshaped(result, x.modes, ranks)
 

@@ -12,7 +12,9 @@ from jaxtyping import ArrayLike
 
 from .dense import inner, matmul, padded, rank_within, reciprocal
 
-_PANEL = 20  # LAPACK factors thin matrices a column at a time; panels turn that into products
+# LAPACK factors a thin matrix a column at a time, and for more numbers than this it starts
+# threads that compete with XLA's. Panels turn most of that work into products.
+_PANEL = 10_000
 _TIE = 64  # singular values this many roundoffs apart, relative to the largest, count as equal
 
 
@@ -68,21 +70,16 @@ def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
     return root(matrix), inner(q, change)
 
 
-def _factor(matrix: Array) -> tuple[Array, Array]:
+def _factor(matrix: Array, depth: int = 3) -> tuple[Array, Array]:
     """QR by block Gram-Schmidt: `r` is as accurate as Householder's, whatever the rank."""
     size = matrix.shape[1]
-    if len(matrix) <= size or size < 2 * _PANEL:
+    if len(matrix) <= size or matrix.size <= _PANEL or size < 16 or not depth:
         q, r = jnp.linalg.qr(matrix)
         return padded(q, matrix.shape), padded(r, (size, size))
-    width = -(-size // min(size // _PANEL, 6))
-    columns, rows = [], []
-    for start in range(0, size, width):
-        q, r = jnp.linalg.qr(matrix[:, :width])
-        overlap = inner(q, matrix[:, width:])
-        matrix = matrix[:, width:] - matmul(q, overlap)
-        columns.append(q)
-        rows.append(jnp.concatenate([jnp.zeros((len(r), start), r.dtype), r, overlap], axis=1))
-    return jnp.concatenate(columns, axis=1), jnp.concatenate(rows)
+    q, r = _factor(matrix[:, : size // 2], depth - 1)
+    overlap = inner(q, matrix[:, size // 2 :])
+    q_rest, r_rest = _factor(matrix[:, size // 2 :] - matmul(q, overlap), depth - 1)
+    return jnp.hstack([q, q_rest]), jnp.block([[r, overlap], [jnp.zeros_like(overlap.T), r_rest]])
 
 
 def _orthonormal(matrix: Array, count: ArrayLike, rows: Array | None) -> Array:

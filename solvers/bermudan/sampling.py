@@ -1,9 +1,7 @@
 """Streams of independent samples: running moments, spread over the processor's cores."""
 
 import math
-import os
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxtensor.threads import cores, in_parallel
 from jaxtensor.tracing import is_eager, while_loop
 
 Progress = Callable[[str, int, int], None]
@@ -94,27 +93,6 @@ class Stream(eqx.Module):
         return while_loop(
             lambda state: (shortfall(state[0]) > 1) & (state[1] < most), extend, first
         )
-
-
-def cores() -> int:
-    """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def in_parallel(tasks: Sequence[Callable[[], Any]]) -> Iterator[Any]:
-    """The tasks' results, in order. XLA alone leaves cores idle on blocks that fit in cache."""
-    x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined]
-
-    def run(task: Callable[[], Any]) -> Any:
-        with jax.enable_x64(x64), jax.default_device(device):  # these settings are per thread
-            return jax.block_until_ready(task())
-
-    yield tasks[0]()  # compiles, once, before the threads start
-    pool = ThreadPoolExecutor(cores() if jax.default_backend() == "cpu" else 1)
-    try:
-        yield from pool.map(run, tasks[1:])
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 @partial(jax.jit, static_argnames="most")

@@ -1,0 +1,191 @@
+"""Statistics of a tensor's entries, its largest entry, and samples from it."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from .checks import check_count
+from .formats.algebra import map_modes
+from .formats.base import AbstractTensor
+from .formats.entries import select
+from .formats.operations import dot, norm
+from .formats.rounding import orthogonalize
+from .formats.runs import stack
+from .formats.stacks import stacked
+from .linalg.dense import einsum, split_scale
+from .tracing import array_module, is_concrete, known
+
+Weights = Sequence[ArrayLike] | None
+
+
+class SobolIndices(NamedTuple):
+    """For each mode, its share of the variance alone, and with all its interactions."""
+
+    first_order: Array
+    total: Array
+
+
+class Entry(NamedTuple):
+    index: Array
+    value: Array
+
+
+def mean(x: AbstractTensor, weights: Weights = None) -> Array:
+    """The mean entry. `weights[k]` gives the relative probabilities of mode k's indices."""
+    return _weighted(x, _probabilities(x, weights))._sum()
+
+
+def variance(x: AbstractTensor, weights: Weights = None) -> Array:
+    """The variance of the entries, with `weights` as in `mean`."""
+    return norm(_centred(x, weights)) ** 2
+
+
+def sobol_indices(x: AbstractTensor, weights: Weights = None) -> SobolIndices:
+    """The Sobol indices of all modes, for the price of a few inner products."""
+    centred = _centred(x, weights)
+    length = norm(centred)
+    if is_concrete(known(length)) and not known(length) > 100 * jnp.finfo(x.dtype).eps * abs(
+        known(mean(x, weights))
+    ):
+        raise ValueError("The tensor is constant or not finite, so it has no Sobol indices.")
+    centred /= length
+    roots = stack([p**0.5 for p in _probabilities(x, weights)])
+
+    def kept(shares: Array) -> Array:
+        """The variance that is left if each mode's departure from its mean is scaled."""
+
+        def scale(run: Array, root: Array, share: Array) -> Array:
+            average = einsum("kn,km,kamc->kanc", root, root, run)
+            return average + share[:, None, None, None] * (run - average)
+
+        return dot(
+            centred, centred._with_runs(map_modes(centred._runs, scale, roots, (shares,)))
+        ).real
+
+    ends = jnp.outer(jnp.arange(2), jnp.ones(x.ndim)).astype(length.dtype)
+    return SobolIndices(*jax.vmap(jax.grad(kept))(ends))
+
+
+def largest_entry(x: AbstractTensor, *, magnitude: bool = False, candidates: int = 256) -> Entry:
+    """The index and value of the largest entry, or with `magnitude` of the largest in size.
+
+    A beam search keeps the `candidates` most promising starts of an index (Chertkov et al. 2022),
+    so it can miss. The value is always a true entry, and so a lower bound.
+    """
+    check_count("candidates", candidates, 1)
+    train = known(_checked(x)).to_tt()
+    if train.dtype.kind == "c" and not magnitude:
+        raise ValueError("Complex entries have no order. Pass magnitude=True.")
+    index = _search(train, candidates)
+    if not magnitude:
+        # If the entry of largest size is negative, adding that size makes the wanted one so.
+        other = _search(train + jnp.abs(train.at_indices(index[None])[0]), candidates)
+        found = train.at_indices(jnp.stack([index, other]))
+        index = jnp.where(found[0] >= found[1], index, other)
+    return Entry(index, x.at_indices(index[None])[0])
+
+
+def sample(x: AbstractTensor, count: int, *, key: PRNGKeyArray) -> Array:
+    """`count` indices, each drawn with a probability proportional to its entry.
+
+    It is an error to meet a probability that is negative by more than a millionth of the total.
+    """
+    check_count("count", count, 1)
+    train = known(_checked(x)).to_tt()
+    if train.dtype.kind == "c":
+        raise ValueError("Samples need a real tensor with no negative entry.")
+    index, valid = _draw(stacked(train._net, max(x.shape), max(train.ranks)), count, key)
+    message = "Samples need a finite tensor that has no negative entry and is not zero."
+    if is_concrete(valid) and not valid:
+        raise ValueError(message)
+    return index if is_concrete(valid) else eqx.error_if(index, ~valid, message)
+
+
+def _checked(x: AbstractTensor) -> Any:
+    if not isinstance(x, AbstractTensor):
+        raise TypeError(f"Expected a TT, an HT or a CP tensor, got a {type(x).__name__}.")
+    return x
+
+
+def _probabilities(x: AbstractTensor, weights: Weights) -> list[Any]:
+    shape, real = _checked(x).shape, jnp.finfo(x.dtype).dtype
+    weights = [np.ones(size) for size in shape] if weights is None else weights
+    arrays = [array_module(weights).asarray(each).astype(real) for each in weights]
+    if [array.shape for array in arrays] != [(size,) for size in shape]:
+        raise ValueError(f"Expected one vector of weights for each mode of {shape}.")
+    for k, array in enumerate(arrays):
+        if is_concrete(array) and not (array.min() >= 0 and 0 < array.sum() < np.inf):
+            raise ValueError(f"The weights of mode {k} must be finite, not negative and not all 0.")
+    return [array / array.sum() for array in arrays]
+
+
+def _weighted(x: AbstractTensor, factors: list[Any]) -> Any:
+    return x._with_runs(
+        map_modes(x._runs, lambda run, f: run * f[:, None, :, None], stack(factors))
+    )
+
+
+def _centred(x: AbstractTensor, weights: Weights) -> Any:
+    """The tensor whose squared norm is the variance."""
+    return _weighted(x - mean(x, weights), [p**0.5 for p in _probabilities(x, weights)])
+
+
+def _search(train: Any, candidates: int) -> Array:
+    cores = stacked(orthogonalize(train, "right")._net, max(train.shape), max(train.ranks))
+    return _beam(cores, np.int32(train.shape), candidates)
+
+
+@partial(jax.jit, static_argnums=2)
+def _beam(cores: Array, modes: Array, candidates: int) -> Array:
+    """With the later cores orthonormal, a row's norm is that of all entries that start so."""
+    width, size = cores.shape[1:3]
+
+    def widen(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[Any, Array]:
+        rows = split_scale(einsum("ma,anb->mnb", carry[0], inputs[0]).reshape(-1, width))[0]
+        real = (carry[1][:, None] & (jnp.arange(size) < inputs[1])).ravel()
+        _, best = lax.top_k(jnp.where(real, jnp.sum(jnp.abs(rows) ** 2, axis=1), -1), candidates)
+        return (rows[best], real[best]), best
+
+    start = (
+        jnp.eye(1, width, dtype=cores.dtype).repeat(candidates, 0),
+        jnp.arange(candidates) == 0,
+    )
+    _, choices = lax.scan(widen, start, (cores, modes))
+    return lax.scan(
+        lambda row, best: jnp.divmod(best[row], size), jnp.int32(0), choices, reverse=True
+    )[1]
+
+
+@partial(jax.jit, static_argnums=1)
+def _draw(cores: Array, count: int, key: PRNGKeyArray) -> tuple[Array, Array]:
+    edge = jnp.eye(1, cores.shape[1], dtype=cores.dtype)
+    slack = max(1e-6, 100 * jnp.finfo(cores.dtype).eps)
+
+    def marginal(rest: Array, core: Array) -> tuple[Array, Array]:
+        masses = split_scale(einsum("anb,b->an", core, rest))[0]
+        return masses.sum(axis=1), masses
+
+    def choose(rows: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        core, masses, key = inputs
+        chances = einsum("ma,an->mn", rows, masses)
+        totals = chances.sum(axis=1)
+        valid = jnp.all(totals > 0) & (
+            jnp.mean(jnp.maximum(-chances, 0).sum(axis=1) / totals) <= slack
+        )
+        bounds = jnp.cumsum(jnp.maximum(chances, 0), axis=1)
+        draws = jax.random.uniform(key, (count, 1), bounds.dtype) * bounds[:, -1:]
+        index = jnp.argmax(bounds > draws, axis=1).astype(jnp.int32)
+        return split_scale(select(rows, core, index), axis=1)[0], (index, valid)
+
+    _, masses = lax.scan(marginal, edge[0], cores, reverse=True)
+    _, (index, valid) = lax.scan(
+        choose, edge.repeat(count, 0), (cores, masses, jax.random.split(key, len(cores)))
+    )
+    return index.T, valid.all()

@@ -1,0 +1,170 @@
+"""The search for the entries that a cross approximation interpolates, on any tree.
+
+Each node has rows, which index the modes under it, and columns, which index the others. Both
+are stored as full indices with zeros elsewhere, so an entry's index is a row plus a column.
+The matrices are small and keep changing shape, so the search runs in NumPy.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..formats.passes import Net
+from ..formats.runs import resized
+from ..formats.splitting import rank_needed
+from ..formats.tree import NONE, Tree, links, subtree_modes
+from ..linalg.maxvol import maxvol
+from .sampler import Sampler
+
+
+class Skeleton(NamedTuple):
+    """For each node, where its entries are among the samples, and which of its rows are pivots."""
+
+    tree: Tree
+    fibres: list[np.ndarray]
+    rows: list[np.ndarray]
+
+    def nodes(self, values: Any) -> list[np.ndarray]:
+        """Each node's entries times the inverse of its pivot matrix, for known values."""
+        nodes = []
+        for fibre, rows in zip(self.fibres[:-1], self.rows, strict=True):
+            matrix = values[fibre].reshape(-1, len(rows))
+            matrix = np.linalg.solve(matrix[rows].T, matrix.T).T if matrix.any() else matrix
+            nodes.append(matrix.reshape(fibre.shape))
+        return [*nodes, values[self.fibres[-1]]]
+
+    def traced_net(self, values: Any) -> Net:
+        """The same from traced values, as one padded batch."""
+        size = np.max([fibre.shape for fibre in self.fibres], axis=0)
+        zero, one = len(values), len(values) + 1
+        fibres = np.full((len(self.fibres), *size), zero)
+        pivots = np.tile(np.where(np.eye(size[2]), one, zero), (len(fibres), 1, 1))
+        for t, fibre in enumerate(self.fibres):
+            fibres[(t, *map(slice, fibre.shape))] = fibre
+        for t, (fibre, rows) in enumerate(zip(self.fibres, self.rows, strict=False)):
+            pivots[t, : len(rows), : len(rows)] = fibre.reshape(-1, len(rows))[rows]
+        values = jnp.concatenate([values, jnp.array([0, 1], values.dtype)])
+        matrices, squares = values[fibres].reshape(len(fibres), -1, size[2]), values[pivots]
+        squares += ~jnp.any(squares != 0, axis=(1, 2), keepdims=True) * np.eye(size[2], dtype=bool)
+        nodes = jnp.linalg.solve(squares.mT, matrices.mT).mT.reshape(fibres.shape)
+        return Net(self.tree, resized((nodes,), [fibre.shape for fibre in self.fibres]))
+
+
+def evaluate(
+    tree: Tree, nodes: Sequence[np.ndarray], points: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The entries at `points`, and the root mean square of all entries, with no compilation."""
+    below = {NONE: (np.ones((len(points), 1)), np.ones((1, 1)))}
+    for t, (node, (a, b)) in enumerate(zip(nodes, links(tree), strict=True)):
+        rows, gram = below[a] if a == NONE else below.pop(a)
+        weighted = np.tensordot(gram, node, 1)
+        if b == NONE:
+            rows, weighted = (
+                (rows[:, None] @ node.swapaxes(0, 1)[points[:, t]])[:, 0],
+                weighted / node.shape[1],
+            )
+        else:
+            others, other_gram = below.pop(b)
+            rows, weighted = (
+                (others[:, None] @ np.tensordot(rows, node, 1))[:, 0],
+                other_gram @ weighted,
+            )
+        below[t] = rows, np.tensordot(node.conj(), weighted, ((0, 1), (0, 1)))
+    rows, gram = below[len(tree) - 1]
+    return rows[:, 0], float(np.sqrt(abs(gram[0, 0])))
+
+
+class Search:
+    """Alternating maxvol (Oseledets and Tyrtyshnikov 2010), with extra candidates to raise ranks."""
+
+    def __init__(
+        self,
+        tree: Tree,
+        shape: Sequence[int],
+        sample: Sampler,
+        start: np.ndarray,
+        max_rank: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.tree, self.shape, self.sample, self.max_rank, self.rng = (
+            tree,
+            shape,
+            sample,
+            max_rank,
+            rng,
+        )
+        self.links = links(tree)
+        self.under = np.zeros((len(tree), len(shape)), bool)
+        for t, modes in enumerate(subtree_modes(tree)):
+            self.under[t, modes] = True
+        start = start.astype(sample.index_type)
+        self.rows = [start[None] * under for under in self.under]
+        self.columns = [start[None] * ~under for under in self.under]
+        self.parents = {child: t for t, pair in enumerate(self.links) for child in pair}
+        self.growing = np.ones(len(tree), bool)  # whether a node used every candidate last time
+
+    def upward(self, tolerance: float, hints: np.ndarray) -> Skeleton:
+        """Choose each node's rows among those of its children. `hints` are badly fitted points."""
+        fibres, chosen = [], []
+        for t in range(len(self.tree)):
+            left, right = self._sides(t)
+            if t < len(self.tree) - 1:
+                extra = [self._drawn(t, *self._around(t)), hints * ~self.under[t]]
+                rows, self.columns[t], places = self._choose(
+                    t, _sums(left, right), [self.columns[t], *extra], tolerance
+                )
+                self.rows[t] = _sums(left, right)[rows]
+                chosen.append(rows)
+            else:
+                places = self.sample.places(_sums(left, right))
+            fibres.append(places.reshape(len(left), len(right), -1))
+        return Skeleton(self.tree, fibres, chosen)
+
+    def downward(self, tolerance: float, hints: np.ndarray) -> None:
+        """Choose each node's columns among its sibling's rows and its parent's columns."""
+        for t in reversed(range(len(self.tree) - 1)):
+            candidates = _sums(*self._around(t))
+            extra = [self._drawn(t, *self._sides(t)), hints * self.under[t]]
+            columns, self.rows[t], _ = self._choose(
+                t, candidates, [self.rows[t], *extra], tolerance
+            )
+            self.columns[t] = candidates[columns]
+
+    def _sides(self, t: int) -> tuple[np.ndarray, np.ndarray]:
+        left, right = self.links[t]
+        first = self.columns[-1] if left == NONE else self.rows[left]
+        if right != NONE:
+            return first, self.rows[right]
+        second = np.zeros((self.shape[t], len(self.shape)), first.dtype)
+        second[:, t] = np.arange(self.shape[t])
+        return first, second
+
+    def _around(self, t: int) -> tuple[np.ndarray, np.ndarray]:
+        parent = self.parents[t]
+        return self._sides(parent)[self.links[parent][0] == t], self.columns[parent]
+
+    def _drawn(self, t: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        count = max(3, len(self.rows[t]) // 2) if self.growing[t] else 1
+        picks = self.rng.choice(
+            len(first) * len(second), min(count, len(first) * len(second)), replace=False
+        )
+        return first[picks // len(second)] + second[picks % len(second)]
+
+    def _choose(
+        self, t: int, candidates: np.ndarray, partners: list[np.ndarray], tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The pivots among the candidates, their partners, and the places of those fibres."""
+        others = np.concatenate(partners).astype(candidates.dtype)
+        others = others[list({row.tobytes(): k for k, row in enumerate(others)}.values())]
+        places = self.sample.places(candidates[:, None] + others)
+        u, s, vh = np.linalg.svd(self.sample.all_values()[places], full_matrices=False)
+        rank = min(rank_needed(s, tolerance), self.max_rank)
+        self.growing[t] = rank == len(others) and rank < self.max_rank
+        kept = maxvol(vh[:rank].T)
+        return maxvol(u[:, :rank]), others[kept], places[:, kept]
+
+
+def _sums(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return (first[:, None] + second).reshape(-1, first.shape[1])

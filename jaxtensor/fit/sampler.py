@@ -1,0 +1,103 @@
+"""The entries of a function, each asked for at most once."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..tracing import is_concrete, known
+
+
+class SampleLimitReached(Exception):
+    pass
+
+
+class Sampler:
+    """Calls `function` on rows of indices that it has not seen, and keeps the values."""
+
+    def __init__(
+        self, function: Callable[[Any], Any], shape: Sequence[int], limit: int | None
+    ) -> None:
+        self._function, self._limit = function, limit
+        self.index_type = np.min_scalar_type(max(shape))
+        self._places: dict[bytes, int] = {}
+        self._values = np.zeros(1024, bool)
+        self._outputs: list[Any] = []
+        self._uses_jax = False
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __call__(self, indices: np.ndarray) -> np.ndarray:
+        places = self.places(indices)
+        return self._values[places]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return jnp.result_type(float, self._values.dtype)
+
+    def places(self, indices: np.ndarray) -> np.ndarray:
+        """Where each row's value is in `all_values`."""
+        rows = np.ascontiguousarray(indices, self.index_type).reshape(-1, indices.shape[-1])
+        keys, table, before = (
+            rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel().tolist(),
+            self._places,
+            len(self),
+        )
+        places = np.array([table.setdefault(key, len(table)) for key in keys], int)
+        if len(self) > before:
+            if self._limit is not None and len(self) > self._limit:
+                for _ in range(len(self) - before):
+                    table.popitem()
+                raise SampleLimitReached
+            new = np.empty(len(self) - before, int)
+            new[places[places >= before] - before] = np.flatnonzero(places >= before)
+            self._store(before, np.concatenate(list(map(self._ask, self._batches(rows[new])))))
+        return places.reshape(indices.shape[:-1])
+
+    def indices(self, places: np.ndarray) -> np.ndarray:
+        keys = list(self._places)
+        rows = np.frombuffer(b"".join([keys[place] for place in places.tolist()]), self.index_type)
+        return rows.reshape(len(places), -1)
+
+    def all_values(self, *, with_derivatives: bool = False) -> Any:
+        if with_derivatives and not is_concrete(self._outputs):
+            return jnp.concatenate(self._outputs)
+        return self._values[: len(self)]
+
+    def _batches(self, rows: np.ndarray) -> Iterator[np.ndarray]:
+        # JAX compiles for each new size, and padding would ask for entries twice.
+        while len(rows):
+            size = 4 ** ((len(rows).bit_length() - 1) // 2) if self._uses_jax else len(rows)
+            yield rows[:size].astype(int)
+            rows = rows[size:]
+
+    def _ask(self, rows: np.ndarray) -> np.ndarray:
+        output = self._function(rows)
+        self._uses_jax = isinstance(output, jax.Array)
+        if not is_concrete(known(output)):
+            raise ValueError(
+                "The search for pivots needs values, which jit and vmap do not give. Run cross "
+                "once outside, and pass its stats.pivots as `pivots`."
+            )
+        values = np.asarray(known(output))
+        if values.shape != (len(rows),) or values.dtype.kind not in "biufc":
+            raise ValueError(
+                f"For indices of shape {rows.shape} the function must give {len(rows)} numbers, "
+                f"but it gave {values.dtype} of shape {values.shape}."
+            )
+        if not (finite := np.isfinite(values)).all():
+            bad = np.argmin(finite)
+            raise ValueError(f"The function is {values[bad]} at index {tuple(rows[bad].tolist())}.")
+        self._outputs.append(values if is_concrete(output) else output)
+        return values if values.dtype.kind in "fc" else values.astype(float)
+
+    def _store(self, start: int, values: np.ndarray) -> None:
+        dtype = np.result_type(self._values, values)
+        if len(self) > len(self._values) or dtype != self._values.dtype:
+            self._values = np.concatenate(
+                [self._values[:start], np.zeros(2 * len(self) - start, dtype)]
+            )
+        self._values[start : len(self)] = values

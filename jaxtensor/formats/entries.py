@@ -1,0 +1,125 @@
+"""Many entries of a TT or an HT at once.
+
+At each core the samples are grouped by their index into tiles, so that one slice multiplies a
+whole tile. That needs no more arithmetic than a slice for each sample, at the speed of a product.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..linalg.dense import einsum, matmul, padded, scaled, split_scale
+from .contractions import Scaled
+from .indexing import by_blocks
+from .passes import Net, up
+from .tree import is_chain, levels
+
+_MOST_COUNTED = 32  # up to this mode size, counting by products is faster than sorting
+
+
+class Tiles(NamedTuple):
+    """Samples arranged so that those of a tile share an index."""
+
+    samples: Array  # (tiles, size); a place that is not used holds the number of samples
+    places: Array  # where each sample is, flat
+    index: Array  # of each tile
+
+    def gather(self, rows: Array) -> Array:
+        return rows.at[self.samples].get(mode="clip")
+
+
+def tiled(index: Array, mode: int, largest: int = 64) -> Tiles:
+    count = len(index)
+    size = int(np.clip(count // (3 * mode), 1, largest))
+    earlier, totals = _counted(index, mode) if mode <= _MOST_COUNTED else _sorted(index, mode)
+    tiles = (totals + size - 1) // size
+    ends = jnp.cumsum(tiles)
+    places = _take((ends - tiles) * size, index) + earlier
+    most = count // size + mode
+    samples = jnp.full(most * size, count, jnp.int32).at[places]
+    samples = samples.set(jnp.arange(count, dtype=jnp.int32), mode="drop", unique_indices=True)
+    owners = jnp.searchsorted(ends, jnp.arange(most), side="right", method="compare_all")
+    return Tiles(samples.reshape(most, size), places, jnp.minimum(owners, mode - 1))
+
+
+def _counted(index: Array, mode: int) -> tuple[Array, Array]:
+    """For each sample, how many earlier ones have its index; and how many have each index."""
+    hot = padded(index == jnp.arange(mode)[:, None], (mode, -(-len(index) // 32) * 32))
+    within = matmul(hot.reshape(mode, -1, 32).astype(np.float32), np.tri(32, dtype=np.float32).T)
+    within = within.astype(jnp.int32)
+    through = jnp.cumsum(within[..., -1], axis=1, dtype=jnp.int32)
+    running = (within + (through - within[..., -1])[..., None]).reshape(mode, -1)
+    return running.at[index, jnp.arange(len(index))].get(mode="clip") - 1, through[:, -1]
+
+
+def _sorted(index: Array, mode: int) -> tuple[Array, Array]:
+    totals = jnp.bincount(index, length=mode)
+    position = (
+        jnp.zeros_like(index).at[jnp.argsort(index)].set(jnp.arange(len(index), dtype=index.dtype))
+    )
+    return position - _take(jnp.cumsum(totals) - totals, index), totals
+
+
+def _take(array: Array, index: Array) -> Array:
+    return array.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def select(rows: Array, core: Array, index: Array) -> Array:
+    """`rows[m] @ core[:, index[m]]` for each sample m."""
+    slices = core.swapaxes(0, 1)
+    if len(core) == 1:
+        return rows * _take(slices[:, 0], index)
+    if slices[0].size < 64 or len(index) < 24 * len(slices):
+        return _slice_by_slice(rows, core, index)
+    tiles = tiled(index, len(slices))
+    products = matmul(tiles.gather(rows), _take(slices, tiles.index))
+    return _take(products.reshape(-1, core.shape[2]), tiles.places)
+
+
+@jax.custom_jvp
+def _slice_by_slice(rows: Array, core: Array, index: Array) -> Array:
+    return einsum("ma,mab->mb", rows, _take(core.swapaxes(0, 1), index))
+
+
+@_slice_by_slice.defjvp
+def _slice_by_slice_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    (rows, core, index), (d_rows, d_core, _) = primals, tangents
+    through_core = einsum("ma,mab->mb", rows, _take(d_core.swapaxes(0, 1), index))
+    if core.shape[1] <= _MOST_COUNTED:  # this form transposes to a product, not to a scatter
+        through_core = _pairs(rows, d_core, index[:, None] == jnp.arange(core.shape[1]))
+    through_rows = einsum("ma,mab->mb", d_rows, _take(core.swapaxes(0, 1), index))
+    return _slice_by_slice(*primals), through_rows + through_core
+
+
+def _pairs(left: Array, node: Array, right: Array) -> Array:
+    both = (left[:, :, None] * right[:, None]).reshape(len(left), -1)
+    return matmul(both, node.reshape(-1, node.shape[2]))
+
+
+def entries(x: Net, index: Any) -> Array:
+    """One entry for each row of checked indices."""
+    # A block's partial products should stay in cache, and a tree holds a level of them.
+    most = 2048 if is_chain(x.tree) else int(np.clip(2 ** (16 - len(x.tree).bit_length()), 64, 512))
+    return by_blocks(_block, x, index, most)
+
+
+@jax.jit
+def _block(x: Net, index: Array) -> Array:
+    def step(
+        left: Scaled, right: Scaled | None, node: Array, index: Array
+    ) -> tuple[Scaled, tuple[()]]:
+        rows = (
+            _pairs(left.matrix, node, right.matrix) if right else select(left.matrix, node, index)
+        )
+        rows, gained = split_scale(rows, axis=1)
+        return Scaled(rows, gained + left.exponent + (right.exponent if right else 0)), ()
+
+    ones = Scaled(jnp.ones((len(index), 1), x.dtype), jnp.zeros((len(index), 1), jnp.int32))
+    # Whole levels at once make the reverse pass linear in the order.
+    values, _ = up(x.tree, step, ones, x.runs, (index.T, *levels(x.tree)))
+    return scaled(*values)[:, 0]

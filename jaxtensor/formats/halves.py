@@ -1,0 +1,65 @@
+"""The inner product of two heavy trains, from both ends at once on two threads.
+
+XLA splits each small product over the cores of a CPU, and loses much of the gain in doing so.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..linalg.dense import einsum, inner, matmul, scaled, split_scale
+from ..threads import in_parallel
+from ..tracing import is_eager
+from .passes import Net
+from .tree import is_chain
+
+_HEAVY = 2**14  # numbers in a core
+
+
+def dot_by_halves(x: Net, y: Net) -> Array | None:
+    """The inner product, or None where this way does not pay or is not safe."""
+    layouts = {tuple(len(run) for run in net.runs) for net in (x, y)}
+    if not is_chain(x.tree) or layouts != {(1, len(x.tree) - 2, 1)}:
+        return None
+    if min(np.prod(net.runs[1].shape[1:]) for net in (x, y)) < _HEAVY:
+        return None
+    if jax.default_backend() != "cpu" or not is_eager(x, y):
+        return None
+    tasks = [partial(_half, x, y, from_right) for from_right in (False, True)]
+    left, right = in_parallel(tasks, first_alone=False)
+    # Only each step's result is rescaled, so cores of extreme size need the careful sweep.
+    return _meet(left[:2], right[:2]) if left[2] and right[2] else None
+
+
+@partial(jax.jit, static_argnums=2)
+def _half(x: Net, y: Net, from_right: bool) -> tuple[Array, Array, Array]:
+    count = len(x.runs[1])
+
+    def cross(gram: Array, a: Array, b: Array) -> Array:
+        if from_right:
+            half = einsum("id,cd->ic", b.reshape(-1, b.shape[2]), gram).reshape(len(b), -1)
+            return einsum("ai,bi->ab", a.reshape(len(a), -1).conj(), half)
+        half = matmul(gram, b.reshape(len(b), -1)).reshape(-1, b.shape[2])
+        return inner(a.reshape(-1, a.shape[2]), half)
+
+    def rescale(gram: Array, exponent: Array, safe: Array) -> tuple[Array, Array, Array]:
+        gram, gained = split_scale(gram)
+        moderate = jnp.abs(gained) < jnp.finfo(gram.dtype).maxexp // 3
+        return gram, exponent + gained, safe & moderate & jnp.any(jnp.abs(gram) > 0.25)
+
+    def step(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        k = count - 1 - k if from_right else k
+        return rescale(cross(state[0], x.runs[1][k], y.runs[1][k]), *state[1:])
+
+    end = -1 if from_right else 0
+    one = jnp.ones((1, 1), jnp.result_type(x.dtype, y.dtype))
+    start = rescale(cross(one, x.runs[end][0], y.runs[end][0]), jnp.int32(0), jnp.asarray(True))
+    return lax.fori_loop(0, (count + from_right) // 2, step, start)
+
+
+@jax.jit
+def _meet(left: tuple[Array, Array], right: tuple[Array, Array]) -> Array:
+    return scaled(jnp.sum(left[0] * right[0]), left[1] + right[1])

@@ -1,0 +1,1 @@
+"""Linear systems, eigenpairs and time stepping."""

@@ -1,0 +1,124 @@
+"""The lowest eigenpairs of a Hermitian operator."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..checks import check_count, tolerance_for
+from ..formats import contractions
+from ..formats.matrices import TTMatrix, check_square
+from ..formats.networks import TT
+from ..formats.operations import dot, norm
+from ..formats.passes import Net
+from ..formats.runs import Runs, stack
+from ..formats.tree import chain
+from ..formats.truncation import check_limits, rounded
+from ..manifold.frames import Frame, chart
+from ..manifold.implicit import tested, with_derivative
+from ..solution import RESULTS, Solution, concluded, verdict
+from ..tracing import is_concrete, known
+from .alternating import Settings, check_train, iterate, trains
+from .method import typical_gain
+from .systems import check_shapes_known, even_operator, image
+
+
+class Eigenpairs(NamedTuple):
+    """Ascending eigenvalues, and an orthonormal TT for each."""
+
+    values: Array
+    vectors: tuple[TT, ...]
+
+
+class EigenStats(NamedTuple):
+    """Each `|A x - value x|`, over the root mean square of all the eigenvalues."""
+
+    residuals: Array
+    sweeps: Array
+
+
+def eigsh(
+    matrix: TTMatrix,
+    count: int = 1,
+    *,
+    rtol: float | None = None,
+    max_rank: int | None = None,
+    max_sweeps: int = 50,
+    throw: bool = True,
+) -> Solution:
+    """The `count` lowest eigenpairs, by block sweeps with adaptive rank (Dolgov et al. 2014).
+
+    The vectors share their frames, so `max_rank` must hold them all. The pair of a simple
+    eigenvalue is differentiable in `matrix`.
+    """
+    check_square(matrix)
+    check_train(matrix, "eigsh")
+    check_limits(max_rank, None)
+    check_count("max_sweeps", max_sweeps, 1)
+    if check_count("count", count, 1) > min(matrix.shape[0], max_rank or count):
+        raise ValueError(f"count is {count}, which is above max_rank or the size of the matrix.")
+    rtol, a = tolerance_for(rtol, matrix.dtype), known(matrix)
+    check_shapes_known(max_rank, a)
+    gain, skew = typical_gain(a), typical_gain(a - a.H)
+    hermitian = skew <= max(rtol, 1000 * jnp.finfo(a.dtype).eps) * gain
+    if is_concrete(hermitian) and not hermitian:
+        raise ValueError(
+            f"The matrix is not Hermitian and finite: |A - A^H| / |A| is {skew / gain:.1e}."
+        )
+    gain = jnp.where(gain > 0, gain, 1)
+    start = _random_frames(a.row_shape, count, min(count + 3, max_rank or count + 3), a.dtype)
+    state = iterate(
+        a / gain, None, start, np.eye(count), Settings(rtol / 2, max_rank, max_sweeps, 4)
+    )
+
+    values, vectors, residuals = [], [], []
+    for x in trains(state.block, a.row_shape, max_rank):
+        x = TT._from_net(rounded(x._net, max_rank, rtol / 20, check=False))
+        x /= norm(x)
+        value = dot(x, a @ x).real
+        residuals.append(norm(a @ x - x * value) / gain)
+        if not is_concrete(matrix):
+            x = TT._from_net(with_derivative(x._net, _equation, even_operator(matrix / gain)))
+            value = _eigenvalue(matrix, x)
+        values.append(value)
+        vectors.append(x)
+    stats = EigenStats(jnp.stack(residuals), state.sweeps)
+    result = verdict(stats.residuals.max(), rtol, state.sweeps >= max_sweeps)
+    result = RESULTS.where(hermitian, result, RESULTS.invalid_input)
+    return concluded(Eigenpairs(jnp.stack(values), tuple(vectors)), result, stats, throw)
+
+
+def _random_frames(modes: tuple[int, ...], count: int, rank: int, dtype: np.dtype) -> Net:
+    """Left-orthonormal cores, whose last bond has one column for each eigenvector."""
+    rng, cores, before = np.random.default_rng(0), [], 1
+    for k, mode in enumerate(modes):
+        draws = rng.normal(size=(before * mode, rank if k < len(modes) - 1 else count))
+        cores.append(np.linalg.qr(draws)[0].reshape(before, mode, -1).astype(dtype))
+        before = cores[-1].shape[2]
+    return Net(chain(len(modes)), stack(cores))
+
+
+@jax.custom_jvp
+def _eigenvalue(matrix: TTMatrix, x: TT) -> Array:
+    return dot(x, matrix @ x).real
+
+
+@_eigenvalue.defjvp
+def _eigenvalue_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    # The vector's change has no effect, and at a repeated eigenvalue it does not exist.
+    matrix, x = primals
+    return _eigenvalue(matrix, x), jax.jvp(lambda a: dot(x, a @ x).real, (matrix,), tangents[:1])[1]
+
+
+def _equation(frame: Frame, coordinates: Runs, operator: Net) -> Runs:
+    x, point = chart(frame, coordinates), frame.point
+    product, square = image(operator, x), contractions.dot(x, x).real
+    value = contractions.dot(x, product).real / square
+    # The residual is orthogonal to x, which leaves room to fix the length and the phase.
+    drift = square - 1 + (1j * contractions.dot(point, x).imag if x.dtype.kind == "c" else 0)
+    return tested(
+        frame,
+        lambda test: contractions.dot(test, product) + (drift - value) * contractions.dot(test, x),
+    )

@@ -1,0 +1,259 @@
+"""Krylov methods with truncation, for TT and HT alike (Kressner and Tobler 2011).
+
+Truncation spoils a Krylov recurrence, so each method runs in cycles. A cycle finds a correction
+that cuts the residual by a modest factor, which needs only coarse truncation and so low ranks.
+The next cycle starts from the true residual.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple, final
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..checks import check_count
+from ..formats.matrices import AbstractMatrix
+from ..formats.operations import dot, norm
+from ..formats.padding import reshaped
+from ..formats.tree import uniform_ranks
+from ..formats.truncation import rounded
+from ..linalg.dense import reciprocal
+from ..tracing import is_concrete, is_eager, known, while_loop
+from .method import AbstractLinearSolver, Outcome
+
+_REDUCTION = 1e-3  # the most that one cycle tries for
+_PATIENCE = 3  # cycles with no gain
+
+
+class _System(NamedTuple):
+    """The operations of one cycle, which aims at a residual of `goal` for a unit right side."""
+
+    matrix: AbstractMatrix
+    preconditioner: Any
+    max_rank: int | None
+    eager: bool
+    goal: Any = None
+
+    def truncate(self, x: Any, rtol: Any = None) -> Any:
+        rtol = 0.03 * self.goal if rtol is None else rtol
+        net = rounded(
+            x._net, self.max_rank, jnp.clip(rtol, 4 * jnp.finfo(x.dtype).eps, 0.03), check=False
+        )
+        if not self.eager:
+            net = reshaped(net, x.shape, uniform_ranks(net.tree, self.max_rank))  # type: ignore[arg-type]
+        return x._from_net(net)
+
+    def iterate(self, x: Any, goal: Any = None) -> Any:
+        """Truncate a solution, or a direction for it, so that its image changes little."""
+        return self.truncate(
+            x, 0.05 * (self.goal if goal is None else goal) / jnp.maximum(norm(x), 1)
+        )
+
+    def apply(self, x: Any) -> Any:
+        return self.truncate(self.matrix @ x)
+
+    def precondition(self, x: Any) -> Any:
+        if self.preconditioner is None:
+            return x
+        is_matrix = isinstance(self.preconditioner, AbstractMatrix)
+        return self.truncate(
+            known(self.preconditioner @ x if is_matrix else self.preconditioner(x)),
+            1e-3 * self.goal,
+        )
+
+
+def _ratio(a: Array, b: Array) -> Array:
+    """At a breakdown this is zero, which ends the cycle."""
+    return a * reciprocal(b, b != 0)
+
+
+class AbstractKrylov(AbstractLinearSolver):
+    """`preconditioner` approximates the inverse: a matrix, or a function of a tensor."""
+
+    rtol: float | None = None
+    max_rank: int | None = None
+    max_steps: int = 1000
+    preconditioner: AbstractMatrix | Callable[[Any], Any] | None = None
+
+    def __check_init__(self) -> None:
+        check_count("max_steps", self.max_steps, 1)
+
+    def _solve(self, matrix: AbstractMatrix, rhs: Any, start: Any, rtol: float) -> Outcome:
+        system = _System(matrix, self.preconditioner, self.max_rank, is_eager(matrix, rhs, start))
+
+        def refine(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            x, error, steps, idle = state
+            inner = system._replace(goal=jnp.clip(0.3 * rtol / error, _REDUCTION, 0.3))
+            residual = inner.truncate((rhs - matrix @ x) / error)
+            correction, taken = self._cycle(inner, residual, self.max_steps - steps)
+            new = inner.iterate(x + correction * error, error * inner.goal / 3.0**idle)
+            new_error = norm(rhs - matrix @ new)
+            idle = jnp.where(new_error < 0.95 * error, 0, idle + 1)
+            return new, new_error, steps + taken, idle
+
+        def going(state: tuple[Any, ...]) -> Array:
+            return (state[1] > rtol) & (state[2] < self.max_steps) & (state[3] < _PATIENCE)
+
+        x = system.iterate(rhs * 0 if start is None else start, rtol)
+        x, _, steps, _ = while_loop(
+            going, refine, (x, norm(rhs - matrix @ x), jnp.int32(0), jnp.int32(0))
+        )
+        return Outcome(x, steps, steps >= self.max_steps)
+
+    @abc.abstractmethod
+    def _cycle(self, system: _System, rhs: Any, most: Array) -> tuple[Any, Array]:
+        """A correction, and the number of steps that it took."""
+
+
+def _recur(
+    step: Callable[..., tuple[Any, ...]], system: _System, rhs: Any, most: Array, *rest: Any
+) -> tuple[Any, Array]:
+    """Repeat `step(x, residual, *rest)`, and give the x with the least residual."""
+
+    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        best, least, since, count, vectors = state
+        vectors = step(*vectors)
+        error = norm(vectors[1])
+        better = (error < least) | (count == 0)
+        if is_concrete(better):
+            best = vectors[0] if better else best
+        else:
+            best = jax.tree.map(lambda a, b: jnp.where(better, a, b), vectors[0], best)
+        return (
+            best,
+            jnp.where(better, error, least),
+            jnp.where(better, 0, since + 1),
+            count + 1,
+            vectors,
+        )
+
+    def going(state: tuple[Any, ...]) -> Array:
+        _, least, since, count, _ = state
+        return (least > system.goal) & (count < most) & (since < 30 + count // 2)
+
+    zero, none = rhs * 0, jnp.int32(0)
+    best, _, _, count, _ = while_loop(
+        going, advance, (zero, norm(rhs), none, none, (zero, rhs, *rest))
+    )
+    return best, count
+
+
+@final
+class CG(AbstractKrylov):
+    """Conjugate gradients, for a Hermitian positive definite matrix and preconditioner."""
+
+    def _cycle(self, system: _System, rhs: Any, most: Array) -> tuple[Any, Array]:
+        def step(x: Any, r: Any, p: Any) -> tuple[Any, ...]:
+            q = system.apply(p)
+            curvature = dot(q, p)
+            alpha = _ratio(dot(p, r), curvature)
+            r = system.truncate(r - q * alpha)
+            z = system.precondition(r)
+            return (
+                system.iterate(x + p * alpha),
+                r,
+                system.truncate(z - p * _ratio(dot(q, z), curvature)),
+            )
+
+        return _recur(step, system, rhs, most, system.precondition(rhs))
+
+
+@final
+class BiCGStab(AbstractKrylov):
+    """The stabilised biconjugate gradients of van der Vorst (1992), for any matrix."""
+
+    def _cycle(self, system: _System, rhs: Any, most: Array) -> tuple[Any, Array]:
+        def step(x: Any, r: Any, p: Any) -> tuple[Any, ...]:
+            y = system.precondition(p)
+            v = system.apply(y)
+            pivot = dot(rhs, v)
+            alpha = _ratio(dot(rhs, r), pivot)
+            s = system.truncate(r - v * alpha)
+            z = system.precondition(s)
+            t = system.apply(z)
+            omega = _ratio(dot(t, s), dot(t, t))
+            r = system.truncate(s - t * omega)
+            beta = _ratio(dot(rhs, r), pivot * omega)
+            return (
+                system.iterate(x + y * alpha + z * omega),
+                r,
+                system.truncate(r + (p - v * omega) * beta),
+            )
+
+        return _recur(step, system, rhs, most, rhs)
+
+
+@final
+class GMRES(AbstractKrylov):
+    """Minimal residuals (Saad and Schultz 1986), for any matrix, restarted every `restart` steps."""
+
+    restart: int = 20
+
+    def __check_init__(self) -> None:
+        check_count("restart", self.restart, 1)
+
+    def _cycle(self, system: _System, rhs: Any, most: Array) -> tuple[Any, Array]:
+        length = norm(rhs)
+        size = self.restart + 1
+
+        def store(basis: Any, k: Array, vector: Any) -> Any:
+            if system.eager:
+                return [*basis, vector]
+            return jax.tree.map(lambda stack, run: stack.at[k].set(run), basis, vector)
+
+        def fetch(basis: Any, k: Array) -> Any:
+            return basis[int(k)] if system.eager else jax.tree.map(lambda stack: stack[k], basis)
+
+        def over(count: Array, step: Callable[[Array, Any], Any], start: Any) -> Any:
+            return while_loop(
+                lambda s: s[0] < count, lambda s: (s[0] + 1, step(*s)), (jnp.int32(0), start)
+            )[1]
+
+        def arnoldi(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            k, basis, hessenberg, _, _ = state
+
+            def subtract(j: Array, pair: tuple[Any, Array]) -> tuple[Any, Array]:
+                v = fetch(basis, j)
+                weight = dot(v, pair[0])
+                return system.truncate(pair[0] - v * weight), pair[1].at[j, k].set(weight)
+
+            w, hessenberg = over(
+                k + 1, subtract, (system.apply(system.precondition(fetch(basis, k))), hessenberg)
+            )
+            height = norm(w)
+            hessenberg = hessenberg.at[k + 1, k].set(height)
+            return (
+                k + 1,
+                store(basis, k + 1, w * _ratio(1, height)),
+                hessenberg,
+                *_least_squares(hessenberg, length),
+            )
+
+        def going(state: tuple[Any, ...]) -> Array:
+            return (state[0] < jnp.minimum(most, self.restart)) & (state[4] > system.goal)
+
+        first = rhs * _ratio(1, length)
+        basis = (
+            [first]
+            if system.eager
+            else jax.tree.map(lambda run: jnp.repeat(run[None], size, 0), first)
+        )
+        start = (
+            jnp.int32(0),
+            basis,
+            jnp.zeros((size, size - 1), rhs.dtype),
+            jnp.zeros(size - 1, rhs.dtype),
+            length,
+        )
+        count, basis, _, weights, _ = while_loop(going, arnoldi, start)
+        total = over(count, lambda k, x: system.iterate(x + fetch(basis, k) * weights[k]), rhs * 0)
+        return system.precondition(total), count
+
+
+@jax.jit
+def _least_squares(hessenberg: Array, length: Array) -> tuple[Array, Array]:
+    target = jnp.zeros_like(hessenberg[:, 0]).at[0].set(length)
+    weights = jnp.linalg.lstsq(hessenberg, target)[0]
+    return weights, jnp.linalg.norm(jnp.sum(hessenberg * weights, axis=1) - target)

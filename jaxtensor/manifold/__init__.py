@@ -1,0 +1,1 @@
+"""Riemannian geometry and optimisation on tensors of fixed rank."""

@@ -1,0 +1,149 @@
+"""Orthonormal coordinates for the tangent space at a TT or an HT.
+
+A tangent vector changes each node at right angles to itself. Its coordinates are those changes,
+times a root of the Gram matrix of the rest of the tensor. The point is kept in the basis of its
+singular vectors, where that matrix is diagonal, so dividing by it loses no digits.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..formats import contractions
+from ..formats.algebra import map_nodes, placed
+from ..formats.passes import Net, down
+from ..formats.projection import Plan, environments, plan, project
+from ..formats.runs import Runs
+from ..formats.tree import attainable_ranks
+from ..linalg.dense import einsum, matmul, reciprocal, scaled, split_scale
+
+Loss = Callable[[Net], Array]
+
+_NEGLIGIBLE = 16  # singular values below this many roundoffs count as zero
+
+
+class Frame(NamedTuple):
+    point: Net  # orthonormal nodes, with zero columns for zero singular values
+    ranks: Array  # the columns that are not zero
+    inverse_roots: Runs  # turn coordinates into changes of the nodes
+    layout: Plan
+
+
+def manifold_of(x: Net, padded: Net) -> Plan:
+    """The plan that rounds to the ranks of `x`, in the shapes of its padded form."""
+    limits = attainable_ranks(x.tree, x.modes, x.ranks)
+    return plan(x.tree, x.modes, padded.modes, padded.ranks, limits)
+
+
+@jax.jit
+def frame_at(x: Net, layout: Plan) -> Frame:
+    """The frame at the rounding of `x` to the ranks of `layout`."""
+    negligible = _NEGLIGIBLE * jnp.finfo(x.dtype).eps
+    runs, exponent, ranks = project(x.tree, [x.runs], environments(x), layout, negligible)
+
+    def step(gram: Array, holds_mode: bool, node: Array) -> tuple[Any, tuple[Array]]:
+        weighted = einsum("abc,cd->abd", node, gram)
+        to_right = None if holds_mode else einsum("abd,aed->be", weighted, node.conj())
+        return (einsum("abd,ebd->ae", weighted, node.conj()), to_right), (gram,)
+
+    def inverse_root(gram: Array) -> Array:
+        squares = jnp.diagonal(gram).real
+        unit = reciprocal(jnp.sqrt(jnp.where(squares > 0, squares, 1)), squares > 0)
+        lower = jnp.linalg.cholesky(unit[:, None] * gram * unit + jnp.diag(squares <= 0))
+        inverse = jax.scipy.linalg.solve_triangular(
+            lower, jnp.diag(unit).astype(x.dtype), lower=True
+        )
+        return scaled(inverse, -exponent)
+
+    (grams,) = down(x.tree, step, jnp.ones((1, 1), x.dtype), runs)
+    *inverses, last = (jax.vmap(inverse_root)(run) for run in grams)
+    point = (*runs[:-1], runs[-1].at[-1].set(scaled(runs[-1][-1], exponent)))
+    return Frame(Net(x.tree, point), ranks, (*inverses, last.at[-1].set(1)), layout)
+
+
+def zero(frame: Frame) -> Runs:
+    return jax.tree.map(jnp.zeros_like, frame.point.runs)
+
+
+def inner_product(a: Runs, b: Runs) -> Array:
+    return sum(jnp.vdot(u, v, precision="highest") for u, v in zip(a, b, strict=True))  # type: ignore[return-value]
+
+
+def length(a: Runs) -> Array:
+    flat, exponent = split_scale(jnp.concatenate([run.ravel() for run in a]))
+    square = jnp.sum((flat * flat.conj()).real)
+    return scaled(jnp.sqrt(jnp.where(square == 0, 1, square)) * (square != 0), exponent)
+
+
+def combination(*terms: tuple[Any, Runs]) -> Runs:
+    """The sum of each factor times its coordinates."""
+    factors, vectors = zip(*terms, strict=True)
+    return jax.tree.map(
+        lambda *runs: sum(f * run for f, run in zip(factors, runs, strict=True)), *vectors
+    )
+
+
+def changes(frame: Frame, coordinates: Runs) -> Net:
+    """How a tangent vector changes each node."""
+
+    def change(is_bond: Sequence[int], nodes: Array, deltas: Array, inverses: Array) -> Array:
+        if not is_bond[2]:
+            return deltas
+        u, delta = (run.reshape(len(run), -1, run.shape[3]) for run in (nodes, deltas))
+        delta -= matmul(u, einsum("kia,kib->kab", u.conj(), delta))
+        return matmul(delta, inverses).reshape(deltas.shape)
+
+    return map_nodes(change, frame.point.tree, frame.point.runs, coordinates, frame.inverse_roots)
+
+
+@jax.jit
+def chart(frame: Frame, coordinates: Runs) -> Net:
+    """The point with its nodes changed: to first order, the point plus the tangent vector."""
+    return jax.tree.map(jnp.add, frame.point, changes(frame, coordinates))
+
+
+def slope(function: Callable[[Runs], Array], at: Runs) -> tuple[Array, Runs]:
+    """A real function's value, and its direction of steepest ascent, also for complex input."""
+    value, gradient = jax.value_and_grad(function)(at)
+    return value, jax.tree.map(jnp.conj, gradient)
+
+
+def gradient(frame: Frame, loss: Loss) -> tuple[Array, Runs]:
+    return slope(lambda coordinates: loss(chart(frame, coordinates)), zero(frame))
+
+
+@jax.jit
+def projection(frame: Frame, z: Net) -> Runs:
+    """The coordinates of the tangent vector nearest to `z`."""
+    return gradient(frame, lambda x: contractions.dot(x, z).real)[1]
+
+
+def doubled(point: Net, change: Net, *, with_point: bool) -> Net:
+    """The tangent vector, or its sum with the point, as a tensor of twice the ranks."""
+
+    def node(is_bond: Sequence[int], u: Array, du: Array) -> Array:
+        # The second half of a bond carries the terms whose changed node lies below it.
+        a, b, c = np.multiply(u.shape[1:], is_bond)
+        parts = [(du, (0, 0, c)), (u, (0, 0, 0)), (u, (a, 0, c)), (u, (0, b, c))]
+        present = [True, is_bond[2] or with_point, *is_bond[:2]]
+        return placed(
+            *zip(*(part for part, there in zip(parts, present, strict=True) if there), strict=True)
+        )
+
+    return map_nodes(node, point.tree, point.runs, change.runs)
+
+
+def as_net(frame: Frame, coordinates: Runs) -> Net:
+    return doubled(frame.point, changes(frame, coordinates), with_point=False)
+
+
+@jax.jit
+def retraction(frame: Frame, coordinates: Runs) -> Frame:
+    """The frame at the rounded sum of the point and a tangent vector."""
+    return frame_at(
+        doubled(frame.point, changes(frame, coordinates), with_point=True), frame.layout
+    )

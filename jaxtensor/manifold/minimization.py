@@ -1,0 +1,116 @@
+"""The loop that drives a Riemannian optimiser."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..checks import check_count, tolerance_for
+from ..formats.operations import LowRank, like, network_of
+from ..formats.passes import Net
+from ..linalg.dense import reciprocal
+from ..solution import Solution, concluded, verdict
+from ..tracing import is_concrete, known
+from .frames import Frame, Loss
+from .implicit import stationary, with_derivative
+from .optimizers import AbstractOptimizer, Progress, RiemannianCG, RiemannianOptax
+from .tangent import Function, Outline
+
+
+class MinimizeStats(NamedTuple):
+    """`gradient_norm` is relative to the start's. `history` has each step's loss, then infinity."""
+
+    loss: Array
+    gradient_norm: Array
+    steps: Array
+    history: Array
+
+
+class _OnNodes(eqx.Module):
+    """A user's function, of padded nodes."""
+
+    function: Any
+    arguments: tuple[Any, ...]
+    outline: Outline = eqx.field(static=True)
+
+    def __call__(self, net: Net) -> Array:
+        return self.function(self.outline.tensor(net), *self.arguments)
+
+
+def minimize(
+    function: Function,
+    start: LowRank,
+    method: Any = None,
+    *,
+    rtol: float | None = None,
+    max_steps: int = 1000,
+    throw: bool = True,
+) -> Solution:
+    """Minimise a real function over the tensors with the ranks of `start`.
+
+    `method` is `RiemannianCG()`, the default, or any optax optimiser. It stops when the gradient
+    has fallen by the factor `rtol`: 1e-6 by default, or 1e-3 in single precision. The result is
+    differentiable in whatever `function` closes over.
+    """
+    if not isinstance(method, AbstractOptimizer):
+        method = RiemannianCG() if method is None else RiemannianOptax(method)
+    tensor = network_of(start)
+    rtol = tolerance_for(rtol, tensor.dtype) ** (0.75 if rtol is None else 1)
+    check_count("max_steps", max_steps, 1)
+    state = method.init(known(start))
+    loss = _OnNodes(function, (), state._outline)
+    traced = not is_concrete(function(state.point))
+    if traced:
+        loss = _OnNodes(*jax.closure_convert(function, state.point), state._outline)
+    frozen = (
+        eqx.tree_at(lambda f: f.arguments, loss, known(loss.arguments)) if loss.arguments else loss
+    )
+    frame, stats = descend(frozen, method, state._progress, rtol, 0.0, max_steps)
+    point = state._outline.unpadded(frame.point)
+    if traced:
+        point = with_derivative(point, stationary, loss)
+        stats = stats._replace(loss=loss(frame.point))
+    result = verdict(known(stats.gradient_norm + 0 * stats.loss), rtol, stats.steps >= max_steps)
+    return concluded(like(start, tensor._from_net(point)), result, stats, throw)
+
+
+@eqx.filter_jit
+def descend(
+    loss: Loss,
+    method: AbstractOptimizer,
+    start: Progress,
+    rtol: float,
+    least_gain: Any,
+    max_steps: int,
+) -> tuple[Frame, MinimizeStats]:
+    """Step until the gradient falls by `rtol`, or ten steps gain less than `least_gain` of the loss."""
+
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        _, progress, first_norm, count, history = state
+        after = method._step(loss, progress)
+        first_norm = jnp.where(count == 0, after.gradient_norm, first_norm)
+        return progress.frame, after, first_norm, count + 1, history.at[count].set(after.value)
+
+    def going(state: tuple[Any, ...]) -> Array:
+        _, progress, first_norm, count, history = state
+        gaining = (
+            (least_gain == 0)
+            | (count <= 10)
+            | (progress.value < (1 - least_gain) * history[count - 11])
+        )
+        steep = progress.gradient_norm > rtol * first_norm
+        return (count == 0) | (steep & gaining & ~progress.stuck & (count < max_steps))
+
+    state = (
+        start.frame,
+        start,
+        start.gradient_norm,
+        jnp.int32(0),
+        jnp.full(max_steps, start.value),
+    )
+    frame, last, first_norm, count, history = lax.while_loop(going, step, state)
+    return frame, MinimizeStats(
+        last.value, last.gradient_norm * reciprocal(first_norm, first_norm != 0), count, history
+    )

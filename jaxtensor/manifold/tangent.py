@@ -1,0 +1,167 @@
+"""Tangent vectors, and derivatives of functions on the tensors of fixed rank."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..formats import contractions
+from ..formats.base import AbstractArithmetic, is_scalar, on_device
+from ..formats.operations import LowRank, like, network_of, tensors_of
+from ..formats.padding import evened, reshaped
+from ..formats.passes import Net
+from ..formats.runs import Runs
+from ..tracing import is_concrete
+from . import frames
+from .frames import Frame
+
+Function = Callable[[Any], Array]
+
+
+class Outline(NamedTuple):
+    """How to turn padded nodes back into a user's kind of tensor. It is static."""
+
+    modes: tuple[int, ...]
+    ranks: tuple[int, ...]
+    structure: Any
+
+    def unpadded(self, net: Net) -> Net:
+        return reshaped(net, self.modes, self.ranks)
+
+    def tensor(self, net: Net) -> Any:
+        return self.structure.unflatten(on_device(self.unpadded(net).runs))
+
+
+def framed(x: LowRank) -> tuple[Frame, Outline]:
+    tensor = network_of(x)
+    (even,) = evened(tensor._net)
+    layout = frames.manifold_of(tensor._net, even)
+    frame, ranks = frames.frame_at(even, layout), tuple(layout.limits.tolist())
+    example = like(x, tensor._from_net(reshaped(frame.point, tensor.shape, ranks)))
+    return frame, Outline(tensor.shape, ranks, jax.tree.structure(example))
+
+
+@final
+class TangentVector(AbstractArithmetic):
+    """A direction in which a TT or an HT can move and keep its ranks.
+
+    Those at one point can be added and scaled, at no cost in rank.
+    """
+
+    _frame: Frame
+    _coordinates: Runs
+    _outline: Outline = eqx.field(static=True)
+
+    @property
+    def point(self) -> Any:
+        return self._outline.tensor(self._frame.point)
+
+    def to_tensor(self) -> Any:
+        """The vector as a tensor, of twice the point's ranks."""
+        point, change = map(
+            self._outline.unpadded, (self._frame.point, _changes(self._frame, self._coordinates))
+        )
+        example = self.point
+        return like(
+            example, network_of(example)._from_net(frames.doubled(point, change, with_point=False))
+        )
+
+    def inner(self, other: "TangentVector") -> Array:
+        """The inner product with a vector at the same point. It conjugates this one."""
+        return frames.inner_product(self._coordinates, self._beside(other))
+
+    def norm(self) -> Array:
+        return frames.length(self._coordinates)
+
+    def __add__(self, other: "TangentVector") -> "TangentVector":
+        if not isinstance(other, TangentVector):
+            return NotImplemented
+        return self._at(jax.tree.map(jnp.add, self._coordinates, self._beside(other)))
+
+    def __mul__(self, factor: Any) -> "TangentVector":
+        if not is_scalar(factor):
+            return NotImplemented
+        return self._at(frames.combination((factor, self._coordinates)))
+
+    def __repr__(self) -> str:
+        return f"TangentVector(point={self.point})"
+
+    def _at(self, coordinates: Runs) -> "TangentVector":
+        return TangentVector(self._frame, coordinates, self._outline)
+
+    def _beside(self, other: "TangentVector") -> Runs:
+        mine, theirs = self._frame.point.runs, other._frame.point.runs
+        if self._outline != other._outline or (
+            is_concrete(mine, theirs) and not all(map(np.array_equal, mine, theirs))
+        ):
+            raise ValueError(
+                "The vectors are tangent at different points. Move one with transport."
+            )
+        return other._coordinates
+
+
+_changes = jax.jit(frames.changes)
+
+
+def project(x: LowRank, z: LowRank) -> TangentVector:
+    """The tangent vector at `x` that is nearest to the tensor `z`."""
+    frame, outline = framed(x)
+    target = tensors_of(x, z)[1]._net
+    if jnp.result_type(frame.point.dtype, target.dtype).kind != frame.point.dtype.kind:
+        raise TypeError("A complex tensor cannot be projected at a real point.")
+    target = reshaped(target, frame.point.modes, evened(target)[0].ranks)
+    return TangentVector(frame, frames.projection(frame, target), outline)
+
+
+def retract(vector: TangentVector) -> Any:
+    """The vector's point plus the vector, rounded to the point's ranks."""
+    return vector._outline.tensor(frames.retraction(vector._frame, vector._coordinates).point)
+
+
+def transport(vector: TangentVector, y: LowRank) -> TangentVector:
+    """A tangent vector moved to the point `y`, by projection."""
+    return project(y, vector.to_tensor())
+
+
+def riemannian_grad(function: Function) -> Callable[[LowRank], TangentVector]:
+    """The gradient, projected on the tangent space, of a real function of a TT or an HT.
+
+    `function` must depend on the tensor only, and not on how its cores are chosen. It is
+    differentiated once, at the tensor's own ranks, and no factorisation is differentiated.
+    """
+
+    def gradient(x: LowRank) -> TangentVector:
+        frame, outline = framed(x)
+        _, coordinates = frames.gradient(frame, lambda net: function(outline.tensor(net)))
+        return TangentVector(frame, coordinates, outline)
+
+    return gradient
+
+
+def riemannian_hvp(function: Function) -> Callable[[LowRank, Any], TangentVector]:
+    """The Riemannian Hessian at `x`, with its curvature term, times a tangent vector."""
+
+    def product(x: LowRank, vector: "TangentVector | LowRank") -> TangentVector:
+        vector = transport(vector, x) if isinstance(vector, TangentVector) else project(x, vector)
+        frame = vector._frame
+
+        def loss(net: Net) -> Array:
+            return function(vector._outline.tensor(net))
+
+        # The chart bends within the manifold too. Taking out the gradient's part removes that.
+        along = frames.as_net(frame, frames.gradient(frame, loss)[1])
+
+        def flattened(coordinates: Runs) -> Array:
+            net = frames.chart(frame, coordinates)
+            return loss(net) - contractions.dot(net, along).real
+
+        _, change = jax.jvp(
+            lambda c: frames.slope(flattened, c)[1], (frames.zero(frame),), (vector._coordinates,)
+        )
+        return vector._at(change)
+
+    return product

@@ -1,0 +1,30 @@
+"""Compiled tasks on all cores. XLA alone leaves cores idle on blocks that fit in cache."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_parallel(tasks: Sequence[Callable[[], Any]], *, first_alone: bool = True) -> Iterator[Any]:
+    """The tasks' results, in order. If they share code, the first compiles it before the rest."""
+    x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def run(task: Callable[[], Any]) -> Any:
+        with jax.enable_x64(x64), jax.default_device(device):  # these settings are per thread
+            return jax.block_until_ready(task())
+
+    if first_alone:
+        yield tasks[0]()
+    pool = ThreadPoolExecutor(cores() if jax.default_backend() == "cpu" else 1)
+    try:
+        yield from pool.map(run, tasks[first_alone:])
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,63 @@
+import jax
+import numpy as np
+import pytest
+from samples import assert_close, dense, sample
+
+import jaxtensor as jt
+
+KEY = jax.random.key(0)
+SHAPE = (7, 8, 6, 8, 7)
+INDEX = np.random.default_rng(0).integers(0, SHAPE, (3000, 5))
+
+
+@pytest.mark.parametrize(("kind", "method"), [("TT", "cg"), ("HT", "cg"), ("TT", "als")])
+def test_a_planted_tensor_and_its_rank_are_recovered(kind, method):
+    x = sample(kind, SHAPE, complex_entries=method == "als", rank=3)
+    a, options = dense(x), {"method": method, "tree": getattr(x, "tree", None), "max_rank": 4}
+    solution = jt.complete(INDEX, a[tuple(INDEX.T)], SHAPE, key=KEY, **options)
+    assert solution.value.ranks == x.ranks
+    assert_close(solution.value, a, 1e-8)
+
+
+@pytest.mark.parametrize("method", ["cg", "als"])
+def test_noise_is_not_fitted_and_is_reported(method):
+    a = np.sin(np.indices(SHAPE).sum(axis=0) / 5)
+    values = a[tuple(INDEX.T)] + 0.01 * np.random.default_rng(1).normal(size=len(INDEX))
+    solution = jt.complete(INDEX, values, SHAPE, key=KEY, method=method, max_rank=4)
+    assert solution.stats.rank == 2
+    assert solution.stats.holdout_error == pytest.approx(0.01 / np.sqrt(np.mean(a**2)), rel=0.2)
+    assert_close(solution.value, a, 0.005)
+    with pytest.raises(jt.NotConvergedError):
+        jt.complete(INDEX, values, SHAPE, key=KEY, method=method, max_rank=4, rtol=1e-4)
+
+
+def test_a_tensor_too_large_to_hold():
+    index = np.random.default_rng(0).integers(0, 4, (4000, 30))
+    values = np.exp(-index.sum(axis=1) / 30) + np.exp(-index.sum(axis=1) / 60)
+    solution = jt.complete(
+        index[:3000], values[:3000], (4,) * 30, key=KEY, rtol=1e-3, method="als", max_rank=4
+    )
+    assert_close(solution.value.at_indices(index[3000:]), values[3000:], 1e-3)
+
+
+def test_completion_is_differentiable_under_jit():
+    total = np.indices(SHAPE).sum(axis=0)
+
+    def completed(t):
+        values = jax.numpy.sin(t * INDEX.sum(axis=1))
+        return jt.sum(jt.complete(INDEX, values, SHAPE, key=KEY, method="als", max_rank=2).value)
+
+    assert_close(jax.jit(jax.grad(completed))(0.2), np.sum(total * np.cos(0.2 * total)), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("index", "values", "message"),
+    [
+        ([[0, 0], [1, 0]], [1, 2], "No sample has index 1 in mode 1"),
+        ([[0, 0], [1, 1]], [1, np.nan], "Value 1 is a NaN"),
+        ([[0, 0], [1, 1]], [1], "one value for each"),
+    ],
+)
+def test_bad_samples_are_named(index, values, message):
+    with pytest.raises(ValueError, match=message):
+        jt.complete(index, values, (2, 2), key=KEY)
