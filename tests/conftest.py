@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -8,6 +11,18 @@ jax.config.update("jax_enable_x64", True)
 
 settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_configure():
+    """Compilation takes most of the tests' time, and XLA's older emitters take half as long."""
+    flag = "--xla_cpu_use_fusion_emitters=false"
+    if "XLA_FLAGS" not in os.environ:
+        # XLA aborts on a flag that it no longer knows.
+        probe = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
+        if not subprocess.run(
+            probe, env=os.environ | {"XLA_FLAGS": flag}, capture_output=True
+        ).returncode:
+            os.environ["XLA_FLAGS"] = flag
 
 
 @pytest.fixture

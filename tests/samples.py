@@ -46,7 +46,7 @@ def sample(kind, modes, seed=0, complex_entries=False, rank=None, tree=None):
 
 def sample_matrix(kind, rows, columns, seed=0, complex_entries=False, rank=None):
     x = sample(kind, np.multiply(rows, columns), seed, complex_entries, rank)
-    parts = list(zip(map(np.asarray, x.cores), rows, columns, strict=False))
+    parts = list(zip(x.cores, rows, columns, strict=False))
     if kind == "TT":
         return jt.TTMatrix([core.reshape(len(core), m, n, -1) for core, m, n in parts])
     return jt.HTMatrix([leaf.reshape(m, n, -1) for leaf, m, n in parts], x.transfers, x.tree)

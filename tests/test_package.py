@@ -1,3 +1,4 @@
+import os
 import re
 import shutil
 import subprocess
@@ -11,7 +12,10 @@ ROOT = Path(__file__).parents[1]
 
 
 def python(code, folder):
-    done = subprocess.run([sys.executable, "-c", code], cwd=folder, capture_output=True, text=True)
+    as_for_users = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=folder, env=as_for_users, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -39,7 +43,7 @@ def test_importing_is_light_and_changes_no_setting(tmp_path):
 import sys, jax
 before = dict(jax.config.values)
 import jaxtensor
-print([m for m in ("pandas", "pydantic", "typer", "rich", "matplotlib") if m in sys.modules])
+print([m for m in ("pandas", "pydantic", "typer", "rich", "matplotlib", "safetensors") if m in sys.modules])
 import jaxtensor.solvers
 print([name for name, value in before.items() if jax.config.values[name] != value])
 """

@@ -20,9 +20,9 @@ from ..formats.runs import stack
 from ..formats.tree import Tree, as_tree, chain
 from ..linalg.dense import reciprocal
 from ..solution import RESULTS, NotConvergedError, Solution, concluded, verdict
-from ..tracing import is_concrete
+from ..tracing import is_concrete, is_eager
 from .pivots import Search, Skeleton, evaluate
-from .sampler import SampleLimitReached, Sampler
+from .sampler import NEEDS_VALUES, SampleLimitReached, Sampler
 
 _PATIENCE = 4  # sweeps with no gain
 _ZERO_ROUNDS = 16  # of probes, before a function counts as zero
@@ -79,6 +79,8 @@ def cross(
         if pivots._shape != shape:
             raise ValueError(f"The pivots are for shape {pivots._shape}, not {shape}.")
         return _interpolate(function, pivots, rtol, throw)
+    if not is_eager(key):
+        raise ValueError(NEEDS_VALUES)
     if key is None:
         raise ValueError("cross needs a key, such as jax.random.key(0), or else pivots.")
     for name, count in [("max_rank", max_rank), ("probes", probes), ("max_sweeps", max_sweeps)]:

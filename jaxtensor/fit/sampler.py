@@ -9,6 +9,11 @@ import numpy as np
 
 from ..tracing import is_concrete, known
 
+NEEDS_VALUES = (
+    "The search for pivots needs values, which jit and vmap do not give. Run cross once outside, "
+    "and pass its stats.pivots as `pivots`."
+)
+
 
 class SampleLimitReached(Exception):
     pass
@@ -78,10 +83,7 @@ class Sampler:
         output = self._function(rows)
         self._uses_jax = isinstance(output, jax.Array)
         if not is_concrete(known(output)):
-            raise ValueError(
-                "The search for pivots needs values, which jit and vmap do not give. Run cross "
-                "once outside, and pass its stats.pivots as `pivots`."
-            )
+            raise ValueError(NEEDS_VALUES)
         values = np.asarray(known(output))
         if values.shape != (len(rows),) or values.dtype.kind not in "biufc":
             raise ValueError(

@@ -9,6 +9,7 @@ from .tree import Tree, is_chain, node_keys, node_shapes, parameters, uniform_ra
 
 _MOST_RUNS = 12
 _SMALL = 2**20  # so few numbers cost less to compute with than to compile for
+_COMMON_WIDTHS = [(12, 2**15), (36, 2**18)]  # for tensors that stay within so many numbers
 
 
 def bucket(size: int) -> int:
@@ -31,7 +32,7 @@ def evened(*nets: Net, always: bool = False) -> tuple[Net, ...]:
     if runs <= 3 and not always:
         return nets
     tree, modes = nets[0].tree, even_modes(nets[0].tree, nets[0].modes)
-    ranks = [even_ranks(tree, net.ranks) for net in nets]
+    ranks = [even_ranks(tree, modes, net.ranks) for net in nets]
     size = sum(parameters(tree, modes, each) for each in ranks)
     held = sum(run.size for net in nets for run in net.runs)
     if runs <= _MOST_RUNS and size > max(_SMALL, 3 * held):
@@ -45,7 +46,11 @@ def even_modes(tree: Tree, modes: Sequence[int]) -> list[int]:
     return [max(modes)] * len(modes)
 
 
-def even_ranks(tree: Tree, ranks: Sequence[int]) -> list[int]:
+def even_ranks(tree: Tree, modes: Sequence[int], ranks: Sequence[int]) -> list[int]:
+    for width, most in _COMMON_WIDTHS:
+        common = uniform_ranks(tree, width)
+        if max(ranks) <= width and parameters(tree, modes, common) <= most:
+            return common
     if is_chain(tree) or max(ranks) <= 16:
         return uniform_ranks(tree, bucket(max(ranks)))
     # Most nodes of a tree are near its leaves, where ranks are often far lower.

@@ -70,16 +70,21 @@ def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
     return root(matrix), inner(q, change)
 
 
-def _factor(matrix: Array, depth: int = 3) -> tuple[Array, Array]:
+def _factor(matrix: Array) -> tuple[Array, Array]:
     """QR by block Gram-Schmidt: `r` is as accurate as Householder's, whatever the rank."""
     size = matrix.shape[1]
-    if len(matrix) <= size or matrix.size <= _PANEL or size < 16 or not depth:
+    panels = min(-(-matrix.size // _PANEL), size // 12, 8)
+    if len(matrix) <= size or panels < 2:
         q, r = jnp.linalg.qr(matrix)
         return padded(q, matrix.shape), padded(r, (size, size))
-    q, r = _factor(matrix[:, : size // 2], depth - 1)
-    overlap = inner(q, matrix[:, size // 2 :])
-    q_rest, r_rest = _factor(matrix[:, size // 2 :] - matmul(q, overlap), depth - 1)
-    return jnp.hstack([q, q_rest]), jnp.block([[r, overlap], [jnp.zeros_like(overlap.T), r_rest]])
+    width, columns, rows = -(-size // panels), [], []
+    for start in range(0, size, width):
+        q, r = jnp.linalg.qr(matrix[:, :width])
+        overlap = inner(q, matrix[:, width:])
+        matrix = matrix[:, width:] - matmul(q, overlap)
+        columns.append(q)
+        rows.append(jnp.hstack([jnp.zeros((len(r), start), r.dtype), r, overlap]))
+    return jnp.hstack(columns), jnp.vstack(rows)
 
 
 def _orthonormal(matrix: Array, count: ArrayLike, rows: Array | None) -> Array:

@@ -16,6 +16,7 @@ from ..formats.passes import Net
 from ..formats.runs import Runs, stack
 from ..formats.tree import chain
 from ..formats.truncation import check_limits, rounded
+from ..linalg.dense import inner
 from ..manifold.frames import Frame, chart
 from ..manifold.implicit import tested, with_derivative
 from ..solution import RESULTS, Solution, concluded, verdict
@@ -85,7 +86,10 @@ def eigsh(
         values.append(value)
         vectors.append(x)
     stats = EigenStats(jnp.stack(residuals), state.sweeps)
-    result = verdict(stats.residuals.max(), rtol, state.sweeps >= max_sweeps)
+    # The frames are orthonormal, so this tells whether the vectors are.
+    overlaps = inner(state.block.tail.T, state.block.tail.T) - jnp.eye(count)
+    error = jnp.maximum(stats.residuals.max(), jnp.abs(overlaps).max() / 100)
+    result = verdict(error, rtol, state.sweeps >= max_sweeps)
     result = RESULTS.where(hermitian, result, RESULTS.invalid_input)
     return concluded(Eigenpairs(jnp.stack(values), tuple(vectors)), result, stats, throw)
 

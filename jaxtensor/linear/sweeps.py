@@ -139,11 +139,11 @@ def _left_to_right(
             )
 
         def error(rank: Array) -> Array:
-            return jnp.linalg.norm(
-                misfit(
-                    truncated(rank), (left.operator, right.operator), (left.source, right.source)
-                )
-            )
+            kept = truncated(rank)
+            residual = misfit(kept, (left.operator, right.operator), (left.source, right.source))
+            # An eigenvector that is dropped whole has no residual either.
+            lost = jnp.linalg.norm(kept - cores) ** 2 if problem.rhs is None else 0
+            return jnp.linalg.norm(residual) + lost
 
         needed = jnp.where(tolerance < 0, most, _least(error, most, tolerance))
         rank = jnp.minimum(needed, problem.cap)

@@ -11,9 +11,10 @@ from ..formats import algebra, contractions
 from ..formats.base import AbstractTensor
 from ..formats.matrices import AbstractMatrix, TTMatrix, check_square
 from ..formats.operations import norm
-from ..formats.padding import even_modes, even_ranks, reshaped
+from ..formats.padding import bucket, even_modes, reshaped
 from ..formats.passes import Net
 from ..formats.runs import Runs
+from ..formats.tree import uniform_ranks
 from ..linalg.dense import reciprocal
 from ..manifold.frames import Frame, chart
 from ..manifold.implicit import tested, with_derivative
@@ -89,7 +90,11 @@ def check_shapes_known(max_rank: int | None, *data: Any) -> None:
 def even_operator(matrix: AbstractMatrix) -> Net:
     """The operator for the padded tensors of an implicit derivative."""
     net = padded_operator(matrix, even_modes(matrix._tensor._net.tree, matrix.row_shape))
-    return net if len(net.runs) <= 3 else reshaped(net, net.modes, even_ranks(net.tree, net.ranks))
+    return (
+        net
+        if len(net.runs) <= 3
+        else reshaped(net, net.modes, uniform_ranks(net.tree, max(net.ranks)))
+    )
 
 
 def image(operator: Net, x: Net) -> Net:
@@ -97,7 +102,7 @@ def image(operator: Net, x: Net) -> Net:
 
 
 def _even(x: Net) -> Net:
-    return reshaped(x, even_modes(x.tree, x.modes), even_ranks(x.tree, x.ranks))
+    return reshaped(x, even_modes(x.tree, x.modes), uniform_ranks(x.tree, bucket(max(x.ranks))))
 
 
 def _unit_like(x: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..files.results import write_atomically
+from jaxtensor.atomic import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,8 +1,5 @@
-"""Results as plain data, and atomic writes."""
+"""Results as plain data."""
 
-import os
-import secrets
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -44,18 +41,3 @@ def price_report(
 
 def _estimate(estimate: Estimate) -> dict[str, Any]:
     return {name: np.asarray(part).tolist() for name, part in estimate._asdict().items()}
-
-
-def write_atomically(path: Path, data: bytes) -> None:
-    """Write the whole file, or leave what was there."""
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
-    try:
-        with draft.open("xb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    except OSError as error:
-        raise ValueError(f"{path}: cannot be written: {error.strerror}.") from None
-    finally:
-        draft.unlink(missing_ok=True)

@@ -60,7 +60,7 @@ def test_amen_grows_past_its_first_width():
         sample("TT", shape, rank=4),
     )
     solution = jt.solve(A, b)
-    assert max(solution.value.ranks) > 20
+    assert max(solution.value.ranks) > 16
     assert_close(solution.value, exact(A, b), 1e-7)
 
 

@@ -87,7 +87,7 @@ def test_rounding_a_matrix_is_the_truncated_svd():
 
 
 def test_wide_deficient_bonds_keep_their_small_singular_values():
-    x, small = (sample("TT", [6] * 4, seed, rank=rank) for seed, rank in [(0, 20), (1, 3)])
+    x, small = (sample("TT", [30] * 4, seed, rank=rank) for seed, rank in [(0, 20), (1, 3)])
     rounded = jt.round(x + 1e-9 * small - x, rtol=1e-3)
     assert rounded.ranks == small.ranks
     assert_close(1e9 * rounded, dense(small), 1e-4)

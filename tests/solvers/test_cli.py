@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
+from jaxtensor.atomic import write_atomically
 from jaxtensor.solvers.cli.app import app
-from jaxtensor.solvers.files.results import write_atomically
 from jaxtensor.solvers.files.spec import examples, read_spec
 
 CALL = """

@@ -1,0 +1,146 @@
+"""Completion at given ranks, and the step to higher ones."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PRNGKeyArray
+
+from ..formats.algebra import map_nodes
+from ..formats.contractions import split_dot
+from ..formats.entries import entries
+from ..formats.networks import random_net
+from ..formats.padding import bucket, even_modes, reshaped
+from ..formats.passes import Net
+from ..formats.projection import Plan, plan
+from ..formats.runs import stack
+from ..formats.stacks import stacked, unstacked
+from ..formats.tree import NONE, Tree, attainable_ranks, links, node_shapes, uniform_ranks
+from ..formats.truncation import cut, tolerance_per_cut
+from ..manifold.frames import frame_at
+from ..manifold.minimization import descend
+from ..manifold.optimizers import RiemannianCG
+from ..tracing import array_module
+from .completion_als import alternate
+
+
+class Misfit(eqx.Module):
+    """The weighted mean square error at some entries, whose values have a mean square of 1."""
+
+    index: Array
+    values: Array
+    weights: Array
+
+    def __call__(self, x: Net) -> Array:
+        residual = entries(x, self.index) - self.values
+        return jnp.sum(self.weights * (residual * residual.conj()).real)
+
+    @jax.jit
+    def root(self, x: Net) -> Array:
+        return jnp.sqrt(self(x))
+
+
+class _Guarded(eqx.Module):
+    """The misfit, raised by the tensor's mean square so that spikes between the samples cost.
+
+    As a factor, this penalty fades when the fit closes. Its weight is the unknowns per sample,
+    which is what Bayes' rule gives if the misfit is noise.
+    """
+
+    misfit: Misfit
+    log2_weight: Array
+
+    def __call__(self, x: Net) -> Array:
+        square, exponent = split_dot(x, x)
+        return self.misfit(x) * (1 + square[0, 0].real * jnp.exp2(exponent + self.log2_weight))
+
+
+class Fitter(NamedTuple):
+    """Tensors are padded to few widths, or if not `eager` to `max_rank`. Ranks are data."""
+
+    tree: Tree
+    shape: tuple[int, ...]
+    method: str
+    max_rank: int
+    max_steps: int
+    eager: bool
+
+    def ranks(self, rank: Any) -> Any:
+        """The most that each bond can have, up to `rank`."""
+        most = attainable_ranks(self.tree, self.shape, uniform_ranks(self.tree, self.max_rank))
+        return (np if self.eager else jnp).minimum(np.asarray(most, np.int32), rank)
+
+    def freedom(self, ranks: Any) -> Any:
+        """The dimension of the manifold."""
+        xp = array_module(ranks)
+        left, right = np.transpose(links(self.tree))
+        sizes = xp.append(xp.asarray(ranks), 1)  # the last stands for a missing child
+        second = xp.where(right == NONE, np.resize(self.shape, len(right)), sizes[right])
+        return xp.sum(sizes[:-1] * (sizes[left] * second - sizes[:-1])) + 1
+
+    def constant(self, dtype: np.dtype) -> Net:
+        shapes = node_shapes(self.tree, self.shape, [1] * len(self.tree))
+        return self._padded(Net(self.tree, stack([np.ones(shape, dtype) for shape in shapes])), 1)
+
+    def widened(self, x: Net, rank: Any, error: Array, key: PRNGKeyArray) -> Net:
+        """`x` with new columns up to `rank`, which change it by a fraction of its `error`."""
+        x = self._padded(x, rank)
+        layout = self._layout(x, self.ranks(rank))
+        noise = random_net(key, self.tree, x.modes, max(x.ranks), x.dtype)
+        noise = self._padded(reshaped(noise, self.shape, noise.ranks), rank)
+        size = 0.3 * jnp.sqrt(jnp.minimum(error, 1) / len(self.tree))
+        return _stirred(frame_at(x, layout).point, noise, size, rank - 1)
+
+    def narrowed(self, x: Net, rank: Any, rtol: Array) -> tuple[Net, Array]:
+        """`x` without the columns that `rtol` does not need, and its ranks."""
+        return cut(x, self._layout(x, self.ranks(rank)), tolerance_per_cut(rtol, self.tree))  # type: ignore[arg-type]
+
+    def fit(self, x: Net, ranks: Any, misfit: Misfit, least_gain: float) -> tuple[Net, Array]:
+        """Lower the misfit until ten steps gain less than `least_gain` of it. Also the steps."""
+        frame = frame_at(x, self._layout(x, ranks))
+        if self.method == "cg":
+            weight = jnp.log2(self.freedom(ranks) / len(misfit.index)) - math.log2(
+                math.prod(self.shape)
+            )
+            loss, gain = (
+                _Guarded(misfit, weight.astype(misfit.weights.dtype)),
+                np.asarray(least_gain),
+            )
+            frame, stats = descend(loss, RiemannianCG(), _start(frame), 0.0, gain, self.max_steps)
+            return frame.point, stats.steps
+        cores = stacked(frame.point, max(self.shape), max(x.ranks))
+        sizes = np.asarray(self.shape, np.int32), jnp.append(1, frame.ranks)
+        data = misfit.index, misfit.values, misfit.weights
+        cores, sweeps = alternate(cores, *sizes, *data, least_gain / 2, self.max_steps)
+        return jax.device_put(unstacked(cores, x.modes, x.ranks)), sweeps
+
+    def _padded(self, x: Net, rank: Any) -> Net:
+        width = min(bucket(int(rank)), self.max_rank) if self.eager else self.max_rank
+        padded = reshaped(x, even_modes(self.tree, self.shape), uniform_ranks(self.tree, width))
+        return jax.device_put(padded)
+
+    def _layout(self, x: Net, ranks: Any) -> Plan:
+        return plan(self.tree, self.shape, x.modes, x.ranks, jnp.asarray(ranks, jnp.int32))
+
+
+_start = jax.jit(lambda frame: RiemannianCG()._start(frame))
+
+
+@jax.jit
+def _stirred(x: Net, noise: Net, size: Array, new: Array) -> Net:
+    def stir(is_bond: Any, nodes: Array, draws: Array) -> Array:
+        largest = 1 if is_bond[2] else jnp.max(jnp.abs(nodes))
+        stirred = nodes + (size * largest).astype(nodes.dtype) * draws * (nodes == 0)
+        # A new column passes through the nodes above it as the leading one does. So it can join
+        # distant modes, where a random column would fade on the way.
+        if is_bond[0] and is_bond[2]:
+            stirred = stirred.at[:, new, :, new].add(nodes[:, 0, :, 0])
+        if is_bond[1] and is_bond[2]:
+            stirred = stirred.at[:, :, new, new].add(nodes[:, :, 0, 0])
+        return jnp.where(new > 0, stirred, nodes)
+
+    return map_nodes(stir, x.tree, x.runs, noise.runs)
