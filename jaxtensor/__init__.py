@@ -31,6 +31,7 @@ from .manifold.tangent import (
     transport,
 )
 from .solution import RESULTS, NotConvergedError, Solution
+from .storage import load, save
 
 __all__ = [
     "ALS",
@@ -68,6 +69,7 @@ __all__ = [
     "kron",
     "kron_sum",
     "largest_entry",
+    "load",
     "maxvol",
     "mean",
     "minimize",
@@ -84,6 +86,7 @@ __all__ = [
     "round_product",
     "round_sum",
     "sample",
+    "save",
     "sobol_indices",
     "solve",
     "sum",

@@ -1,0 +1,130 @@
+"""Saving and loading. docs/library.md describes the format, which later releases must read."""
+
+import dataclasses
+import hashlib
+import json
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .atomic import write_atomically
+from .bases.polynomials import Chebyshev, Hermite, Legendre
+from .bases.splines import CubicSpline
+from .fit.functional import FunctionalTT
+from .formats.cp import CP
+from .formats.matrices import HTMatrix, TTMatrix
+from .formats.networks import HT, TT
+from .formats.operations import tensor_of
+
+_VERSION = 1
+_KINDS = {kind.__name__: kind for kind in (TT, TTMatrix, HT, HTMatrix, CP, FunctionalTT)}
+_BASES = {kind.__name__: kind for kind in (Legendre, Chebyshev, Hermite, CubicSpline)}
+
+
+def save(path: str | os.PathLike[str], obj: Any) -> None:
+    """Write a tensor, a matrix or a `FunctionalTT`. A failed write leaves the old file."""
+    import safetensors.numpy
+
+    description, cores = _taken_apart(obj)
+    # The container has no double-precision complex type.
+    if description["complex"]:
+        cores = [np.stack([core.real, core.imag], axis=-1) for core in cores]
+    text = json.dumps(description)
+    metadata = {
+        "format": "jaxtensor",
+        "version": str(_VERSION),
+        "object": text,
+        "sha256": _digest(text, cores),
+    }
+    arrays = {f"core.{k}": np.ascontiguousarray(core) for k, core in enumerate(cores)}
+    write_atomically(Path(path), safetensors.numpy.save(arrays, metadata))
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read what `save` wrote. Nothing in the file is executed."""
+    import safetensors
+
+    path = Path(path)
+    with path.open("rb") as file:
+        start = file.read(4096)
+    damaged = ValueError(f"{path}: the file is cut short or damaged.")
+    foreign = ValueError(f"{path}: this is not a file that jaxtensor.save wrote.")
+    try:
+        with safetensors.safe_open(path, "np") as container:
+            metadata = container.metadata() or {}
+            if metadata.get("format") != "jaxtensor":
+                raise foreign
+            version = metadata.get("version", "")
+            if version.isdecimal() and int(version) > _VERSION:
+                raise ValueError(
+                    f"{path}: the file has format version {version}, and this release reads up to "
+                    f"{_VERSION}. Upgrade jaxtensor."
+                )
+            cores = [container.get_tensor(f"core.{k}") for k in range(len(container.keys()))]
+    except (safetensors.SafetensorError, TypeError):
+        raise (damaged if start[8:9] in (b"{", b"") else foreign) from None
+    text = metadata.get("object", "")
+    if version != "1" or metadata.get("sha256") != _digest(text, cores):
+        raise damaged
+    if cores and jnp.result_type(cores[0].dtype) != cores[0].dtype:
+        warnings.warn(
+            f"{path} holds double precision, and is loaded in single. To keep it, first call "
+            'jax.config.update("jax_enable_x64", True).',
+            stacklevel=2,
+        )
+    try:
+        return _put_together(json.loads(text), cores)
+    except (ValueError, LookupError, TypeError) as error:
+        raise ValueError(f"{path}: the file's contents do not fit together: {error}") from None
+
+
+def _taken_apart(obj: Any) -> tuple[dict[str, Any], list[np.ndarray]]:
+    if type(obj) not in _KINDS.values():
+        hint = " Save its .value." if hasattr(obj, "value") else ""
+        raise TypeError(f"save takes one of {', '.join(_KINDS)}; got a {type(obj).__name__}.{hint}")
+    description: dict[str, Any] = {"kind": type(obj).__name__}
+    if isinstance(obj, FunctionalTT):
+        if custom := [basis for basis in obj.bases if type(basis) not in _BASES.values()]:
+            raise TypeError(
+                f"The basis {type(custom[0]).__name__} is your own, so save the coefficients alone."
+            )
+        description["bases"] = [
+            [
+                type(basis).__name__,
+                {name: int(value) for name, value in dataclasses.asdict(basis).items()},
+            ]
+            for basis in obj.bases
+        ]
+        obj = obj.coefficients
+    if isinstance(obj, HT | HTMatrix):
+        description["children"] = obj.tree.children
+    if tensor_of(obj)._runs[0].ndim != 4:
+        raise ValueError("This is a batch of tensors. Save them one by one.")
+    return description | {"complex": obj.dtype.kind == "c"}, list(map(np.asarray, obj.cores))
+
+
+def _put_together(description: dict[str, Any], cores: list[np.ndarray]) -> Any:
+    kind: Any = _KINDS[description["kind"]]
+    if description["complex"]:
+        cores = [core.view(np.result_type(core, np.complex64))[..., 0] for core in cores]
+    if kind is FunctionalTT:
+        return kind(TT(cores), [_BASES[name](**fields) for name, fields in description["bases"]])
+    if kind not in (HT, HTMatrix):
+        return kind(cores)
+    order = len(description["children"]) + 1
+    subtrees: list[Any] = list(range(order))
+    for left, right in description["children"]:
+        subtrees.append((subtrees[left], subtrees[right]))
+        subtrees[left] = subtrees[right] = None
+    return kind(cores[:order], cores[order:], subtrees[-1])
+
+
+def _digest(text: str, cores: list[np.ndarray]) -> str:
+    digest = hashlib.sha256(text.encode())
+    for core in cores:
+        digest.update(f"{core.dtype.name}{core.shape}".encode() + core.tobytes())
+    return digest.hexdigest()
