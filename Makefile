@@ -18,6 +18,7 @@ lint: $(VENV)/.installed-dev
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python experiments/bermudan_speed.py
+	$(BIN)/python experiments/library_speed.py
 
 clean:
 	rm -rf $(VENV) build *.egg-info

@@ -1,4 +1,4 @@
-"""Prices by NumPy and SciPy alone, against which the experiments and the tests check the solver."""
+"""Answers by NumPy and SciPy alone, against which the experiments and the tests check ours."""
 
 from types import SimpleNamespace
 from typing import Any
@@ -86,3 +86,16 @@ def european_max_call(
     one = stats.lognorm(vol * np.sqrt(years), scale=median)
     tail = integrate.quad(lambda level: 1 - one.cdf(level) ** assets, strike, one.isf(1e-14))[0]
     return np.exp(-rate * years) * tail
+
+
+def laplacian(points: int) -> np.ndarray:
+    """Minus the second derivative on the interior points of [0, 1]."""
+    return (points + 1) ** 2 * (2 * np.eye(points) - np.eye(points, k=1) - np.eye(points, k=-1))
+
+
+def poisson_at(index: np.ndarray, points: int) -> np.ndarray:
+    """Entries of the solution for a right side of ones, as the heat flow's integral over time."""
+    values, vectors = np.linalg.eigh(laplacian(points))
+    times = np.exp(np.arange(-45, 3, 0.1))
+    decayed = vectors * vectors.sum(axis=0) @ np.exp(-np.outer(values, times))
+    return 0.1 * decayed[index].prod(axis=1) @ times

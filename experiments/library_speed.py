@@ -5,7 +5,8 @@ Unset OPENBLAS_CORETYPE and OPENBLAS_L2_SIZE first: they slow the NumPy-based pe
 
 import multiprocessing
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import jax
@@ -170,5 +171,166 @@ def scaling() -> None:
             )
 
 
+def _relative(found: Any, exact: np.ndarray) -> str:
+    return f"{np.linalg.norm(np.asarray(found) - exact) / np.linalg.norm(exact):.1e}"
+
+
+def _fastest(
+    fits: Iterable[Callable[[], Any]], error: Callable[[Any], str], goal: float
+) -> tuple[Any, ...]:
+    """The first of ever finer fits to reach `goal`: its first and warm seconds, error and self."""
+    for fit in fits:
+        jax.clear_caches()
+        result, first = timed(fit)
+        if float(error(result)) <= goal:
+            break
+    return f"{first:.2f}", f"{warm(fit):.3f}", error(result), fit
+
+
+def cross() -> None:
+    """Each library gets the loosest of a ladder of settings that reaches the error."""
+    import teneva
+    import tntorch
+    import torch
+
+    torch.set_default_dtype(torch.float64)
+    functions = {
+        "1 / (1 + sum)": (20, 32, lambda x: 1 / (1 + x.sum(axis=1))),
+        "root of 1 + squares": (10, 16, lambda x: np.sqrt(1 + (x**2).sum(axis=1))),
+    }
+
+    def case(
+        name: str, order: int, mode: int, function: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        grid, shape, asked = np.linspace(0, 1, mode), (mode,) * order, [0]
+        fresh = np.random.default_rng(1).integers(0, mode, (10_000, order))
+
+        def entries(index: Any) -> np.ndarray:
+            asked[0] += len(index)
+            return function(grid[np.asarray(index, int)])
+
+        def ours(rtol: float) -> list[Any]:
+            return jt.cross(entries, shape, rtol, key=KEY).value.cores
+
+        def by_teneva(rtol: float) -> list[Any]:
+            return teneva.cross(
+                entries, teneva.rand(shape, 1, seed=0), e=rtol, nswp=30, dr_min=1, dr_max=2
+            )
+
+        def by_tntorch(rtol: float) -> list[Any]:
+            domain = [torch.arange(mode, dtype=torch.float64)] * order
+            options = {
+                "function_arg": "matrix",
+                "eps": rtol,
+                "verbose": False,
+                "suppress_warnings": True,
+            }
+            return tntorch.cross(
+                lambda index: torch.tensor(entries(index)), domain, **options
+            ).cores
+
+        def error(cores: list[Any]) -> str:
+            return _relative(
+                teneva.get_many(list(map(np.asarray, cores)), fresh), function(grid[fresh])
+            )
+
+        for library, fit in [("jaxtensor", ours), ("teneva", by_teneva), ("tntorch", by_tntorch)]:
+            *figures, chosen = _fastest((partial(fit, 10.0**-k) for k in range(4, 11)), error, 1e-8)
+            asked[0] = 0
+            chosen()
+            row(f"{name}, {order} x {mode}", library, *figures, f"{asked[0]:,}")
+
+    header("Function", "Library", "First call, s", "Warm, s", "Error", "Entries asked for")
+    for name, settings in functions.items():
+        case(name, *settings)
+
+
+def regression() -> None:
+    """tntorch has no regression on a basis. teneva is given the rank; jaxtensor finds it."""
+    import teneva
+
+    rng = np.random.default_rng(0)
+    functions = {
+        "sin(sum), 6 variables": (6, 2, 1e-4, lambda x: np.sin(x.sum(axis=1))),
+        "1 / (12 + sum), 10 variables": (10, 3, 1e-3, lambda x: 1 / (12 + x.sum(axis=1))),
+    }
+
+    def case(
+        name: str, order: int, rank: int, goal: float, function: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        points, fresh = rng.uniform(-1, 1, (2, 10_000, order))
+        values = function(points)
+
+        def ours(max_rank: int) -> Any:
+            return jt.regress(
+                points, values, jt.Chebyshev(6), key=KEY, max_rank=max_rank, regularization=0
+            ).value
+
+        def by_teneva(sweeps: int) -> Any:
+            start = teneva.rand([7] * order, rank, seed=0)
+            return teneva.als_func(points, values, start, nswp=sweeps, e=1e-16, lamb=1e-10)
+
+        ladders = [
+            ("jaxtensor", (partial(ours, k) for k in (4, 8)), lambda f: f(fresh)),
+            (
+                "teneva",
+                (partial(by_teneva, 2**k) for k in range(8)),
+                lambda f: teneva.func_get(fresh, f, -1, 1),
+            ),
+        ]
+        for library, fits, predict in ladders:
+            row(
+                name,
+                f"{goal:.0e}",
+                library,
+                *_fastest(fits, lambda f, p=predict: _relative(p(f), function(fresh)), goal)[:3],
+            )
+
+    header("10,000 samples, degree 6", "Goal", "Library", "First call, s", "Warm, s", "Error")
+    for name, settings in functions.items():
+        case(name, *settings)
+
+
+def gradient() -> None:
+    def case(kind: str, order: int, mode: int, rank: int, samples: int) -> None:
+        x = getattr(jt, kind).random(KEY, (mode,) * order, rank)
+        index = jax.random.randint(KEY, (samples, order), 0, mode, jnp.int32)
+
+        def loss(x: Any, index: jax.Array) -> jax.Array:
+            return jnp.sum((x.at_indices(index) - 1) ** 2)
+
+        value = jax.jit(loss)
+        slope = jax.jit(lambda x, index: jt.riemannian_grad(partial(loss, index=index))(x))
+        first = timed(slope, x, index)[1]
+        once, both = warm(lambda: value(x, index)), warm(lambda: slope(x, index))
+        row(
+            kind,
+            f"{order}, {mode}, {rank}",
+            f"{samples:,}",
+            f"{first:.1f}",
+            f"{1e3 * once:.1f}",
+            f"{1e3 * both:.1f}",
+            f"{both / once:.1f}",
+        )
+
+    header(
+        "Format",
+        "Order, mode, rank",
+        "Samples",
+        "First call, s",
+        "Loss, ms",
+        "Gradient, ms",
+        "Ratio",
+    )
+    for kind in ("TT", "HT"):
+        for sizes in [
+            (10, 10, 5, 10_000),
+            (10, 10, 10, 100_000),
+            (20, 100, 10, 50_000),
+            (100, 10, 10, 20_000),
+        ]:
+            case(kind, *sizes)
+
+
 if __name__ == "__main__":
-    run(__doc__, [rounding, dot, entries, scaling])
+    run(__doc__, [rounding, dot, entries, cross, regression, scaling, gradient])

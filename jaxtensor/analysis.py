@@ -33,7 +33,7 @@ class SobolIndices(NamedTuple):
 
 
 class Entry(NamedTuple):
-    index: Array
+    index: Array  # type: ignore[assignment]
     value: Array
 
 
@@ -139,7 +139,7 @@ def _centred(x: AbstractTensor, weights: Weights) -> Any:
 
 def _search(train: Any, candidates: int) -> Array:
     cores = stacked(orthogonalize(train, "right")._net, max(train.shape), max(train.ranks))
-    return _beam(cores, np.int32(train.shape), candidates)
+    return _beam(cores, np.asarray(train.shape, np.int32), candidates)
 
 
 @partial(jax.jit, static_argnums=2)
@@ -172,7 +172,7 @@ def _draw(cores: Array, count: int, key: PRNGKeyArray) -> tuple[Array, Array]:
         masses = split_scale(einsum("anb,b->an", core, rest))[0]
         return masses.sum(axis=1), masses
 
-    def choose(rows: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def choose(rows: Array, inputs: Any) -> tuple[Array, Any]:
         core, masses, key = inputs
         chances = einsum("ma,an->mn", rows, masses)
         totals = chances.sum(axis=1)

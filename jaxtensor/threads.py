@@ -1,11 +1,21 @@
 """Compiled tasks on all cores. XLA alone leaves cores idle on blocks that fit in cache."""
 
+import functools
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import scipy.linalg  # noqa: F401  (loads the LAPACK that JAX calls, for threadpoolctl to find)
+import threadpoolctl
+
+from .tracing import is_eager
+
+_SMALL_MATRIX = 2**18
+_limiting = threading.Lock()
+_pools = functools.cache(threadpoolctl.ThreadpoolController)
 
 
 def cores() -> int:
@@ -28,3 +38,18 @@ def in_parallel(tasks: Sequence[Callable[[], Any]], *, first_alone: bool = True)
         yield from pool.map(run, tasks[first_alone:])
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def with_serial_lapack(size: int, compiled: Callable[..., Any], *arguments: Any) -> Any:
+    """Call code that factors many matrices of about `size` numbers.
+
+    On small ones LAPACK's threads only spin against XLA's, so they rest until the call ends.
+    """
+    pays = 2**12 < size < _SMALL_MATRIX and jax.default_backend() == "cpu" and is_eager(arguments)
+    if not pays or not _limiting.acquire(blocking=False):
+        return compiled(*arguments)
+    try:
+        with _pools().limit(limits=1, user_api="blas"):
+            return jax.block_until_ready(compiled(*arguments))
+    finally:
+        _limiting.release()

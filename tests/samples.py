@@ -52,11 +52,6 @@ def sample_matrix(kind, rows, columns, seed=0, complex_entries=False, rank=None)
     return jt.HTMatrix([leaf.reshape(m, n, -1) for leaf, m, n in parts], x.transfers, x.tree)
 
 
-def laplacian(points):
-    """Minus the second derivative on the interior points of [0, 1]."""
-    return (points + 1) ** 2 * (2 * np.eye(points) - np.eye(points, k=1) - np.eye(points, k=-1))
-
-
 def dense(x):
     """The array that the cores of `x` define, without the library's contractions."""
     cores = [np.asarray(core) for core in x.cores]

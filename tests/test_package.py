@@ -43,14 +43,18 @@ def test_importing_is_light_and_changes_no_setting(tmp_path):
 import sys, jax
 before = dict(jax.config.values)
 import jaxtensor
-print([m for m in ("pandas", "pydantic", "typer", "rich", "matplotlib", "safetensors") if m in sys.modules])
+heavy = ("pandas", "pydantic", "typer", "rich", "matplotlib", "safetensors")
+print([m for m in heavy if m in sys.modules])
 import jaxtensor.solvers
 print([name for name, value in before.items() if jax.config.values[name] != value])
 """
     assert python(code, tmp_path).split() == ["[]", "[]"]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/library.md", "docs/bermudan.md"])
+@pytest.mark.parametrize(
+    "page",
+    ["README.md", *(f"docs/{name}.md" for name in ("library", "fitting", "equations", "bermudan"))],
+)
 def test_the_python_examples_in_the_docs_run(page, tmp_path):
     blocks = re.findall(
         r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL

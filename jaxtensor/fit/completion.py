@@ -114,8 +114,10 @@ def _grow(
         x, steps = fitter.fit(x, fitter.ranks(rank), training, 0.02)
         error = held.root(x)
         better = (rank == 1) | (error < _GAIN * state.errors[state.best_rank - 1])
-        best = _pick(better, (x, rank), (state.best, state.best_rank))
-        return _Growth(x, rank, *best, state.errors.at[rank - 1].set(error), state.steps + steps)
+        best, best_rank = _pick(better, (x, rank), (state.best, state.best_rank))
+        return _Growth(
+            x, rank, best, best_rank, state.errors.at[rank - 1].set(error), state.steps + steps
+        )
 
     def going(state: _Growth) -> Any:
         higher = fitter.ranks(state.rank + 1)
@@ -152,13 +154,13 @@ def _checked_samples(
     index, values = checked_indices(indices, shape), jnp.asarray(values)
     if values.shape != (len(index),) or len(index) < 2:
         raise ValueError(
-            f"Expected one value for each of 2 or more indices; got {values.shape} for {len(index)}."
+            f"Expected one value for each of 2 or more indices: {values.shape} for {len(index)}."
         )
     if is_concrete(known(values)) and not (finite := np.isfinite(known(values))).all():
         raise ValueError(f"Value {np.argmin(finite)} is a NaN or an infinity.")
     for mode, size in enumerate(shape if is_concrete(index) else ()):
         if not (seen := np.bincount(index[:, mode], minlength=size)).all():
             raise ValueError(
-                f"No sample has index {np.argmin(seen)} in mode {mode}, so nothing determines that slice."
+                f"No sample has index {np.argmin(seen)} in mode {mode}, so that slice is unknown."
             )
     return jnp.asarray(index, jnp.int32), values.astype(jnp.result_type(float, values))

@@ -1,5 +1,7 @@
 """Alternating least squares for the entries of a TT: each slice has its own small problem."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,15 +22,15 @@ def alternate(
     least_gain: float,
     max_sweeps: int,
 ) -> tuple[Array, Array]:
-    """Sweep a left-orthonormal stack of cores while the loss falls. Also gives the sweeps' number."""
+    """Sweep a left-orthonormal stack of cores while the loss falls. Also counts the sweeps."""
 
-    def half_sweep(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+    def half_sweep(state: Any, _: None) -> tuple[Any, None]:
         cores, modes, ranks, index, loss = state
         cores, modes, ranks, index = flipped(cores), modes[::-1], ranks[::-1], index[::-1]
         cores, loss = _refit(cores, modes, ranks, index, values, weights, loss)
         return (cores, modes, ranks, index, loss), None
 
-    def sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def sweep(state: Any) -> Any:
         cores, loss, _, count = state
         (cores, *_, new), _ = lax.scan(half_sweep, (cores, modes, ranks, index.T, loss), length=2)
         return cores, new, (count < 3) | (new < (1 - least_gain) * loss), count + 1
@@ -54,9 +56,7 @@ def _refit(
     )
     samples = jnp.sum(weights > 0)
 
-    def step(
-        carry: tuple[Array, Array], inputs: tuple[Array, ...]
-    ) -> tuple[tuple[Array, Array], Array]:
+    def step(carry: tuple[Array, Array], inputs: Any) -> tuple[tuple[Array, Array], Array]:
         (left, factor), (core, right, index, mode, before, after) = carry, inputs
         slices = einsum("ab,bnc->nac", factor, core).reshape(size, -1)
         tiles = tiled(index, size, len(index))
@@ -65,9 +65,9 @@ def _refit(
             ..., None, :
         ]
         design = design.reshape(*root.shape, -1)
-        residual = root * tiles.gather(values) - einsum("tmi,ti->tm", design, slices[tiles.index])
+        residual = root * tiles.gather(values) - einsum("tmi,ti->tm", design, slices[tiles.slices])
         gram, descent = (
-            jax.ops.segment_sum(part, tiles.index, size)
+            jax.ops.segment_sum(part, tiles.slices, size)
             for part in (
                 einsum("tmi,tmj->tij", design.conj(), design),
                 einsum("tmi,tm->ti", design.conj(), residual),

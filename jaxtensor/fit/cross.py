@@ -41,7 +41,7 @@ class Pivots:
 
 
 class CrossStats(NamedTuple):
-    """`error` is relative, in root mean square, on random entries that played no part in the fit."""
+    """`error` is a relative root mean square on random entries that had no part in the fit."""
 
     error: Array
     samples: int
@@ -153,7 +153,7 @@ def _search(
         largest = pool[np.argmax(np.abs(sample(pool)))]
         rtol, floor = tolerance_for(rtol, sample.dtype), 4 * float(jnp.finfo(sample.dtype).eps)
         search = Search(tree, shape, sample, largest, max_rank, rng)
-        tolerance, hints, fresh = max(rtol / (4 * math.sqrt(len(tree))), floor), pool[:2], draw()
+        tolerance, hints, fresh = max(rtol / (10 * math.sqrt(len(tree))), floor), pool[:2], draw()
         sample(fresh)
         errors = []
         for sweep in range(1, max_sweeps + 1):
@@ -189,7 +189,7 @@ def _search(
         )
     if not small and not sample.all_values().any():
         return best, RESULTS.all_zero, sweep
-    return best, RESULTS.successful if min(errors) <= rtol else result, sweep  # type: ignore[operator]
+    return best, RESULTS.successful if min(errors) <= (rtol or 0) else result, sweep
 
 
 def _mean_size(values: np.ndarray) -> float:

@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray
 from ..formats.algebra import map_nodes
 from ..formats.contractions import split_dot
 from ..formats.entries import entries
-from ..formats.networks import random_net
+from ..formats.nodes import random_net
 from ..formats.padding import bucket, even_modes, reshaped
 from ..formats.passes import Net
 from ..formats.projection import Plan, plan
@@ -97,7 +97,7 @@ class Fitter(NamedTuple):
 
     def narrowed(self, x: Net, rank: Any, rtol: Array) -> tuple[Net, Array]:
         """`x` without the columns that `rtol` does not need, and its ranks."""
-        return cut(x, self._layout(x, self.ranks(rank)), tolerance_per_cut(rtol, self.tree))  # type: ignore[arg-type]
+        return cut(x, self._layout(x, self.ranks(rank)), tolerance_per_cut(rtol, self.tree))
 
     def fit(self, x: Net, ranks: Any, misfit: Misfit, least_gain: float) -> tuple[Net, Array]:
         """Lower the misfit until ten steps gain less than `least_gain` of it. Also the steps."""

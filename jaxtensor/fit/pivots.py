@@ -42,7 +42,7 @@ class Skeleton(NamedTuple):
         fibres = np.full((len(self.fibres), *size), zero)
         pivots = np.tile(np.where(np.eye(size[2]), one, zero), (len(fibres), 1, 1))
         for t, fibre in enumerate(self.fibres):
-            fibres[(t, *map(slice, fibre.shape))] = fibre
+            fibres[t][tuple(map(slice, fibre.shape))] = fibre
         for t, (fibre, rows) in enumerate(zip(self.fibres, self.rows, strict=False)):
             pivots[t, : len(rows), : len(rows)] = fibre.reshape(-1, len(rows))[rows]
         values = jnp.concatenate([values, jnp.array([0, 1], values.dtype)])
@@ -77,7 +77,7 @@ def evaluate(
 
 
 class Search:
-    """Alternating maxvol (Oseledets and Tyrtyshnikov 2010), with extra candidates to raise ranks."""
+    """Alternating maxvol (Oseledets and Tyrtyshnikov 2010), with spare candidates."""
 
     def __init__(
         self,

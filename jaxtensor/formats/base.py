@@ -210,9 +210,9 @@ def floating_runs(nodes: Sequence[Any]) -> Runs:
 
 
 def is_scalar(value: Any) -> bool:
-    return isinstance(value, numbers.Number | np.ndarray | np.generic | Array) and not np.ndim(
-        value
-    )  # type: ignore[arg-type]
+    if isinstance(value, np.ndarray | np.generic | Array):
+        return value.ndim == 0
+    return isinstance(value, numbers.Number)
 
 
 def alike(x: AbstractTensor, y: AbstractTensor) -> tuple[Any, Any]:

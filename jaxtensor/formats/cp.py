@@ -18,7 +18,8 @@ from .base import AbstractTensor, built, floating_runs, on_device
 from .contractions import Scaled, rescaled
 from .cp_fitting import fit_factors
 from .indexing import by_blocks, checked_shape
-from .networks import HT, TT, AbstractNetwork, nodes_of
+from .networks import HT, TT, AbstractNetwork
+from .nodes import nodes_of
 from .passes import Net
 from .runs import Runs, align, merge, on_host, resized, shapes, stack, sweep, unstack
 from .tree import Tree, as_tree, chain, roles
@@ -27,7 +28,7 @@ from .truncation import check_limits
 
 @final
 class CP(AbstractTensor):
-    """The tensor whose entry (i, j, ...) is the sum over r of `factors[0][i, r] * factors[1][j, r] ...`.
+    """Entry (i, j, ...) is the sum over r of `factors[0][i, r] * factors[1][j, r] ...`.
 
     A vector counts as a factor of one column.
     """
@@ -173,7 +174,7 @@ def _on_tree(runs: Runs, tree: Tree) -> Net:
     identity = np.eye(rank, dtype=runs[0].dtype)
     transfers = [np.broadcast_to(identity, (forks, 1, rank, rank))] if forks else []
     pieces = []
-    for role, run in align(roles(tree), (*on_host(runs), *transfers)):  # type: ignore[arg-type]
+    for role, run in align(roles(tree), (*on_host(runs), *transfers)):
         has_left, _, has_parent = role.shape[2:]
         if has_left and not has_parent:
             pieces.append(run.transpose(0, 3, 2, 1))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -56,11 +57,11 @@ def _fibres(x: TT) -> Runs:
     longest = int(np.argmax(x.shape))
     dense = jnp.moveaxis(x.to_dense(), longest, 0)
     others = np.indices(dense.shape[1:]).reshape(x.ndim - 1, dense[0].size)
-    factors = [
+    factors: list[Any] = [
         np.eye(size, dtype=x.dtype)[:, index]
         for size, index in zip(dense.shape[1:], others, strict=True)
     ]
-    factors.insert(longest, dense.reshape(len(dense), -1))  # type: ignore[arg-type]
+    factors.insert(longest, dense.reshape(len(dense), -1))
     return stack([factor[None] for factor in factors])
 
 

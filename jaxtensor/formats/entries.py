@@ -25,7 +25,7 @@ class Tiles(NamedTuple):
 
     samples: Array  # (tiles, size); a place that is not used holds the number of samples
     places: Array  # where each sample is, flat
-    index: Array  # of each tile
+    slices: Array  # the index that each tile shares
 
     def gather(self, rows: Array) -> Array:
         return rows.at[self.samples].get(mode="clip")
@@ -39,8 +39,10 @@ def tiled(index: Array, mode: int, largest: int = 64) -> Tiles:
     ends = jnp.cumsum(tiles)
     places = _take((ends - tiles) * size, index) + earlier
     most = count // size + mode
-    samples = jnp.full(most * size, count, jnp.int32).at[places]
-    samples = samples.set(jnp.arange(count, dtype=jnp.int32), mode="drop", unique_indices=True)
+    unused = jnp.full(most * size, count, jnp.int32)
+    samples = unused.at[places].set(
+        jnp.arange(count, dtype=jnp.int32), mode="drop", unique_indices=True
+    )
     owners = jnp.searchsorted(ends, jnp.arange(most), side="right", method="compare_all")
     return Tiles(samples.reshape(most, size), places, jnp.minimum(owners, mode - 1))
 
@@ -75,7 +77,7 @@ def select(rows: Array, core: Array, index: Array) -> Array:
     if slices[0].size < 64 or len(index) < 24 * len(slices):
         return _slice_by_slice(rows, core, index)
     tiles = tiled(index, len(slices))
-    products = matmul(tiles.gather(rows), _take(slices, tiles.index))
+    products = matmul(tiles.gather(rows), _take(slices, tiles.slices))
     return _take(products.reshape(-1, core.shape[2]), tiles.places)
 
 

@@ -27,10 +27,10 @@ def checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
     return tuple(map(int, shape))
 
 
-def checked_axes(axes: int | Sequence[int], ndim: int) -> list[int]:
+def checked_axes(axes: Any, ndim: int) -> list[int]:
     """Distinct modes, with negative ones counted from the end."""
-    listed = [axes] if isinstance(axes, numbers.Integral) else list(axes)  # type: ignore[arg-type]
-    valid = all(isinstance(axis, numbers.Integral) and -ndim <= axis < ndim for axis in listed)
+    listed: list[Any] = [axes] if isinstance(axes, numbers.Integral) else list(axes)
+    valid = all(isinstance(axis, int | np.integer) and -ndim <= axis < ndim for axis in listed)
     if not valid or len({axis % ndim for axis in listed}) < len(listed):
         raise ValueError(f"Expected distinct modes of a tensor of order {ndim}, got {axes!r}.")
     return [int(axis % ndim) for axis in listed]

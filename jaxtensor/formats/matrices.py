@@ -16,7 +16,8 @@ from . import algebra, regrouping
 from .base import AbstractArithmetic, AbstractTensor, abridged, built, is_scalar
 from .cp import CP
 from .indexing import checked_indices, checked_shape
-from .networks import HT, TT, AbstractNetwork, check_cores
+from .networks import HT, TT, AbstractNetwork
+from .nodes import check_cores
 from .runs import Runs, template
 from .splitting import as_dense
 from .tree import Tree
@@ -132,15 +133,13 @@ class AbstractMatrix(AbstractArithmetic):
         return other._tensor
 
     def _operand(self, other: Any) -> tuple[AbstractNetwork, list[tuple[int, int, int]]]:
-        """What this matrix is applied to, as a tensor in its format, and each mode's three sizes."""
+        """What this matrix is applied to, as a tensor in its format, and each mode's sizes."""
         if isinstance(other, AbstractMatrix):
             tensor, rows, columns = other._tensor, other.row_shape, other.col_shape
         elif isinstance(other, AbstractTensor):
             tensor, rows, columns = other, other.shape, (1,) * other.ndim
         else:
-            raise TypeError(
-                f"A matrix applies to a low-rank tensor or matrix, not a {type(other).__name__}."
-            )
+            raise TypeError(f"Expected a low-rank tensor or matrix, got a {type(other).__name__}.")
         if rows != self.col_shape:
             raise ValueError(
                 f"The matrix applies to shape {abridged(self.col_shape)}, not {abridged(rows)}."

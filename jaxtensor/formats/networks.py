@@ -1,31 +1,27 @@
 """The tensor-train and hierarchical Tucker formats."""
 
 import abc
-import itertools
 import math
 from collections.abc import Collection, Sequence
 from typing import Any, Self, final
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from ..checks import check_count
 from ..tracing import array_module
 from . import algebra, contractions, regrouping, surgery
 from .base import AbstractTensor, built, floating_runs, on_device
 from .entries import entries
 from .halves import dot_by_halves
 from .indexing import checked_shape
+from .nodes import check_cores, check_tree_nodes, nodes_of, ones_net, random_net
 from .padding import evened
 from .passes import Net
-from .runs import Runs, mirrored, stack, unstack
+from .runs import Runs, mirrored, stack
 from .splitting import as_dense, decompose
-from .tree import Tree, as_tree, chain, node_shapes, uniform_ranks
+from .tree import Tree, as_tree, chain
 from .truncation import check_limits, rounded
 
 
@@ -45,7 +41,7 @@ class AbstractNetwork(AbstractTensor):
         return self._net.modes
 
     def _ones(self) -> Self:
-        return self._from_net(_ones(self._net.tree, self.shape, self.dtype))
+        return self._from_net(ones_net(self._net.tree, self.shape, self.dtype))
 
     def _plus(self, other: Self) -> Self:
         return self._from_net(algebra.add(self._net, other._net))
@@ -63,10 +59,10 @@ class AbstractNetwork(AbstractTensor):
         return contractions.to_dense(self._net)
 
     def _entries(self, index: Any) -> Array:
-        return entries(*evened(self._net), index)
+        return entries(evened(self._net)[0], index)
 
     def _dot(self, other: Self) -> Array:
-        nets = evened(self._net, other._net)
+        nets = evened(self._net, other._net, alike=True)
         product = dot_by_halves(*nets)
         return contractions.dot(*nets) if product is None else product
 
@@ -119,7 +115,7 @@ class TT(AbstractNetwork):
 
     @classmethod
     def ones(cls, shape: Sequence[int], dtype: DTypeLike = float) -> "TT":
-        return cls._from_net(_ones(chain(len(checked_shape(shape))), shape, dtype))
+        return cls._from_net(ones_net(chain(len(checked_shape(shape))), shape, dtype))
 
     @property
     def cores(self) -> list[Array]:
@@ -196,7 +192,7 @@ class HT(AbstractNetwork):
         if not frames:
             raise ValueError("An HT needs at least one leaf.")
         self.tree = as_tree(tree, len(frames))
-        _check_tree_nodes(self.tree, [array.shape for array in frames + joints])
+        check_tree_nodes(self.tree, [array.shape for array in frames + joints])
         self._runs = floating_runs([frame[None] for frame in frames] + joints)
 
     @classmethod
@@ -230,7 +226,7 @@ class HT(AbstractNetwork):
 
     @classmethod
     def ones(cls, shape: Sequence[int], dtype: DTypeLike = float, *, tree: Any = None) -> "HT":
-        return cls._from_net(_ones(as_tree(tree, len(checked_shape(shape))), shape, dtype))
+        return cls._from_net(ones_net(as_tree(tree, len(checked_shape(shape))), shape, dtype))
 
     @property
     def cores(self) -> list[Array]:
@@ -295,70 +291,3 @@ class HT(AbstractNetwork):
 
     def _like(self, other: AbstractTensor) -> "HT | None":
         return self if isinstance(other, HT) and other.tree == self.tree else None
-
-
-def random_net(
-    key: PRNGKeyArray, tree: Tree, shape: Sequence[int], rank: int, dtype: DTypeLike
-) -> Net:
-    check_count("rank", rank, 1)
-    groups = itertools.groupby(node_shapes(tree, shape, uniform_ranks(tree, rank)))
-    sizes = tuple((len(list(run)), *map(int, node)) for node, run in groups)
-    return Net(tree, _normal_runs(key, sizes, jnp.result_type(dtype)))
-
-
-@jax.jit(static_argnums=(1, 2))
-def _normal_runs(key: PRNGKeyArray, sizes: tuple[tuple[int, ...], ...], dtype: np.dtype) -> Runs:
-    ends = list(itertools.accumulate(map(math.prod, sizes)))
-    draws = jnp.split(jax.random.normal(key, ends[-1:], dtype), ends[:-1])
-    return tuple(
-        part.reshape(size) / math.sqrt(size[1] * size[2])
-        for part, size in zip(draws, sizes, strict=True)
-    )
-
-
-def check_cores(cores: Sequence[tuple[int, ...]]) -> None:
-    if not cores:
-        raise ValueError("A TT needs at least one core.")
-    rank = 1
-    for k, shape in enumerate(cores):
-        if len(shape) != 3 or min(shape) < 1:
-            raise ValueError(f"Core {k} has shape {shape}; it must be (rank, mode, rank), all > 0.")
-        if shape[0] != rank:
-            reason = f"core {k - 1} ends with rank {rank}" if k else "the first rank must be 1"
-            raise ValueError(f"Core {k} starts with rank {shape[0]}, but {reason}.")
-        rank = shape[2]
-    if rank != 1:
-        raise ValueError(f"Core {len(cores) - 1} ends with rank {rank}; the last rank must be 1.")
-
-
-def _check_tree_nodes(tree: Tree, nodes: Sequence[tuple[int, ...]]) -> None:
-    if len(nodes) != len(tree):
-        raise ValueError(
-            f"{tree.ndim} leaves need {tree.ndim - 1} transfers, got {len(nodes) - tree.ndim}."
-        )
-    for k, shape in enumerate(nodes[: tree.ndim]):
-        if len(shape) != 2 or min(shape) < 1:
-            raise ValueError(f"Leaf {k} has shape {shape}; it must be (mode, rank), both > 0.")
-    for k, (shape, (a, b)) in enumerate(zip(nodes[tree.ndim :], tree.children, strict=True)):
-        below = (nodes[a][-1], nodes[b][-1])
-        if len(shape) != 3 or shape[:2] != below or shape[2] < 1:
-            raise ValueError(
-                f"Transfer {k} has shape {shape}, but it joins nodes {a} and {b}, so it must be "
-                f"({below[0]}, {below[1]}, rank)."
-            )
-    if nodes[-1][-1] != 1:
-        raise ValueError(f"The root has rank {nodes[-1][-1]}; it must be 1.")
-
-
-def nodes_of(runs: Runs) -> list[Array]:
-    """The nodes one by one, also of a batch of tensors."""
-    if runs[0].ndim == 4:
-        return list(on_device(tuple(unstack(runs))))
-    return [node for run in runs for node in jnp.moveaxis(run, -4, 0)]
-
-
-def _ones(tree: Tree, shape: Sequence[int], dtype: DTypeLike) -> Net:
-    dtype = jnp.result_type(float, dtype)
-    return Net(
-        tree, stack([np.ones(node, dtype) for node in node_shapes(tree, shape, [1] * len(tree))])
-    )

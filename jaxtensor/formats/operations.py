@@ -13,7 +13,7 @@ from ..tracing import array_module
 from . import algebra
 from .base import AbstractTensor, alike, floating_runs
 from .indexing import checked_axes
-from .matrices import AbstractMatrix, diagonal_matrix, wrap
+from .matrices import AbstractMatrix, HTMatrix, TTMatrix, diagonal_matrix, wrap
 from .networks import HT, TT, AbstractNetwork
 from .passes import Net
 from .tree import NONE, as_tree, chain, links
@@ -104,16 +104,16 @@ def mode_product(x: AbstractTensor, matrices: Mapping[int, ArrayLike] | Sequence
     return result._sum() if len(gone) == len(shape) else result._squeezed(gone) if gone else result
 
 
-def kron(*factors: LowRank) -> Any:
-    """The Kronecker product of tensors, or of matrices, in one format. Their modes follow in turn."""
+def kron(*factors: Any) -> Any:
+    """The Kronecker product of tensors, or of matrices, whose modes follow in turn."""
     if len({type(factor) for factor in factors}) != 1:
         names = ", ".join(type(factor).__name__ for factor in factors) or "nothing"
         raise TypeError(f"kron takes one or more factors of one format, got {names}.")
     product = functools.reduce(lambda x, y: x._outer(y), map(tensor_of, factors))
     if not isinstance(factors[0], AbstractMatrix):
         return product
-    rows = tuple(itertools.chain(*(factor.row_shape for factor in factors)))  # type: ignore[union-attr]
-    return wrap(product, rows, tuple(itertools.chain(*(factor.col_shape for factor in factors))))  # type: ignore[union-attr]
+    rows = tuple(itertools.chain(*(factor.row_shape for factor in factors)))
+    return wrap(product, rows, tuple(itertools.chain(*(factor.col_shape for factor in factors))))
 
 
 def kron_sum(
@@ -164,7 +164,7 @@ def quantize(x: Any, base: int = 2, max_rank: int | None = None, rtol: float | N
     Every mode must be a power of `base`. `reshape` joins the digits again.
     """
     network_of(x)
-    if isinstance(x, AbstractMatrix):
+    if isinstance(x, TTMatrix | HTMatrix):
         rows, columns = [], []
         for m, n in zip(x.row_shape, x.col_shape, strict=True):
             for row, column in itertools.zip_longest(
@@ -172,7 +172,7 @@ def quantize(x: Any, base: int = 2, max_rank: int | None = None, rtol: float | N
             ):
                 rows.append(row)
                 columns.append(column)
-        return x.reshape(rows, columns, max_rank, rtol)  # type: ignore[attr-defined]
+        return x.reshape(rows, columns, max_rank, rtol)
     return x.reshape([digit for size in x.shape for digit in _digits(size, base)], max_rank, rtol)
 
 

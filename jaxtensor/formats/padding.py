@@ -8,8 +8,9 @@ from .runs import resized
 from .tree import Tree, is_chain, node_keys, node_shapes, parameters, uniform_ranks
 
 _MOST_RUNS = 12
-_SMALL = 2**20  # so few numbers cost less to compute with than to compile for
-_COMMON_WIDTHS = [(12, 2**15), (36, 2**18)]  # for tensors that stay within so many numbers
+_SMALL = 2**21  # so few numbers cost less to compute with than to compile for
+# Ranks that small tensors share, each while it takes no more than so many numbers.
+_COMMON_WIDTHS = [(12, 2**16), (24, 2**18), (36, 2**19), (48, 2**20), (64, 2**21)]
 
 
 def bucket(size: int) -> int:
@@ -23,19 +24,21 @@ def reshaped(net: Net, modes: Sequence[int], ranks: Sequence[int]) -> Net:
     return Net(net.tree, resized(net.runs, node_shapes(net.tree, modes, ranks)))
 
 
-def evened(*nets: Net, always: bool = False) -> tuple[Net, ...]:
+def evened(*nets: Net, always: bool = False, alike: bool = False) -> tuple[Net, ...]:
     """Tensors of one shape, padded alike to few runs, unless that would cost more than it saves.
 
-    Tensors that are even already stay as they are, unless `always`.
+    Tensors that are even already stay as they are, unless `always`. With `alike`, small
+    ones get equal ranks too.
     """
     runs = max(len(net.runs) for net in nets)
     if runs <= 3 and not always:
         return nets
     tree, modes = nets[0].tree, even_modes(nets[0].tree, nets[0].modes)
-    ranks = [even_ranks(tree, modes, net.ranks) for net in nets]
+    shared = _common_ranks(tree, modes, max(max(net.ranks) for net in nets)) if alike else None
+    ranks = [shared or _even_ranks(tree, modes, net.ranks) for net in nets]
     size = sum(parameters(tree, modes, each) for each in ranks)
     held = sum(run.size for net in nets for run in net.runs)
-    if runs <= _MOST_RUNS and size > max(_SMALL, 3 * held):
+    if runs <= _MOST_RUNS and size > max(_SMALL * len(nets), 3 * held):
         return nets
     return tuple(reshaped(net, modes, each) for net, each in zip(nets, ranks, strict=True))
 
@@ -46,11 +49,15 @@ def even_modes(tree: Tree, modes: Sequence[int]) -> list[int]:
     return [max(modes)] * len(modes)
 
 
-def even_ranks(tree: Tree, modes: Sequence[int], ranks: Sequence[int]) -> list[int]:
-    for width, most in _COMMON_WIDTHS:
-        common = uniform_ranks(tree, width)
-        if max(ranks) <= width and parameters(tree, modes, common) <= most:
-            return common
+def _common_ranks(tree: Tree, modes: Sequence[int], rank: int) -> list[int] | None:
+    width, most = next((pair for pair in _COMMON_WIDTHS if pair[0] >= rank), (rank, 0))
+    ranks = uniform_ranks(tree, width)
+    return ranks if parameters(tree, modes, ranks) <= most else None
+
+
+def _even_ranks(tree: Tree, modes: Sequence[int], ranks: Sequence[int]) -> list[int]:
+    if common := _common_ranks(tree, modes, max(ranks)):
+        return common
     if is_chain(tree) or max(ranks) <= 16:
         return uniform_ranks(tree, bucket(max(ranks)))
     # Most nodes of a tree are near its leaves, where ranks are often far lower.

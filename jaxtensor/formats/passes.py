@@ -36,6 +36,11 @@ class Net(NamedTuple):
         return tuple(shape[2] for shape in shapes(self.runs))
 
     @property
+    def largest(self) -> int:
+        """How many numbers the largest node holds."""
+        return max(run.size // len(run) for run in self.runs)
+
+    @property
     def dtype(self) -> np.dtype:
         return self.runs[0].dtype
 
@@ -100,13 +105,14 @@ Bonds = Sequence[int]  # each bond has the number of the node under it
 def _parts(tree: Tree, chains: Sequence[Runs]) -> list[tuple[list[Array], Bonds, list[Bonds]]]:
     """Each run of equal nodes, their own bonds, and those of their left and right children."""
     kinds = template([(1,)] * tree.ndim + [(2,)] * (tree.ndim - 1))
-    parts, start = [], 0
+    parts: list[tuple[list[Array], Bonds, list[Bonds]]] = []
+    start = 0
     for kind, *arrays in align(kinds, *chains):
         stop = start + len(kind)
         below: list[Bonds] = [tree._left[start:stop], tree._right[start:stop]]
         parts.append((arrays, range(start, stop), below if start >= tree.ndim else []))
         start = stop
-    return parts  # type: ignore[return-value]
+    return parts
 
 
 class _Post:
@@ -136,7 +142,7 @@ class _Post:
         targets: Sequence[Bonds],
         reverse: bool = False,
     ) -> tuple[Array, ...]:
-        """Run `step` on a run of nodes, which read one bond of each source and write the targets."""
+        """Run `step` on a run of nodes. Each reads a bond of every source, and writes targets."""
         if all(bond in self.places for bond in itertools.chain(*sources)):
             incoming = [_pick(self.stacks[k], slots) for k, slots in map(self._address, sources)]
             messages, outputs = jax.vmap(step)(incoming, *arrays)

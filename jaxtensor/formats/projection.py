@@ -7,7 +7,7 @@ truncation of Grasedyck (2010).
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,9 +26,9 @@ class Plan(NamedTuple):
     """What each node becomes. Only `widths` and the presence of `modes` shape the compiled code."""
 
     widths: Runs  # a template of the ranks that are stored; past `limits` they hold zeros
-    limits: Array
-    modes: Array | None  # the true sizes, unless no mode or right bond has any padding
-    untouched: Array  # nodes that keep their columns, as neither they nor any above are cut
+    limits: Any
+    modes: Any  # the true sizes, unless no mode or right bond has any padding
+    untouched: Any  # nodes that keep their columns, as neither they nor any above are cut
 
 
 def plan(
@@ -43,9 +43,9 @@ def plan(
     sizes[: len(modes)] = modes
     return Plan(
         template([(width,) for width in widths]),
-        limits if isinstance(limits, Array) else np.asarray(limits, np.int32),  # type: ignore[arg-type]
-        None if is_chain(tree) and tuple(modes) == tuple(padded_modes) else sizes,  # type: ignore[arg-type]
-        np.arange(len(tree)) == len(tree) - 1 if untouched is None else np.asarray(untouched),  # type: ignore[arg-type]
+        limits if isinstance(limits, Array) else np.asarray(limits, np.int32),
+        None if is_chain(tree) and tuple(modes) == tuple(padded_modes) else sizes,
+        np.arange(len(tree)) == len(tree) - 1 if untouched is None else np.asarray(untouched),
     )
 
 
@@ -55,10 +55,10 @@ def in_use(shape: Sequence[int], first: ArrayLike, second: ArrayLike) -> Array:
 
 
 class _Message(NamedTuple):
-    """The old frame in the coordinates of the new one, of which `count` are in use."""
+    """The old frame in the coordinates of the new one, of which `used` are not padding."""
 
     factor: Scaled
-    count: Array
+    used: Array
 
 
 def environments(x: Net) -> Runs:
@@ -118,9 +118,9 @@ def project(
         frame, exponent = rescaled(
             node.reshape(-1, node.shape[2]), left.factor, right and right.factor
         )
-        second = right.count if right else node.shape[1] if plan.modes is None else mode
-        rows = None if plan.modes is None else in_use(node.shape[:2], left.count, second)
-        size, count = width.shape[1], jnp.minimum(limit, left.count * second)
+        second = right.used if right else node.shape[1] if plan.modes is None else mode
+        rows = None if plan.modes is None else in_use(node.shape[:2], left.used, second)
+        size, count = width.shape[1], jnp.minimum(limit, left.used * second)
         weighted = frame if weights is None else split_scale(matmul(frame, weight.T))[0]
         if weights is None or (rough and weighted.shape[1] == size):
             u = basis(weighted[:, :size], count, rows)
@@ -134,5 +134,5 @@ def project(
     start = _Message(unit(dtype), jnp.int32(1))
     modes = plan.limits if plan.modes is None else plan.modes
     settings = (plan.widths, (plan.limits,), (modes,), (plan.untouched,), weights or plan.widths)
-    last, (runs, (ranks,)) = up(tree, step, start, *settings, *operands)  # type: ignore[arg-type]
+    last, (runs, (ranks,)) = up(tree, step, start, *settings, *operands)
     return runs, last.factor.exponent, ranks

@@ -68,7 +68,7 @@ def round_sum(
 def round_product(
     x: LowRank, y: LowRank, max_rank: int, *, key: PRNGKeyArray, oversampling: int = _OVERSAMPLING
 ) -> Any:
-    """The randomised rounding of `x @ y` if `x` is a matrix, else of `x * y`, without forming it."""
+    """The randomised rounding of `x @ y` if `x` is a matrix, else of `x * y`, never formed."""
     _check_sketch(max_rank, oversampling)
     if isinstance(x, AbstractMatrix):
         operand, sizes = x._operand(y)

@@ -18,7 +18,7 @@ from jax import Array, lax
 from ..linalg.dense import padded
 from ..tracing import array_module, is_concrete
 
-Runs = tuple[Array, ...]
+Runs = tuple[Any, ...]  # of JAX arrays, or of NumPy arrays while their values are known
 
 
 def stack(arrays: Sequence[Any]) -> Runs:
@@ -48,7 +48,7 @@ def shapes(runs: Runs) -> list[tuple[int, ...]]:
 def template(sizes: Sequence[tuple[int, ...]]) -> Runs:
     """A chain of empty arrays, which tells a step static sizes: those of `array.shape[1:]`."""
     groups = itertools.groupby(sizes)
-    return tuple(np.empty((len(list(group)), 0, *size), bool) for size, group in groups)  # type: ignore[misc]
+    return tuple(np.empty((len(list(group)), 0, *size), bool) for size, group in groups)
 
 
 def resized(runs: Runs, targets: Sequence[tuple[int, ...]]) -> Runs:
@@ -63,7 +63,7 @@ def resized(runs: Runs, targets: Sequence[tuple[int, ...]]) -> Runs:
 def on_host(runs: Runs) -> Runs:
     """Known values on a CPU as NumPy views, so that reshaping them compiles nothing."""
     if is_concrete(runs) and jax.default_backend() == "cpu":
-        return tuple(map(np.asarray, runs))  # type: ignore[arg-type]
+        return tuple(map(np.asarray, runs))
     return runs
 
 

@@ -7,6 +7,7 @@ factorisation (Al Daas et al. 2023, "randomize then orthogonalize").
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from ..linalg.dense import einsum, inner, split_scale
+from ..threads import with_serial_lapack
 from .algebra import spread
 from .padding import evened, reshaped
 from .passes import Net, absorb, down, up
@@ -32,14 +34,14 @@ def sketched_sum(terms: Sequence[Net], max_rank: int, oversampling: int, key: PR
     ranks = [[*np.sum([net.ranks for net in nets], axis=0)[:-1], 1] for nets in (terms, even)]
     tree, modes = terms[0].tree, (terms[0].modes, even[0].modes)
     operands = [roles(tree), *(net.runs for net in even)]
-    return _run(_sum, operands, tree, *modes, *ranks, max_rank, oversampling, key)
+    return _run(_sum, operands, tree, modes, ranks, max_rank, oversampling, key)
 
 
 def sketched_hadamard(x: Net, y: Net, max_rank: int, oversampling: int, key: PRNGKeyArray) -> Net:
     a, b = evened(x, y)
     ranks = np.multiply(x.ranks, y.ranks), np.multiply(a.ranks, b.ranks)
     return _run(
-        _hadamard, [a.runs, b.runs], x.tree, x.modes, a.modes, *ranks, max_rank, oversampling, key
+        _hadamard, [a.runs, b.runs], x.tree, (x.modes, a.modes), ranks, max_rank, oversampling, key
     )
 
 
@@ -58,21 +60,21 @@ def sketched_composition(
     layout = template([*sizes, *[()] * (len(a.tree) - len(sizes))])
     ranks = np.multiply(a.ranks, b.ranks), np.multiply(even_a.ranks, even_b.ranks)
     operands = [layout, even_a.runs, even_b.runs]
-    return _run(_composition, operands, a.tree, modes, modes, *ranks, max_rank, oversampling, key)
+    return _run(_composition, operands, a.tree, (modes, modes), ranks, max_rank, oversampling, key)
 
 
 def _run(
     contraction: Contraction,
     operands: list[Runs],
     tree: Tree,
-    modes: Sequence[int],
-    padded_modes: Sequence[int],
-    ranks: Sequence[int],
-    padded_ranks: Sequence[int],
+    all_modes: Sequence[Any],
+    all_ranks: Sequence[Any],
     max_rank: int,
     oversampling: int,
     key: PRNGKeyArray,
 ) -> Net:
+    """Modes and ranks come in pairs: the true ones, and those of the padded operands."""
+    (modes, padded_modes), (ranks, padded_ranks) = all_modes, all_ranks
     limits = attainable_ranks(tree, modes, np.minimum(ranks, max_rank).tolist())
     layout = plan(tree, modes, padded_modes, np.minimum(padded_ranks, max_rank).tolist(), limits)
     sketch_ranks = [max_rank + oversampling] * (len(tree) - 1) + [1]
@@ -80,7 +82,8 @@ def _run(
         template(node_shapes(tree, padded_modes, np.asarray(each).tolist()))
         for each in (sketch_ranks, padded_ranks)
     ]
-    result = _sketch(contraction, tree, operands, *sizes, layout, key)
+    largest = max(math.prod(run.shape[2:]) for run in sizes[0])
+    result = with_serial_lapack(largest, _sketch, contraction, tree, operands, *sizes, layout, key)
     check_finite(result.runs[-1])
     return reshaped(result, modes, limits)
 
@@ -135,10 +138,10 @@ def _noise(key: PRNGKeyArray, sizes: Runs, dtype: np.dtype) -> Runs:
 
 
 def _sum(left: Array, right: Array | None, role: Array, *nodes: Array) -> Array:
-    def blocks(message: Array | None, axis: int) -> list[Array | None]:
+    def blocks(message: Array | None, axis: int) -> Sequence[Array | None]:
         if message is None or not role.shape[1 + axis]:
             return [message] * len(nodes)
-        return jnp.split(message, np.cumsum([node.shape[axis] for node in nodes])[:-1], axis=1)  # type: ignore[return-value]
+        return jnp.split(message, np.cumsum([node.shape[axis] for node in nodes])[:-1], axis=1)
 
     parts = list(map(absorb, nodes, blocks(left, 0), blocks(right, 1)))
     return jnp.concatenate(parts, axis=2) if role.shape[3] else sum(parts[1:], parts[0])

@@ -36,7 +36,7 @@ def split(
         return u[:, :rank], rest[:rank]
     wide = matrix.shape[1] > 2 * len(matrix)
     u, s, _ = np.linalg.svd(
-        np.linalg.qr(matrix.T, mode="r").T if wide else matrix, full_matrices=False
+        np.transpose(np.linalg.qr(matrix.T, mode="r")) if wide else matrix, full_matrices=False
     )
     u = u[:, : rank if rtol is None else min(rank, rank_needed(s, rtol))]
     return u, u.conj().T @ matrix
@@ -67,7 +67,7 @@ def as_dense(array: ArrayLike) -> Any:
 
 
 def decompose(dense: Any, tree: Tree, max_rank: int | None, rtol: float | None) -> list[Any]:
-    """The nodes of an array, by SVDs from the leaves to the root (Oseledets 2011, Grasedyck 2010)."""
+    """The nodes of an array, by SVDs from the leaves to the root."""
     check_limits(max_rank, rtol, dense)
     tolerance = None if rtol is None else tolerance_per_cut(rtol, tree)
     xp = module_of(dense)

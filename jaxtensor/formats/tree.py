@@ -56,7 +56,10 @@ class Tree:
     @classmethod
     def linear(cls, ndim: int) -> "Tree":
         """The tree that adds one mode at a time, as a tensor train does."""
-        return cls(functools.reduce(lambda tree, mode: (tree, mode), range(1, ndim), 0))  # type: ignore[arg-type,return-value]
+        pairs: Any = 0
+        for mode in range(1, ndim):
+            pairs = (pairs, mode)
+        return cls(pairs)
 
     @functools.cached_property
     def ndim(self) -> int:
@@ -200,7 +203,7 @@ def parameters(tree: Tree, modes: Sequence[int], ranks: Sequence[int]) -> int:
 
 
 def _parse(nested: Any) -> tuple[list[int], dict[Any, tuple[Any, Any]]]:
-    """The leaves, and each inner node's children, these first. A linear tree is too deep to recurse."""
+    """The leaves, and each inner node's children. A linear tree is too deep to recurse."""
     leaves: list[int] = []
     joins: dict[Any, tuple[Any, Any]] = {}
     join = object()

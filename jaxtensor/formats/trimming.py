@@ -48,7 +48,11 @@ def plan_trim(
         (*shapes[t][:2], after[t], flags[a], flags[b]) for t, (a, b) in enumerate(links(tree))
     ]
     skipped = template([()] * (handed_down.index(True) if is_chain(tree) else 0))
-    trim = Trim(skipped[0] if skipped else np.empty((0, 0)), np.int32(upward), np.int32(downward))  # type: ignore[arg-type]
+    trim = Trim(
+        skipped[0] if skipped else np.empty((0, 0)),
+        np.asarray(upward, np.int32),
+        np.asarray(downward, np.int32),
+    )
     return trim, (np.asarray(uncut) & (after == limits)).tolist()
 
 
@@ -56,7 +60,7 @@ def shortened(x: Net) -> Net:
     """A train without the redundant ranks at its ends, in smaller shapes."""
     runs, order = x.runs, len(x.tree)
     for _ in range(2):
-        done = []
+        done: list[Array] = []
         core = runs[0][0]
         while len(done) < order - 1 and (rows := core.shape[0] * core.shape[1]) < core.shape[2]:
             done.append(jnp.eye(rows, dtype=x.dtype).reshape(1, *core.shape[:2], rows))
@@ -70,11 +74,11 @@ def trimmed(x: Net, trim: Trim) -> Net:
     """The same tensor in the same shapes, with zeros past the trimmed ranks."""
     one = jnp.ones((1, 1), x.dtype)
     if not is_chain(x.tree):
-        _, (runs,) = up(x.tree, _hand_up, one, x.runs, (trim.upward,))  # type: ignore[arg-type]
-        return Net(x.tree, down(x.tree, _hand_down, one, runs, (trim.downward,))[0])  # type: ignore[arg-type]
+        _, (runs,) = up(x.tree, _hand_up, one, x.runs, (trim.upward,))
+        return Net(x.tree, down(x.tree, _hand_down, one, runs, (trim.downward,))[0])
     start, order = len(trim.skipped), len(x.tree)
     end = take(x.runs, start, order)
-    (end,) = down(chain(order - start), _hand_down, one, end, (trim.downward[start:],))  # type: ignore[arg-type]
+    (end,) = down(chain(order - start), _hand_down, one, end, (trim.downward[start:],))
     return Net(x.tree, merge([*take(x.runs, 0, start), *end]))
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..checks import check_count, check_reachable, check_tolerance
+from ..threads import with_serial_lapack
 from ..tracing import is_concrete, is_eager, known
 from .algebra import spread
 from .padding import evened, reshaped
@@ -42,7 +43,7 @@ def check_finite(root: Array) -> None:
         raise ValueError("The tensor holds a NaN or an infinity.")
 
 
-def tolerance_per_cut(rtol: float, tree: Tree) -> float:
+def tolerance_per_cut(rtol: Any, tree: Tree) -> Any:
     """The errors at the cuts are orthogonal, so they add in squares."""
     return rtol / math.sqrt(max(len(tree) - 1, 1))
 
@@ -58,7 +59,7 @@ def rounded(x: Net, max_rank: int | None, rtol: Any, *, check: bool = True) -> N
         x.tree, modes, x.ranks, even.modes, even.ranks, max_rank, rtol is None
     )
     tolerance = None if rtol is None else tolerance_per_cut(rtol, x.tree)
-    result, ranks = cut(even, layout, tolerance, trim)
+    result, ranks = with_serial_lapack(even.largest, cut, even, layout, tolerance, trim)
     if check:
         check_finite(result.runs[-1])
     ranks = layout.limits if rtol is None or not is_concrete(known(ranks)) else known(ranks)

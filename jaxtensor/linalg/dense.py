@@ -37,7 +37,7 @@ def split_scale(array: Array, axis: int | None = None) -> tuple[Array, Array]:
     return array * _power_of_two(-exponent, largest.dtype), exponent
 
 
-def _power_of_two(exponent: Array, dtype: DTypeLike) -> Array:
+def _power_of_two(exponent: ArrayLike, dtype: DTypeLike) -> Array:
     # From its bits: ldexp is a dozen operations, and sweeps do this at every core.
     info = jnp.finfo(dtype)
     biased = jnp.clip(exponent, info.minexp - 1, info.maxexp - 1) + 1 - info.minexp

@@ -1,6 +1,7 @@
 """Iterations for dense vectors, with operators given as functions."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,23 +16,67 @@ Operator = Callable[[Array], Array]
 def gmres(
     operator: Operator, rhs: Array, rtol: ArrayLike, restart: int, cycles: int
 ) -> tuple[Array, Array]:
-    """Restarted GMRES from zero: the solution, and its relative residual."""
-    rhs, exponent = split_scale(rhs)
-    # JAX's own takes any norm below the precision for zero, so the operator is scaled too.
-    _, gain = split_scale(operator(rhs))
-    solution, _ = jax.scipy.sparse.linalg.gmres(
-        lambda v: scaled(operator(v), -gain),
-        rhs,
-        tol=rtol,
-        restart=restart,
-        maxiter=cycles,
-        solve_method="incremental",
+    """Restarted GMRES from zero: the solution, and a bound on its relative residual.
+
+    The operator is traced once. In JAX's own GMRES its copies would take most of the compile time.
+    """
+    target, exponent = split_scale(rhs.ravel())
+    size, length = min(restart, rhs.size), jnp.linalg.norm(target)
+    first = jnp.eye(size + 1, 1, dtype=rhs.dtype)[:, 0]
+
+    def arnoldi(state: Any) -> Any:
+        k, basis, hessenberg, null, _ = state
+        vector, column = operator(basis[k].reshape(rhs.shape)).ravel(), 0
+        for _ in range(2):
+            weights = matmul(basis, vector.conj()).conj()
+            vector, column = vector - matmul(weights, basis), column + weights
+        vector, gained = split_scale(vector)
+        height = jnp.linalg.norm(vector)
+        inverse = reciprocal(height, height > 0)
+        # The residual is inverse to the length of the Hessenberg matrix's left null vector.
+        null = null.at[k + 1].set(-scaled(matmul(null, column) * inverse, -gained))
+        hessenberg = hessenberg.at[:, k].set(column).at[k + 1, k].set(scaled(height, gained))
+        return (
+            k + 1,
+            basis.at[k + 1].set(vector * inverse),
+            hessenberg,
+            null,
+            (height > 0) / jnp.linalg.norm(null),
+        )
+
+    def cycle(state: Any) -> Any:
+        solution, residual, left, roundoff, count = state
+        basis = jnp.outer(first, residual / left)
+        start = (
+            jnp.int32(0),
+            basis,
+            jnp.eye(size + 1, size, -1, rhs.dtype),
+            first,
+            jnp.ones_like(left),
+        )
+        k, basis, hessenberg, *_ = lax.while_loop(
+            lambda s: (s[0] < size) & (s[4] * left > rtol * length), arnoldi, start
+        )
+        q, r = jnp.linalg.qr(hessenberg)
+        weights = jax.scipy.linalg.solve_triangular(r, q[0].conj() * left)
+        residual = matmul(first * left - matmul(hessenberg, weights), basis)
+        gain = jnp.max(jnp.abs(hessenberg) * (jnp.arange(size) < k))
+        roundoff += jnp.finfo(rhs.dtype).eps * gain * jnp.max(jnp.abs(weights))
+        return (
+            solution + matmul(weights, basis[:-1]),
+            residual,
+            jnp.linalg.norm(residual),
+            roundoff,
+            count + 1,
+        )
+
+    start = (jnp.zeros_like(target), target, length, jnp.zeros_like(length), 0)
+    solution, _, left, roundoff, _ = lax.while_loop(
+        lambda s: (s[2] > rtol * length) & (s[4] < cycles), cycle, start
     )
-    length = jnp.linalg.norm(rhs)
-    error = jnp.linalg.norm(scaled(operator(solution), -gain) - rhs) * reciprocal(
+    return scaled(solution, exponent).reshape(rhs.shape), (left + roundoff) * reciprocal(
         length, length != 0
     )
-    return scaled(solution, exponent - gain), error
 
 
 def lowest(
@@ -43,11 +88,12 @@ def lowest(
 ) -> tuple[Array, Array]:
     """The lowest eigenpairs of a Hermitian operator by LOBPCG (Knyazev 2001).
 
-    Vectors are columns. `precondition(residuals, values)` gives the new search directions.
+    Vectors are columns, and `start` has three for each pair that is wanted.
+    `precondition(residuals, values)` gives the new search directions.
     """
-    count = start.shape[1]
+    count = start.shape[1] // 3
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(state: Any) -> Any:
         _, vectors, search, previous, _, step = state
         q = jnp.linalg.qr(jnp.hstack([vectors, search, previous]))[0]
         image = operator(q)
@@ -65,10 +111,15 @@ def lowest(
             step + 1,
         )
 
-    def going(state: tuple[Array, ...]) -> Array:
+    def going(state: Any) -> Array:
         return (state[4] > tolerance) & (state[5] < steps)
 
     real = start.real.dtype
-    state = (jnp.zeros(count, real), start, start, start, jnp.asarray(jnp.inf, real), jnp.int32(0))
+    state = (
+        jnp.zeros(count, real),
+        *jnp.hsplit(start, 3),
+        jnp.asarray(jnp.inf, real),
+        jnp.int32(0),
+    )
     values, vectors, *_ = lax.while_loop(going, improve, state)
     return values, vectors

@@ -27,7 +27,7 @@ def maxvol(matrix: ArrayLike) -> Any:
         order, _, upper = scipy.linalg.lu(matrix, p_indices=True)
         if not np.diagonal(upper).all():
             raise ValueError("maxvol needs independent columns.")
-        rows = np.argsort(order)[:size]
+        rows: Any = np.argsort(order)[:size]
     else:
         rows = lax.linalg.lu(matrix)[2][:size]
 

@@ -19,6 +19,7 @@ from ..formats.stacks import stacked, unstacked
 from ..formats.tree import chain, uniform_ranks
 from ..formats.truncation import orthogonalized, rounded
 from ..linalg.dense import padded
+from ..threads import with_serial_lapack
 from ..tracing import is_eager, while_loop
 from .local import stacked_operator
 from .method import AbstractLinearSolver, Outcome
@@ -56,8 +57,8 @@ class AMEn(AbstractLinearSolver):
 class ALS(AbstractLinearSolver):
     """Sweeps over a TT of the fixed rank `max_rank` (Holtz, Rohwedder and Schneider 2012)."""
 
-    max_rank: int
     rtol: float | None = None
+    max_rank: int = 16
     max_sweeps: int = 50
 
     def __check_init__(self) -> None:
@@ -87,19 +88,18 @@ class Settings(NamedTuple):
 
 class Swept(NamedTuple):
     block: Block
-    values: Array
-    residual: Array
-    sweeps: Array
-    idle: Array  # sweeps since the last gain
-    safety: Array  # the share of rtol that the cores get
-    needed: Array
-    trimmed: Array  # whether the last sweep ended without widening
+    values: Any
+    residual: Any
+    sweeps: Any
+    idle: Any  # sweeps since the last gain
+    safety: Any  # the share of rtol that the cores get
+    needed: Any
+    trimmed: Any  # whether the last sweep ended without widening
 
 
 def _solved(matrix: AbstractMatrix, rhs: TT, start: Net, settings: Settings) -> Outcome:
-    source = orthogonalized(rhs._net)
-    width = max(source.ranks)
-    source = stacked(source, max(rhs.shape), bucket(width) if width > 1 else 1)
+    width = max(rhs.ranks)
+    source = stacked(orthogonalized(rhs._net), max(rhs.shape), bucket(width) if width > 1 else 1)
     state = iterate(matrix, source, orthogonalized(start), np.ones((1, 1)), settings)
     (x,) = trains(state.block, rhs.shape, settings.max_rank)
     return Outcome(x, state.sweeps, state.sweeps >= settings.max_sweeps)
@@ -116,21 +116,26 @@ def iterate(
     possible = [
         min(math.prod(modes[:k]), math.prod(modes[k:])) * count for k in range(len(modes) + 1)
     ]
-    widest = min(max(possible), (max_rank or math.inf) + kick)
+    widest = min(max(possible), (max_rank or max(possible)) + kick)
 
     def width_for(rank: int) -> int:
         return max(
             min(bucket(max(rank, _FIRST_WIDTH)), widest) if eager else widest, *start.ranks, kick
-        )  # type: ignore[return-value]
+        )
 
     def step(state: Swept) -> Swept:
         block = (
             _widened(state.block, width_for(int(state.needed) + 2 * kick)) if eager else state.block
         )
         width = block.tail.shape[1]
-        limits = np.int32([min(rank, width) for rank in possible])
-        problem = Problem(operator, rhs, np.int32(modes), limits, np.int32(max_rank or width))  # type: ignore[arg-type]
-        return _step(problem, state._replace(block=block), rtol, max_sweeps, kick > 0)
+        limits = np.asarray([min(rank, width) for rank in possible], np.int32)
+        problem = Problem(
+            operator, rhs, np.asarray(modes, np.int32), limits, np.int32(max_rank or width)
+        )
+        settings = (rtol, max_sweeps, kick > 0)
+        return with_serial_lapack(
+            width * size * width, _step, problem, state._replace(block=block), *settings
+        )
 
     def going(state: Swept) -> Array:
         hopeful = (state.residual > rtol) & (state.idle < _PATIENCE) & (state.sweeps < max_sweeps)
@@ -138,13 +143,13 @@ def iterate(
 
     width, size = width_for(max(start.ranks) + kick), max(modes)
     noise = np.random.default_rng(0).normal(size=(len(modes), max(kick, 1), size, max(kick, 1)))
-    ranks = np.int32([1, *start.ranks])
+    ranks = np.asarray([1, *start.ranks], np.int32)
     block = Block(
         stacked(start, size, width),
         ranks,
         padded(np.asarray(tail, dtype), (count, width)),
         noise.astype(dtype),
-    )  # type: ignore[arg-type]
+    )
     real, none = jnp.finfo(dtype).dtype.type, np.int32(0)
     first = Swept(
         block,
@@ -155,7 +160,7 @@ def iterate(
         real(0.5 / len(modes) ** 0.5),
         none,
         np.False_,
-    )  # type: ignore[arg-type]
+    )
     return while_loop(going, step, first)
 
 
@@ -219,5 +224,5 @@ def trains(block: Block, modes: Sequence[int], max_rank: int | None) -> list[TT]
     if is_eager(block):
         ranks = [*np.asarray(block.ranks)[1:-1].tolist(), 1]
     else:
-        ranks = uniform_ranks(tree, min(max_rank, block.tail.shape[1]))  # type: ignore[type-var,arg-type]
+        ranks = uniform_ranks(tree, min(max_rank or 1, block.tail.shape[1]))
     return [TT._from_net(unstacked(_ended(block.cores, tail), modes, ranks)) for tail in block.tail]

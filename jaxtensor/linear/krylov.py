@@ -32,7 +32,7 @@ class _System(NamedTuple):
 
     matrix: AbstractMatrix
     preconditioner: Any
-    max_rank: int | None
+    max_rank: Any
     eager: bool
     goal: Any = None
 
@@ -42,7 +42,7 @@ class _System(NamedTuple):
             x._net, self.max_rank, jnp.clip(rtol, 4 * jnp.finfo(x.dtype).eps, 0.03), check=False
         )
         if not self.eager:
-            net = reshaped(net, x.shape, uniform_ranks(net.tree, self.max_rank))  # type: ignore[arg-type]
+            net = reshaped(net, x.shape, uniform_ranks(net.tree, self.max_rank))
         return x._from_net(net)
 
     def iterate(self, x: Any, goal: Any = None) -> Any:
@@ -64,7 +64,7 @@ class _System(NamedTuple):
         )
 
 
-def _ratio(a: Array, b: Array) -> Array:
+def _ratio(a: Any, b: Array) -> Array:
     """At a breakdown this is zero, which ends the cycle."""
     return a * reciprocal(b, b != 0)
 
@@ -187,7 +187,7 @@ class BiCGStab(AbstractKrylov):
 
 @final
 class GMRES(AbstractKrylov):
-    """Minimal residuals (Saad and Schultz 1986), for any matrix, restarted every `restart` steps."""
+    """Minimal residuals (Saad and Schultz 1986), for any matrix, in cycles of `restart`."""
 
     restart: int = 20
 

@@ -62,7 +62,7 @@ class Local(NamedTuple):
     operator: Array
     right: Array
 
-    def __call__(self, core: Array) -> Array:
+    def apply(self, core: Array) -> Array:
         return einsum("aiqc,dqc->aid", _half(self.left, self.operator, core), self.right)
 
     def dense(self) -> Array:
@@ -82,13 +82,13 @@ class Local(NamedTuple):
         def precondition(core: Array) -> Array:
             return used * _in_bases(bases, inverse, core)
 
-        residual = rhs - self(start)
+        residual = rhs - self.apply(start)
         length = jnp.linalg.norm(residual)
         rtol = jnp.clip(
             tolerance * reciprocal(length, length > 0), 10 * jnp.finfo(rhs.dtype).eps, 1
         )
         return start + precondition(
-            gmres(lambda core: self(precondition(core)), residual, rtol, 25, 4)[0]
+            gmres(lambda core: self.apply(precondition(core)), residual, rtol, 25, 4)[0]
         )
 
     def lowest(self, start: Array, used: Array, tolerance: ArrayLike) -> tuple[Array, Array]:
@@ -108,7 +108,7 @@ class Local(NamedTuple):
         bases, diagonal = self._eigenbases()
 
         def apply(vector: Array) -> Array:
-            return self(vector.reshape(used.shape)).ravel() + padding * vector
+            return self.apply(vector.reshape(used.shape)).ravel() + padding * vector
 
         def precondition(residual: Array, value: Array) -> Array:
             gaps = jnp.abs(diagonal - value) + jnp.linalg.norm(residual)
@@ -117,7 +117,20 @@ class Local(NamedTuple):
                 * _in_bases(bases, reciprocal(gaps, gaps > 0), residual.reshape(used.shape)).ravel()
             )
 
-        columns = start.reshape(count, -1).T
+        # The start may be exact eigenvectors but not the lowest, so the search gets rivals.
+        real = (
+            einsum(
+                "aid,aA,iI,dD->AID", used.astype(padding.dtype), *(jnp.abs(b) ** 2 for b in bases)
+            )
+            > 0.5
+        )
+        _, least = jax.lax.top_k(jnp.where(real, -diagonal.real, -jnp.inf).ravel(), 2 * count)
+        parts = [
+            basis[:, k]
+            for basis, k in zip(bases, jnp.unravel_index(least, used.shape), strict=True)
+        ]
+        rivals = einsum("ak,ik,dk->aidk", *parts).reshape(-1, 2 * count)
+        columns = jnp.hstack([start.reshape(count, -1).T, rivals])
         values, vectors = lowest(
             jax.vmap(apply, 1, 1), jax.vmap(precondition, (1, 0), 1), columns, tolerance, 40
         )

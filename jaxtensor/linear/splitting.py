@@ -20,7 +20,7 @@ def symmetric_step(
 ) -> tuple[Array, Array]:
     """Advance left-orthonormal cores, and give the largest relative error of an exponential."""
 
-    def half(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
+    def half(state: Any, _: None) -> tuple[Any, Array]:
         cores, operator, modes, ranks = (
             flipped(state[0]),
             flipped(state[1]),
@@ -30,8 +30,8 @@ def symmetric_step(
         cores, error = _left_to_right(cores, operator, modes, ranks, step / 2)
         return (cores, operator, modes, ranks), error
 
-    (cores, *_), errors = lax.scan(half, (cores, operator, modes, ranks), length=2)
-    return cores, errors.max()
+    state, errors = lax.scan(half, (cores, operator, modes, ranks), length=2)
+    return state[0], errors.max()
 
 
 def _left_to_right(
@@ -49,7 +49,7 @@ def _left_to_right(
     ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         (left, factor), (core, part, right, mode, before, after, is_last) = carry, inputs
         core, forward = _exponential(
-            Local(left, part, right), einsum("ab,bnc->anc", factor, core), step
+            Local(left, part, right).apply, einsum("ab,bnc->anc", factor, core), step
         )
         core, factor = split_core(core, before, mode, after)
         left = extend(left, core, part, core)

@@ -90,7 +90,7 @@ class Theta(AbstractIntegrator):
             return x, result, residuals
 
         def padded(x: Any) -> Any:
-            ranks = uniform_ranks(x._net.tree, solver.max_rank)  # type: ignore[arg-type]
+            ranks = uniform_ranks(x._net.tree, solver.max_rank or 1)
             return x._from_net(reshaped(x._net, x.shape, ranks))
 
         @jax.checkpoint
@@ -145,7 +145,13 @@ class ProjectorSplitting(AbstractIntegrator):
         @jax.checkpoint
         def advance(cores: Array, k: Array) -> tuple[Array, Array]:
             operator = stacked_operator(matrix((k + 0.5) * step)).astype(cores.dtype)
-            return symmetric_step(cores, operator, np.int32(modes), np.int32([1, *ranks]), step)
+            return symmetric_step(
+                cores,
+                operator,
+                np.asarray(modes, np.int32),
+                np.asarray([1, *ranks], np.int32),
+                step,
+            )
 
         cores, errors = jax.lax.scan(advance, cores, jnp.arange(self.steps))
         fine = known(errors).max() <= jnp.finfo(cores.dtype).eps ** 0.5

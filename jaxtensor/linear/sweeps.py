@@ -22,10 +22,10 @@ from .local import Local, edge, extend
 class Block(NamedTuple):
     """Left-orthonormal cores. Train k ends in the vector `tail[k]`, on the last core's bond."""
 
-    cores: Array
-    ranks: Array  # all order + 1 of them
-    tail: Array
-    residual: Array  # cores of the residual's directions
+    cores: Any
+    ranks: Any  # all order + 1 of them
+    tail: Any
+    residual: Any  # cores of the residual's directions
 
 
 class Problem(NamedTuple):
@@ -33,9 +33,9 @@ class Problem(NamedTuple):
 
     operator: Array
     rhs: Array | None
-    modes: Array
-    limits: Array
-    cap: Array
+    modes: Any
+    limits: Any
+    cap: Any
 
     def flipped(self) -> "Problem":
         rhs = None if self.rhs is None else flipped(self.rhs)
@@ -74,9 +74,7 @@ def sweep(
     `tolerance` is for each core's residual. If it is negative, the ranks stay as they are.
     """
 
-    def half(
-        state: tuple[Problem, Block], widen: Array
-    ) -> tuple[tuple[Problem, Block], tuple[Array, Array]]:
+    def half(state: Any, widen: Any) -> tuple[Any, Any]:
         problem, block = state[0].flipped(), state[1]
         turned = Block(flipped(block.cores), block.ranks[::-1], block.tail, flipped(block.residual))
         block, values, needed = _left_to_right(problem, turned, tolerance, widen)
@@ -122,7 +120,7 @@ def _left_to_right(
             cores: Array, operators: tuple[Array, Array], sources: tuple[Array, Array]
         ) -> Array:
             targets = values[:, None, None, None] * cores if problem.rhs is None else source[None]
-            images = jax.vmap(Local(operators[0], operator, operators[1]))(cores)
+            images = jax.vmap(Local(operators[0], operator, operators[1]).apply)(cores)
             return images - einsum("ab,kbnc,dc->kand", sources[0], targets, sources[1])
 
         matrix = _unfolded(cores)

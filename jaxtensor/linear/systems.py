@@ -51,10 +51,10 @@ def solve(
         raise TypeError(
             f"method must be ALS, AMEn, CG, BiCGStab or GMRES, such as jt.AMEn(); got {method!r}."
         )
-    rhs, initial = (x and operand(matrix, x) for x in (rhs, initial))
-    dtype = jnp.result_type(*(x.dtype for x in (matrix, rhs, initial) if x is not None))
+    given, initial = operand(matrix, rhs), initial and operand(matrix, initial)
+    dtype = jnp.result_type(*(x.dtype for x in (matrix, given, initial) if x is not None))
     rtol = tolerance_for(method.rtol, dtype)
-    a, b, start = known((matrix, rhs * np.ones((), dtype), initial))
+    a, b, start = known((matrix, given * np.ones((), dtype), initial))
     check_shapes_known(method.max_rank, a, b, start)
     gain, length = typical_gain(a), norm(b)
     if is_concrete(gain, length) and not (0 < gain < np.inf and np.isfinite(length)):
@@ -67,7 +67,9 @@ def solve(
     x *= length / gain
     residual = norm(b - a @ x) * shrink
     if not is_concrete(matrix, rhs):
-        x = x._from_net(with_derivative(x._net, _equation, even_operator(matrix), _even(rhs._net)))
+        x = x._from_net(
+            with_derivative(x._net, _equation, even_operator(matrix), _even(given._net))
+        )
     return concluded(x, verdict(residual, rtol, exhausted), SolveStats(residual, steps), throw)
 
 

@@ -69,8 +69,8 @@ def zero(frame: Frame) -> Runs:
     return jax.tree.map(jnp.zeros_like, frame.point.runs)
 
 
-def inner_product(a: Runs, b: Runs) -> Array:
-    return sum(jnp.vdot(u, v, precision="highest") for u, v in zip(a, b, strict=True))  # type: ignore[return-value]
+def inner_product(a: Runs, b: Runs) -> Any:
+    return sum(jnp.vdot(u, v, precision="highest") for u, v in zip(a, b, strict=True))
 
 
 def length(a: Runs) -> Array:

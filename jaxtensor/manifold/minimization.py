@@ -63,7 +63,8 @@ def minimize(
     loss = _OnNodes(function, (), state._outline)
     traced = not is_concrete(function(state.point))
     if traced:
-        loss = _OnNodes(*jax.closure_convert(function, state.point), state._outline)
+        converted, arguments = jax.closure_convert(function, state.point)
+        loss = _OnNodes(converted, tuple(arguments), state._outline)
     frozen = (
         eqx.tree_at(lambda f: f.arguments, loss, known(loss.arguments)) if loss.arguments else loss
     )
@@ -85,7 +86,7 @@ def descend(
     least_gain: Any,
     max_steps: int,
 ) -> tuple[Frame, MinimizeStats]:
-    """Step until the gradient falls by `rtol`, or ten steps gain less than `least_gain` of the loss."""
+    """Step until the gradient falls by `rtol`, or ten steps gain under the share `least_gain`."""
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         _, progress, first_norm, count, history = state

@@ -187,7 +187,8 @@ def test_repr_shows_shape_ranks_and_compression():
     x = sample("TT", [10, 10, 10], rank=2)
     assert repr(x) == "TT(shape=(10, 10, 10), ranks=(1, 2, 2, 1), dtype=float64, compression=12.5)"
     assert repr(jt.HTMatrix.identity((4, 4))) == (
-        "HTMatrix(row_shape=(4, 4), col_shape=(4, 4), ranks=(1, 1, 1), dtype=float64, compression=7.76)"
+        "HTMatrix(row_shape=(4, 4), col_shape=(4, 4), ranks=(1, 1, 1), "
+        "dtype=float64, compression=7.76)"
     )
     assert repr(jt.Tree.balanced(3)) == "Tree(((0, 1), 2))"
 

@@ -2,7 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from samples import assert_close, dense, laplacian, sample, sample_matrix
+from exact import laplacian, poisson_at
+from samples import assert_close, dense, sample, sample_matrix
 
 import jaxtensor as jt
 
@@ -25,7 +26,7 @@ def exact(A, b):
     ("kind", "method"),
     [
         ("TT", jt.AMEn()),
-        ("TT", jt.ALS(12)),
+        ("TT", jt.ALS(max_rank=12)),
         *[(kind, krylov()) for kind in ("TT", "HT") for krylov in (jt.CG, jt.BiCGStab, jt.GMRES)],
     ],
     ids=lambda item: item if isinstance(item, str) else type(item).__name__,
@@ -36,14 +37,6 @@ def test_solvers_match_a_dense_solve(kind, method):
     assert_close(solution.value, exact(A, b), 1e-7)
     residual = np.linalg.norm(dense(A) @ dense(solution.value).ravel() - dense(b).ravel())
     assert solution.stats.residual == pytest.approx(residual / np.linalg.norm(dense(b)), abs=1e-13)
-
-
-def poisson_at(index, points):
-    """The solution for a right side of ones, as the integral of the heat semigroup."""
-    values, vectors = np.linalg.eigh(laplacian(points))
-    times = np.exp(np.arange(-45, 3, 0.1))
-    decayed = vectors * vectors.sum(axis=0) @ np.exp(-np.outer(values, times))
-    return 0.1 * decayed[index].prod(axis=1) @ times
 
 
 def test_amen_solves_poisson_in_many_variables():
@@ -103,7 +96,7 @@ def test_two_derivatives_of_a_truncated_solution():
     "method",
     [
         jt.AMEn(max_rank=3),
-        jt.ALS(3),
+        jt.ALS(max_rank=3),
         jt.CG(max_rank=3),
         jt.BiCGStab(max_rank=3),
         jt.GMRES(max_rank=3),

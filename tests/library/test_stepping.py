@@ -2,7 +2,8 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
-from samples import assert_close, dense, laplacian, sample
+from exact import laplacian
+from samples import assert_close, dense, sample
 
 import jaxtensor as jt
 

@@ -1,0 +1,85 @@
+"""Making and checking the nodes of a TT or an HT."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import PRNGKeyArray
+
+from ..checks import check_count
+from .base import on_device
+from .passes import Net
+from .runs import Runs, stack, unstack
+from .tree import Tree, node_shapes, uniform_ranks
+
+
+def random_net(
+    key: PRNGKeyArray, tree: Tree, shape: Sequence[int], rank: int, dtype: DTypeLike
+) -> Net:
+    check_count("rank", rank, 1)
+    groups = itertools.groupby(node_shapes(tree, shape, uniform_ranks(tree, rank)))
+    sizes = tuple((len(list(run)), *map(int, node)) for node, run in groups)
+    return Net(tree, _normal_runs(key, sizes, jnp.result_type(dtype)))
+
+
+@jax.jit(static_argnums=(1, 2))
+def _normal_runs(key: PRNGKeyArray, sizes: tuple[tuple[int, ...], ...], dtype: np.dtype) -> Runs:
+    ends = list(itertools.accumulate(map(math.prod, sizes)))
+    draws = jnp.split(jax.random.normal(key, ends[-1:], dtype), ends[:-1])
+    return tuple(
+        part.reshape(size) / math.sqrt(size[1] * size[2])
+        for part, size in zip(draws, sizes, strict=True)
+    )
+
+
+def check_cores(cores: Sequence[tuple[int, ...]]) -> None:
+    if not cores:
+        raise ValueError("A TT needs at least one core.")
+    rank = 1
+    for k, shape in enumerate(cores):
+        if len(shape) != 3 or min(shape) < 1:
+            raise ValueError(f"Core {k} has shape {shape}; it must be (rank, mode, rank), all > 0.")
+        if shape[0] != rank:
+            reason = f"core {k - 1} ends with rank {rank}" if k else "the first rank must be 1"
+            raise ValueError(f"Core {k} starts with rank {shape[0]}, but {reason}.")
+        rank = shape[2]
+    if rank != 1:
+        raise ValueError(f"Core {len(cores) - 1} ends with rank {rank}; the last rank must be 1.")
+
+
+def check_tree_nodes(tree: Tree, nodes: Sequence[tuple[int, ...]]) -> None:
+    if len(nodes) != len(tree):
+        raise ValueError(
+            f"{tree.ndim} leaves need {tree.ndim - 1} transfers, got {len(nodes) - tree.ndim}."
+        )
+    for k, shape in enumerate(nodes[: tree.ndim]):
+        if len(shape) != 2 or min(shape) < 1:
+            raise ValueError(f"Leaf {k} has shape {shape}; it must be (mode, rank), both > 0.")
+    for k, (shape, (a, b)) in enumerate(zip(nodes[tree.ndim :], tree.children, strict=True)):
+        below = (nodes[a][-1], nodes[b][-1])
+        if len(shape) != 3 or shape[:2] != below or shape[2] < 1:
+            raise ValueError(
+                f"Transfer {k} has shape {shape}, but it joins nodes {a} and {b}, so it must be "
+                f"({below[0]}, {below[1]}, rank)."
+            )
+    if nodes[-1][-1] != 1:
+        raise ValueError(f"The root has rank {nodes[-1][-1]}; it must be 1.")
+
+
+def nodes_of(runs: Runs) -> list[Array]:
+    """The nodes one by one, also of a batch of tensors."""
+    if runs[0].ndim == 4:
+        return list(on_device(tuple(unstack(runs))))
+    return [node for run in runs for node in jnp.moveaxis(run, -4, 0)]
+
+
+def ones_net(tree: Tree, shape: Sequence[int], dtype: DTypeLike) -> Net:
+    dtype = jnp.result_type(float, dtype)
+    return Net(
+        tree, stack([np.ones(node, dtype) for node in node_shapes(tree, shape, [1] * len(tree))])
+    )
