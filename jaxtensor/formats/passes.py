@@ -163,10 +163,9 @@ class _Post:
         write_kinds, write_slots = zip(*map(self._address, targets), strict=True)
         kinds = list(dict.fromkeys(write_kinds))
 
-        def turn(carry: list[Any], inputs: Any) -> tuple[list[Any], tuple[Array, ...]]:
-            reads, writes, nodes = inputs
-            stacks = self.stacks | dict(zip(kinds, carry, strict=True))
-            incoming = [_pick(stacks[k], slot) for k, slot in zip(read_kinds, reads, strict=True)]
+        def turn(carry: Any, inputs: Any) -> tuple[Any, tuple[Array, ...]]:
+            (written, incoming), (reads, writes, nodes) = carry, inputs
+            stacks = self.stacks | dict(zip(kinds, written, strict=True))
             messages, outputs = step(incoming, *nodes)
             for kind, slot, message in zip(write_kinds, writes, messages, strict=True):
                 stacks[kind] = jax.tree.map(
@@ -174,11 +173,14 @@ class _Post:
                     stacks[kind],
                     message,
                 )
-            return [stacks[kind] for kind in kinds], outputs
+            # Reading for the next turn, after the writes, spares XLA a copy of each whole stack.
+            incoming = [_pick(stacks[k], slot) for k, slot in zip(read_kinds, reads, strict=True)]
+            return ([stacks[kind] for kind in kinds], incoming), outputs
 
-        carry = [self.stacks[kind] for kind in kinds]
-        carry, outputs = lax.scan(turn, carry, (read_slots, write_slots, arrays), reverse=reverse)
-        self.stacks |= dict(zip(kinds, carry, strict=True))
+        next_reads = [np.roll(slots, 1 if reverse else -1) for slots in read_slots]
+        carry = ([self.stacks[kind] for kind in kinds], incoming)
+        carry, outputs = lax.scan(turn, carry, (next_reads, write_slots, arrays), reverse=reverse)
+        self.stacks |= dict(zip(kinds, carry[0], strict=True))
         return outputs
 
     def _address(self, bonds: Bonds) -> tuple[Any, np.ndarray]:

@@ -19,6 +19,7 @@ from .projection import Plan, environments, plan, project
 from .tree import Tree, attainable_ranks, is_chain, parameters, spanned_ranks
 from .trimming import Trim, plan_trim, shortened, trimmed
 
+_SHARED_WIDTH = 64  # up to here, one compiled program serves every max_rank
 _HEAVY = 2**19  # from this many numbers on, less work is worth a longer compilation
 
 
@@ -50,13 +51,14 @@ def tolerance_per_cut(rtol: Any, tree: Tree) -> Any:
 
 def rounded(x: Net, max_rank: int | None, rtol: Any, *, check: bool = True) -> Net:
     """See `jaxtensor.round`. Without `check`, a NaN is left for the caller to report."""
+    adaptive = rtol is not None and is_eager(known(x))
     if _worth_shortening(x):
         even = x = jax.jit(shortened)(x)
     else:
-        (even,) = evened(x, always=rtol is not None and is_eager(known(x)))
+        (even,) = evened(x, always=adaptive)
     modes = x.modes
     layout, trim = _plan_rounding(
-        x.tree, modes, x.ranks, even.modes, even.ranks, max_rank, rtol is None
+        x.tree, modes, x.ranks, even.modes, even.ranks, max_rank, rtol is None, adaptive
     )
     tolerance = None if rtol is None else tolerance_per_cut(rtol, x.tree)
     result, ranks = with_serial_lapack(even.largest, cut, even, layout, tolerance, trim)
@@ -83,10 +85,13 @@ def _plan_rounding(
     padded_ranks: Sequence[int],
     max_rank: int | None,
     fixed: bool,
+    adaptive: bool,
 ) -> tuple[Plan, Trim | None]:
     most = max_rank or max(padded_ranks)
     limits = attainable_ranks(tree, modes, [min(rank, most) for rank in ranks])
     trim, untouched = plan_trim(tree, modes, ranks, limits) if fixed else (None, None)
+    if adaptive and max(padded_ranks) <= _SHARED_WIDTH:
+        most = _SHARED_WIDTH
     widths = [min(rank, most) for rank in padded_ranks]
     return plan(tree, modes, padded_modes, widths, limits, untouched), trim
 

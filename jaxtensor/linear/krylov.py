@@ -11,19 +11,21 @@ from typing import Any, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..checks import check_count
 from ..formats.matrices import AbstractMatrix
 from ..formats.operations import dot, norm
-from ..formats.padding import reshaped
+from ..formats.padding import bucket, reshaped
 from ..formats.tree import uniform_ranks
 from ..formats.truncation import rounded
 from ..linalg.dense import reciprocal
 from ..tracing import is_concrete, is_eager, known, while_loop
 from .method import AbstractLinearSolver, Outcome
 
-_REDUCTION = 1e-3  # the most that one cycle tries for
+_REDUCTION = 1e-2  # the most that one cycle tries for
+_SPARE_RANK = 6
 _PATIENCE = 3  # cycles with no gain
 
 
@@ -35,9 +37,10 @@ class _System(NamedTuple):
     max_rank: Any
     eager: bool
     goal: Any = None
+    reached: Any = 1  # the residual so far; later vectors matter that much less
 
     def truncate(self, x: Any, rtol: Any = None) -> Any:
-        rtol = 0.03 * self.goal if rtol is None else rtol
+        rtol = 0.1 * self.goal / self.reached if rtol is None else rtol
         net = rounded(
             x._net, self.max_rank, jnp.clip(rtol, 4 * jnp.finfo(x.dtype).eps, 0.03), check=False
         )
@@ -48,7 +51,7 @@ class _System(NamedTuple):
     def iterate(self, x: Any, goal: Any = None) -> Any:
         """Truncate a solution, or a direction for it, so that its image changes little."""
         return self.truncate(
-            x, 0.05 * (self.goal if goal is None else goal) / jnp.maximum(norm(x), 1)
+            x, 0.2 * (self.goal if goal is None else goal) / jnp.maximum(norm(x), 1)
         )
 
     def apply(self, x: Any) -> Any:
@@ -62,6 +65,17 @@ class _System(NamedTuple):
             known(self.preconditioner @ x if is_matrix else self.preconditioner(x)),
             1e-3 * self.goal,
         )
+
+
+def _pruned(system: _System, rhs: Any, x: Any, error: Array, allowed: Any) -> tuple[Any, Array]:
+    """`x` at the lowest ranks whose residual is `allowed`. Much of its rank is its own error."""
+    for coarser in error * 4.0 ** np.arange(1, 6):
+        trial = system.iterate(x, coarser)
+        if trial.ranks != x.ranks:
+            if not (trial_error := norm(rhs - system.matrix @ trial)) <= allowed:
+                break
+            x, error = trial, trial_error
+    return x, error
 
 
 def _ratio(a: Any, b: Array) -> Array:
@@ -86,10 +100,18 @@ class AbstractKrylov(AbstractLinearSolver):
         def refine(state: tuple[Any, ...]) -> tuple[Any, ...]:
             x, error, steps, idle = state
             inner = system._replace(goal=jnp.clip(0.3 * rtol / error, _REDUCTION, 0.3))
+            if system.eager:
+                # Noise in a residual has full rank, and the solution cannot use it.
+                room = (max(x.ranks + rhs.ranks) + _SPARE_RANK) * (1 + int(idle))
+                inner = inner._replace(max_rank=min(self.max_rank or bucket(room), bucket(room)))
             residual = inner.truncate((rhs - matrix @ x) / error)
             correction, taken = self._cycle(inner, residual, self.max_steps - steps)
-            new = inner.iterate(x + correction * error, error * inner.goal / 3.0**idle)
+            new = system.iterate(x + correction * error, error * inner.goal / 3.0**idle)
             new_error = norm(rhs - matrix @ new)
+            if system.eager:
+                slack = min(2 * new_error, (error * new_error) ** 0.5)
+                allowed = rtol if new_error <= rtol else slack
+                new, new_error = _pruned(system, rhs, new, new_error, allowed)
             idle = jnp.where(new_error < 0.95 * error, 0, idle + 1)
             return new, new_error, steps + taken, idle
 
@@ -110,11 +132,11 @@ class AbstractKrylov(AbstractLinearSolver):
 def _recur(
     step: Callable[..., tuple[Any, ...]], system: _System, rhs: Any, most: Array, *rest: Any
 ) -> tuple[Any, Array]:
-    """Repeat `step(x, residual, *rest)`, and give the x with the least residual."""
+    """Repeat `step(system, x, residual, *rest)`, and give the x with the least residual."""
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         best, least, since, count, vectors = state
-        vectors = step(*vectors)
+        vectors = step(system._replace(reached=least), *vectors)
         error = norm(vectors[1])
         better = (error < least) | (count == 0)
         if is_concrete(better):
@@ -145,7 +167,7 @@ class CG(AbstractKrylov):
     """Conjugate gradients, for a Hermitian positive definite matrix and preconditioner."""
 
     def _cycle(self, system: _System, rhs: Any, most: Array) -> tuple[Any, Array]:
-        def step(x: Any, r: Any, p: Any) -> tuple[Any, ...]:
+        def step(system: _System, x: Any, r: Any, p: Any) -> tuple[Any, ...]:
             q = system.apply(p)
             curvature = dot(q, p)
             alpha = _ratio(dot(p, r), curvature)
@@ -165,7 +187,7 @@ class BiCGStab(AbstractKrylov):
     """The stabilised biconjugate gradients of van der Vorst (1992), for any matrix."""
 
     def _cycle(self, system: _System, rhs: Any, most: Array) -> tuple[Any, Array]:
-        def step(x: Any, r: Any, p: Any) -> tuple[Any, ...]:
+        def step(system: _System, x: Any, r: Any, p: Any) -> tuple[Any, ...]:
             y = system.precondition(p)
             v = system.apply(y)
             pivot = dot(rhs, v)
@@ -175,11 +197,12 @@ class BiCGStab(AbstractKrylov):
             t = system.apply(z)
             omega = _ratio(dot(t, s), dot(t, t))
             r = system.truncate(s - t * omega)
+            # Sums are of two terms, because the cost of a truncation is steep in the rank.
             beta = _ratio(dot(rhs, r), pivot * omega)
             return (
-                system.iterate(x + y * alpha + z * omega),
+                system.iterate(system.iterate(x + y * alpha) + z * omega),
                 r,
-                system.truncate(r + (p - v * omega) * beta),
+                system.truncate(r + system.truncate(p - v * omega) * beta),
             )
 
         return _recur(step, system, rhs, most, rhs)
