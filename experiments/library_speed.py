@@ -19,14 +19,14 @@ import jaxtensor as jt
 CASES = [(10, 10, 100, 10), (100, 10, 20, 10), (100, 10, 60, 30)]
 
 
-def warm(function: Callable[[], Any], budget: float = 1.5) -> float:
-    """The median seconds of the calls after the first."""
+def warm(function: Callable[[], Any], budget: float = 0.6) -> float:
+    """The least seconds of the calls after the first, which a busy host disturbs the least."""
     time.sleep(0.3)  # lets another library's threads stop spinning
     _, first = timed(function)
-    times = [timed(function)[1] if first < 5 else first]
+    times = [timed(function)[1] if first < 3 else first]
     while sum(times) < budget:
         times.append(timed(function)[1])
-    return float(np.median(times))
+    return min(times)
 
 
 def for_peers(x: jt.TT) -> tuple[list[np.ndarray], Any]:
@@ -37,11 +37,15 @@ def for_peers(x: jt.TT) -> tuple[list[np.ndarray], Any]:
     return cores, tntorch.Tensor([torch.tensor(core) for core in cores])
 
 
-def compare(name: str, ours: Callable[[], Any], peers: list[float], *more: str) -> None:
+def compare(
+    name: str, ours: Callable[[], Any], peers: list[Any], *more: str, turns: int = 3
+) -> None:
+    """The libraries take turns, so that they meet the same load. A peer may be None."""
     _, first = timed(ours)
-    seconds = warm(ours)
-    times = (f"{1e3 * each:.1f}" for each in (seconds, *peers))
-    row(name, f"{first:.2f}", *times, f"{min(peers) / seconds:.1f}", *more)
+    rounds = [[warm(call) if call else np.inf for call in (ours, *peers)] for _ in range(turns)]
+    best = np.min(rounds, axis=0)
+    times = (f"{1e3 * each:.1f}" if each < np.inf else "" for each in best)
+    row(name, f"{first:.1f}", *times, f"{best[1:].min() / best[0]:.1f}", *more)
 
 
 def start_table(*more: str) -> None:
@@ -70,7 +74,6 @@ def rounding() -> None:
             lambda: teneva.truncate(cores, 1e-14, target),
             lambda: tntorch.round_tt(tensor, rmax=target).cores,
         ]
-        peers = [warm(peer) for peer in by_peers]
         best = min((error(jt.TT(list(map(np.asarray, peer()))), x) for peer in by_peers), key=float)
         for method, options in [("svd", {}), ("randomized", {"key": KEY})]:
 
@@ -83,7 +86,7 @@ def rounding() -> None:
             compare(
                 f"{order}, {mode}, {rank} to {target}, {method}",
                 ours,
-                peers,
+                by_peers,
                 error(first[0], x),
                 best,
             )
@@ -100,12 +103,12 @@ def dot() -> None:
     def case(order: int, mode: int, rank: int) -> None:
         x, y = (jt.TT.random(key, (mode,) * order, rank) for key in jax.random.split(KEY))
         (a, s), (b, t) = for_peers(x), for_peers(y)
-        # teneva forms each core's Kronecker square, which takes 8 GB at rank 100.
-        slow = warm(lambda: teneva.mul_scalar(a, b)) if rank <= 20 else np.inf
+        # teneva forms each core's Kronecker square, which takes gigabytes from rank 60 on.
+        slow = (lambda: teneva.mul_scalar(a, b)) if rank <= 20 else None
         compare(
             f"{order}, {mode}, {rank}",
             lambda: jt.dot(x, y),
-            [slow, warm(lambda: tntorch.dot(s, t))],
+            [slow, lambda: tntorch.dot(s, t)],
         )
 
     start_table()
@@ -123,15 +126,14 @@ def entries() -> None:
         # The peers hold a slice for every entry at once. In blocks they fit, and are faster.
         blocks = np.split(index, 200)
         peers = [
-            warm(lambda: [teneva.get_many(cores, block) for block in blocks]),
-            warm(lambda: [tensor[block].torch() for block in blocks]),
+            lambda: [teneva.get_many(cores, block) for block in blocks],
+            lambda: [tensor[block].torch() for block in blocks],
         ]
-        compare(f"{order}, {mode}, {rank}", lambda: x.at_indices(index), peers)
+        compare(f"{order}, {mode}, {rank}", lambda: x.at_indices(index), peers, turns=1)
 
     start_table()
-    for order, mode, rank, target in CASES:
-        case(order, mode, rank)
-        case(order, mode, target)
+    for sizes in [*(sizes[:3] for sizes in CASES), (100, 10, 10)]:
+        case(*sizes)
 
 
 def _first_and_warm(kind: str, operation: str, order: int) -> tuple[float, float]:

@@ -14,6 +14,7 @@ from ..linalg.dense import einsum, inner, matmul, scaled, split_scale
 from ..threads import in_parallel
 from ..tracing import is_eager
 from .passes import Net
+from .runs import Runs
 from .tree import is_chain
 
 _HEAVY = 2**14  # numbers in a core
@@ -54,10 +55,23 @@ def _half(x: Net, y: Net, from_right: bool) -> tuple[Array, Array, Array]:
         k = count - 1 - k if from_right else k
         return rescale(cross(state[0], x.runs[1][k], y.runs[1][k]), *state[1:])
 
-    end = -1 if from_right else 0
+    def outermost(runs: Runs) -> Array:
+        """The end core, joined with the next if it is so small that this saves work."""
+        if not joined:
+            return runs[end][0]
+        if from_right:
+            return einsum("anb,bm->anm", runs[1][-1], runs[-1][0, :, :, 0]).reshape(
+                len(runs[1][-1]), -1, 1
+            )
+        return einsum("na,amb->nmb", runs[0][0, 0], runs[1][0]).reshape(1, -1, runs[1].shape[3])
+
+    end, steps = -1 if from_right else 0, (count + from_right) // 2
+    joined = steps > 0 and 2 * x.runs[end].shape[2] < min(x.runs[1].shape[1], y.runs[1].shape[1])
     one = jnp.ones((1, 1), jnp.result_type(x.dtype, y.dtype))
-    start = rescale(cross(one, x.runs[end][0], y.runs[end][0]), jnp.int32(0), jnp.asarray(True))
-    return lax.fori_loop(0, (count + from_right) // 2, step, start)
+    start = rescale(
+        cross(one, outermost(x.runs), outermost(y.runs)), jnp.int32(0), jnp.asarray(True)
+    )
+    return lax.fori_loop(int(joined), steps, step, start)
 
 
 @jax.jit

@@ -101,7 +101,7 @@ def project(
     """The new nodes, orthonormal but for the root; the power of two left over; the ranks in use.
 
     `contract(left, right, *operands)` is `absorb` for a tensor that need not be formed.
-    Without `weights`, nothing is cut.
+    Without `weights`, nothing is cut. `rough` suits weights that are only a sketch.
     """
 
     def step(
@@ -122,10 +122,13 @@ def project(
         rows = None if plan.modes is None else in_use(node.shape[:2], left.used, second)
         size, count = width.shape[1], jnp.minimum(limit, left.used * second)
         weighted = frame if weights is None else split_scale(matmul(frame, weight.T))[0]
-        if weights is None or (rough and weighted.shape[1] == size):
-            u = basis(weighted[:, :size], count, rows)
+        if weights is not None and not rough:
+            u, count = dominant(weighted, size, count, rtol, rows)
         else:
-            u, count = dominant(weighted, size, count, rtol, rows, rough=rough)
+            u = basis(weighted[:, :size], count, rows)
+        if rough and weighted.shape[1] > size:
+            # One step of subspace iteration gets most of what an SVD would from the spare columns.
+            u = basis(matmul(weighted, inner(weighted, u)), count, rows)
         factor = jnp.where(untouched, jnp.eye(size, frame.shape[1], dtype=u.dtype), inner(u, frame))
         u, count = jnp.where(untouched, frame[:, :size], u), jnp.where(untouched, limit, count)
         return _Message(Scaled(factor, exponent), count), (u.reshape(*node.shape[:2], size), count)

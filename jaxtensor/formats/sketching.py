@@ -6,7 +6,7 @@ factorisation (Al Daas et al. 2023, "randomize then orthogonalize").
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -22,7 +22,7 @@ from .padding import evened, reshaped
 from .passes import Net, absorb, down, up
 from .projection import Plan, plan, project
 from .runs import Runs, template
-from .tree import Tree, attainable_ranks, is_chain, node_shapes, roles
+from .tree import Tree, attainable_ranks, is_chain, node_shapes, roles, uniform_ranks
 from .truncation import check_finite
 
 # (left, right, role, *nodes) -> the node of the unformed tensor, as `absorb` would leave it
@@ -74,18 +74,25 @@ def _run(
     key: PRNGKeyArray,
 ) -> Net:
     """Modes and ranks come in pairs: the true ones, and those of the padded operands."""
-    (modes, padded_modes), (ranks, padded_ranks) = all_modes, all_ranks
-    limits = attainable_ranks(tree, modes, np.minimum(ranks, max_rank).tolist())
-    layout = plan(tree, modes, padded_modes, np.minimum(padded_ranks, max_rank).tolist(), limits)
-    sketch_ranks = [max_rank + oversampling] * (len(tree) - 1) + [1]
-    sizes = [
-        template(node_shapes(tree, padded_modes, np.asarray(each).tolist()))
-        for each in (sketch_ranks, padded_ranks)
-    ]
+    given = tuple(tuple(np.asarray(each).tolist()) for each in (*all_modes, *all_ranks))
+    layout, *sizes = _plan_sketch(tree, given, max_rank, oversampling)
     largest = max(math.prod(run.shape[2:]) for run in sizes[0])
     result = with_serial_lapack(largest, _sketch, contraction, tree, operands, *sizes, layout, key)
     check_finite(result.runs[-1])
-    return reshaped(result, modes, limits)
+    return reshaped(result, all_modes[0], layout.limits.tolist())
+
+
+@lru_cache(maxsize=64)
+def _plan_sketch(
+    tree: Tree, given: tuple[tuple[int, ...], ...], max_rank: int, oversampling: int
+) -> tuple[Plan, Runs, Runs]:
+    """The plan, and templates of the sketch's nodes and of the operand's."""
+    modes, padded_modes, ranks, padded_ranks = given
+    limits = attainable_ranks(tree, modes, [min(rank, max_rank) for rank in ranks])
+    widths = [min(rank, max_rank) for rank in padded_ranks]
+    sketch = node_shapes(tree, padded_modes, uniform_ranks(tree, max_rank + oversampling))
+    operand = node_shapes(tree, padded_modes, padded_ranks)
+    return plan(tree, modes, padded_modes, widths, limits), template(sketch), template(operand)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -129,7 +136,7 @@ def _noise(key: PRNGKeyArray, sizes: Runs, dtype: np.dtype) -> Runs:
     """Centred uniform numbers of 16 bits: normal ones would cost as much as the rounding."""
     shapes = [(len(run), *run.shape[2:]) for run in sizes]
     ends = np.cumsum([math.prod(shape) for shape in shapes])
-    words = jax.random.bits(key, (-(-ends[-1] // 4) * 2,), jnp.uint32)
+    words = jax.random.bits(key, (ends[-1] * 2 // jnp.result_type(int).itemsize + 1,))
     halves = jax.lax.bitcast_convert_type(words, jnp.int16).ravel()
     parts = jnp.split(halves, ends.tolist())
     return tuple(

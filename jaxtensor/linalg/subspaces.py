@@ -14,7 +14,7 @@ from .dense import inner, matmul, padded, rank_within, reciprocal
 
 # LAPACK factors a thin matrix a column at a time. Panels of about this many numbers stay in
 # cache, and turn most of that work into products.
-_PANEL = 10_000
+_PANEL = 17_000
 _TIE = 64  # singular values this many roundoffs apart, relative to the largest, count as equal
 
 
@@ -74,7 +74,7 @@ def _factor(matrix: Array) -> tuple[Array, Array]:
     """QR by block Gram-Schmidt: `r` is as accurate as Householder's, whatever the rank."""
     size = matrix.shape[1]
     panels = min(-(-matrix.size // _PANEL), size // 12, 8)
-    if not size < len(matrix) < _PANEL // 7 or panels < 2:
+    if not size < len(matrix) < _PANEL // 12 or panels < 2:
         q, r = jnp.linalg.qr(matrix)
         return padded(q, matrix.shape), padded(r, (size, size))
     width, columns, rows = -(-size // panels), [], []
