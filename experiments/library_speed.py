@@ -248,7 +248,7 @@ def cross() -> None:
 
 
 def regression() -> None:
-    """tntorch has no regression on a basis. teneva is given the rank; jaxtensor finds it."""
+    """tntorch has no regression on a basis. teneva is given the rank, and jaxtensor that limit."""
     import teneva
 
     rng = np.random.default_rng(0)
@@ -269,11 +269,14 @@ def regression() -> None:
             ).value
 
         def by_teneva(sweeps: int) -> Any:
-            start = teneva.rand([7] * order, rank, seed=0)
+            # From a random start it does not converge in 10 variables, so this one is near 1.
+            start = [0.1 * core for core in teneva.rand([7] * order, rank, seed=0)]
+            for core in start:
+                core[0, 0, 0] = 1
             return teneva.als_func(points, values, start, nswp=sweeps, e=1e-16, lamb=1e-10)
 
         ladders = [
-            ("jaxtensor", (partial(ours, k) for k in (4, 8)), lambda f: f(fresh)),
+            ("jaxtensor", (partial(ours, k) for k in (rank, 8)), lambda f: f(fresh)),
             (
                 "teneva",
                 (partial(by_teneva, 2**k) for k in range(8)),

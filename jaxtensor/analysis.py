@@ -51,10 +51,10 @@ def sobol_indices(x: AbstractTensor, weights: Weights = None) -> SobolIndices:
     """The Sobol indices of all modes, for the price of a few inner products."""
     centred = _centred(x, weights)
     length = norm(centred)
-    if is_concrete(known(length)) and not known(length) > 100 * jnp.finfo(x.dtype).eps * abs(
-        known(mean(x, weights))
-    ):
-        raise ValueError("The tensor is constant or not finite, so it has no Sobol indices.")
+    varies = known(length > 100 * jnp.finfo(x.dtype).eps * abs(mean(x, weights)))
+    length = _required(
+        length, varies, "The tensor is constant or not finite: it has no Sobol indices."
+    )
     centred /= length
     roots = stack([p**0.5 for p in _probabilities(x, weights)])
 
@@ -103,9 +103,16 @@ def sample(x: AbstractTensor, count: int, *, key: PRNGKeyArray) -> Array:
         raise ValueError("Samples need a real tensor with no negative entry.")
     index, valid = _draw(stacked(train._net, max(x.shape), max(train.ranks)), count, key)
     message = "Samples need a finite tensor that has no negative entry and is not zero."
-    if is_concrete(valid) and not valid:
+    return _required(index, valid, message)
+
+
+def _required(value: Array, condition: Array, message: str) -> Array:
+    """`value`, or an error: now if the condition is known, else when the compiled code runs."""
+    if not is_concrete(condition):
+        return eqx.error_if(value, ~condition, message)
+    if not condition:
         raise ValueError(message)
-    return index if is_concrete(valid) else eqx.error_if(index, ~valid, message)
+    return value
 
 
 def _checked(x: AbstractTensor) -> Any:
@@ -121,8 +128,10 @@ def _probabilities(x: AbstractTensor, weights: Weights) -> list[Any]:
     if [array.shape for array in arrays] != [(size,) for size in shape]:
         raise ValueError(f"Expected one vector of weights for each mode of {shape}.")
     for k, array in enumerate(arrays):
-        if is_concrete(array) and not (array.min() >= 0 and 0 < array.sum() < np.inf):
-            raise ValueError(f"The weights of mode {k} must be finite, not negative and not all 0.")
+        valid = (array.min() >= 0) & (array.sum() > 0) & (array.sum() < np.inf)
+        arrays[k] = _required(
+            array, valid, f"The weights of mode {k} must be finite, not negative and not all 0."
+        )
     return [array / array.sum() for array in arrays]
 
 

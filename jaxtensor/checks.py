@@ -2,9 +2,14 @@
 
 import math
 import numbers
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
+
+from .tracing import is_concrete
 
 
 def check_count(name: str, value: object, least: int) -> int:
@@ -14,9 +19,12 @@ def check_count(name: str, value: object, least: int) -> int:
     return int(value)
 
 
-def check_tolerance(rtol: float) -> None:
-    if not isinstance(rtol, numbers.Real) or not 0 <= rtol < math.inf:
-        raise ValueError(f"rtol must be finite and not negative, got {rtol!r}.")
+def check_tolerance(rtol: Any) -> None:
+    is_number = isinstance(rtol, numbers.Real | np.ndarray | jax.Array) and not getattr(
+        rtol, "ndim", 0
+    )
+    if not is_number or not is_concrete(rtol) or not 0 <= rtol < math.inf:
+        raise ValueError(f"rtol must be a known, finite number that is not negative, got {rtol!r}.")
 
 
 def check_reachable(rtol: float, dtype: DTypeLike) -> None:
@@ -36,4 +44,4 @@ def tolerance_for(rtol: float | None, dtype: DTypeLike) -> float:
         return 1e-8 if jnp.finfo(dtype).bits >= 64 else 1e-4
     check_tolerance(rtol)
     check_reachable(rtol, dtype)
-    return rtol
+    return float(rtol)

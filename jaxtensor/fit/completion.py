@@ -75,8 +75,8 @@ def complete(
         raise ValueError(f'method must be "cg", or "als" with no tree, got {method!r}.')
     if not 0 < holdout < 1:
         raise ValueError(f"holdout must lie between 0 and 1, got {holdout}.")
-    check_count("max_rank", max_rank, 1)
-    check_count("max_steps", max_steps, 1)
+    max_rank = check_count("max_rank", max_rank, 1)
+    max_steps = check_count("max_steps", max_steps, 1)
     goal = tolerance_for(rtol, values.dtype)
     structure = chain(len(shape)) if tree is None else as_tree(tree, len(shape))
     eager = is_eager(known(values), index, key)

@@ -18,7 +18,7 @@ from ..formats.networks import HT, TT
 from ..formats.passes import Net
 from ..formats.runs import stack
 from ..formats.tree import Tree, as_tree, chain
-from ..linalg.dense import reciprocal
+from ..manifold.frames import length
 from ..solution import RESULTS, NotConvergedError, Solution, concluded, verdict
 from ..tracing import is_concrete, is_eager
 from .pivots import Search, Skeleton, evaluate
@@ -92,6 +92,7 @@ def cross(
         sample, structure, shape, rtol, key, hints, probes, max_rank, max_sweeps
     )
     kind = TT if tree is None else HT
+    sample.check_range()
     values = sample.all_values(with_derivatives=True).astype(sample.dtype)
     value = kind._from_net(_assembled(best.skeleton, values))
     stats = CrossStats(
@@ -204,7 +205,10 @@ def _assembled(skeleton: Skeleton, values: Any) -> Net:
 
 
 def _pivots(kind: Any, shape: tuple[int, ...], sample: Sampler, fit: _Fit) -> Pivots:
-    groups = [*fit.skeleton.fibres, sample.places(fit.probes)]
+    groups = [
+        *fit.skeleton.fibres,
+        np.append(sample.places(fit.probes), np.argmax(np.abs(sample.all_values()))),
+    ]
     used = np.unique(np.concatenate([group.ravel() for group in groups]))
     *fibres, probes = (np.searchsorted(used, group) for group in groups)
     return Pivots(kind, shape, sample.indices(used), fit.skeleton._replace(fibres=fibres), probes)
@@ -223,7 +227,8 @@ def _interpolate(
     found, wanted = jax.lax.stop_gradient(
         (x.at_indices(pivots._indices[pivots._probes].astype(int)), values)
     )
-    size = jnp.linalg.norm(wanted[pivots._probes])
-    error = jnp.linalg.norm(found - wanted[pivots._probes]) * reciprocal(size, size != 0)
+    wanted = wanted[pivots._probes]
+    size, misfit = length((wanted,)), length((found - wanted,))
+    error = misfit / jnp.where(size == 0, jnp.where(misfit == 0, 1, misfit), size)
     result = verdict(error, tolerance_for(rtol, values.dtype), False)
     return concluded(x, result, CrossStats(error, len(values), 0, pivots), throw)

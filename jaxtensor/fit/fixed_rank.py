@@ -110,7 +110,9 @@ class Fitter(NamedTuple):
                 _Guarded(misfit, weight.astype(misfit.weights.dtype)),
                 np.asarray(least_gain),
             )
-            frame, stats = descend(loss, RiemannianCG(), _start(frame), 0.0, gain, self.max_steps)
+            frame, stats, _ = descend(
+                loss, RiemannianCG(), _start(frame), 0.0, gain, self.max_steps
+            )
             return frame.point, stats.steps
         cores = stacked(frame.point, max(self.shape), max(x.ranks))
         sizes = np.asarray(self.shape, np.int32), jnp.append(1, frame.ranks)

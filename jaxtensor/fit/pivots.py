@@ -31,7 +31,10 @@ class Skeleton(NamedTuple):
         nodes = []
         for fibre, rows in zip(self.fibres[:-1], self.rows, strict=True):
             matrix = values[fibre].reshape(-1, len(rows))
-            matrix = np.linalg.solve(matrix[rows].T, matrix.T).T if matrix.any() else matrix
+            try:
+                matrix = np.linalg.solve(matrix[rows].T, matrix.T).T
+            except np.linalg.LinAlgError:  # the function has a lower rank than the pivots
+                matrix = matrix @ np.linalg.pinv(matrix[rows])
             nodes.append(matrix.reshape(fibre.shape))
         return [*nodes, values[self.fibres[-1]]]
 

@@ -69,6 +69,8 @@ def regress(
             "Expected points of shape (m, order) and values of shape (m,), with m at least 2; "
             f"got {points.shape} and {values.shape}."
         )
+    if jnp.iscomplexobj(points) or jnp.iscomplexobj(values):
+        raise ValueError("regress needs real samples. Fit the real and imaginary parts apart.")
     bases = (bases,) * points.shape[1] if isinstance(bases, AbstractBasis) else tuple(bases)
     if len(bases) != points.shape[1]:
         raise ValueError(f"There are {len(bases)} bases for {points.shape[1]} variables.")

@@ -62,6 +62,14 @@ class Sampler:
             self._store(before, np.concatenate(list(map(self._ask, self._batches(rows[new])))))
         return places.reshape(indices.shape[:-1])
 
+    def check_range(self) -> None:
+        """Refuse values in double precision that JAX is about to lose in single."""
+        largest, held = float(np.abs(self.all_values()).max()), jnp.finfo(self.dtype)
+        if largest and not float(held.tiny) / float(held.eps) < largest < float(held.max):
+            raise ValueError(
+                f"The values reach {largest:.1e}, outside the range of {held.dtype}. Rescale them."
+            )
+
     def indices(self, places: np.ndarray) -> np.ndarray:
         keys = list(self._places)
         rows = np.frombuffer(b"".join([keys[place] for place in places.tolist()]), self.index_type)

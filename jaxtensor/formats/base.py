@@ -37,7 +37,7 @@ class AbstractArithmetic(eqx.Module):
         return self + other
 
     def __sub__(self, other: Any) -> Self:
-        return self + -other
+        return -(-self + other) if is_scalar(other) else self + -other  # it may be unsigned
 
     def __rsub__(self, other: Any) -> Self:
         return -self + other

@@ -65,7 +65,9 @@ class CP(AbstractTensor):
         neither limit the result is exact, with a term for each fibre along the longest mode.
         """
         check_limits(max_rank, rtol, *x._runs)
-        return built(cls, _runs=on_device(fit_factors(x.to_tt(), max_rank, rtol, _to_train)))
+        scale = x._scale()
+        runs = fit_factors(x._shifted(-scale).to_tt(), max_rank, rtol, _to_train)
+        return built(cls, _runs=on_device(algebra.spread(runs, scale)))
 
     @classmethod
     def random(

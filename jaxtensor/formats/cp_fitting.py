@@ -33,6 +33,12 @@ def fit_factors(
         noise = [draws.normal(size=(1, size, rank)).astype(x.dtype) for size in x.shape]
         return resized(stack(noise), [(1, size, width) for size in even.modes])
 
+    def alternate(factors: Runs) -> Runs:
+        factors = _alternate(even.runs, factors)
+        if is_concrete(factors) and not np.any(factors[-1]) and x._norm() > 0:
+            raise ValueError("The fit vanished: the order is too high for this precision.")
+        return factors
+
     def cut(factors: Runs, rank: int) -> Runs:
         return resized(factors, [(1, size, rank) for size in x.shape])
 
@@ -40,7 +46,7 @@ def fit_factors(
         for rank in range(1, min(fibres, (max_rank or fibres) + 1)):
             factors, error = start(rank, bucket(rank)), math.inf
             for _ in range(_ROUNDS):
-                factors, before = _alternate(even.runs, factors), error
+                factors, before = alternate(factors), error
                 error = float(known((to_train(cut(factors, bucket(rank))) - x)._norm()))
                 if error <= rtol * float(known(x._norm())):
                     return cut(factors, rank)
@@ -49,7 +55,7 @@ def fit_factors(
             if rank == max_rank:
                 return cut(factors, rank)
     elif max_rank is not None and max_rank < fibres:
-        return cut(_alternate(even.runs, start(max_rank, max_rank)), max_rank)
+        return cut(alternate(start(max_rank, max_rank)), max_rank)
     return _fibres(x)
 
 

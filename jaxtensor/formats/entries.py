@@ -71,31 +71,27 @@ def _take(array: Array, index: Array) -> Array:
 
 def select(rows: Array, core: Array, index: Array) -> Array:
     """`rows[m] @ core[:, index[m]]` for each sample m."""
-    slices = core.swapaxes(0, 1)
     if len(core) == 1:
-        return rows * _take(slices[:, 0], index)
-    if slices[0].size < 64 or len(index) < 24 * len(slices):
+        return rows * _take(core[0], index)
+    if len(index) < 6 * core.shape[1]:
         return _slice_by_slice(rows, core, index)
-    tiles = tiled(index, len(slices))
-    products = matmul(tiles.gather(rows), _take(slices, tiles.slices))
-    return _take(products.reshape(-1, core.shape[2]), tiles.places)
+    small = core[:, 0].size < 64 or len(index) < 24 * core.shape[1]
+    return (_small if small else _tile_by_tile)(rows, core, index)
 
 
-@jax.custom_jvp
 def _slice_by_slice(rows: Array, core: Array, index: Array) -> Array:
     return einsum("ma,mab->mb", rows, _take(core.swapaxes(0, 1), index))
 
 
-@_slice_by_slice.defjvp
-def _slice_by_slice_jvp(
-    primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[Array, Array]:
-    (rows, core, index), (d_rows, d_core, _) = primals, tangents
-    through_core = einsum("ma,mab->mb", rows, _take(d_core.swapaxes(0, 1), index))
-    if core.shape[1] <= _MOST_COUNTED:  # this form transposes to a product, not to a scatter
-        through_core = _pairs(rows, d_core, index[:, None] == jnp.arange(core.shape[1]))
-    through_rows = einsum("ma,mab->mb", d_rows, _take(core.swapaxes(0, 1), index))
-    return _slice_by_slice(*primals), through_rows + through_core
+def _tile_by_tile(rows: Array, core: Array, index: Array) -> Array:
+    tiles = tiled(index, core.shape[1])
+    products = matmul(tiles.gather(rows), _take(core.swapaxes(0, 1), tiles.slices))
+    return _take(products.reshape(-1, core.shape[2]), tiles.places)
+
+
+# Small slices or tiles are faster one by one, but the reverse pass would scatter every one of them.
+_small = jax.custom_jvp(_slice_by_slice)
+_small.defjvp(lambda primals, tangents: jax.jvp(_tile_by_tile, primals, tangents))
 
 
 def _pairs(left: Array, node: Array, right: Array) -> Array:

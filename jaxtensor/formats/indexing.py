@@ -75,7 +75,10 @@ def by_blocks(evaluate: Callable[[Any, Any], Array], tensor: Any, index: Any, mo
 
 @partial(jax.jit, static_argnums=0)
 def _mapped(evaluate: Callable[[Any, Any], Array], tensor: Any, parts: Array) -> Array:
-    return jax.lax.map(partial(evaluate, tensor), parts)
+    if len(parts) == 1:
+        return evaluate(tensor, parts[0])
+    # Redoing a block in the reverse pass is faster than keeping every block's partial products.
+    return jax.lax.map(jax.checkpoint(partial(evaluate, tensor), prevent_cse=False), parts)
 
 
 def expanded(index: Any, ndim: int) -> list[Any]:

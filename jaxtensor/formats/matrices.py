@@ -324,11 +324,11 @@ class HTMatrix(AbstractMatrix):
         rtol: float | None = None,
     ) -> "HTMatrix":
         """The same dense matrix with other modes, on the balanced tree."""
-        third = rtol and rtol / 3
+        third = self._tensor._share(rtol, 3)
         return (
             self.to_tt(rtol=third)
             .reshape(row_shape, col_shape, rtol=third)
-            .to_ht(None, max_rank, third)
+            .to_ht(None, max_rank, rtol and rtol / 3)
         )
 
 

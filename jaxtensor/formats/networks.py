@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from ..tracing import array_module
+from ..tracing import array_module, is_eager, known
 from . import algebra, contractions, regrouping, surgery
 from .base import AbstractTensor, built, floating_runs, on_device
 from .entries import entries
@@ -71,6 +71,18 @@ class AbstractNetwork(AbstractTensor):
 
     def _sum(self) -> Array:
         return contractions.total(*evened(self._net))
+
+    def _scale(self) -> Array:
+        """A power of two near the norm, which may itself be out of range."""
+        return contractions.split_norm(*evened(known(self._net))).exponent
+
+    def _shifted(self, exponent: Array) -> Self:
+        """The tensor times `2**exponent`."""
+        return self._with_runs(algebra.spread(self._runs, exponent))
+
+    def _share(self, rtol: float | None, parts: int) -> float | None:
+        """The tolerance of a step with no `max_rank`, which under `jit` must be exact."""
+        return rtol / parts if rtol is not None and is_eager(known(self)) else None
 
     def _limited(self, max_rank: int | None, rtol: float | None) -> Self:
         check_limits(max_rank, rtol, *self._runs)
@@ -257,8 +269,7 @@ class HT(AbstractNetwork):
         """The tensor on another tree, or by default on its own."""
         if tree is None or as_tree(tree, self.ndim) == self.tree:
             return self._limited(max_rank, rtol)
-        half = rtol and rtol / 2
-        return self.to_tt(rtol=half).to_ht(tree, max_rank, half)
+        return self.to_tt(rtol=self._share(rtol, 2)).to_ht(tree, max_rank, rtol and rtol / 2)
 
     def transpose(
         self,
@@ -275,8 +286,12 @@ class HT(AbstractNetwork):
         self, shape: Sequence[int], max_rank: int | None = None, rtol: float | None = None
     ) -> "HT":
         """Split and join modes in row-major order. The result is on the balanced tree."""
-        third = rtol and rtol / 3
-        return self.to_tt(rtol=third).reshape(shape, rtol=third).to_ht(None, max_rank, third)
+        third = self._share(rtol, 3)
+        return (
+            self.to_tt(rtol=third)
+            .reshape(shape, rtol=third)
+            .to_ht(None, max_rank, rtol and rtol / 3)
+        )
 
     @property
     def _net(self) -> Net:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from ..checks import check_count
@@ -48,8 +47,9 @@ def round(
         result = round_sum([x], max_rank, key=key, oversampling=oversampling)
     if not return_error:
         return result
-    length = norm(x)
-    return result, norm(x - result) * reciprocal(length, jnp.not_equal(length, 0))
+    scale = tensor._scale()
+    length, error = (norm(each._shifted(-scale)) for each in (tensor, tensor - network_of(result)))
+    return result, error * reciprocal(length, length != 0)
 
 
 def round_sum(
@@ -85,7 +85,7 @@ def orthogonalize(x: LowRank, side: Literal["left", "right"] = "left") -> Any:
 
     With "left", each core but the last has orthonormal columns as an (r n, r') matrix; for an HT,
     each node but the root. With "right", each core of a TT but the first has orthonormal rows as
-    an (r, n r') matrix. A norm near the limits of the dtype is shared among all the cores.
+    an (r, n r') matrix. A norm beyond 1e±100, or 1e±12 in float32, is shared among all cores.
     """
     tensor = network_of(x)
     if side == "left":

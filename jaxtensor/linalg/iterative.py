@@ -26,7 +26,7 @@ def gmres(
 
     def arnoldi(state: Any) -> Any:
         k, basis, hessenberg, null, _ = state
-        vector, column = operator(basis[k].reshape(rhs.shape)).ravel(), 0
+        vector, column = operator(basis[k].reshape(rhs.shape)).ravel(), jnp.zeros_like(first)
         for _ in range(2):
             weights = matmul(basis, vector.conj()).conj()
             vector, column = vector - matmul(weights, basis), column + weights

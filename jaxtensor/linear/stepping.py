@@ -101,7 +101,8 @@ class Theta(AbstractIntegrator):
                 RESULTS.where(state[1] == RESULTS.successful, result, state[1]),
             ), residual
 
-        start = padded(x._from_net(rounded(x._net, solver.max_rank, None)))
+        _check_start(x, solver.max_rank, "max_rank")
+        start = padded(x)
         (x, result), residuals = jax.lax.scan(
             traced, (start, RESULTS.successful), jnp.arange(self.steps)
         )
@@ -134,7 +135,9 @@ class ProjectorSplitting(AbstractIntegrator):
         ranks = attainable_ranks(
             tree, modes, uniform_ranks(tree, self.rank) if self.rank else x._net.ranks
         )
-        x = TT._from_net(rounded(x._net, max(ranks), None))
+        _check_start(x, self.rank, "rank")
+        scale = x._scale()
+        x = TT._from_net(rounded(x._shifted(-scale)._net, max(ranks), None))
         if list(x._net.ranks) != ranks:
             # The spare ranks start, with no weight, in the directions that the solution takes.
             ahead = TT._from_net(rounded((first @ (x + (first @ x) * step))._net, max(ranks), None))
@@ -156,7 +159,12 @@ class ProjectorSplitting(AbstractIntegrator):
         cores, errors = jax.lax.scan(advance, cores, jnp.arange(self.steps))
         fine = known(errors).max() <= jnp.finfo(cores.dtype).eps ** 0.5
         result = RESULTS.where(fine, RESULTS.successful, RESULTS.step_too_large)
-        return TT._from_net(unstacked(cores, modes, ranks)), result, errors
+        return TT._from_net(unstacked(cores, modes, ranks))._shifted(scale), result, errors
+
+
+def _check_start(x: Any, limit: int | None, name: str) -> None:
+    if limit is not None and max(x.ranks) > limit:
+        raise ValueError(f"initial has rank {max(x.ranks)}, above {name}={limit}. Round it first.")
 
 
 def integrate(
@@ -176,10 +184,12 @@ def integrate(
         raise TypeError(f"method must be a Theta or a ProjectorSplitting, got {method!r}.")
     matrix_at = matrix if callable(matrix) else lambda _: matrix
     source_at = source if source is None or callable(source) else lambda _: source
-    step = duration / method.steps
+    step: Any = duration / method.steps
     check_square(first := matrix_at(0 * step))
     x = operand(first, initial)
     parts = (x, first, source_at and source_at(0 * step))
     dtype = jnp.result_type(*(part.dtype for part in parts if part is not None))
+    dtype = jnp.result_type(dtype, 1j if jnp.iscomplexobj(step) else 1.0)
+    step = jnp.asarray(step, dtype if jnp.iscomplexobj(step) else jnp.finfo(dtype).dtype)
     value, result, residuals = method._run(matrix_at, source_at, x * np.ones((), dtype), step)
     return concluded(value, result, IntegrationStats(residuals), throw)

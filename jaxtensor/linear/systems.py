@@ -51,10 +51,12 @@ def solve(
         raise TypeError(
             f"method must be ALS, AMEn, CG, BiCGStab or GMRES, such as jt.AMEn(); got {method!r}."
         )
-    given, initial = operand(matrix, rhs), initial and operand(matrix, initial)
-    dtype = jnp.result_type(*(x.dtype for x in (matrix, given, initial) if x is not None))
+    given, guess = operand(matrix, rhs), initial and operand(matrix, initial)
+    dtype = jnp.result_type(*(x.dtype for x in (matrix, given, guess) if x is not None))
     rtol = tolerance_for(method.rtol, dtype)
-    a, b, start = known((matrix, given * np.ones((), dtype), initial))
+    scale = given._scale()
+    given, guess = given._shifted(-scale), guess and guess._shifted(-scale)
+    a, b, start = known((matrix, given * np.ones((), dtype), guess))
     check_shapes_known(method.max_rank, a, b, start)
     gain, length = typical_gain(a), norm(b)
     if is_concrete(gain, length) and not (0 < gain < np.inf and np.isfinite(length)):
@@ -70,7 +72,9 @@ def solve(
         x = x._from_net(
             with_derivative(x._net, _equation, even_operator(matrix), _even(given._net))
         )
-    return concluded(x, verdict(residual, rtol, exhausted), SolveStats(residual, steps), throw)
+    return concluded(
+        x._shifted(scale), verdict(residual, rtol, exhausted), SolveStats(residual, steps), throw
+    )
 
 
 def default_solver(matrix: AbstractMatrix) -> AbstractLinearSolver:

@@ -13,7 +13,7 @@ from ..formats.passes import Net
 from ..linalg.dense import reciprocal
 from ..solution import Solution, concluded, verdict
 from ..tracing import is_concrete, known
-from .frames import Frame, Loss
+from .frames import Frame, Loss, length
 from .implicit import stationary, with_derivative
 from .optimizers import AbstractOptimizer, Progress, RiemannianCG, RiemannianOptax
 from .tangent import Function, Outline
@@ -58,7 +58,7 @@ def minimize(
         method = RiemannianCG() if method is None else RiemannianOptax(method)
     tensor = network_of(start)
     rtol = tolerance_for(rtol, tensor.dtype) ** (0.75 if rtol is None else 1)
-    check_count("max_steps", max_steps, 1)
+    max_steps = check_count("max_steps", max_steps, 1)
     state = method.init(known(start))
     loss = _OnNodes(function, (), state._outline)
     traced = not is_concrete(function(state.point))
@@ -68,12 +68,14 @@ def minimize(
     frozen = (
         eqx.tree_at(lambda f: f.arguments, loss, known(loss.arguments)) if loss.arguments else loss
     )
-    frame, stats = descend(frozen, method, state._progress, rtol, 0.0, max_steps)
+    frame, stats, settled = descend(frozen, method, state._progress, rtol, 0.0, max_steps)
     point = state._outline.unpadded(frame.point)
     if traced:
         point = with_derivative(point, stationary, loss)
         stats = stats._replace(loss=loss(frame.point))
-    result = verdict(known(stats.gradient_norm + 0 * stats.loss), rtol, stats.steps >= max_steps)
+    result = verdict(
+        known(stats.gradient_norm * ~settled + 0 * stats.loss), rtol, stats.steps >= max_steps
+    )
     return concluded(like(start, tensor._from_net(point)), result, stats, throw)
 
 
@@ -85,8 +87,11 @@ def descend(
     rtol: float,
     least_gain: Any,
     max_steps: int,
-) -> tuple[Frame, MinimizeStats]:
-    """Step until the gradient falls by `rtol`, or ten steps gain under the share `least_gain`."""
+) -> tuple[Frame, MinimizeStats, Array]:
+    """Step until the gradient falls by `rtol`, or ten steps gain under the share `least_gain`.
+
+    The last result tells whether any further gain is below the roundoff in the loss.
+    """
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         _, progress, first_norm, count, history = state
@@ -112,6 +117,12 @@ def descend(
         jnp.full(max_steps, start.value),
     )
     frame, last, first_norm, count, history = lax.while_loop(going, step, state)
-    return frame, MinimizeStats(
-        last.value, last.gradient_norm * reciprocal(first_norm, first_norm != 0), count, history
+    reach = last.gradient_norm * length((frame.point.runs[-1][-1],))
+    settled = last.stuck & (reach <= 100 * jnp.finfo(reach.dtype).eps ** 0.5 * jnp.abs(last.value))
+    return (
+        frame,
+        MinimizeStats(
+            last.value, last.gradient_norm * reciprocal(first_norm, first_norm != 0), count, history
+        ),
+        settled,
     )

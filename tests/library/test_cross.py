@@ -92,6 +92,19 @@ def test_a_missed_tolerance_is_reported_with_an_honest_error():
     assert limited.stats.samples <= 9000
 
 
+def test_pivots_serve_a_function_of_lower_rank():
+    pivots = jt.cross(lambda index: 1 + index.sum(axis=1), (4,) * 3, key=KEY).stats.pivots
+    assert_close(
+        jt.cross(lambda index: np.ones(len(index)), (4,) * 3, pivots=pivots).value,
+        np.ones((4,) * 3),
+    )
+
+
+def test_values_that_float32_would_lose_are_refused():
+    with jax.enable_x64(False), pytest.raises(ValueError, match="range of float32"):
+        jt.cross(lambda index: 1e-50 / (1 + index.sum(axis=1)), (4,) * 3, key=KEY)
+
+
 def test_a_lone_entry_is_found_from_a_start():
     def lone(index):
         return (index == 7).all(axis=1)

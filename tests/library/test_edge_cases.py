@@ -232,9 +232,30 @@ LEAVES = [np.ones((2, 2)), np.ones((2, 3))]
         (lambda: jt.round(jt.TT([ONES * np.nan] * 2), rtol=0.1), ValueError, "NaN"),
         (lambda: jt.round(jt.TT([np.float32(ONES)]), rtol=1e-10), ValueError, "jax_enable_x64"),
         (lambda: jax.jit(lambda x: jt.round(x, rtol=0.1))(PAIR), ValueError, "max_rank"),
+        (
+            lambda: jt.integrate(jt.diag(PAIR), PAIR + PAIR, 1, jt.ProjectorSplitting(1, 1)),
+            ValueError,
+            "Round it first",
+        ),
+        (lambda: jt.regress(ONES[0], [1j, 1], jt.Legendre(1), key=KEY), ValueError, "real samples"),
         (lambda: jt.TT.from_dense(np.array([1, np.inf])), ValueError, "infinity"),
     ],
 )
 def test_bad_input_names_its_cause(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_norms_beyond_the_range_of_float32():
+    density = jt.TT([np.full((1, 16, 1), 1 / 16, np.float32)] * 80)  # its norm is 2**-160
+    identity = jt.TTMatrix.identity(density.shape, np.float32)
+    assert_close(jt.sum(jt.solve(2 * identity, density).value), 0.5, 1e-4)
+    decayed = jt.integrate(-identity, density, np.float64(1), jt.ProjectorSplitting(4)).value
+    assert_close(jt.sum(decayed), np.exp(-1), 1e-3)
+    tiny = np.full((3, 3, 3), 1e-25, np.float32)
+    assert_close(dense(jt.CP.from_dense(tiny, max_rank=1)) * 1e25, np.ones((3, 3, 3)), 1e-5)
+
+
+def test_numpy_and_jax_scalars_are_ordinary_arguments():
+    assert_close(PAIR - np.uint8(3), np.full((2, 2), -2))
+    assert jt.round(PAIR + PAIR, np.int64(2), 1e-3 / jt.norm(PAIR)).ranks == (1, 1, 1)
