@@ -59,9 +59,15 @@ def _counted(index: Array, mode: int) -> tuple[Array, Array]:
 
 def _sorted(index: Array, mode: int) -> tuple[Array, Array]:
     totals = jnp.bincount(index, length=mode)
-    position = (
-        jnp.zeros_like(index).at[jnp.argsort(index)].set(jnp.arange(len(index), dtype=index.dtype))
+    count = len(index)
+    numbers = jnp.arange(count, dtype=jnp.int32)
+    # XLA sorts one array several times faster than a key with its values.
+    order = (
+        jnp.sort(index * count + numbers, stable=False) % count
+        if mode * count < 2**31
+        else jnp.argsort(index)
     )
+    position = jnp.zeros_like(numbers).at[order].set(numbers, mode="drop", unique_indices=True)
     return position - _take(jnp.cumsum(totals) - totals, index), totals
 
 
