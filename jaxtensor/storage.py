@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from .atomic import write_atomically
@@ -70,7 +70,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     text = metadata.get("object", "")
     if version != "1" or metadata.get("sha256") != _digest(text, cores):
         raise damaged
-    if cores and jnp.result_type(cores[0].dtype) != cores[0].dtype:
+    if cores and jax.dtypes.canonicalize_dtype(cores[0].dtype) != cores[0].dtype:
         warnings.warn(
             f"{path} holds double precision, and is loaded in single. To keep it, first call "
             'jax.config.update("jax_enable_x64", True).',

@@ -41,7 +41,7 @@ class Sampler:
 
     @property
     def dtype(self) -> np.dtype:
-        return jnp.result_type(float, self._values.dtype)
+        return jnp.result_type(float, jax.dtypes.canonicalize_dtype(self._values.dtype))
 
     def places(self, indices: np.ndarray) -> np.ndarray:
         """Where each row's value is in `all_values`."""

@@ -104,7 +104,7 @@ def multiply_modes(runs: Runs, matrices: Mapping[int, Any]) -> Runs:
 
     each = [matrices.get(k, np.empty(0, int)) for k in range(max(matrices) + 1)]
     changed = map_modes(runs, apply, merge([matrix[None] for matrix in each]))
-    dtype = jnp.result_type(*{run.dtype for run in changed})
+    dtype = jnp.result_type(*changed)
     return tuple(run.astype(dtype) for run in changed)
 
 
