@@ -11,10 +11,12 @@ import pytest
 ROOT = Path(__file__).parents[1]
 
 
-def python(code, folder):
-    as_for_users = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+def python(code, folder, as_for_users=True):
+    """Run in a new process, with XLA's default settings or with those that compile fastest."""
+    env = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    env = env if as_for_users else os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     done = subprocess.run(
-        [sys.executable, "-c", code], cwd=folder, env=as_for_users, capture_output=True, text=True
+        [sys.executable, "-c", code], cwd=folder, env=env, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
@@ -59,6 +61,8 @@ def test_the_python_examples_in_the_docs_run(page, tmp_path):
     blocks = re.findall(
         r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL
     )
-    printed = python("\n".join(blocks), tmp_path)
+    printed = python(
+        "\n".join(blocks), tmp_path, as_for_users=page in ("README.md", "docs/bermudan.md")
+    )
     assert printed
     assert "nan" not in printed

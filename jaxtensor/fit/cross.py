@@ -207,7 +207,7 @@ def _assembled(skeleton: Skeleton, values: Any) -> Net:
 def _pivots(kind: Any, shape: tuple[int, ...], sample: Sampler, fit: _Fit) -> Pivots:
     groups = [
         *fit.skeleton.fibres,
-        np.append(sample.places(fit.probes), np.argmax(np.abs(sample.all_values()))),
+        sample.places(fit.probes),
     ]
     used = np.unique(np.concatenate([group.ravel() for group in groups]))
     *fibres, probes = (np.searchsorted(used, group) for group in groups)
@@ -227,8 +227,9 @@ def _interpolate(
     found, wanted = jax.lax.stop_gradient(
         (x.at_indices(pivots._indices[pivots._probes].astype(int)), values)
     )
-    wanted = wanted[pivots._probes]
+    largest, wanted = jnp.max(jnp.abs(wanted)), wanted[pivots._probes]
     size, misfit = length((wanted,)), length((found - wanted,))
-    error = misfit / jnp.where(size == 0, jnp.where(misfit == 0, 1, misfit), size)
+    # Around a narrow feature every probe may be zero.
+    error = misfit / jnp.where(size != 0, size, jnp.where(largest != 0, largest, 1))
     result = verdict(error, tolerance_for(rtol, values.dtype), False)
     return concluded(x, result, CrossStats(error, len(values), 0, pivots), throw)

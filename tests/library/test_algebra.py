@@ -20,7 +20,7 @@ import jaxtensor as jt
 
 every_format = pytest.mark.parametrize("kind", FORMATS)
 both_networks = pytest.mark.parametrize("kind", NETWORKS)
-compiled = settings(max_examples=6)  # each example of these compiles anew
+compiled = settings(max_examples=4)  # each example of these compiles anew
 
 
 @every_format

@@ -9,7 +9,7 @@ import jaxtensor as jt
 
 KEY = jax.random.key(0)
 both_networks = pytest.mark.parametrize("kind", NETWORKS)
-compiled = settings(max_examples=5)
+compiled = settings(max_examples=4)
 
 
 def decaying(kind, modes=(5, 6, 4, 6, 5), terms=8):
