@@ -98,10 +98,8 @@ def test_transformations(group, kind):
         return [out.to_dense() if hasattr(out, "cores") else out for out in group(kind, t)]
 
     def both_modes(t):
-        # jvp and grad are this linearisation and its transpose, and so they share one program.
-        values, linear = jax.linearize(outputs, t)
-        (reverse,) = jax.linear_transpose(linear, t)([2 * value for value in values])
-        return values, linear(1.0), reverse
+        values, forward = jax.jvp(outputs, (t,), (1.0,))
+        return values, forward, jax.grad(lambda t: sum(jnp.sum(out**2) for out in outputs(t)))(t)
 
     h = 1e-6
     values, forward, reverse = jax.jit(jax.vmap(both_modes))(jnp.array([-h, 0, h]))
