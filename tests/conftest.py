@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import jax
@@ -13,8 +14,19 @@ settings.register_profile("quick", max_examples=12, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 
-def pytest_configure():
-    """Compilation takes most of the tests' time, and XLA's older emitters take half as long."""
+def pytest_configure(config):
+    """Compilation takes most of the tests' time."""
+    _prefer_older_emitters()
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # the workers of one run share a cache
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _prefer_older_emitters():
+    """They take half as long."""
     flag = "--xla_cpu_use_fusion_emitters=false"
     if "XLA_FLAGS" not in os.environ:
         # XLA aborts on a flag that it no longer knows.

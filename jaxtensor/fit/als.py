@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from ..formats.runs import Runs, sweep
+from ..linalg import lapack
 from ..linalg.dense import einsum, split_scale
 from .functional import absorb
 
@@ -87,7 +88,7 @@ def _first_guesses(core: Array) -> Array:
 
 
 def _orthonormal(core: Array, rank: Array) -> tuple[Array, Array]:
-    q, r = jnp.linalg.qr(core.reshape(-1, core.shape[2]))
+    q, r = lapack.qr(core.reshape(-1, core.shape[2]))
     active = (jnp.arange(core.shape[0]) < rank)[:, None, None] & (jnp.arange(len(r)) < rank)
     return q.reshape(core.shape) * active, r
 
@@ -120,7 +121,7 @@ def _solve(
     diagonal = jnp.diagonal(gram)
     unit = (diagonal + precision.eps * diagonal.max() + precision.tiny**0.5) ** -0.5
     damped = unit[:, None] * gram * unit + 50 * precision.eps * jnp.eye(core.size, dtype=gram.dtype)
-    return core + (unit * jnp.linalg.solve(damped, unit * descent)).reshape(core.shape)
+    return core + (unit * lapack.solve(damped, unit * descent)).reshape(core.shape)
 
 
 def _kronecker_sum(a: Array, b: Array) -> Array:

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from ..formats.entries import select, tiled
 from ..formats.stacks import flipped, split_core
+from ..linalg import lapack
 from ..linalg.dense import einsum
 
 
@@ -82,7 +83,7 @@ def _refit(
         )
         damping = 100 * jnp.finfo(cores.dtype).eps * jnp.max(jnp.abs(gram)) + tiny
         matrix = gram + (ridge + damping) * jnp.eye(width**2, dtype=gram.dtype)
-        slices += jnp.linalg.solve(matrix, (descent - ridge * slices)[..., None])[..., 0]
+        slices += jax.vmap(lapack.solve)(matrix, descent - ridge * slices)
         core, factor = split_core(
             slices.reshape(size, width, width).swapaxes(0, 1), before, mode, after
         )

@@ -8,6 +8,7 @@ The matrices are small and keep changing shape, so the search runs in NumPy.
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,6 +16,7 @@ from ..formats.passes import Net
 from ..formats.runs import resized
 from ..formats.splitting import rank_needed
 from ..formats.tree import NONE, Tree, links, subtree_modes
+from ..linalg import lapack
 from ..linalg.maxvol import maxvol
 from .sampler import Sampler
 
@@ -51,7 +53,7 @@ class Skeleton(NamedTuple):
         values = jnp.concatenate([values, jnp.array([0, 1], values.dtype)])
         matrices, squares = values[fibres].reshape(len(fibres), -1, size[2]), values[pivots]
         squares += ~jnp.any(squares != 0, axis=(1, 2), keepdims=True) * np.eye(size[2], dtype=bool)
-        nodes = jnp.linalg.solve(squares.mT, matrices.mT).mT.reshape(fibres.shape)
+        nodes = jax.vmap(lapack.solve)(squares.mT, matrices.mT).mT.reshape(fibres.shape)
         return Net(self.tree, resized((nodes,), [fibre.shape for fibre in self.fibres]))
 
 

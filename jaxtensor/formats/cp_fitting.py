@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..linalg import lapack
 from ..linalg.dense import einsum, inner, reciprocal
 from ..tracing import is_concrete, known
 from .networks import TT
@@ -95,7 +96,7 @@ def _alternate(cores: Runs, factors: Runs) -> Runs:
     ) -> tuple[tuple[Side, Array], tuple[Array]]:
         left, _ = carry
         products = einsum("ar,anb,br->rn", left[0], core, right[0])
-        factor, lengths = unit_columns(jnp.linalg.solve(left[1] * right[1] + ridge, products).T)
+        factor, lengths = unit_columns(lapack.solve(left[1] * right[1] + ridge, products).T)
         return (extend(left, core, factor), lengths), (factor[None],)
 
     def one_sweep(factors: Runs, _: None) -> tuple[Runs, None]:

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import ArrayLike
 
+from . import lapack
 from .dense import einsum, inner, matmul, reciprocal, scaled, split_scale
 
 Operator = Callable[[Array], Array]
@@ -57,8 +57,8 @@ def gmres(
         k, basis, hessenberg, *_ = lax.while_loop(
             lambda s: (s[0] < size) & (s[4] * left > rtol * length), arnoldi, start
         )
-        q, r = jnp.linalg.qr(hessenberg)
-        weights = jax.scipy.linalg.solve_triangular(r, q[0].conj() * left)
+        q, r = lapack.qr(hessenberg)
+        weights = lapack.solve(r, q[0].conj() * left)
         residual = matmul(first * left - matmul(hessenberg, weights), basis)
         gain = jnp.max(jnp.abs(hessenberg) * (jnp.arange(size) < k))
         roundoff += jnp.finfo(rhs.dtype).eps * gain * jnp.max(jnp.abs(weights))
@@ -95,9 +95,9 @@ def lowest(
 
     def improve(state: Any) -> Any:
         _, vectors, search, previous, _, step = state
-        q = jnp.linalg.qr(jnp.hstack([vectors, search, previous]))[0]
+        q = lapack.qr(jnp.hstack([vectors, search, previous]))[0]
         image = operator(q)
-        values, mixtures = jnp.linalg.eigh(inner(q, image))
+        values, mixtures = lapack.eigh(inner(q, image))
         values, mixtures = values[:count], mixtures[:, :count]
         vectors = matmul(q, mixtures)
         residuals = matmul(image, mixtures) - values * vectors

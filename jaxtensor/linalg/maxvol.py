@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import ArrayLike
 
 from ..tracing import array_module, while_loop
+from . import lapack
 
 _GAIN = 1.05
 
@@ -29,7 +30,7 @@ def maxvol(matrix: ArrayLike) -> Any:
             raise ValueError("maxvol needs independent columns.")
         rows: Any = np.argsort(order)[:size]
     else:
-        rows = lax.linalg.lu(matrix)[2][:size]
+        rows = lapack.lu(lax.stop_gradient(matrix))[2][:size]
 
     def swap(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
         rows, coefficients, count = state
@@ -43,6 +44,5 @@ def maxvol(matrix: ArrayLike) -> Any:
     def going(state: tuple[Any, Any, Any]) -> Any:
         return (xp.abs(state[1]).max() > _GAIN) & (state[2] < 100 * size)
 
-    return xp.sort(
-        while_loop(going, swap, (rows, xp.linalg.solve(matrix[rows].T, matrix.T).T, 0))[0]
-    )
+    coefficients = (np.linalg if xp is np else lapack).solve(matrix[rows].T, matrix.T).T
+    return xp.sort(while_loop(going, swap, (rows, coefficients, 0))[0])

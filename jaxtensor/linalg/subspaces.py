@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import ArrayLike
 
+from . import lapack
 from .dense import inner, matmul, padded, rank_within, reciprocal
 
 # LAPACK factors a thin matrix a column at a time. Panels of about this many numbers stay in
@@ -45,11 +46,11 @@ def dominant(
     frozen = lax.stop_gradient(matrix)
     count = jnp.minimum(count, len(matrix) if rows is None else jnp.sum(rows))
     if rough:
-        squares, vectors = jnp.linalg.eigh(inner(frozen, frozen), symmetrize_input=False)
+        squares, vectors = lapack.eigh(inner(frozen, frozen))
         values, vectors = jnp.sqrt(jnp.abs(squares[::-1])), vectors[:, ::-1]
     else:
         tall = len(frozen) > frozen.shape[1]
-        _, values, vh = jnp.linalg.svd(root(frozen) if tall else frozen, full_matrices=False)
+        _, values, vh = lapack.svd(root(frozen) if tall else frozen)
         vectors = vh.conj().T
     if rtol is not None:
         count = jnp.minimum(count, rank_within(values, rtol))
@@ -75,11 +76,11 @@ def _factor(matrix: Array) -> tuple[Array, Array]:
     size = matrix.shape[1]
     panels = min(-(-matrix.size // _PANEL), size // 12, 8)
     if not size < len(matrix) < _PANEL // 12 or panels < 2:
-        q, r = jnp.linalg.qr(matrix)
+        q, r = lapack.qr(matrix)
         return padded(q, matrix.shape), padded(r, (size, size))
     width, columns, rows = -(-size // panels), [], []
     for start in range(0, size, width):
-        q, r = jnp.linalg.qr(matrix[:, :width])
+        q, r = lapack.qr(matrix[:, :width])
         overlap = inner(q, matrix[:, width:])
         matrix = matrix[:, width:] - matmul(q, overlap)
         columns.append(q)
@@ -90,10 +91,10 @@ def _factor(matrix: Array) -> tuple[Array, Array]:
 def _orthonormal(matrix: Array, count: ArrayLike, rows: Array | None) -> Array:
     kept = jnp.arange(matrix.shape[1]) < count
     if rows is None:
-        return padded(jnp.linalg.qr(matrix)[0], matrix.shape) * kept
+        return padded(lapack.qr(matrix)[0], matrix.shape) * kept
     # Householder reflections leave zero rows alone only if those come last.
     order = jnp.argsort(~rows, stable=True)
-    q = padded(jnp.linalg.qr(matrix[order])[0], matrix.shape)
+    q = padded(lapack.qr(matrix[order])[0], matrix.shape)
     return q[jnp.cumsum(rows) - 1] * rows[:, None] * kept
 
 
@@ -114,8 +115,8 @@ def _tracked_jvp(
         return a - matmul(u, inner(u, a))
 
     kept, dropped = inner(matrix, u), outside(outside(matrix))
-    _, s_kept, vh = jnp.linalg.svd(lax.stop_gradient(kept), full_matrices=False)
-    u_dropped, s_dropped, _ = jnp.linalg.svd(lax.stop_gradient(dropped), full_matrices=False)
+    _, s_kept, vh = lapack.svd(lax.stop_gradient(kept))
+    u_dropped, s_dropped, _ = lapack.svd(lax.stop_gradient(dropped))
     tie = _TIE * jnp.finfo(u.dtype).eps * s_kept[0]
     gaps = s_kept - s_dropped[:, None]
     near = reciprocal(gaps * (s_kept + s_dropped[:, None]), jnp.abs(gaps) > tie)

@@ -20,6 +20,7 @@ from ..formats.operations import dot, norm
 from ..formats.padding import bucket, reshaped
 from ..formats.tree import uniform_ranks
 from ..formats.truncation import rounded
+from ..linalg import lapack
 from ..linalg.dense import reciprocal
 from ..tracing import is_concrete, is_eager, known, while_loop
 from .method import AbstractLinearSolver, Outcome
@@ -278,5 +279,5 @@ class GMRES(AbstractKrylov):
 @jax.jit
 def _least_squares(hessenberg: Array, length: Array) -> tuple[Array, Array]:
     target = jnp.zeros_like(hessenberg[:, 0]).at[0].set(length)
-    weights = jnp.linalg.lstsq(hessenberg, target)[0]
+    weights = lapack.least_squares(hessenberg, target)
     return weights, jnp.linalg.norm(jnp.sum(hessenberg * weights, axis=1) - target)

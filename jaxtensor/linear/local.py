@@ -12,6 +12,7 @@ from ..formats.matrices import AbstractMatrix
 from ..formats.passes import Net
 from ..formats.runs import template
 from ..formats.stacks import stacked
+from ..linalg import lapack
 from ..linalg.dense import einsum, padded, reciprocal
 from ..linalg.iterative import gmres, lowest
 
@@ -72,7 +73,7 @@ class Local(NamedTuple):
     def solve(self, rhs: Array, start: Array, used: Array, tolerance: ArrayLike) -> Array:
         """The solution, to a residual of `tolerance` if the iteration's limit allows."""
         if rhs.size <= _MOST_SOLVED:
-            return jnp.linalg.solve(self.dense() + jnp.diag(~used.ravel()), rhs.ravel()).reshape(
+            return lapack.solve(self.dense() + jnp.diag(~used.ravel()), rhs.ravel()).reshape(
                 rhs.shape
             )
         bases, diagonal = self._eigenbases()
@@ -103,7 +104,7 @@ class Local(NamedTuple):
         )
         padding = ~flat * (1 + bound.max())
         if flat.size <= max(_MOST_DIAGONALISED, 6 * count):
-            values, vectors = jnp.linalg.eigh(self.dense() + jnp.diag(padding))
+            values, vectors = lapack.eigh(self.dense() + jnp.diag(padding))
             return values[:count], used * vectors[:, :count].T.reshape(start.shape)
         bases, diagonal = self._eigenbases()
 
@@ -149,7 +150,7 @@ class Local(NamedTuple):
             einsum("p,pijq,q->ij", left, self.operator, right),
             einsum("p,pq,dqc->dc", left, middle, self.right),
         ]
-        u, v, w = bases = [jnp.linalg.eigh(trace)[1] for trace in traces]
+        u, v, w = bases = [lapack.eigh(trace)[1] for trace in traces]
         diagonals = (
             einsum("aA,apb,bA->Ap", u.conj(), self.left, u),
             einsum("iI,pijq,jI->pIq", v.conj(), self.operator, v),

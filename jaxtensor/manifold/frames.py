@@ -19,6 +19,7 @@ from ..formats.passes import Net, down
 from ..formats.projection import Plan, environments, plan, project
 from ..formats.runs import Runs
 from ..formats.tree import attainable_ranks
+from ..linalg import lapack
 from ..linalg.dense import einsum, matmul, reciprocal, scaled, split_scale
 
 Loss = Callable[[Net], Array]
@@ -53,11 +54,8 @@ def frame_at(x: Net, layout: Plan) -> Frame:
     def inverse_root(gram: Array) -> Array:
         squares = jnp.diagonal(gram).real
         unit = reciprocal(jnp.sqrt(jnp.where(squares > 0, squares, 1)), squares > 0)
-        lower = jnp.linalg.cholesky(unit[:, None] * gram * unit + jnp.diag(squares <= 0))
-        inverse = jax.scipy.linalg.solve_triangular(
-            lower, jnp.diag(unit).astype(x.dtype), lower=True
-        )
-        return scaled(inverse, -exponent)
+        inverse = lapack.inverse_cholesky(unit[:, None] * gram * unit + jnp.diag(squares <= 0))
+        return scaled(inverse * unit, -exponent)
 
     (grams,) = down(x.tree, step, jnp.ones((1, 1), x.dtype), runs)
     *inverses, last = (jax.vmap(inverse_root)(run) for run in grams)

@@ -14,6 +14,7 @@ from ..formats.contractions import Scaled, overlap, unit
 from ..formats.operations import LowRank
 from ..formats.passes import Net, absorb, up
 from ..formats.runs import Runs
+from ..linalg import lapack
 from ..linalg.dense import einsum, matmul, reciprocal
 from ..tracing import is_concrete
 from . import frames
@@ -195,7 +196,7 @@ def _alignment(reference: Net, point: Net) -> tuple[Runs, ...]:
         left: Message, right: Message | None, old: Array, new: Array
     ) -> tuple[Message, tuple[Array, ...]]:
         products = overlap(left[0], right and right[0], old, new)
-        u, _, vh = jnp.linalg.svd(products.matrix)
+        u, _, vh = lapack.svd(products.matrix)
         return (products, matmul(u, vh)), (left[1], (right or left)[1], matmul(u, vh))
 
     one = unit(point.dtype)

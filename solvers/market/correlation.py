@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxtensor.linalg import lapack
 from jaxtensor.linalg.dense import einsum
 from jaxtensor.tracing import is_concrete
 
@@ -140,7 +141,7 @@ def root_of(correlation: Array, assets: int, rank: int) -> AbstractRoot:
         rho = correlation * (assets > 1)
         values = jnp.stack([1 - rho, 1 + (assets - 1) * rho])
         return EqualRoot(jnp.sqrt(jnp.maximum(values, 0)), assets, independent=rank == 0)
-    values, vectors = jnp.linalg.eigh(correlation)
+    values, vectors = lapack.eigh(correlation)
     roots = jnp.sqrt(jnp.where(values > _negligible(values), values, 0))[::-1]
     vectors = vectors[:, ::-1]
     if rank == assets:

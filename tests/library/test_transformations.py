@@ -9,8 +9,6 @@ from samples import FORMATS, NETWORKS, assert_close, dense, normal, sample, samp
 import jaxtensor as jt
 
 MODES = [2, 3, 3, 4]
-# Equal modes need no padding. Large batches of factorisations side by side can hang XLA on 2 cores.
-EVEN = [4] * 4
 KEY = jax.random.key(0)
 INDEX = np.random.default_rng(0).integers(0, MODES, (200, 4))
 
@@ -19,9 +17,9 @@ def moved(make, t):
     return jax.tree.map(lambda run, change: run + t * change, make(0), make(1))
 
 
-def tensors(kind, t, modes=MODES):
+def tensors(kind, t):
     def make(seed):
-        return sample(kind, modes, seed, rank=2)
+        return sample(kind, MODES, seed, rank=2)
 
     return moved(make, t), moved(lambda seed: make(seed + 2), t)
 
@@ -66,7 +64,7 @@ def operators(kind, t):
 
 
 def truncations(kind, t):
-    x, y = tensors(kind, t, EVEN)
+    x, y = tensors(kind, t)
     return [
         *jt.round(x + y, 2, return_error=True),
         jt.orthogonalize(x),
@@ -75,12 +73,12 @@ def truncations(kind, t):
 
 
 def sketches(kind, t):
-    x, y = tensors(kind, t, EVEN)
+    x, y = tensors(kind, t)
     return [jt.round_sum([x, y], 2, key=KEY), jt.round_product(x, y, 2, key=KEY, oversampling=0)]
 
 
 def geometry(kind, t):
-    x, y = tensors(kind, t, EVEN)
+    x, y = tensors(kind, t)
     gradient = jt.riemannian_grad(lambda z: jt.dot(z, y) + z[0, 1, 2, 3] ** 2)(x)
     return [gradient.norm(), jt.retract(gradient / 10), jt.transport(gradient, y).to_tensor()]
 
