@@ -4,6 +4,10 @@ from .analysis import largest_entry, mean, sample, sobol_indices, variance
 from .bases.basis import AbstractBasis
 from .bases.polynomials import Chebyshev, Hermite, Legendre
 from .bases.splines import CubicSpline
+from .chebyshev.approximation import approximate
+from .chebyshev.completion import Completion
+from .chebyshev.interpolant import ChebyshevTT
+from .chebyshev.samples import SampleError
 from .fit.completion import complete
 from .fit.cross import cross, entrywise
 from .fit.functional import FunctionalTT
@@ -45,6 +49,8 @@ __all__ = [
     "AbstractBasis",
     "BiCGStab",
     "Chebyshev",
+    "ChebyshevTT",
+    "Completion",
     "CubicSpline",
     "FunctionalTT",
     "HTMatrix",
@@ -54,11 +60,13 @@ __all__ = [
     "ProjectorSplitting",
     "RiemannianCG",
     "RiemannianOptax",
+    "SampleError",
     "Solution",
     "TTMatrix",
     "TangentVector",
     "Theta",
     "Tree",
+    "approximate",
     "complete",
     "cross",
     "diag",

@@ -25,8 +25,8 @@ class RESULTS(eqx.Enumeration):
         "rtol, or pass throw=False to get what was reached."
     )
     stalled: Any = (
-        "The error stopped falling before the tolerance. Allow a higher rank, loosen rtol, or "
-        "pass throw=False to get what was reached."
+        "The error stopped falling before the tolerance. Allow a higher rank, start elsewhere, "
+        "loosen rtol, or pass throw=False to get what was reached."
     )
     all_zero: Any = (
         "Every sample was zero. If the tensor is not, pass indices where it is large as `start`."

@@ -14,6 +14,7 @@ import numpy as np
 from .atomic import write_atomically
 from .bases.polynomials import Chebyshev, Hermite, Legendre
 from .bases.splines import CubicSpline
+from .chebyshev.interpolant import ChebyshevTT
 from .fit.functional import FunctionalTT
 from .formats.cp import CP
 from .formats.matrices import HTMatrix, TTMatrix
@@ -21,12 +22,14 @@ from .formats.networks import HT, TT
 from .formats.operations import tensor_of
 
 _VERSION = 1
-_KINDS = {kind.__name__: kind for kind in (TT, TTMatrix, HT, HTMatrix, CP, FunctionalTT)}
+_KINDS = {
+    kind.__name__: kind for kind in (TT, TTMatrix, HT, HTMatrix, CP, FunctionalTT, ChebyshevTT)
+}
 _BASES = {kind.__name__: kind for kind in (Legendre, Chebyshev, Hermite, CubicSpline)}
 
 
 def save(path: str | os.PathLike[str], obj: Any) -> None:
-    """Write a tensor, a matrix or a `FunctionalTT`. A failed write leaves the old file."""
+    """Write a tensor, a matrix or a function. A failed write leaves the old file."""
     import safetensors.numpy
 
     description, cores = _taken_apart(obj)
@@ -100,6 +103,12 @@ def _taken_apart(obj: Any) -> tuple[dict[str, Any], list[np.ndarray]]:
             for basis in obj.bases
         ]
         obj = obj.coefficients
+    if isinstance(obj, ChebyshevTT):
+        description |= {"max_error": obj.max_error, "description": obj.description}
+        description["box"] = [
+            [name, side[0], side[-1], isinstance(side, range)] for name, side in obj.box.items()
+        ]
+        obj = obj.coefficients
     if isinstance(obj, HT | HTMatrix):
         description["children"] = obj.tree.children
     if tensor_of(obj)._runs[0].ndim != 4:
@@ -113,6 +122,13 @@ def _put_together(description: dict[str, Any], cores: list[np.ndarray]) -> Any:
         cores = [core.view(np.result_type(core, np.complex64))[..., 0] for core in cores]
     if kind is FunctionalTT:
         return kind(TT(cores), [_BASES[name](**fields) for name, fields in description["bases"]])
+    if kind is ChebyshevTT:
+        box = {
+            name: range(low, high + 1) if whole else (low, high)
+            for name, low, high, whole in description["box"]
+        }
+        notes = {name: description[name] for name in ("max_error", "description")}
+        return kind(TT(cores), box, **notes)
     if kind not in (HT, HTMatrix):
         return kind(cores)
     order = len(description["children"]) + 1

@@ -28,7 +28,9 @@ def array_module(*trees: Any) -> ModuleType:
 
 def known(tree: Any) -> Any:
     """The values without their derivatives. Under `grad` or `jvp` alone, they are concrete."""
-    return tree if is_concrete(tree) else jax.lax.stop_gradient(tree)
+    if is_concrete(tree):
+        return tree
+    return jax.tree.map(lambda x: x if is_concrete(x) else jax.lax.stop_gradient(x), tree)
 
 
 def while_loop(

@@ -84,14 +84,14 @@ class Fitter(NamedTuple):
 
     def constant(self, dtype: np.dtype) -> Net:
         shapes = node_shapes(self.tree, self.shape, [1] * len(self.tree))
-        return self._padded(Net(self.tree, stack([np.ones(shape, dtype) for shape in shapes])), 1)
+        return self.padded(Net(self.tree, stack([np.ones(shape, dtype) for shape in shapes])), 1)
 
     def widened(self, x: Net, rank: Any, error: Array, key: PRNGKeyArray) -> Net:
         """`x` with new columns up to `rank`, which change it by a fraction of its `error`."""
-        x = self._padded(x, rank)
+        x = self.padded(x, rank)
         layout = self._layout(x, self.ranks(rank))
         noise = random_net(key, self.tree, x.modes, max(x.ranks), x.dtype)
-        noise = self._padded(reshaped(noise, self.shape, noise.ranks), rank)
+        noise = self.padded(reshaped(noise, self.shape, noise.ranks), rank)
         size = 0.3 * jnp.sqrt(jnp.minimum(error, 1) / len(self.tree))
         return _stirred(frame_at(x, layout).point, noise, size, rank - 1)
 
@@ -103,7 +103,7 @@ class Fitter(NamedTuple):
         """Lower the misfit until ten steps gain less than `least_gain` of it. Also the steps."""
         frame = frame_at(x, self._layout(x, ranks))
         if self.method == "cg":
-            weight = jnp.log2(self.freedom(ranks) / len(misfit.index)) - math.log2(
+            weight = jnp.log2(self.freedom(ranks) / jnp.sum(misfit.weights > 0)) - math.log2(
                 math.prod(self.shape)
             )
             loss, gain = (
@@ -120,7 +120,7 @@ class Fitter(NamedTuple):
         cores, sweeps = alternate(cores, *sizes, *data, least_gain / 2, self.max_steps)
         return jax.device_put(unstacked(cores, x.modes, x.ranks)), sweeps
 
-    def _padded(self, x: Net, rank: Any) -> Net:
+    def padded(self, x: Net, rank: Any) -> Net:
         width = min(bucket(int(rank)), self.max_rank) if self.eager else self.max_rank
         padded = reshaped(x, even_modes(self.tree, self.shape), uniform_ranks(self.tree, width))
         return jax.device_put(padded)

@@ -34,6 +34,8 @@ class FunctionalTT(eqx.Module):
                 f"The bases have sizes {sizes}, but the coefficients {self.coefficients.shape}."
             )
 
+    __hash__ = object.__hash__  # jax.jit wants to hash the function that it is given
+
     def __call__(self, points: Float[ArrayLike, "*batch order"]) -> Float[Array, "*batch"]:
         points = jnp.asarray(points)
         if points.shape[-1:] != (len(self.bases),):

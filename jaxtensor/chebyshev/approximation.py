@@ -1,0 +1,252 @@
+"""From a function on a box to its Chebyshev interpolant, with a measured error."""
+
+import concurrent.futures
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ..checks import check_count, tolerance_for
+from ..fit.cross import cross
+from ..formats.networks import TT
+from ..formats.operations import mode_product
+from ..solution import RESULTS, NotConvergedError, Solution, concluded
+from ..tracing import is_concrete, is_eager, known
+from .box import Box, as_box, cosine_transform
+from .completion import Completion, Round, complete_adaptively
+from .degrees import degrees_for
+from .interpolant import ChebyshevTT
+from .journal import Journal
+from .samples import Samples
+
+_ATTEMPTS = 5
+_ANCHORS = 4  # points through which lines choose the degrees
+_PEAK = 8  # a first guess of the largest error over its root mean square
+_GRID_PROBES = 256
+
+
+class ApproximationStats(NamedTuple):
+    """Errors are measured on random points off the grid, which had no part in the fit.
+
+    Attributes:
+        error: The relative root mean square error.
+        max_error: The largest absolute error.
+        grid_error: The relative error of the low-rank fit on the grid. If `error` is far
+            larger, the degrees limit it.
+        samples: All points at which the function was needed.
+        training_samples: Those that the last fit chose from, or was fitted to.
+        computed: Those that were not already on disk.
+        rounds: For completion, each round's training samples, test error and largest rank.
+    """
+
+    error: float
+    max_error: float
+    grid_error: float
+    samples: int
+    training_samples: int
+    computed: int
+    rounds: tuple[Round, ...]
+
+
+class _GridFit(NamedTuple):
+    values: TT
+    result: RESULTS
+    error: float
+    samples: int
+    rounds: Sequence[Round]
+
+
+def approximate(
+    function: Callable[[Any], Any],
+    box: Any,
+    degree: int | Sequence[int] | Mapping[str, int] | Literal["auto"] = 10,
+    rtol: float | None = None,
+    *,
+    key: PRNGKeyArray,
+    atol: float | None = None,
+    method: Literal["cross", "completion"] | Completion = "cross",
+    max_rank: int = 64,
+    max_samples: int | None = None,
+    probes: int = 1000,
+    executor: concurrent.futures.Executor | None = None,
+    batch_size: int | None = None,
+    samples: str | os.PathLike[str] | None = None,
+    description: str = "",
+    progress: Callable[[int], None] | None = None,
+    throw: bool = True,
+) -> Solution:
+    """Interpolate `function` at Chebyshev nodes in TT format (Glau, Kressner and Statti 2020).
+
+    `function` maps a NumPy array of points, of shape (m, order), to m real values. `box` has a
+    (lower, upper) pair or a `range` for each variable, in a list or by name. The value is a
+    `ChebyshevTT`, and `stats` has its errors on `probes` fresh points.
+
+    With given degrees, `rtol` is for the fit on the grid. With `degree="auto"` it is for the
+    fresh points. `atol` asks instead for a largest error on them.
+
+    A costly function may be called through an `executor`, `batch_size` points at a time. Values
+    are appended to the file `samples` as they arrive, and a later call reads them from there.
+    With either, the default batch is one point. `progress` is given the count of known values.
+    """
+    if not is_eager(key):
+        raise ValueError("approximate needs values, so call it outside jit and vmap.")
+    method = Completion() if method == "completion" else method
+    _check_settings(method, rtol, atol, max_rank, max_samples, probes, batch_size)
+    domain = as_box(box)
+    automatic = isinstance(degree, str) and degree == "auto"
+    degrees = _given_degrees(1 if automatic else degree, domain)
+    journal = None if samples is None else Journal(Path(samples), domain.names, description)
+    sample = Samples(function, domain, executor, batch_size, journal, progress)
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)).ravel())
+
+    anchors = domain.draw(rng, 16 * _ANCHORS if automatic or atol else 1)
+    size = _root_mean_square(sample(anchors)) or 1.0
+    dtype = np.float32 if sample.dtype == np.float32 else jnp.result_type(float)
+    goal = tolerance_for(rtol, dtype)
+    grid_rtol = atol / size / _PEAK if atol else goal / 2 if automatic else goal
+    line_atol = (atol or goal * size) / math.sqrt(len(degrees))
+    anchors, before = anchors[np.argsort(np.abs(sample(anchors)))[:: -len(anchors) // 4]], math.inf
+    for attempt in range(_ATTEMPTS):
+        raised = degrees_for(sample, anchors, line_atol, degrees) if automatic else degrees
+        if attempt:
+            grid_rtol /= 4 if raised == degrees else 1.5
+        degrees = raised
+        grid_rtol = grid_rtol and max(grid_rtol, 4 * float(jnp.finfo(dtype).eps))
+        fit = _fit_grid(sample, degrees, method, grid_rtol, max_rank, max_samples, rng)
+        coefficients = _coefficients(fit.values, domain)
+        fresh = domain.draw(rng, probes)
+        wanted = sample(fresh)
+        misses = np.abs(np.asarray(ChebyshevTT(known(coefficients), box)(fresh)) - wanted)
+        error = _root_mean_square(misses) / (_root_mean_square(wanted) or 1)
+        excess = misses.max() / atol if atol else error / (goal or math.ulp(0))
+        result = fit.result
+        if result == RESULTS.all_zero or not (automatic or atol):
+            break
+        if excess <= 1:
+            result = RESULTS.successful
+            break
+        result = RESULTS.stalled if result == RESULTS.successful else result
+        if result == RESULTS.sample_limit or (attempt > automatic and excess > 0.8 * before):
+            break
+        anchors, before = fresh[np.argsort(misses)[-_ANCHORS:]], excess
+        line_atol /= 1.5
+
+    if rtol and not automatic and result == RESULTS.successful and error > 10 * rtol:
+        warnings.warn(
+            f"The fit meets rtol on the grid, but between the nodes its error is {error:.1e}. "
+            'Raise the degree, or pass degree="auto".',
+            stacklevel=2,
+        )
+    largest = float(misses.max())
+    stats = ApproximationStats(
+        error, largest, fit.error, len(sample), fit.samples, sample.computed, tuple(fit.rounds)
+    )
+    value = ChebyshevTT(coefficients, box, max_error=largest, description=description)
+    if throw and result != RESULTS.successful:
+        raise NotConvergedError(
+            f"{RESULTS[result]} The error is {error:.1e} of the values' size, and at most "  # type: ignore[misc]
+            f"{largest:.1e}, with degrees {value.degrees}.",
+            Solution(value, result, stats),
+        )
+    return concluded(value, result, stats, throw)
+
+
+def _fit_grid(
+    sample: Samples,
+    degrees: Sequence[int],
+    method: Any,
+    rtol: float,
+    max_rank: int,
+    max_samples: int | None,
+    rng: np.random.Generator,
+) -> _GridFit:
+    nodes = [sample.box.nodes(*each) for each in enumerate(degrees)]
+    shape = tuple(map(len, nodes))
+
+    def points(index: np.ndarray) -> np.ndarray:
+        return np.column_stack([axis[column] for axis, column in zip(nodes, index.T, strict=True)])
+
+    def entries(index: np.ndarray) -> np.ndarray:
+        return sample(points(index))
+
+    if isinstance(method, Completion):
+        if sample.has_derivatives:
+            raise ValueError('To differentiate the building of a fit, use method="cross".')
+        x, result, rounds = complete_adaptively(
+            entries, shape, method, rtol, max_rank, max_samples, rng
+        )
+        return _GridFit(x, result, rounds[-1][1], rounds[-1][0], rounds)
+    found = cross(
+        entries,
+        shape,
+        rtol,
+        key=jax.random.key(rng.integers(2**31)),
+        max_rank=max_rank,
+        max_samples=max_samples,
+        probes=_GRID_PROBES,
+        throw=False,
+    )
+    x = found.value
+    if sample.has_derivatives:
+        pivots = found.stats.pivots
+        x = cross(lambda at: sample.function(points(at)), shape, pivots=pivots, throw=False).value
+    return _GridFit(x, found.result, float(found.stats.error), found.stats.samples, ())
+
+
+def _coefficients(values: TT, box: Box) -> TT:
+    """Algorithm 2.3: a cosine transform of each core."""
+    if is_concrete(values):
+        cores = map(np.asarray, values.cores)
+        pairs = zip(cores, box.whole, strict=True)
+        return TT([core if whole else cosine_transform(core) for core, whole in pairs])
+    sizes = {k: size for k, size in enumerate(values.shape) if not box.whole[k]}
+    return mode_product(values, {k: cosine_transform(np.eye(n)).T for k, n in sizes.items()})
+
+
+def _given_degrees(degree: Any, box: Box) -> list[int]:
+    if isinstance(degree, Mapping):
+        wanted = {name for name, whole in zip(box.names, box.whole, strict=True) if not whole}
+        if not wanted <= set(degree) <= set(box.names):
+            raise ValueError(f"degree has the names {list(degree)}, but the box {box.names}.")
+        degree = [degree.get(name, 0) for name in box.names]
+    elif isinstance(degree, str):
+        raise ValueError(f'degree must be "auto" or whole numbers, got {degree!r}.')
+    degrees = list(degree) if np.iterable(degree) else [degree] * len(box.names)
+    if len(degrees) != len(box.names):
+        raise ValueError(f"degree has {len(degrees)} entries, but the box {len(box.names)}.")
+    return [check_count("degree", each, 0) for each in degrees]
+
+
+def _check_settings(
+    method: Any,
+    rtol: float | None,
+    atol: float | None,
+    max_rank: int,
+    max_samples: int | None,
+    probes: int,
+    batch_size: int | None,
+) -> None:
+    if not isinstance(method, Completion) and method != "cross":
+        raise ValueError(f'method must be "cross", "completion" or a Completion, got {method!r}.')
+    if atol is not None and rtol is not None:
+        raise ValueError("Give rtol or atol, not both.")
+    if atol is not None and not (isinstance(atol, numbers.Real) and 0 < atol < math.inf):
+        raise ValueError(f"atol must be a positive number, got {atol!r}.")
+    tolerance_for(rtol, jnp.result_type(float))
+    check_count("max_rank", max_rank, 1)
+    check_count("probes", probes, 1)
+    for name, count in [("max_samples", max_samples), ("batch_size", batch_size)]:
+        if count is not None:
+            check_count(name, count, 1)
+
+
+def _root_mean_square(values: np.ndarray) -> float:
+    return math.hypot(*values.tolist()) / math.sqrt(len(values))

@@ -1,0 +1,128 @@
+"""Completion that chooses how many entries to sample: algorithm 2.2 of the paper below."""
+
+import math
+from collections.abc import Callable
+from typing import Literal, final
+
+import equinox as eqx
+import numpy as np
+
+from ..checks import check_count
+from ..formats.networks import TT
+from ..solution import RESULTS
+from .ranks import Entries, adapt_ranks, error_on
+
+Round = tuple[int, float, int]  # training samples, test error, largest rank
+
+_PATIENCE = 3  # rounds
+
+
+@final
+class Completion(eqx.Module):
+    """Riemannian completion with adaptive ranks and samples (Glau, Kressner and Statti 2020).
+
+    Each round fits the training set, with ranks chosen on a test set, which then joins it.
+
+    Attributes:
+        initial: Training samples of the first round; by default as many as `batch`.
+        batch: Samples in each test set; by default eight for each node of each variable.
+        fixed_test: If given, the error is measured on one set of this size, as in the paper's
+            second strategy. Otherwise it is measured on each round's test set.
+        acceptance: A higher rank must lower the relative test error by more than this.
+        stagnation: The rounds end when the error changes by less than this. With 0 they end only
+            at the tolerance or the limit on samples.
+        optimizer: "cg" is the paper's conjugate gradients; "als" is alternating least squares.
+    """
+
+    initial: int | None = eqx.field(default=None, static=True, kw_only=True)
+    batch: int | None = eqx.field(default=None, static=True, kw_only=True)
+    fixed_test: int | None = eqx.field(default=None, static=True, kw_only=True)
+    acceptance: float = eqx.field(default=0.0, static=True, kw_only=True)
+    stagnation: float = eqx.field(default=1e-12, static=True, kw_only=True)
+    optimizer: Literal["cg", "als"] = eqx.field(default="cg", static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        for name in ("initial", "batch", "fixed_test"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), 2)
+        for name in ("acceptance", "stagnation"):
+            if not 0 <= getattr(self, name) < 1:
+                raise ValueError(f"{name} must be from 0 to below 1, got {getattr(self, name)}.")
+        if self.optimizer not in ("cg", "als"):
+            raise ValueError(f'optimizer must be "cg" or "als", got {self.optimizer!r}.')
+
+
+def complete_adaptively(
+    entries: Callable[[np.ndarray], np.ndarray],
+    shape: tuple[int, ...],
+    method: Completion,
+    rtol: float,
+    max_rank: int,
+    max_samples: int | None,
+    rng: np.random.Generator,
+) -> tuple[TT, RESULTS, list[Round]]:
+    """The tensor, how the rounds ended, and what each reached."""
+    size, limit = math.prod(shape), max_samples or math.inf
+    batch = method.batch or min(8 * sum(shape), max_samples or size)
+    initial = method.initial or batch
+    if initial > limit:
+        raise ValueError(f"max_samples is {limit}, below the first round's {initial}.")
+    taken: set[bytes] = set()
+
+    def draw(count: int) -> Entries:
+        index = _unused(shape, count, taken, rng)
+        return Entries(index, entries(index))
+
+    def nearly_all(count: int) -> bool:
+        return len(shape) == 1 or len(taken) + count > 0.8 * size
+
+    def dense(rounds: list[Round]) -> tuple[TT, RESULTS, list[Round]]:
+        values = entries(np.indices(shape).reshape(len(shape), -1).T).reshape(shape)
+        x = TT.from_dense(values, rtol=rtol / 2)
+        return x, RESULTS.successful, [*rounds, (size, rtol / 2, max(x.ranks))]
+
+    if nearly_all(initial + batch + (method.fixed_test or 0)):
+        return dense([])
+    fixed = draw(method.fixed_test) if method.fixed_test else None
+    training, cores = draw(initial), None
+    rounds: list[Round] = []
+    while True:
+        test = draw(batch)
+        cores = adapt_ranks(
+            cores, shape, training, test, method.optimizer, max_rank, method.acceptance, rtol
+        )
+        error = error_on(cores, fixed or test)
+        rounds.append((len(training.indices), error, max(len(core) for core in cores)))
+        if error <= rtol:
+            return TT(cores), RESULTS.successful, rounds
+        if _stagnant(rounds, method.stagnation, max_rank):
+            return TT(cores), RESULTS.stalled, rounds
+        if len(training.indices) + batch > limit or (nearly_all(batch) and size > limit):
+            return TT(cores), RESULTS.sample_limit, rounds
+        if nearly_all(batch):
+            return dense(rounds)
+        training = Entries(*map(np.concatenate, zip(training, test, strict=True)))
+
+
+def _stagnant(rounds: list[Round], stagnation: float, max_rank: int) -> bool:
+    _, errors, ranks = zip(*rounds, strict=True)
+    if len(rounds) < 2 or not stagnation:
+        return False
+    capped = ranks[-1] >= max_rank and errors[-1] > 0.9 * errors[-2]
+    # Early rounds are erratic, so the wait for a gain is as long as the way to the last one.
+    waited = len(rounds) > 2 * int(np.argmax(np.array(errors) <= 1.1 * min(errors))) + 2 * _PATIENCE
+    return abs(errors[-1] - errors[-2]) < stagnation or capped or waited
+
+
+def _unused(
+    shape: tuple[int, ...], count: int, taken: set[bytes], rng: np.random.Generator
+) -> np.ndarray:
+    """New random indices, which visit the slices of each mode equally often."""
+    rows: list[np.ndarray] = []
+    while len(rows) < count:
+        columns = [rng.permutation(np.resize(rng.permutation(n), count)) for n in shape]
+        for row in np.column_stack(columns):
+            if len(rows) < count and row.tobytes() not in taken:
+                taken.add(row.tobytes())
+                rows.append(row)
+    return np.array(rows)

@@ -1,0 +1,158 @@
+"""A polynomial on a box, and its fast evaluation."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import ArrayLike, Float
+
+from ..bases.polynomials import Chebyshev
+from ..fit.functional import contract
+from ..formats.networks import TT
+from ..formats.padding import reshaped
+from ..formats.runs import merge
+from ..formats.tree import uniform_ranks
+from ..tracing import array_module, is_concrete, known
+from .box import as_box
+
+_BLOCK = 512  # points whose partial products stay in cache
+_MOST_UNROLLED = 10  # cores of different shapes
+
+
+@final
+class ChebyshevTT(eqx.Module):
+    """The sum of `coefficients[i, j, ...] * T_i(x[0]) * T_j(x[1]) ...`, mapped to `box`.
+
+    A variable whose side of the box is a `range` indexes the coefficients directly. `max_error`
+    is the largest error that `approximate` measured, and `description` is free text.
+    """
+
+    coefficients: TT
+    names: tuple[str, ...] = eqx.field(static=True)
+    _sides: tuple[tuple[float, float] | range, ...] = eqx.field(static=True)
+    max_error: float | None = eqx.field(static=True)
+    description: str = eqx.field(static=True)
+
+    def __init__(
+        self, coefficients: TT, box: Any, *, max_error: float | None = None, description: str = ""
+    ) -> None:
+        self.names, lower, upper, whole = as_box(box)
+        self._sides = tuple(
+            range(int(low), int(high) + 1) if is_whole else (float(low), float(high))
+            for low, high, is_whole in zip(lower, upper, whole, strict=True)
+        )
+        if len(self.names) != len(coefficients.shape) or any(
+            isinstance(side, range) and len(side) != size
+            for side, size in zip(self._sides, coefficients.shape, strict=True)
+        ):
+            raise ValueError(f"Coefficients of shape {coefficients.shape} do not fit {self.box}.")
+        self.coefficients, self.max_error, self.description = coefficients, max_error, description
+
+    __hash__ = object.__hash__  # jax.jit wants to hash the function that it is given
+
+    @property
+    def box(self) -> dict[str, Any]:
+        return dict(zip(self.names, self._sides, strict=True))
+
+    @property
+    def degrees(self) -> tuple[int, ...]:
+        return tuple(size - 1 for size in self.coefficients.shape)
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return self.coefficients.ranks
+
+    def __call__(
+        self, points: Float[ArrayLike, "*batch order"] | Mapping[str, ArrayLike]
+    ) -> Float[Array, "*batch"]:
+        """The values at points, or at a mapping from each name to numbers that broadcast.
+
+        A point outside the box is an error, which under `jit` is raised when the code runs.
+        """
+        points = self._stacked(points)
+        values, inside = _evaluate(self, points)
+        if not is_concrete(inside := known(inside)):
+            faults = ~self._admits(known(points)).reshape(-1, len(self.names)).all(axis=0)
+            messages = [self._refusal(k) + "." for k in range(len(self.names))]
+            return eqx.branched_error_if(values, faults.any(), jnp.argmax(faults), messages)
+        if not inside:
+            points = np.asarray(known(points))
+            *place, k = np.argwhere(~self._admits(points))[0].tolist()
+            where = f" at point {', '.join(map(str, place))}" * bool(place)
+            raise ValueError(f"{self._refusal(k)}, got {points[(*place, k)]:.12g}{where}.")
+        return values
+
+    def contains(self, points: Any) -> Any:
+        """For each point, whether it may be evaluated."""
+        return self._admits(self._stacked(points)).all(axis=-1)
+
+    def _stacked(self, points: Any) -> Any:
+        if isinstance(points, Mapping):
+            if set(points) != set(self.names):
+                raise ValueError(f"Expected the variables {self.names}, got {tuple(points)}.")
+            xp = array_module(dict(points))
+            columns = xp.broadcast_arrays(*(xp.asarray(points[name]) for name in self.names))
+            points = xp.stack(columns, axis=-1)
+        elif not isinstance(points, jax.Array):
+            points = array_module(points).asarray(points)
+        if points.shape[-1:] != (len(self.names),) or points.dtype.kind not in "iuf":
+            raise ValueError(
+                f"Expected real points of shape (..., {len(self.names)}), "
+                f"got {points.dtype} of shape {points.shape}."
+            )
+        return points
+
+    def _admits(self, points: Any) -> Any:
+        """Whether each coordinate is in its range, or outside it by rounding only."""
+        _, lower, upper, whole = as_box(self.box)
+        dtype = jnp.result_type(float, jax.dtypes.canonicalize_dtype(points.dtype))
+        slack = np.maximum(
+            4 * float(jnp.finfo(dtype).eps) * np.maximum(abs(lower), abs(upper)),
+            1e-9 * (upper - lower),
+        )
+        inside = (points >= lower - slack) & (points <= upper + slack)
+        return inside & ((points == points.round()) | ~np.array(whole)) if any(whole) else inside
+
+    def _refusal(self, k: int) -> str:
+        side = self._sides[k]
+        kind = "a whole number" if isinstance(side, range) else "inside the box,"
+        return f"{self.names[k]} must be {kind} from {side[0]:.12g} to {side[-1]:.12g}"
+
+
+@jax.jit
+def _evaluate(function: ChebyshevTT, points: Array) -> tuple[Array, Array]:
+    _, lower, upper, whole = as_box(function.box)
+    net = function.coefficients._net
+    if len(net.runs) > _MOST_UNROLLED and not any(whole):
+        net = reshaped(net, [max(net.modes)] * len(whole), uniform_ranks(net.tree, max(net.ranks)))
+    dtype = jnp.result_type(float, points, net.runs[0].real)
+    rows = points.reshape(-1, len(whole))
+
+    def block(rows: Array) -> Array:
+        centred = rows.astype(dtype) - ((lower + upper) / 2).astype(dtype)
+        unit = (centred * (2 / (upper - lower)).astype(dtype)).T
+        if len(set(net.modes)) == 1 and not any(whole):
+            return contract(net.runs, (jax.vmap(partial(_table, net.modes[0], False))(unit),))
+        tables = (_table(*each)[None] for each in zip(net.modes, whole, unit, strict=True))
+        return contract(net.runs, merge(list(tables)))
+
+    if len(rows) <= _BLOCK:
+        values = block(rows) if len(rows) else jnp.zeros(0, dtype)
+    else:
+        count = math.ceil(len(rows) / _BLOCK)
+        filled = jnp.pad(rows, [(0, count * _BLOCK - len(rows)), (0, 0)])
+        values = lax.map(block, filled.reshape(count, _BLOCK, -1)).ravel()[: len(rows)]
+    return values.reshape(points.shape[:-1]), jnp.all(function._admits(points))
+
+
+def _table(size: int, whole: bool, unit: Array) -> Array:
+    if whole:
+        index = jnp.round((unit + 1) * (size - 1) / 2)
+        return (jnp.arange(size)[:, None] == index).astype(unit.dtype)
+    return Chebyshev(size - 1)(unit)

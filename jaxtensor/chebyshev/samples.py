@@ -1,0 +1,128 @@
+"""The values of a costly function at points, each computed once and never lost."""
+
+import concurrent.futures
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..tracing import is_concrete, known
+from .box import Box
+from .journal import Journal
+
+
+class SampleError(ValueError):
+    """The function failed, or was not finite, at `point`."""
+
+    def __init__(self, message: str, point: np.ndarray | None = None) -> None:
+        super().__init__(message)
+        self.point = point
+
+
+class Samples:
+    """Calls `function` on the points that are neither in memory nor in the journal."""
+
+    def __init__(
+        self,
+        function: Callable[[np.ndarray], Any],
+        box: Box,
+        executor: concurrent.futures.Executor | None,
+        batch_size: int | None,
+        journal: Journal | None,
+        progress: Callable[[int], None] | None,
+    ) -> None:
+        self.function, self.box = function, box
+        self._executor, self._journal, self._progress = executor, journal, progress
+        self._batch_size = batch_size or (None if executor is None and journal is None else 1)
+        rows = () if journal is None else journal.read()
+        self._values = {row[:-1].tobytes(): row[-1] for row in rows}
+        self._used: set[bytes] = set()
+        self._uses_jax = False
+        self.computed = 0
+        self.has_derivatives = False
+        self.dtype: Any = None
+
+    def __len__(self) -> int:
+        """How many points have been asked for."""
+        return len(self._used)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        points = points + 0.0  # one key for both zeros
+        keys = [row.tobytes() for row in points]
+        self._used.update(keys)
+        new = {key: k for k, key in enumerate(keys) if key not in self._values}
+        batches = self._batches(points[list(new.values())])
+        if self._executor is None:
+            for batch in batches:
+                self._settle(batch, lambda batch=batch: self.function(batch.copy()))  # type: ignore[misc]
+        else:
+            self._in_executor(self._executor, batches)
+        return np.array([self._values[key] for key in keys])
+
+    def _batches(self, points: np.ndarray) -> Iterator[np.ndarray]:
+        while len(points):
+            # JAX compiles for each new size, and padding would ask for points twice.
+            size = 4 ** ((len(points).bit_length() - 1) // 2) if self._uses_jax else len(points)
+            size = min(size, self._batch_size or size)
+            yield points[:size]
+            points = points[size:]
+
+    def _in_executor(
+        self, executor: concurrent.futures.Executor, batches: Iterator[np.ndarray]
+    ) -> None:
+        pending = {}
+        try:
+            for batch in batches:
+                pending[executor.submit(self.function, batch.copy())] = batch
+            for future in concurrent.futures.as_completed(pending):
+                self._settle(pending.pop(future), future.result)
+        finally:
+            # After a failure or an interrupt, work that has begun is still worth keeping.
+            for future in [future for future in pending if not future.cancel()]:
+                if future.exception() is None:
+                    self._keep(pending[future], self._checked(pending[future], future.result()))
+
+    def _settle(self, points: np.ndarray, outcome: Callable[[], Any]) -> None:
+        try:
+            output = outcome()
+        except Exception as error:
+            if len(points) > 1 and not isinstance(error, concurrent.futures.BrokenExecutor):
+                for half in np.array_split(points, 2):  # to find the point
+                    self._settle(half, lambda half=half: self._one_task(half))  # type: ignore[misc]
+                return
+            raise self._failure(f"raised {error!r}", points[0]) from error
+        values = self._checked(points, output)
+        self._keep(points, values)
+        if not (finite := np.isfinite(values)).all():
+            raise self._failure(f"is {values[np.argmin(finite)]}", points[np.argmin(finite)])
+
+    def _one_task(self, points: np.ndarray) -> Any:
+        if self._executor is None:
+            return self.function(points.copy())
+        return self._executor.submit(self.function, points.copy()).result()
+
+    def _checked(self, points: np.ndarray, output: Any) -> np.ndarray:
+        self._uses_jax = isinstance(output, jax.Array)
+        self.has_derivatives |= not is_concrete(output)
+        values = np.asarray(known(output))
+        values = values.reshape(1) if values.size == len(points) == 1 else values
+        if values.shape != (len(points),) or values.dtype.kind not in "biuf":
+            raise ValueError(
+                f"For points of shape {points.shape} the function must give {len(points)} real "
+                f"numbers, but it gave {values.dtype} of shape {values.shape}."
+            )
+        self.dtype = values.dtype
+        return values.astype(float)
+
+    def _keep(self, points: np.ndarray, values: np.ndarray) -> None:
+        points, values = points[np.isfinite(values)], values[np.isfinite(values)]
+        if self._journal is not None:
+            self._journal.append(points, values)
+        self._values.update(zip((row.tobytes() for row in points), values, strict=True))
+        self.computed += len(values)
+        if self._progress is not None:
+            self._progress(len(self._values))
+
+    def _failure(self, what: str, point: np.ndarray) -> SampleError:
+        return SampleError(f"The function {what} at {self.box.describe(point)}.", point)
