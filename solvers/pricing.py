@@ -1,110 +1,98 @@
 """The entry points for every model, contract and method."""
 
-from typing import NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from jaxtensor import Solution
+from jaxtensor import ChebyshevTT, Solution
 from jaxtensor.solution import raise_on_failure
-from jaxtensor.tracing import is_concrete
 
-from .bermudan import pathwise
-from .bermudan.derivatives import differentiable, refusing_derivatives
-from .bermudan.gamma import diagonal_gamma
+from .bermudan import valuation as simulation
 from .bermudan.method import LongstaffSchwartz
-from .bermudan.problem import Problem, frozen, pose
-from .bermudan.sampling import Estimate, Progress
-from .bermudan.solve import Fitted, solve
 from .market.black_scholes import BlackScholes
+from .market.estimates import Greeks, Progress
+from .market.heston import Heston
 from .market.option import Option
+from .market.quotes import Quotes
+from .reference import valuation
+from .reference.adi import ADI
+from .reference.basket import MonteCarlo
+from .reference.fourier import Fourier
+from .reference.method import Market
 
-
-class Greeks(NamedTuple):
-    """Sensitivities per unit, each with its standard error.
-
-    `delta`, `gamma` (the diagonal), `vega` and `dividend` have one entry for each asset.
-    `correlation` is shaped like the market's; in a matrix, entries (i, j) and (j, i) each hold
-    half the effect of moving that pair.
-    """
-
-    delta: Estimate
-    gamma: Estimate
-    vega: Estimate
-    rho: Estimate
-    dividend: Estimate
-    correlation: Estimate
+Method = LongstaffSchwartz | Fourier | ADI | MonteCarlo
 
 
 def price(
-    market: BlackScholes,
-    contract: Option,
-    method: LongstaffSchwartz | None = None,
+    market: Market,
+    contract: Option | Quotes,
+    method: Method | ChebyshevTT | None = None,
     *,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None = None,
     throw: bool = True,
     progress: Progress | None = None,
 ) -> Solution:
-    """The price as `.value`, and its `Bracket` as `.stats`. Works under `jit`, `vmap` and `grad`.
+    """The price as `.value`, with `.stats.error` and `.stats.interval`.
 
-    The price is differentiable in every array of the market and the contract, and once more in
-    the spots. A failure raises; with `throw=False` it is left in `.result`. Outside `jit` and
-    `vmap`, `progress(stage, done, total)` is called as the work goes on.
+    It works under `jit`, `vmap` and `grad`, in every array of the market and the contract, and
+    has a second derivative in the spots. A simulation needs a `key`. `Quotes` get a price each,
+    by a method or by a surrogate. A failure raises; with `throw=False` it is left in `.result`.
+    Outside `jit` and `vmap`, a long simulation calls `progress(stage, done, total)`.
     """
-    method, progress = method or LongstaffSchwartz(), progress or _silent
-    solution, problem, fitted = _solve(market, contract, method, key, throw, progress)
-    if is_concrete(problem):
-        return solution
-    return differentiable(solution, problem, fitted, method, progress)
+    if isinstance(contract, Quotes):
+        solution = valuation.value_quotes(market, contract, method)
+    else:
+        chosen, key = checked(market, contract, method, key)
+        if isinstance(chosen, LongstaffSchwartz):
+            return simulation.price(market, contract, chosen, key, throw, progress or _silent)  # type: ignore[arg-type]
+        solution, _ = valuation.value(market, contract, chosen, key)
+    return raise_on_failure(solution) if throw else solution
 
 
 def greeks(
-    market: BlackScholes,
+    market: Market,
     contract: Option,
-    method: LongstaffSchwartz | None = None,
+    method: Method | None = None,
     *,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None = None,
     throw: bool = True,
     progress: Progress | None = None,
 ) -> tuple[Solution, Greeks]:
     """The result of `price`, and its `Greeks`: those of `jax.grad`, gamma, and their errors."""
-    method, progress = method or LongstaffSchwartz(), progress or _silent
-    solution, problem, fitted = _solve(market, contract, method, key, throw, progress)
-    problem = refusing_derivatives("Differentiate `price`, not `greeks`.", problem)
-    fitted = pathwise.refuse_jumps(problem, fitted)
-    chunks = pathwise.chunks_for_greeks(fitted, method)
-    wanted = jax.tree.map(lambda _: False, problem)._replace(
-        market=jax.tree.map(lambda _: True, market)
-    )
-    unmoved = jnp.zeros_like(market.spot)
-    mean, stderr = pathwise.gradient(problem, fitted, wanted, chunks, unmoved, progress)
-    first = jax.tree.map(lambda m, s: Estimate(m[0], s[0]), mean.market, stderr.market)
-    gamma = diagonal_gamma(problem, fitted, chunks, progress)
-    found = Greeks(
-        first.spot, gamma, first.volatility, first.rate, first.dividend, first.correlation
-    )
-    return solution, found
+    method, key = checked(market, contract, method, key)
+    if isinstance(method, LongstaffSchwartz):
+        return simulation.greeks(market, contract, method, key, throw, progress or _silent)  # type: ignore[arg-type]
+    solution, refined = valuation.value(market, contract, method, key)
+    solution = raise_on_failure(solution) if throw else solution
+    return solution, valuation.greeks(market, contract, refined, key)
 
 
-def _solve(
-    market: BlackScholes,
-    contract: Option,
-    method: LongstaffSchwartz,
-    key: PRNGKeyArray,
-    throw: bool,
-    progress: Progress,
-) -> tuple[Solution, Problem, Fitted]:
-    for name, given, kind in [
-        ("market", market, BlackScholes),
-        ("contract", contract, Option),
-        ("method", method, LongstaffSchwartz),
+def default_method(market: Market, option: Option) -> Method:
+    if isinstance(market, Heston):
+        return Fourier() if option.is_european else ADI()
+    return LongstaffSchwartz()
+
+
+def checked(market: Any, option: Any, method: Any, key: Any) -> tuple[Method, PRNGKeyArray]:
+    """The method, if it applies, or the default; and a key, which only a simulation uses."""
+    for name, given, kinds in [
+        ("market", market, (BlackScholes, Heston)),
+        ("contract", option, (Option,)),
+        ("method", method, (*Method.__args__, type(None))),
     ]:
-        if not isinstance(given, kind):
-            raise TypeError(f"{name} must be an instance of {kind.__name__}, got {given!r}.")
-    problem, dtype, valid = pose(market, contract, method)
-    solution, fitted = solve(frozen(problem), contract, method, dtype, valid, key, progress)
-    return raise_on_failure(solution) if throw else solution, problem, fitted
+        if not isinstance(given, kinds):
+            listed = " or ".join(kind.__name__ for kind in kinds if kind is not type(None))
+            raise TypeError(f"{name} must be an instance of {listed}, got {given!r}.")
+    method = method or default_method(market, option)
+    if not isinstance(method, LongstaffSchwartz):
+        if obstacle := method.obstacle(market, option):
+            raise ValueError(obstacle)
+    elif isinstance(market, Heston):
+        raise ValueError("LongstaffSchwartz simulates Black-Scholes assets. Use ADI or Fourier.")
+    if key is None and isinstance(method, LongstaffSchwartz | MonteCarlo):
+        raise TypeError(f"{type(method).__name__} needs a key, such as jax.random.key(0).")
+    return method, jax.random.key(0) if key is None else key
 
 
 def _silent(stage: str, done: int, total: int) -> None:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from .sampling import Estimate, Moments
+from ..market.estimates import Estimate
+from .sampling import Moments
 
 _Z = 1.96
 

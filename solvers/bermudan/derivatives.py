@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtensor import Solution
+from jaxtensor.tracing import known
 
+from ..market.estimates import Progress
 from .gamma import bump_sizes
 from .method import LongstaffSchwartz
 from .pathwise import chunks_for_greeks, gradient, refuse_jumps
-from .problem import Problem, frozen
-from .sampling import Progress
+from .problem import Problem
 from .solve import Fitted
 
 
@@ -49,7 +50,7 @@ def _zero_with_slopes(problem: Problem, *_: Any) -> Array:
 @_zero_with_slopes.def_jvp
 def _first_order(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     problem, fitted, method, progress = primals
-    fitted = refuse_jumps(*frozen((problem, fitted)))
+    fitted = refuse_jumps(*known((problem, fitted)))
     wanted = _moving_leaves(problem, tangents[0])
     slopes = _slopes(problem, fitted, wanted, chunks_for_greeks(fitted, method), progress)
     terms = jax.tree.map(lambda s, t: jnp.sum((s * t).reshape(2, -1), axis=1), slopes, tangents[0])

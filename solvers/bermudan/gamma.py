@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from ..market.estimates import Estimate, Progress
 from .paths import Purpose
 from .pathwise import payouts_at, stops_of
 from .problem import Problem
-from .sampling import Estimate, Progress, Stream
+from .sampling import Stream
 from .solve import Fitted
 
 _BUMP_RANGE = (1e-4, 0.08)

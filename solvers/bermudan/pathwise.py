@@ -17,11 +17,12 @@ from jaxtyping import Float
 from jaxtensor.tracing import is_concrete
 
 from ..market.correlation import AbstractRoot, following
+from ..market.estimates import Progress
 from ..market.function_payoff import FunctionPayoff, jumps
 from .method import LongstaffSchwartz
 from .paths import Paths, Purpose, cast
 from .problem import Problem
-from .sampling import Progress, Stream
+from .sampling import Stream
 from .solve import Fitted
 
 _LEAST_CHUNKS = 32  # each is one sample, and a standard error needs a few dozen

@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from jaxtensor.checks import check_reachable
-from jaxtensor.tracing import array_module, is_concrete
+from jaxtensor.tracing import array_module, is_concrete, known
 
 from ..market.black_scholes import BlackScholes
 from ..market.checks import require
@@ -34,19 +34,14 @@ class Problem(NamedTuple):
     maturity: Array
 
 
-def frozen(tree: Any) -> Any:
-    """`tree` without derivatives. Under `grad` alone, that makes its values known again."""
-    return jax.tree.map(lambda x: x if is_concrete(x) else jax.lax.stop_gradient(x), tree)
-
-
 def pose(
     market: BlackScholes, option: Option, method: LongstaffSchwartz
 ) -> tuple[Problem, np.dtype, Any]:
     """The problem, the dtype of its paths, and whether its traced inputs are valid."""
-    known, terms = frozen((market, option))
-    valid = known.check() & terms.check(market.assets)
-    deviation = array_module(known.volatility, terms.maturity).multiply(
-        known.volatility, array_module(terms.maturity).sqrt(terms.maturity)
+    assets, terms = known((market, option))
+    valid = assets.check() & terms.check(market.assets)
+    deviation = array_module(assets.volatility, terms.maturity).multiply(
+        assets.volatility, array_module(terms.maturity).sqrt(terms.maturity)
     )
     if getattr(option.payoff, "sign", 1) > 0:
         wanted = (

@@ -15,16 +15,7 @@ from jax.typing import ArrayLike
 from jaxtensor.threads import cores, in_parallel
 from jaxtensor.tracing import is_eager, while_loop
 
-Progress = Callable[[str, int, int], None]
-
 _WORK_PER_TASK = 2**25  # normal draws: long enough to hide dispatch, short enough to interrupt
-
-
-class Estimate(NamedTuple):
-    """A Monte Carlo mean and its standard error."""
-
-    value: Array
-    stderr: Array
 
 
 class Moments(NamedTuple):

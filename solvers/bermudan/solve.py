@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxtensor import RESULTS, Solution
 
+from ..market.estimates import Estimate, Progress
 from ..market.option import Option, even_fractions
 from ..market.payoffs import AbstractPayoff
 from . import bracket
@@ -19,7 +20,7 @@ from .method import LongstaffSchwartz
 from .paths import Paths, sobol_net
 from .policy import Policy
 from .problem import Problem, set_up
-from .sampling import Estimate, Moments, Progress, Stream
+from .sampling import Moments, Stream
 from .training import train
 
 _LEAST_PRICING_PATHS = 2**16
@@ -45,7 +46,7 @@ def solve(
     progress: Progress,
 ) -> tuple[Solution, Fitted]:
     """Price `problem` on the exercise dates of `option`."""
-    later = tuple(fraction for fraction in option._fractions if fraction > 0)
+    later = tuple(fraction for fraction in option.exercise_fractions if fraction > 0)
     fractions = even_fractions(method.american_dates) if option.is_american else later
     paths, features = set_up(problem, fractions, dtype, key)
     policy, ranks, training_paths = train(paths, features, method, progress)
@@ -55,7 +56,7 @@ def solve(
     if option.is_american:
         bias = _grid_bias(problem, method, dtype, jax.random.fold_in(key, 1), payouts, progress)
     rtol = None if method.pricing_paths else method.rtol
-    today = option._fractions[0] == 0
+    today = option.exercise_fractions[0] == 0
     solution, now = _conclude(
         problem, paths, payouts, gaps, bias, ranks, training_paths, rtol, valid, today
     )

@@ -13,11 +13,11 @@ from jaxtensor.fit.regression import starting_point
 from jaxtensor.threads import in_parallel
 from jaxtensor.tracing import is_eager
 
+from ..market.estimates import Progress
 from .features import AbstractFeatures, Observation
 from .method import LongstaffSchwartz
 from .paths import Paths, Purpose, halves
 from .policy import Chart, Policy, Rule
-from .sampling import Progress
 
 _MOST_BYTES = 4e9
 

@@ -1,10 +1,7 @@
 """The `jaxtensor` command."""
 
-import contextlib
 import json
 import time
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
@@ -15,12 +12,13 @@ from rich.console import Console
 from jaxtensor import RESULTS
 
 from .. import pricing
-from ..files.messages import naming
-from ..files.results import price_report
+from ..calibration import calibrate as calibration
+from ..files.calibration_spec import read_calibration_spec
+from ..files.results import calibration_report, price_report
 from ..files.spec import example_path, examples, read_spec
-from . import display, plots
-
-_BAD_INPUT, _NOT_CONVERGED = 2, 3
+from ..messages import naming
+from . import display, plots, surrogates
+from .conventions import AsJson, Plot, Seed, SpecPath, not_converged, reporting_faults
 
 app = typer.Typer(
     help="Price high-dimensional options, with an honest error.",
@@ -28,6 +26,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+app.add_typer(surrogates.app, name="surrogate")
 
 
 @app.command()
@@ -35,12 +34,12 @@ def price(
     spec_file: Annotated[Path | None, typer.Argument(metavar="[SPEC]", help="A TOML spec.")] = None,
     example: Annotated[str | None, typer.Option(help="Price a packaged spec instead.")] = None,
     greeks: Annotated[bool, typer.Option("--greeks", help="Add the sensitivities.")] = False,
-    seed: Annotated[int, typer.Option(min=0, max=2**63 - 1, help="The random seed.")] = 0,
-    plot: Annotated[Path | None, typer.Option(help="Draw to a PNG, SVG or PDF file.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    seed: Seed = 0,
+    plot: Plot = None,
+    as_json: AsJson = False,
 ) -> None:
     """Price an option, with a lower and an upper bound."""
-    with _reporting_faults() as stderr:
+    with reporting_faults() as stderr:
         if (spec_file is None) == (example is None):
             raise ValueError("give either a spec file or --example NAME, such as max-call.")
         path = spec_file or example_path(str(example))
@@ -59,7 +58,7 @@ def price(
                     None,
                 )
             if solution.result == RESULTS.not_finite:
-                raise ValueError("the simulation overflowed. Check the sizes of spots and rates.")
+                raise ValueError("the calculation overflowed. Check the sizes of spots and rates.")
         report = price_report(spec, solution, found, time.perf_counter() - start)
         if as_json:
             typer.echo(json.dumps(report, allow_nan=False))
@@ -68,17 +67,42 @@ def price(
         if plot is not None:
             plots.draw_price(plot, spec.title, report)
         if not report["converged"]:
-            display.say(stderr, "error", "rtol was not reached. Raise max_paths, or loosen rtol.")
-            raise typer.Exit(_NOT_CONVERGED)
+            remedy = "Raise max_paths, or loosen rtol." if "paths" in report else "Loosen it."
+            not_converged(stderr, f"rtol was not reached. {remedy}")
+
+
+@app.command()
+def calibrate(spec_file: SpecPath, plot: Plot = None, as_json: AsJson = False) -> None:
+    """Fit Heston's model to a volatility surface or an option chain."""
+    with reporting_faults() as stderr:
+        if plot is not None:
+            plots.check_destination(plot)
+        spec = read_calibration_spec(spec_file)
+        start = time.perf_counter()
+        with display.progress_bar(stderr) as progress, naming(spec_file):
+            progress("calibrating", 0, 0)
+            inputs = (spec.market, spec.file.quotes, spec.method)
+            solution = calibration.calibrate(*inputs, throw=False, **spec.options)
+            if solution.result == RESULTS.not_finite:
+                raise ValueError("the model's prices are not finite. Try other starting values.")
+        report = calibration_report(spec, solution, time.perf_counter() - start)
+        if as_json:
+            typer.echo(json.dumps(report, allow_nan=False))
+        else:
+            display.print_calibration(Console(), report)
+        if plot is not None:
+            plots.draw_calibration(plot, report)
+        if not report["converged"]:
+            not_converged(stderr, "the fit did not settle. Raise max_steps, or start elsewhere.")
 
 
 @app.command()
 def example(
     name: Annotated[str | None, typer.Argument(help="The spec to print.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """List the packaged specs, or print one to start from."""
-    with _reporting_faults():
+    with reporting_faults():
         if name is not None:
             text = example_path(name).read_text(encoding="utf-8")
             typer.echo(json.dumps({"name": name, "spec": text}) if as_json else text.rstrip())
@@ -87,24 +111,8 @@ def example(
             name: path.read_text(encoding="utf-8").splitlines()[0].removeprefix("# ")
             for name, path in examples().items()
         }
-        lines = "\n".join(f"{name:14}{summary}" for name, summary in summaries.items())
+        lines = "\n".join(f"{name:18}{summary}" for name, summary in summaries.items())
         typer.echo(json.dumps({"examples": summaries}) if as_json else lines)
-
-
-@contextlib.contextmanager
-def _reporting_faults() -> Iterator[Console]:
-    """Show warnings and bad input as plain lines on stderr."""
-    stderr = Console(stderr=True)
-    with warnings.catch_warnings():
-        warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = lambda message, *_, **__: display.say(
-            stderr, "warning", str(message)
-        )
-        try:
-            yield stderr
-        except ValueError as error:
-            display.say(stderr, "error", str(error))
-            raise typer.Exit(_BAD_INPUT) from None
 
 
 def main() -> None:

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ..bermudan.sampling import Progress
+from ..market.estimates import Progress
 
+_MOST_COLUMNS = 6
 _BOUNDS = {
     "lower": "Lower bound",
     "upper": "Upper bound",
@@ -43,7 +44,7 @@ def progress_bar(console: Console) -> Iterator[Progress]:
         task = bar.add_task("setting up", total=None)
 
         def show(stage: str, done: int, total: int) -> None:
-            bar.reset(task, description=stage, completed=done, total=total)
+            bar.reset(task, description=stage, completed=done, total=total or None)
 
         yield show
 
@@ -57,9 +58,9 @@ def print_price(console: Console, title: str, report: dict[str, Any]) -> None:
         return f"{value:.{digits}f}"
 
     low, high = map(money, report["interval"])
-    table = _table("", "value", "stderr")
+    table = _table("", "value", *["stderr"] * ("lower" in report))
     table.add_row("Price", money(report["price"]), style="bold")
-    table.add_row("95% interval", f"{low} to {high}")
+    table.add_row(interval_name(report), f"{low} to {high}")
     for key, label in _BOUNDS.items():
         if key in report:
             table.add_row(label, money(report[key]["value"]), money(report[key]["stderr"]))
@@ -69,8 +70,69 @@ def print_price(console: Console, title: str, report: dict[str, Any]) -> None:
     console.print(Text(title, "bold"), table)
     if "greeks" in report:
         _print_greeks(console, report)
-    paths = ", ".join(f"{count:,} {stage}" for stage, count in report["paths"].items() if count)
-    console.print(Text(f"Paths: {paths}. {report['seconds']:.1f} s with compilation.", "dim"))
+    paths = ", ".join(f"{n:,} {stage}" for stage, n in report.get("paths", {}).items() if n)
+    _print_footer(console, f"Paths: {paths}" if paths else f"Method: {report['method']}", report)
+
+
+def interval_name(report: dict[str, Any]) -> str:
+    return "95% interval" if _is_random(report) else "Estimated range"
+
+
+def print_surrogate(console: Console, title: str, report: dict[str, Any]) -> None:
+    table = _table("variable", "from", "to", "degree", "rank after")
+    rows = zip(report["box"].items(), report["degrees"], report["ranks"][1:], strict=True)
+    for (name, ends), degree, rank in rows:
+        table.add_row(Text(name), *(f"{x:g}" for x in (*ends, degree, rank)))
+    console.print(Text(title, "bold"), table)
+    console.print(f"Largest error on fresh points: {report['max_error']:.2g}", style="bold")
+    console.print(f"The pricer's own error: about {report['pricing_error']:.2g}")
+    resumed = f", {report['resumed']:,} of them from disk" * bool(report["resumed"])
+    _print_footer(console, f"{report['samples']:,} samples by {report['method']}{resumed}", report)
+
+
+def print_values(console: Console, names: Sequence[str], points: Any, report: Any) -> None:
+    """Plain columns, since a table of a million rows would take minutes to lay out."""
+    names = names if len(names) <= _MOST_COLUMNS else ()
+    widths = [max(len(name), 12) for name in (*names, "price")]
+    lines = [[*map(_printable, names), "price"]]
+    for point, price in zip(points[:, : len(names)].tolist(), report["prices"], strict=True):
+        lines.append([f"{x:.8g}" for x in (*point, price)])
+    console.file.writelines("  ".join(map(str.rjust, line, widths)) + "\n" for line in lines)
+    if report["max_error"] is not None:
+        console.print(f"Largest error when it was built: {report['max_error']:.2g}", style="dim")
+
+
+def print_calibration(console: Console, report: dict[str, Any]) -> None:
+    parameters = _table("parameter", "value", "")
+    for name, value in report["parameters"].items():
+        note = "on its bound" * (name in report["on_bound"]) + "fixed" * (name in report["fixed"])
+        parameters.add_row(name, f"{value:.6g}", note)
+    expiries = _table("years", "quotes", "rate", "forward", "error in vol points")
+    for each in report["expiries"]:
+        cells = (f"{each['rate']:.2%}", f"{each['forward']:.6g}", f"{100 * each['rmse_vol']:.2f}")
+        expiries.add_row(f"{each['maturity']:.3f}", str(len(each["strikes"])), *cells)
+    console.print(Text(calibration_title(report), "bold"), parameters, expiries)
+    if report["inferred"]:
+        console.print(f"From put-call parity: each {' and '.join(report['inferred'])}.")
+    for reason, lines in report["dropped"].items():
+        listed = ", ".join(map(str, lines[:4])) + " ..." * (len(lines) > 4)
+        console.print(f"Left out: {len(lines)} {reason} (line {listed})", highlight=False)
+    _print_footer(console, f"{report['steps']} steps by {report['method']}", report)
+
+
+def calibration_title(report: dict[str, Any]) -> str:
+    return (
+        f"Heston fitted to {report['quotes']} {report['exercise'].title()} quotes: "
+        f"rms error {100 * report['rmse_vol']:.3g} vol points"
+    )
+
+
+def _print_footer(console: Console, work: str, report: dict[str, Any]) -> None:
+    console.print(Text(f"{work}. {report['seconds']:.1f} s with compilation.", "dim"))
+
+
+def _is_random(report: dict[str, Any]) -> bool:
+    return report["method"] not in ("fourier", "adi")
 
 
 def _print_greeks(console: Console, report: dict[str, Any]) -> None:
@@ -87,7 +149,8 @@ def _print_greeks(console: Console, report: dict[str, Any]) -> None:
         if np.ndim(values["correlation"]) == 0:
             total = _with_error(values["correlation"], stderrs["correlation"])
         table.add_row("all correlations", total)
-    console.print(Text("Greeks per unit, \u00b1 one standard error", "bold"), table)
+    error = "one standard error" if _is_random(report) else "the estimated error"
+    console.print(Text(f"Greeks per unit, \u00b1 {error}", "bold"), table)
 
 
 def _with_error(value: float, stderr: float) -> str:

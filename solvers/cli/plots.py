@@ -8,15 +8,19 @@ import numpy as np
 
 from jaxtensor.atomic import write_atomically
 
+from .display import calibration_title, interval_name
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _FORMATS = (".png", ".svg", ".pdf")
 _MOST_LABELS = 40
+_MOST_SMILES = 12
 
 
 def check_destination(path: Path) -> None:
-    """Refuse a plot that could not be written, before any time is spent on the price."""
+    """Refuse a plot that could not be written, before any time is spent on its content."""
     if path.suffix.lower() not in _FORMATS:
         raise ValueError(f"{path}: a plot's name must end in {', '.join(_FORMATS)}.")
     if not path.parent.is_dir():
@@ -38,13 +42,39 @@ def draw_price(path: Path, title: str, report: dict[str, Any]) -> None:
         _draw_premium(panels["premium"], report)
     for name in names:
         _draw_greek(panels[name], name, report)
+    _write(figure, path)
+
+
+def draw_calibration(path: Path, report: dict[str, Any]) -> None:
+    """Draw the quoted and the fitted smile, at up to twelve of the expiries."""
+    from matplotlib.figure import Figure
+
+    count = min(len(report["expiries"]), _MOST_SMILES)
+    chosen = np.linspace(0, len(report["expiries"]) - 1, count).round().astype(int)
+    columns = min(count, 4)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(max(3 * columns, 8), 1 + 2.4 * rows), layout="constrained")
+    for place, expiry in enumerate((report["expiries"][k] for k in chosen), 1):
+        axes = figure.add_subplot(rows, columns, place, title=f"{expiry['maturity']:.3g} years")
+        for name, style, label in [("quoted_vol", ".", "quoted"), ("model_vol", "-", "Heston")]:
+            style = style if len(expiry["strikes"]) > 1 else style.replace("-", "x")
+            axes.plot(expiry["strikes"], 100 * np.array(expiry[name]), style, label=label)
+        axes.axvline(expiry["forward"], color="0.8", zorder=0, label="forward")
+    figure.axes[0].legend()
+    figure.suptitle(calibration_title(report))
+    figure.supxlabel("strike")
+    figure.supylabel("implied volatility, %")
+    _write(figure, path)
+
+
+def _write(figure: "Figure", path: Path) -> None:
     image = io.BytesIO()
     figure.savefig(image, format=path.suffix[1:].lower(), dpi=130)
     write_atomically(path, image.getvalue())
 
 
 def _draw_bracket(axes: "Axes", report: dict[str, Any]) -> None:
-    axes.axvspan(*report["interval"], alpha=0.15, label="95% interval")
+    axes.axvspan(*report["interval"], alpha=0.15, label=interval_name(report))
     axes.axvline(report["price"], color="black", label=f"price {report['price']:.6g}")
     bounds = [name for name in ("lower", "upper") if name in report]
     for row, name in enumerate(bounds):

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from ..messages import naming, suggestion
 from .dates import looks_like_date, parse_dates
-from .messages import naming, suggestion
 from .tables import parse_numbers, read_table
 
 # Column names, in lower case without punctuation, and in order of preference.
@@ -28,7 +28,7 @@ def read_prices(path: str | os.PathLike[str], tickers: Sequence[str] | None = No
     """
     path = Path(path)
     with naming(path):
-        cells, separator = read_table(path)
+        cells, separator, _ = read_table(path)
         names = [_plain(name) for name in cells.iloc[0]]
         date_column = _first(_DATE, names)
         date_column = _find_dates(cells) if date_column is None else date_column

@@ -1,12 +1,13 @@
 """The keys and types of a spec file. The classes that they build check the values."""
 
 import datetime
-from typing import Annotated, Any, Literal, get_args
+import re
+from typing import Annotated, Any, Literal
 
 import pydantic
 from pydantic import BaseModel, ConfigDict, Field
 
-from .messages import suggestion
+from ..messages import suggestion
 
 MOST_ASSETS = 5000
 
@@ -29,14 +30,27 @@ class _Section(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True)
 
 
+class _Counting(_Section):
+    @pydantic.field_validator("*", mode="before")
+    @classmethod
+    def _whole(cls, value: Any) -> Any:
+        """TOML reads 1e6 as a float, yet it is how people write a count."""
+        return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
 class MarketSection(_Section):
-    model: Literal["black-scholes"] = "black-scholes"
+    model: Literal["black-scholes", "heston"] = "black-scholes"
     assets: int | None = Field(None, ge=1, le=MOST_ASSETS)
     spot: PerAsset = None
     volatility: PerAsset = None
     dividend: PerAsset = None
     correlation: float | list[list[float]] | None = Field(None, description="a number or a matrix")
-    rate: float
+    rate: float | None = None
+    v0: float | None = None
+    kappa: float | None = None
+    theta: float | None = None
+    sigma: float | None = None
+    rho: float | None = None
     history: str | None = None
     window: int | None = None
     tickers: list[str] | None = Field(None, description="a list of names in quotes")
@@ -54,8 +68,8 @@ class ContractSection(_Section):
     performance: bool = False
 
 
-class MethodSection(_Section):
-    name: Literal["longstaff-schwartz"] = "longstaff-schwartz"
+class MethodSection(_Counting):
+    name: Literal["longstaff-schwartz", "fourier", "adi", "monte-carlo"] | None = None
     rtol: float | None = None
     training_paths: int | None = None
     pricing_paths: int | None = None
@@ -67,18 +81,61 @@ class MethodSection(_Section):
     pieces: int | None = None
     american_dates: int | None = None
     precision: str | None = None
+    nodes: int | None = None
+    spot_nodes: int | None = None
+    variance_nodes: int | None = None
+    steps: int | None = None
+    paths: int | None = None
 
-    @pydantic.field_validator("*", mode="before")
-    @classmethod
-    def _whole(cls, value: Any) -> Any:
-        """TOML reads 1e6 as a float, yet it is how people write a path count."""
-        return int(value) if isinstance(value, float) and value.is_integer() else value
+
+class QuotesSection(_Section):
+    file: str
+    exercise: Literal["european", "american"] | None = None
+    type: Literal["out-of-the-money", "put", "call"] | None = None
+    min_maturity: float | None = None
+    max_maturity: float | None = None
+    min_delta: float | None = None
+
+
+class SurrogateSection(_Counting):
+    fit: Literal["cross", "completion"] | None = None
+    degree: int | str | list[int] | None = Field(
+        default=None, description='"auto" or whole numbers'
+    )
+    rtol: float | None = None
+    atol: float | None = None
+    max_rank: int | None = None
+    max_samples: int | None = None
+    probes: int | None = None
+
+
+class CalibrationSection(_Counting):
+    optimizer: Literal["levenberg-marquardt", "lbfgs", "adam"] = "levenberg-marquardt"
+    bounds: dict[str, list[float]] = Field(default={}, description="a table of [lower, upper]")
+    fixed: list[str] = Field(default=[], description="a list of names in quotes")
+    surrogate: str | None = None
+    rtol: float | None = None
+    max_steps: int | None = None
 
 
 class SpecFile(_Section):
     market: MarketSection
-    contract: ContractSection
+    contract: ContractSection | None = None
     method: MethodSection = MethodSection()
+    vary: dict[str, Any] | None = None
+    surrogate: SurrogateSection = SurrogateSection()
+    quotes: QuotesSection | None = None
+    calibration: CalibrationSection = CalibrationSection()
+
+
+_SECTIONS: dict[str, type[_Section]] = {
+    "market": MarketSection,
+    "contract": ContractSection,
+    "method": MethodSection,
+    "surrogate": SurrogateSection,
+    "quotes": QuotesSection,
+    "calibration": CalibrationSection,
+}
 
 
 def validate(document: dict[str, Any]) -> SpecFile:
@@ -94,11 +151,11 @@ def validate(document: dict[str, Any]) -> SpecFile:
 
 def _explain(fault: Any, document: dict[str, Any]) -> str:
     *sections, key = fault["loc"][:2]
-    model: Any = SpecFile.model_fields[sections[0]].annotation if sections else SpecFile
+    model: Any = _SECTIONS[sections[0]] if sections else SpecFile
     place = ".".join([*sections, key])
     if fault["type"] == "extra_forbidden":
-        for name, section in SpecFile.model_fields.items():
-            if key in section.annotation.model_fields:  # type: ignore[union-attr]
+        for name, section in _SECTIONS.items():
+            if key in section.model_fields:
                 return f"{place} belongs under [{name}]."
         return f"unknown key {place}.{suggestion(key, model.model_fields)}"
     if fault["type"] == "missing":
@@ -107,7 +164,8 @@ def _explain(fault: Any, document: dict[str, Any]) -> str:
         return f"{key} must be a section, [{key}]."
     field, given = model.model_fields[key], document[sections[0]][key]
     if fault["type"] == "literal_error":
-        return f"{place} cannot be {given!r}.{suggestion(str(given), get_args(field.annotation))}"
+        choices = re.findall("'(.+?)'", fault["ctx"]["expected"])
+        return f"{place} cannot be {given!r}.{suggestion(str(given), choices)}"
     wanted = field.description or fault["msg"].removeprefix("Input should be ")
     return (
         f"{place} must be {wanted}, got {fault['input'] if len(str(given)) > 60 else given!r:.60}."

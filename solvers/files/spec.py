@@ -1,22 +1,37 @@
 """From a spec file to a market, a contract and a method."""
 
+import dataclasses
 import datetime
 import tomllib
 import warnings
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from .. import pricing
 from ..bermudan.method import LongstaffSchwartz
 from ..market import payoffs
 from ..market.black_scholes import BlackScholes
+from ..market.heston import PARAMETERS, Heston
 from ..market.option import Option
-from .messages import naming, suggestion
+from ..messages import naming, suggestion
+from ..reference.adi import ADI
+from ..reference.basket import MonteCarlo
+from ..reference.fourier import Fourier
+from ..reference.method import Market
 from .prices import read_prices
-from .schema import MOST_ASSETS, ContractSection, MarketSection, validate
+from .schema import MOST_ASSETS, ContractSection, MarketSection, MethodSection, SpecFile, validate
 from .tables import read_text
 
+_METHODS: dict[str, Any] = {
+    "longstaff-schwartz": LongstaffSchwartz,
+    "fourier": Fourier,
+    "adi": ADI,
+    "monte-carlo": MonteCarlo,
+}
 _EXAMPLES = Path(__file__).with_name("examples")
 _DAYS_A_YEAR = 365
 
@@ -24,10 +39,9 @@ _DAYS_A_YEAR = 365
 class Spec(NamedTuple):
     """What a spec file describes."""
 
-    market: BlackScholes
+    market: Market
     option: Option
-    method: LongstaffSchwartz
-    method_name: str
+    method: pricing.Method
     assets: list[str]
     title: str
 
@@ -47,23 +61,76 @@ def example_path(name: str) -> Path:
 def read_spec(path: Path) -> Spec:
     """Read and check a spec. Every fault is a ValueError that names the file and the key."""
     with naming(path):
-        text = read_text(path)
-        with naming("not valid TOML"):
-            document = tomllib.loads(text)
-        spec = validate(document)
-        with naming("[market]"):
-            market, assets, today = _market(spec.market, path.parent)
-        with naming("[contract]"):
-            option = _option(spec.contract, market, today)
-        with naming("[method]"):
-            method = LongstaffSchwartz(
-                **spec.method.model_dump(exclude={"name"}, exclude_none=True)
-            )
-    title = _title(spec.contract, option, len(assets), today)
-    return Spec(market, option, method, spec.method.name, assets, title)
+        return spec_of(validate(read_document(path)), path.parent, pricing.default_method)
 
 
-def _market(section: MarketSection, folder: Path) -> tuple[BlackScholes, list[str], datetime.date]:
+def read_document(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    with naming("not valid TOML"):
+        return tomllib.loads(text)
+
+
+def spec_of(file: SpecFile, folder: Path, preferred: Callable[[Market, Option], Any]) -> Spec:
+    """`preferred` chooses the method where the file leaves that open."""
+    if file.contract is None:
+        raise ValueError("the [contract] section is missing.")
+    if file.market.rate is None:
+        raise ValueError("market.rate is missing.")
+    market: Market
+    with naming("[market]"):
+        if file.market.model == "heston":
+            market, assets = heston(file.market), file.market.tickers or ["S1"]
+            today = file.market.date or datetime.date.today()
+        else:
+            market, assets, today = _black_scholes(file.market, folder)
+    with naming("[contract]"):
+        option = _option(file.contract, market, today)
+    with naming("[method]"):
+        usual = [choose(market, option) for choose in (preferred, pricing.default_method)]
+        method = method_of(file.method, usual)
+        pricing.checked(market, option, method, jax.random.key(0))
+    title = _title(file.contract, option, len(assets), today)
+    return Spec(market, option, method, assets, title)
+
+
+def method_of(section: MethodSection, usual: Sequence[Any]) -> Any:
+    """The named method, or else the first usual one that has these settings."""
+    settings = section.model_dump(exclude={"name"}, exclude_none=True)
+    if section.name is not None:
+        kind = _METHODS[section.name]
+        usual = [*(method for method in usual if isinstance(method, kind)), kind()][:1]
+    for method in usual:
+        if set(settings) <= set(vars(method)):
+            return dataclasses.replace(method, **settings)
+    strange = min(set(settings) - set(vars(method)))
+    raise ValueError(
+        f"{strange} is not a setting of {method_name(method)}, which has {', '.join(vars(method))}."
+    )
+
+
+def method_name(method: Any) -> str:
+    return next(name for name, kind in _METHODS.items() if isinstance(method, kind))
+
+
+def heston(section: MarketSection, **others: float) -> Heston:
+    """`others` serve where the section has no value."""
+    values: dict[str, Any] = others | section.model_dump(
+        exclude={"model", "date"}, exclude_none=True
+    )
+    if values.pop("assets", 1) != 1 or len(values.pop("tickers", [""])) != 1:
+        raise ValueError("Heston's model has one asset.")
+    if strange := set(values) - {*PARAMETERS, "spot", "rate", "dividend"}:
+        raise ValueError(f"{min(strange)} is not part of Heston's model.")
+    if missing := [key for key in ("spot", *PARAMETERS) if key not in values]:
+        raise ValueError(f"{missing[0]} is missing.")
+    return Heston(**values)
+
+
+def _black_scholes(
+    section: MarketSection, folder: Path
+) -> tuple[BlackScholes, list[str], datetime.date]:
+    if strange := section.model_fields_set & set(PARAMETERS):
+        raise ValueError(f'{min(strange)} needs model = "heston".')
     keys = {"spot", "volatility", "dividend", "correlation", "rate"}
     values: dict[str, Any] = section.model_dump(include=keys, exclude_none=True)
     names, today = section.tickers, section.date or datetime.date.today()
@@ -102,9 +169,11 @@ def _count_assets(counts: dict[str, int], stated: int | None) -> int:
     return count
 
 
-def _option(section: ContractSection, market: BlackScholes, today: datetime.date) -> Option:
+def _option(section: ContractSection, market: Market, today: datetime.date) -> Option:
     kind = getattr(payoffs, section.payoff.title().replace("-", ""))
-    terms: dict[str, Any] = {"initial_levels": market.spot if section.performance else None}
+    terms: dict[str, Any] = {
+        "initial_levels": market.spot.reshape(-1) if section.performance else None
+    }
     if section.weights is not None:
         if not issubclass(kind, payoffs.AbstractWeighted):
             raise ValueError(
@@ -146,5 +215,5 @@ def _title(section: ContractSection, option: Option, assets: int, today: datetim
     if not isinstance(section.maturity, float):
         parts[-1] += f" from {today}"
     if style == "Bermudan":
-        parts.append(f"{len(option._fractions)} dates")
+        parts.append(f"{len(option.exercise_fractions)} dates")
     return ", ".join(parts)

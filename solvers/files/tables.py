@@ -5,10 +5,12 @@ import contextlib
 import csv
 import gzip
 import io
+import itertools
 import re
 import statistics
 import warnings
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,10 +30,11 @@ _SPACES = "[ '\u2019\u00a0\u202f]"  # what groups thousands, besides a point or 
 
 
 class Table(NamedTuple):
-    """Trimmed text cells, indexed by line number, without titles, empty rows or empty columns."""
+    """Trimmed text cells, indexed by line number, without empty rows or empty columns."""
 
     cells: pd.DataFrame
     separator: str
+    titles: list[list[str]]  # the rows above the header
 
 
 def read_text(path: Path) -> str:
@@ -63,7 +66,15 @@ def read_text(path: Path) -> str:
     return str(guess)
 
 
-def read_table(path: Path) -> Table:
+def _has_two_columns(row: list[str]) -> bool:
+    return sum(map(bool, row)) > 1 or (len(row) == 2 and not row[0])
+
+
+def read_table(
+    path: Path,
+    is_header: Callable[[list[str]], bool] = _has_two_columns,
+    wanted: str = "table with two columns or more",
+) -> Table:
     """The cells of a file that is separated by commas, semicolons, tabs or bars."""
     text = read_text(path).rstrip("\x1a")
     lines = [line for line in text[:1_000_000].splitlines()[:50] if line.strip()]
@@ -78,14 +89,10 @@ def read_table(path: Path) -> Table:
     except csv.Error as error:
         raise ValueError(f"line {reader.line_num}: {error}.") from None
     rows = {line: row for line, row in rows.items() if any(row) and not row[0].startswith("#")}
-    titles = 0
-    for row in rows.values():
-        if sum(map(bool, row)) > 1 or (len(row) == 2 and not row[0]):
-            break
-        titles += 1
-    rows = dict(list(rows.items())[titles:])
+    titles = list(itertools.takewhile(lambda row: not is_header(row), rows.values()))
+    rows = dict(list(rows.items())[len(titles) :])
     if not rows:
-        raise ValueError("has no table with two columns or more.")
+        raise ValueError(f"has no {wanted}.")
     width = statistics.mode(map(len, rows.values()))
     if not any(any(row[width - 1 :]) for row in rows.values()):
         width -= 1  # most lines end with a separator
@@ -94,7 +101,7 @@ def read_table(path: Path) -> Table:
             raise ValueError(f"line {line} has {len(row)} fields, but most lines have {width}.")
     cells = pd.DataFrame([row[:width] for row in rows.values()], index=list(rows), dtype=object)
     cells = cells.loc[:, (cells != "").any()]
-    return Table(cells.set_axis(range(cells.shape[1]), axis=1), separator)
+    return Table(cells.set_axis(range(cells.shape[1]), axis=1), separator, titles)
 
 
 def parse_numbers(cells: pd.DataFrame, separator: str) -> pd.DataFrame:

@@ -57,6 +57,11 @@ class Option(eqx.Module):
     def is_european(self) -> bool:
         return self._fractions == (1.0,)
 
+    @property
+    def exercise_fractions(self) -> tuple[float, ...]:
+        """The exercise dates as fractions of the maturity. An American's are its first and last."""
+        return self._fractions
+
     def check(self, assets: int | None = None) -> Any:
         """Raise for a known term that is invalid; return whether the traced ones are valid."""
         valid = require("maturity", self.maturity, "zero or positive", lambda x: x >= 0)
@@ -71,7 +76,6 @@ def even_fractions(count: int) -> tuple[float, ...]:
 
 
 def _fractions(exercise: Any, maturity: Array) -> tuple[float, ...]:
-    """The exercise dates as fractions of the maturity. An American's are its first and last."""
     if isinstance(exercise, str) and exercise in ("european", "american"):
         return (1.0,) if exercise == "european" else (0.0, 1.0)
     if isinstance(exercise, str) or not is_concrete(exercise):

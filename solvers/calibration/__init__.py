@@ -1,0 +1,1 @@
+"""Fitting a model to quotes, through a pricer or a surrogate."""

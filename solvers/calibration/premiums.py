@@ -1,0 +1,103 @@
+"""A surrogate for a whole chain of American quotes.
+
+It holds only what early exercise adds to the Fourier price. That is small and smooth, so it has a
+low rank. The quote's number is one of its variables, so strikes and expiries are not interpolated.
+"""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PRNGKeyArray
+
+from jaxtensor import Solution, approximate
+from jaxtensor.threads import in_parallel
+
+from ..market.black import normalised
+from ..market.heston import Heston, replaced
+from ..market.quotes import Quotes, carry, groups
+from ..reference import chains
+from ..reference.adi import ADI, AMERICAN
+from ..reference.record import described, settings
+from .calibrate import search_box
+
+_ATOL = 5e-5  # of the spot
+
+
+def premium_surrogate(
+    market: Heston,
+    quotes: Quotes,
+    bounds: Mapping[str, tuple[float, float]],
+    pricer: ADI | None = None,
+    *,
+    key: PRNGKeyArray,
+    **options: Any,
+) -> Solution:
+    """A method for `calibrate` and `price` that stands in for ADI on these American quotes.
+
+    The parameters in `bounds` vary; the others, the spot and the contracts stay as they are,
+    while the quoted prices may change. `options` go to `jaxtensor.approximate`. By default the
+    degrees are automatic, and `atol` is 5e-5 of the spot.
+    """
+    pde = chains.checked_method(market, quotes, pricer)
+    if not quotes.american or not isinstance(pde, ADI):
+        raise ValueError("A premium surrogate stands in for ADI, on American quotes.")
+    sides = {name: side for name, side in search_box(bounds, ()).items() if name in bounds}
+    box = {"quote": range(len(quotes))} | {f"market.{name}": x for name, x in sides.items()}
+    defaults: dict[str, Any] = {"degree": "auto", "probes": 4000, "batch_size": 2**20}
+    if options.get("rtol") is None:
+        defaults["atol"] = _ATOL * float(market.spot)
+    numbers = chains.fixed_terms(market, quotes)
+    return approximate(
+        partial(_premiums, market, quotes, pde, tuple(sides)),
+        box,
+        key=key,
+        description=described(quantity="premium", numbers=numbers, method=settings(pde)),
+        **defaults | options,
+    )
+
+
+def _premiums(
+    market: Heston, quotes: Quotes, method: ADI, names: tuple[str, ...], points: np.ndarray
+) -> np.ndarray:
+    """Points that differ in the strike alone share one solve."""
+    chosen, group = points[:, 0].astype(int), groups(quotes)
+    terms = np.array([quotes.strike, quotes.maturity, *carry(market, quotes), quotes.sign])
+    shared: dict[tuple[int, bytes], list[int]] = {}
+    for row, (quote, point) in enumerate(zip(chosen, points, strict=True)):
+        shared.setdefault((group[quote], point[1:].tobytes()), []).append(row)
+    widest = np.bincount(group).max()
+    tasks = []
+    for rows in shared.values():
+        strikes = np.resize(terms[0, chosen[rows]], 1 if len(rows) == 1 else widest)
+        parameters = dict(zip(names, points[rows[0], 1:], strict=True))
+        tasks.append(
+            partial(_solve, market, method, parameters, strikes, *terms[1:, chosen[rows[0]]])
+        )
+    values = np.empty(len(points))
+    for rows, found in zip(shared.values(), in_parallel(tasks), strict=True):
+        values[rows] = np.asarray(found)[: len(rows)]
+    return values
+
+
+@jax.jit
+def _solve(
+    market: Heston,
+    method: ADI,
+    parameters: dict[str, Array],
+    strikes: Array,
+    maturity: Array,
+    rate: Array,
+    dividend: Array,
+    sign: Array,
+) -> Array:
+    market = replaced(market, rate=rate, dividend=dividend, **parameters)
+    log_forward, unit = normalised(market.spot, strikes, maturity, rate, dividend)
+    american = jax.vmap(method.profile(market, maturity, sign, AMERICAN).at)(log_forward)
+    first = np.zeros(len(strikes), int)
+    european, _ = chains.COARSE_FOURIER.values(market, maturity[None], first, log_forward, sign)
+    return strikes * jnp.exp(-rate * maturity) * american - unit * european

@@ -1,0 +1,90 @@
+"""The `jaxtensor surrogate` commands."""
+
+import json
+import time
+from pathlib import Path
+from typing import Annotated
+
+import jax
+import numpy as np
+import typer
+from rich.console import Console
+
+from jaxtensor import save
+
+from ..files.calibration_spec import read_surrogate
+from ..files.points import read_points
+from ..files.results import surrogate_report
+from ..files.surrogate_spec import read_surrogate_spec
+from ..messages import naming
+from ..reference.record import facts_of
+from . import display
+from .conventions import AsJson, Seed, SpecPath, not_converged, reporting_faults
+
+app = typer.Typer(help="Build a price's surrogate once, then evaluate it.", no_args_is_help=True)
+
+
+@app.command()
+def build(
+    spec_file: SpecPath,
+    output: Annotated[Path, typer.Option("--output", "-o", help="Where to save the surrogate.")],
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Interpolate the price over the spec's box. Run it again to resume."""
+    with reporting_faults() as stderr:
+        _check_destination(output)
+        spec = read_surrogate_spec(spec_file, jax.random.key(seed))
+        # Samples serve any box and tolerance, but only the pricing problem that they came from.
+        samples = output.with_name(f"{output.name}.{spec.fingerprint}.samples")
+        start = time.perf_counter()
+        with display.progress_bar(stderr) as progress, naming(spec_file):
+            solution = spec.build(
+                samples=samples, progress=lambda n: progress(f"{n:,} samples", 0, 0), throw=False
+            )
+            save(output, solution.value)
+            error = spec.pricing_error()
+        report = surrogate_report(solution, spec.method, error, time.perf_counter() - start)
+        if as_json:
+            typer.echo(json.dumps(report, allow_nan=False))
+        else:
+            display.print_surrogate(Console(), spec.title, report)
+        if not report["converged"]:
+            not_converged(
+                stderr,
+                f"the tolerance was not reached; {output} holds what was, with its error. Narrow "
+                f"the box, refine the pricer or loosen the tolerance. {samples} keeps the samples.",
+            )
+        samples.unlink()
+
+
+@app.command("eval")
+def evaluate(
+    file: Annotated[Path, typer.Argument(help="A surrogate, from `build`.")],
+    points_file: Annotated[Path, typer.Argument(metavar="POINTS", help="A CSV of its variables.")],
+    as_json: AsJson = False,
+) -> None:
+    """Price each line of a table."""
+    with reporting_faults():
+        surrogate = read_surrogate(file)
+        if facts_of(surrogate).get("quantity") == "premium":
+            raise ValueError(f"{file}: this surrogate is for calibrating to its chain of quotes.")
+        points = read_points(points_file, surrogate)
+        prices = np.asarray(surrogate(points)).tolist()
+        report = {"prices": prices, "max_error": surrogate.max_error}
+        if as_json:
+            typer.echo(json.dumps(report, allow_nan=False))
+        else:
+            display.print_values(Console(), surrogate.names, points, report)
+
+
+def _check_destination(path: Path) -> None:
+    if not path.parent.is_dir():
+        raise ValueError(f"{path}: there is no folder {path.parent}.")
+    if path.is_dir():
+        raise ValueError(f"{path}: this is a folder.")
+    if path.exists() and path.stat().st_size:
+        try:
+            read_surrogate(path)
+        except ValueError:
+            raise ValueError(f"{path}: this file is not a surrogate, so it is kept.") from None

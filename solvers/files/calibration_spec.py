@@ -1,0 +1,77 @@
+"""From a spec with a [quotes] section to the arguments of `calibrate`."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import optax
+
+from jaxtensor import ChebyshevTT, load
+
+from ..market.heston import Heston
+from ..messages import naming
+from ..reference import chains
+from .quotes import QuoteFile, read_quotes
+from .schema import SpecFile, validate
+from .spec import heston, method_of, read_document
+
+_START = {"v0": 0.04, "kappa": 2.0, "theta": 0.04, "sigma": 0.5, "rho": -0.5}
+_OPTIMIZERS = {
+    "levenberg-marquardt": lambda: None,
+    "lbfgs": optax.lbfgs,
+    "adam": lambda: optax.adam(0.05),
+}
+
+
+class CalibrationSpec(NamedTuple):
+    market: Heston
+    file: QuoteFile
+    method: chains.Method
+    options: dict[str, Any]
+
+
+def read_calibration_spec(path: Path) -> CalibrationSpec:
+    with naming(path):
+        file = validate(read_document(path))
+        section = file.calibration
+        market, found, method = quoted_market(file, path.parent)
+        if section.surrogate is not None:
+            method = read_surrogate(path.parent / Path(section.surrogate).expanduser())
+        options = section.model_dump(exclude={"surrogate"})
+        options["optimizer"] = _OPTIMIZERS[section.optimizer]()
+        for name in section.fixed:
+            if getattr(file.market, name, 0) is None:
+                raise ValueError(f"market.{name} is missing, and it is fixed.")
+    return CalibrationSpec(market, found, method, options)
+
+
+def quoted_market(file: SpecFile, folder: Path) -> tuple[Heston, QuoteFile, chains.Method]:
+    """The starting market, the quotes and their pricer."""
+    if file.quotes is None:
+        raise ValueError("the [quotes] section is missing.")
+    section = file.market
+    if section.model != "heston":
+        raise ValueError('quotes of options need model = "heston" under [market].')
+    start = dict(_START)
+    for name, side in file.calibration.bounds.items():
+        if name in start and len(side) == 2 and not side[0] <= start[name] <= side[1]:
+            start[name] = sum(side) / 2
+    with naming("[market]"):
+        heston(section, spot=1.0, rate=0.0, **start)  # so that its faults come before the file's
+    found = read_quotes(
+        folder / Path(file.quotes.file).expanduser(),
+        **section.model_dump(include={"spot", "rate", "dividend", "date"}),
+        **file.quotes.model_dump(exclude={"file"}, exclude_none=True),
+    )
+    market = heston(section.model_copy(update={"spot": found.spot}), rate=0.0, **start)
+    with naming("[method]"):
+        usual = [chains.checked_method(market, found.quotes, None), chains.COARSE_ADI]
+        method = method_of(file.method, usual)
+        if not isinstance(method, chains.Method):
+            raise ValueError('quotes are priced by "fourier" or "adi".')
+        return market, found, chains.checked_method(market, found.quotes, method)
+
+
+def read_surrogate(path: Path) -> ChebyshevTT:
+    if not isinstance(found := load(path), ChebyshevTT):
+        raise ValueError(f"{path}: this holds a {type(found).__name__}, not a surrogate.")
+    return found

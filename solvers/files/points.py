@@ -1,0 +1,35 @@
+"""A table of points at which to evaluate a surrogate."""
+
+import difflib
+from pathlib import Path
+
+import numpy as np
+
+from jaxtensor import ChebyshevTT
+
+from ..messages import naming
+from .tables import parse_numbers, read_table
+
+
+def read_points(path: Path, surrogate: ChebyshevTT) -> np.ndarray:
+    """A row for each line, in the order of the surrogate's variables. Other columns are ignored."""
+    with naming(path):
+        names = surrogate.names
+        wanted = f"header with the surrogate's variables, such as {names[0]}"
+        table = read_table(path, lambda row: bool(set(row) & set(names)), wanted)
+        headers = table.cells.iloc[0].tolist()
+        for name in names:
+            if name not in headers:
+                near = difflib.get_close_matches(name, set(headers) - set(names), n=1)
+                raise ValueError(f"has no column {name}." + "".join(f" Is it {x!r}?" for x in near))
+            if headers.count(name) > 1:
+                raise ValueError(f"has the column {name} twice.")
+        cells = table.cells.iloc[1:].set_axis(headers, axis=1)[list(names)]
+        if cells.empty:
+            raise ValueError("has no points.")
+        points = parse_numbers(cells, table.separator).to_numpy()
+        if not (inside := surrogate.contains(points)).all():
+            row = np.argmin(inside)
+            with naming(f"line {cells.index[row]}"):
+                surrogate(points[row])
+    return points

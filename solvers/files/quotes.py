@@ -1,0 +1,194 @@
+"""From a file of quotes to those that a calibration can use."""
+
+import datetime
+import os
+import warnings
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from ..market import black
+from ..market.quotes import Quotes
+from ..messages import naming
+from .carry import with_carry
+from .chains import read_chain
+
+_MORNING_ROOTS = {"SPX", "NDX", "RUT", "DJX"}  # settled at the open
+_EUROPEAN_ROOTS = _MORNING_ROOTS | {"SPXW", "NDXP", "RUTW", "XSP", "XND", "XEO", "MRUT"}
+_TRADING_HOURS = 6.5
+_MOST_DELTA = 0.75  # beyond it a price says little about volatility
+_MOST_VOLATILITY = 5
+
+
+class QuoteFile(NamedTuple):
+    """What `read_quotes` found.
+
+    Attributes:
+        lines: Each quote's line in the file.
+        dropped: For each reason, the lines of the quotes that it left out.
+        inferred: "rate" and "forward", if they came from put-call parity.
+    """
+
+    quotes: Quotes
+    spot: float
+    lines: list[int]
+    dropped: dict[str, list[int]]
+    inferred: list[str]
+
+
+class _Sieve:
+    def __init__(self, options: pd.DataFrame) -> None:
+        self.options = options
+        self.dropped: dict[str, list[int]] = {}
+
+    def drop(self, reason: str, where: Any) -> None:
+        if where.any():
+            self.dropped.setdefault(reason, []).extend(self.options.line[where].tolist())
+            self.options = self.options[~where]
+        if self.options.empty:
+            raise ValueError(f"no quote is left: {self.summary()}.")
+
+    def summary(self) -> str:
+        return ", ".join(f"{len(lines)} {reason}" for reason, lines in self.dropped.items())
+
+
+def read_quotes(
+    path: str | os.PathLike[str],
+    *,
+    spot: float | None = None,
+    rate: float | None = None,
+    dividend: float | None = None,
+    date: datetime.date | None = None,
+    exercise: Literal["european", "american"] | None = None,
+    type: Literal["out-of-the-money", "put", "call"] | None = None,
+    min_maturity: float | None = None,
+    max_maturity: float = np.inf,
+    min_delta: float = 0.02,
+) -> QuoteFile:
+    """Read a volatility surface, or a chain from Cboe, yfinance or plain columns.
+
+    `spot`, `rate` and `dividend` serve where the file has none. Of a chain, mid prices are used:
+    by default the options out of the money if they are European and the puts if American, with a
+    week or more to run. A warning counts what was left out. See docs/calibration.md.
+    """
+    if exercise not in (None, "european", "american"):
+        raise ValueError(f'exercise must be "european" or "american", got {exercise!r}.')
+    if type not in (None, "out-of-the-money", "put", "call"):
+        raise ValueError(f'type must be "out-of-the-money", "put" or "call", got {type!r}.')
+    with naming(path):
+        options, listed_spot, listed_date = read_chain(Path(path))
+        spot = _spot(listed_spot, spot, path)
+        priced = "price" in options or {"bid", "ask"} <= set(options)
+        if priced and "call" not in options:
+            raise ValueError("needs a column type, with call or put, or the options' symbols.")
+        by_root = priced and not options.root.isin(["", *_EUROPEAN_ROOTS]).all()
+        american = bool(by_root) if exercise is None else exercise == "american"
+        if american and not priced:
+            raise ValueError("holds volatilities, but American quotes need prices.")
+        sieve = _Sieve(_with_maturity(options, date or listed_date))
+        _drop_unusable(sieve, priced)
+        shortest = (7 / 365 - 1e-3) * priced if min_maturity is None else min_maturity
+        sieve.drop("before min_maturity", sieve.options.maturity < shortest)
+        sieve.drop("after max_maturity", sieve.options.maturity > max_maturity)
+        sieve.options, inferred = with_carry(sieve.options, spot, rate, dividend, american)
+        if priced:
+            _drop_uninformative(
+                sieve, spot, type or _usual_type(sieve.options, american), min_delta
+            )
+        kept = sieve.options
+        quotes = Quotes(
+            **{
+                name: kept[name].to_numpy(float)
+                for name in ("strike", "maturity", "rate", "dividend")
+            },
+            **{name: kept[name].to_numpy(float) for name in ["price" if priced else "volatility"]},
+            kind=np.where(kept.get("call", True), "call", "put"),
+            american=american,
+        )
+    if sieve.dropped:
+        warnings.warn(
+            f"{path}: {len(quotes)} quotes are used. Left out: {sieve.summary()}.", stacklevel=2
+        )
+    return QuoteFile(quotes, spot, kept.line.tolist(), sieve.dropped, inferred)
+
+
+def _spot(listed: float | None, given: float | None, path: Any) -> float:
+    spot = given if listed is None else listed
+    if spot is None:
+        raise ValueError("has no spot. Give the spot.")
+    if not 0 < spot < np.inf:
+        raise ValueError(f"the spot must be positive, got {spot:g}.")
+    if given is not None and not np.isclose(spot, given, rtol=1e-3):
+        warnings.warn(
+            f"{path}: the file's spot, {spot:g}, is used and not {given:g}.", stacklevel=3
+        )
+    return spot
+
+
+def _with_maturity(options: pd.DataFrame, date: datetime.date | None) -> pd.DataFrame:
+    if "maturity" in options:
+        return options
+    if date is None:
+        raise ValueError("has dates of expiry, but no date of its own. Give the valuation date.")
+    days = (options.expiry - pd.Timestamp(date)).dt.days
+    return options.assign(
+        maturity=(days - options.root.isin(_MORNING_ROOTS) * _TRADING_HOURS / 24) / 365
+    )
+
+
+def _drop_unusable(sieve: _Sieve, priced: bool) -> None:
+    options = sieve.options
+    for name in {"strike", "forward"} & set(options):
+        if (wrong := options[name] <= 0).any():
+            raise ValueError(f"line {options.line[wrong].iloc[0]}: the {name} must be positive.")
+    needed = [
+        name for name in ("strike", "maturity", "rate", "dividend", "forward") if name in options
+    ]
+    sieve.drop("with a blank field", options[needed].isna().any(axis=1))
+    sieve.drop("expired", sieve.options.maturity <= 0)
+    if not priced:
+        if (wrong := sieve.options.volatility > _MOST_VOLATILITY).any():
+            line = sieve.options.line[wrong].iloc[0]
+            raise ValueError(f"line {line}: the volatility is over 500%. Write 20% as 0.2.")
+        sieve.drop("with no volatility", ~(sieve.options.volatility > 0))
+    elif {"bid", "ask"} <= set(options):
+        sieve.drop("with no bid and no ask", ~(sieve.options[["bid", "ask"]] > 0).any(axis=1))
+        sieve.drop("with no bid or no ask", ~(sieve.options[["bid", "ask"]] > 0).all(axis=1))
+        sieve.drop("with the bid above the ask", sieve.options.bid > sieve.options.ask)
+        sieve.options = sieve.options.assign(price=(sieve.options.bid + sieve.options.ask) / 2)
+    else:
+        sieve.drop("with no price", ~(sieve.options.price > 0))
+    sieve.drop("repeated", sieve.options.drop(columns="line").duplicated())
+
+
+def _usual_type(options: pd.DataFrame, american: bool) -> str:
+    if options.call.nunique() == 1:
+        return "call" if options.call.iloc[0] else "put"
+    # An American call is exercised for a dividend on a known day, which the model does not have.
+    return "put" if american else "out-of-the-money"
+
+
+def _drop_uninformative(sieve: _Sieve, spot: float, kind: str, min_delta: float) -> None:
+    options = sieve.options
+    terms = (options[name].to_numpy(float) for name in ("strike", "maturity", "rate", "dividend"))
+    sign, price = np.where(options.call, 1, -1), options.price.to_numpy(float)
+    (strike, maturity, rate, dividend) = terms
+    volatility, _ = jax.device_get(
+        black.implied(sign, price, spot, strike, maturity, rate, dividend)
+    )
+    moneyness = sign * (np.log(spot / strike) + (rate - dividend) * maturity)
+    deviation = np.where(volatility > 0, volatility, np.nan) * np.sqrt(maturity)
+    delta = ndtr(moneyness / deviation + sign * deviation / 2)
+    sieve.options = options.assign(moneyness=moneyness, delta=delta)
+    if kind == "out-of-the-money":
+        sieve.drop("in the money", sieve.options.moneyness > 0)
+    else:
+        sieve.drop("puts" if kind == "call" else "calls", sieve.options.call != (kind == "call"))
+    sieve.drop("outside the limits of arbitrage", sieve.options.delta.isna())
+    deep = (sieve.options.delta > _MOST_DELTA) & (sieve.options.moneyness > 0)
+    sieve.drop("deep in the money", deep)
+    sieve.drop("below min_delta", sieve.options.delta < min_delta)

@@ -1,0 +1,124 @@
+"""From a spec with a [vary] section to the building of its surrogate."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxtensor import Solution
+from jaxtensor.chebyshev.box import as_box
+
+from .. import pricing
+from ..calibration.premiums import premium_surrogate
+from ..market.heston import PARAMETERS, replaced
+from ..messages import naming, suggestion
+from ..surrogate.build import build_surrogate, pricing_error, smoothest_method
+from ..surrogate.variables import Terms, expanded, parsed
+from .calibration_spec import quoted_market
+from .schema import SpecFile, validate
+from .spec import read_document, spec_of
+
+_NEEDED = {"spot", "volatility", "rate", "strike", "maturity", *PARAMETERS}
+
+
+class SurrogateSpec(NamedTuple):
+    """`fingerprint` is equal for two specs if the samples of one serve the other."""
+
+    build: Callable[..., Solution]
+    pricing_error: Callable[[], float]
+    method: Any
+    title: str
+    fingerprint: str
+
+
+def read_surrogate_spec(path: Path, key: PRNGKeyArray) -> SurrogateSpec:
+    with naming(path):
+        document = read_document(path)
+        vary = _box(document.get("vary"))
+        file = validate(_filled(document, vary))
+        options = file.surrogate.model_dump(exclude_none=True)
+        if file.contract is None and file.quotes is not None:
+            return _for_quotes(file, path.parent, vary, key, options)
+        market, option, method, _, title = spec_of(file, path.parent, smoothest_method)
+        with naming("[vary]"):
+            box = expanded(Terms(market, option), vary)
+            if "contract.maturity" in box and isinstance(file.contract.exercise, list):  # type: ignore[union-attr]
+                raise ValueError("contract.maturity cannot vary with a list of exercise times.")
+    inputs = (market, option, box, method)
+    return SurrogateSpec(
+        partial(build_surrogate, *inputs, key=key, **options),
+        partial(pricing_error, *inputs, key),
+        method,
+        title,
+        _fingerprint(market, option, method, tuple(box), jax.random.key_data(key)),
+    )
+
+
+def _for_quotes(
+    file: SpecFile, folder: Path, vary: dict[str, Any], key: PRNGKeyArray, options: dict[str, Any]
+) -> SurrogateSpec:
+    market, found, method = quoted_market(file, folder)
+    names = {f"market.{name}": name for name in PARAMETERS}
+    if strange := [name for name in vary if name not in names]:
+        raise ValueError(f"[vary]: {strange[0]} cannot vary.{suggestion(strange[0], names)}")
+    bounds = {names[name]: side for name, side in vary.items()}
+    middle = replaced(market, **{name: np.mean(side) for name, side in bounds.items()})
+    pricer: Any = method
+    options["method"] = options.pop("fit", "cross")
+    return SurrogateSpec(
+        partial(premium_surrogate, market, found.quotes, bounds, pricer, key=key, **options),
+        lambda: float(pricing.price(middle, found.quotes, method).stats.error.max()),
+        method,
+        f"Early-exercise premiums of {len(found.quotes)} quotes",
+        _fingerprint(market, found.quotes, method, tuple(bounds)),
+    )
+
+
+def _box(section: Any) -> dict[str, tuple[float, float]]:
+    if not isinstance(section, dict) or not section:
+        raise ValueError('a [vary] section is needed, with lines like "market.rho" = [-1, 1].')
+    box = {}
+    with naming("[vary]"):
+        for name, side in _flattened(section):
+            if not isinstance(side, list) or not all(type(end) in (int, float) for end in side):
+                raise ValueError(f"{name} needs a [lower, upper] pair of numbers, got {side!r}.")
+            if name in box:
+                raise ValueError(f"{name} varies twice.")
+            box[name] = tuple(side)
+        as_box(box)
+    return box
+
+
+def _flattened(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """A dotted key without quotes is a nested table to TOML."""
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def _filled(document: dict[str, Any], vary: dict[str, Any]) -> dict[str, Any]:
+    """What varies as a whole needs no value of its own."""
+    for name, side in vary.items():
+        field, place = parsed(name)
+        section, _, key = field.partition(".")
+        table = document.get(section)
+        home = "contract" if key in ("strike", "maturity") else "market"
+        if key in _NEEDED and section == home and place in (None, "*") and isinstance(table, dict):
+            table.setdefault(key, sum(side) / 2)
+    return document
+
+
+def _fingerprint(*parts: Any) -> str:
+    arrays, rest = eqx.partition(parts, eqx.is_array)
+    digest = hashlib.sha256(str(jax.tree.flatten(rest)).encode())
+    for array in jax.tree.leaves(arrays):
+        digest.update(np.asarray(array).tobytes())
+    return digest.hexdigest()[:8]

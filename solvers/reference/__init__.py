@@ -1,0 +1,1 @@
+"""Pricers without training: Fourier inversion, finite differences and plain Monte Carlo."""

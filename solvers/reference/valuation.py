@@ -1,0 +1,106 @@
+"""A reference pricer's `Solution` and Greeks."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxtensor import RESULTS, Solution
+from jaxtensor.tracing import is_concrete, known
+
+from ..market.estimates import Estimate, Greeks
+from ..market.heston import Heston
+from ..market.option import Option
+from ..market.quotes import Quotes
+from . import chains
+from .method import AbstractReference, Market
+
+_LEAST_PRICE = 1e-3  # of the spot; rtol for a cheaper option is relative to this
+
+
+class Accuracy(NamedTuple):
+    """The `stats` of a reference pricer: its estimated error, and the price less and plus that."""
+
+    error: Array
+    interval: Float[Array, "*batch 2"]
+
+
+def solution_of(value: Array, error: Array, valid: Any, met: Any = True) -> Solution:
+    finite = jnp.all(jnp.isfinite(value + error))
+    result = RESULTS.where(jnp.asarray(met), RESULTS.successful, RESULTS.step_limit)
+    result = RESULTS.where(finite, result, RESULTS.not_finite)
+    result = RESULTS.where(jnp.asarray(valid), result, RESULTS.invalid_input)
+    value, error = jnp.where(valid, value, jnp.nan), lax.stop_gradient(error)
+    interval = jnp.stack([jnp.maximum(value - error, 0), value + error], axis=-1)
+    return Solution(value, result, Accuracy(error, interval))
+
+
+def value(
+    market: Market, option: Option, method: AbstractReference, key: PRNGKeyArray
+) -> tuple[Solution, AbstractReference]:
+    """The price, and the method as refined for its `rtol`. Under `jit` it is not refined."""
+    valid = known(market).check() & known(option).check(market.assets)
+    while True:
+        solution = _value(market, option, method, key, jnp.asarray(valid))
+        short = known(solution.result) == RESULTS.step_limit
+        if not (is_concrete(short) and short) or (finer := method.refined()) is None:
+            return solution, method
+        method = finer
+
+
+@jax.jit
+def _value(
+    market: Market, option: Option, method: AbstractReference, key: PRNGKeyArray, valid: Array
+) -> Solution:
+    price, differences = method.estimate(market, option, key)
+    size = jnp.mean(option.payoff.levels(market.spot))  # type: ignore[attr-defined]
+    roundoff = 16 * jnp.finfo(price.dtype).eps * (size + price)
+    error = method.error(lax.stop_gradient(differences)) + roundoff
+    met = method.rtol is None or error <= method.rtol * jnp.maximum(price, _LEAST_PRICE * size)
+    return solution_of(price, error, valid, met)
+
+
+def value_quotes(market: Any, quotes: Quotes, method: Any) -> Solution:
+    method = chains.checked_method(market, quotes, method)
+    valid = known(market).check() & known(quotes).check()
+    return _value_quotes(market, quotes, method, jnp.asarray(valid))
+
+
+@jax.jit
+def _value_quotes(market: Heston, quotes: Quotes, method: chains.Method, valid: Array) -> Solution:
+    return solution_of(*chains.prices(market, quotes, method), valid)
+
+
+@jax.jit
+def greeks(market: Market, option: Option, method: AbstractReference, key: PRNGKeyArray) -> Greeks:
+    """Each Greek's error comes from the same differences as the price's."""
+
+    def prices(market: Market) -> Array:
+        price, differences = method.estimate(market, option, key)
+        return jnp.append(price, differences)
+
+    def bend(direction: Array) -> Array:
+        def slope(spot: Array) -> Array:
+            moved = lambda s: prices(eqx.tree_at(lambda m: m.spot, market, s))  # noqa: E731
+            return jax.jvp(moved, (spot,), (direction,))[1]
+
+        return jax.jvp(slope, (market.spot,), (direction,))[1]
+
+    directions = jnp.eye(market.assets, dtype=market.spot.dtype).reshape(-1, *market.spot.shape)
+    gamma = lax.map(bend, directions).T
+    first = jax.jacfwd(prices)(market) if market.assets == 1 else _row_by_row(prices, market)
+    if isinstance(market, Heston):
+        vega, correlation = 2 * jnp.sqrt(market.v0) * first.v0, first.rho
+    else:
+        vega, correlation = first.volatility, first.correlation
+    delta, vega, dividend = (x.reshape(gamma.shape) for x in (first.spot, vega, first.dividend))
+    found = (delta, gamma, vega, first.rate, dividend, correlation)
+    return Greeks(*(Estimate(x[0], method.spread(x[1:])) for x in found))
+
+
+def _row_by_row(function: Any, market: Market) -> Any:
+    values, pull_back = jax.vjp(function, market)
+    return lax.map(pull_back, jnp.eye(len(values), dtype=values.dtype))[0]

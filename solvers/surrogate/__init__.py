@@ -1,0 +1,1 @@
+"""Surrogates of prices, by Chebyshev interpolation in TT format."""

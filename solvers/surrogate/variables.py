@@ -1,0 +1,83 @@
+"""The numbers of a market and an option, by the names that a spec gives them."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..market.option import Option
+from ..messages import naming, suggestion
+from ..reference.method import Market
+
+_NAME = re.compile(r"([\w.]+)(?:\[(\d+|\*)\])?")
+
+
+class Terms(NamedTuple):
+    market: Market
+    option: Option
+
+
+def numbers(terms: Terms) -> dict[str, Array]:
+    """Everything that can vary."""
+    found = {f"market.{name}": x for name, x in vars(terms.market).items()}
+    found["contract.maturity"] = terms.option.maturity
+    for name in ("strike", "weights"):
+        found[f"contract.{name}"] = getattr(terms.option.payoff, name, None)
+    return {name: x for name, x in found.items() if x is not None}
+
+
+def expanded(terms: Terms, vary: Mapping[str, Any]) -> dict[str, Any]:
+    """The box, checked, with a variable for each asset in place of `name[*]`."""
+    known = numbers(terms)
+    box: dict[str, Any] = {}
+    for name, side in vary.items():
+        field, place = parsed(name)
+        if field not in known:
+            raise ValueError(f"{name} cannot vary.{suggestion(field, known)}")
+        if known[field].ndim > 1:
+            raise ValueError(f"{name} cannot vary, because it is a matrix.")
+        if place is not None and not known[field].ndim:
+            raise ValueError(f"{name} cannot vary, because {field} is one number.")
+        if place not in (None, "*") and int(place) >= len(known[field]):
+            raise ValueError(f"{name} is past the last asset, {len(known[field]) - 1}.")
+        places = range(len(known[field])) if place == "*" else [place]
+        for each in (field if k is None else f"{field}[{int(k)}]" for k in places):
+            if any(
+                each == old or (field in (old, each) and parsed(old)[0] == field) for old in box
+            ):
+                raise ValueError(f"{name} varies twice.")
+            box[each] = side
+    return box
+
+
+def parsed(name: str) -> tuple[str, Any]:
+    match = _NAME.fullmatch(name)
+    return (name, None) if match is None else (match[1], match[2])
+
+
+def placed(terms: Terms, names: Sequence[str], point: Any) -> Terms:
+    """The terms with the named numbers set. A name with no index sets every asset's."""
+    old = numbers(terms)
+    columns: dict[str, np.ndarray] = {}
+    for column, name in enumerate(names):
+        field, place = parsed(name)
+        chosen = columns.setdefault(field, np.full(old[field].shape, -1))
+        chosen[... if place is None else int(place)] = column
+    # tree_at tells leaves apart by identity, and a market may hold one array twice.
+    point = jnp.asarray(point)
+    new = [jnp.where(k >= 0, point[k], old[field]) for field, k in columns.items()]
+    return eqx.tree_at(lambda t: [numbers(t)[field] for field in columns], terms, new)
+
+
+def check_box(terms: Terms, names: Sequence[str], lower: np.ndarray, upper: np.ndarray) -> None:
+    """Each number's valid values are an interval, so two corners settle the whole box."""
+    for corner in (lower, upper):
+        with naming("the box holds invalid values"):
+            market, option = jax.device_get(placed(terms, names, corner))
+            market.check()
+            option.check(market.assets)
