@@ -180,8 +180,9 @@ def _fit_grid(
     if isinstance(method, Completion):
         if sample.has_derivatives:
             raise ValueError('To differentiate the building of a fit, use method="cross".')
+        smooth = [not whole for whole in sample.box.whole]
         x, result, rounds = complete_adaptively(
-            entries, shape, method, rtol, max_rank, max_samples, rng
+            entries, shape, smooth, method, rtol, max_rank, max_samples, rng
         )
         return _GridFit(x, result, rounds[-1][1], rounds[-1][0], rounds)
     found = cross(

@@ -1,7 +1,8 @@
 """Completion that chooses how many entries to sample: algorithm 2.2 of the paper below."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Literal, final
 
 import equinox as eqx
@@ -10,7 +11,9 @@ import numpy as np
 from ..checks import check_count
 from ..formats.networks import TT
 from ..solution import RESULTS
-from .ranks import Entries, adapt_ranks, error_on
+from .cores import Entries, error_on
+from .ranks import adapt_ranks, riemannian_fit
+from .smooth import smooth_fit
 
 Round = tuple[int, float, int]  # training samples, test error, largest rank
 
@@ -31,7 +34,8 @@ class Completion(eqx.Module):
         acceptance: A higher rank must lower the relative test error by more than this.
         stagnation: The rounds end when the error changes by less than this. With 0 they end only
             at the tolerance or the limit on samples.
-        optimizer: "cg" is the paper's conjugate gradients; "als" is alternating least squares.
+        optimizer: "cg" is the paper's Riemannian conjugate gradients. "als" is alternating least
+            squares that favours smooth functions, and so needs fewer samples for those.
     """
 
     initial: int | None = eqx.field(default=None, static=True, kw_only=True)
@@ -39,7 +43,7 @@ class Completion(eqx.Module):
     fixed_test: int | None = eqx.field(default=None, static=True, kw_only=True)
     acceptance: float = eqx.field(default=0.0, static=True, kw_only=True)
     stagnation: float = eqx.field(default=1e-12, static=True, kw_only=True)
-    optimizer: Literal["cg", "als"] = eqx.field(default="cg", static=True, kw_only=True)
+    optimizer: Literal["cg", "als"] = eqx.field(default="als", static=True, kw_only=True)
 
     def __check_init__(self) -> None:
         for name in ("initial", "batch", "fixed_test"):
@@ -55,19 +59,28 @@ class Completion(eqx.Module):
 def complete_adaptively(
     entries: Callable[[np.ndarray], np.ndarray],
     shape: tuple[int, ...],
+    smooth: Sequence[bool],
     method: Completion,
     rtol: float,
     max_rank: int,
     max_samples: int | None,
     rng: np.random.Generator,
 ) -> tuple[TT, RESULTS, list[Round]]:
-    """The tensor, how the rounds ended, and what each reached."""
+    """The tensor, how the rounds ended, and what each reached.
+
+    A `smooth` mode holds a function's values at Chebyshev nodes.
+    """
     size, limit = math.prod(shape), max_samples or math.inf
     batch = method.batch or min(8 * sum(shape), max_samples or size)
     initial = method.initial or batch
     if initial > limit:
         raise ValueError(f"max_samples is {limit}, below the first round's {initial}.")
     taken: set[bytes] = set()
+    fit = (
+        partial(smooth_fit, smooth)
+        if method.optimizer == "als"
+        else partial(riemannian_fit, max_rank)
+    )
 
     def draw(count: int) -> Entries:
         index = _unused(shape, count, taken, rng)
@@ -88,9 +101,7 @@ def complete_adaptively(
     rounds: list[Round] = []
     while True:
         test = draw(batch)
-        cores = adapt_ranks(
-            cores, shape, training, test, method.optimizer, max_rank, method.acceptance, rtol
-        )
+        cores = adapt_ranks(fit, cores, shape, training, test, max_rank, method.acceptance, rtol)
         error = error_on(cores, fixed or test)
         rounds.append((len(training.indices), error, max(len(core) for core in cores)))
         if error <= rtol:
