@@ -25,7 +25,7 @@ from ..reference.adi import ADI, AMERICAN
 from ..reference.record import described, settings
 from .calibrate import search_box
 
-_ATOL = 5e-5  # of the spot
+_ATOL = 1e-4  # of the spot
 
 
 def premium_surrogate(
@@ -41,7 +41,7 @@ def premium_surrogate(
 
     The parameters in `bounds` vary; the others, the spot and the contracts stay as they are,
     while the quoted prices may change. `options` go to `jaxtensor.approximate`. By default the
-    degrees are automatic, and `atol` is 5e-5 of the spot.
+    degrees are automatic, and `atol` is 1e-4 of the spot.
     """
     pde = chains.checked_method(market, quotes, pricer)
     if not quotes.american or not isinstance(pde, ADI):

@@ -112,10 +112,12 @@ def print_calibration(console: Console, report: dict[str, Any]) -> None:
         cells = (f"{each['rate']:.2%}", f"{each['forward']:.6g}", f"{100 * each['rmse_vol']:.2f}")
         expiries.add_row(f"{each['maturity']:.3f}", str(len(each["strikes"])), *cells)
     console.print(Text(calibration_title(report), "bold"), parameters, expiries)
+    console.print(f"Largest estimated error in the model's prices: {report['pricing_error']:.2g}")
     if report["inferred"]:
         console.print(f"From put-call parity: each {' and '.join(report['inferred'])}.")
     for reason, lines in report["dropped"].items():
-        listed = ", ".join(map(str, lines[:4])) + " ..." * (len(lines) > 4)
+        places = list(dict.fromkeys(lines))  # a line may hold a call and a put
+        listed = ", ".join(map(str, places[:4])) + " ..." * (len(places) > 4)
         console.print(f"Left out: {len(lines)} {reason} (line {listed})", highlight=False)
     _print_footer(console, f"{report['steps']} steps by {report['method']}", report)
 

@@ -21,6 +21,7 @@ _MORNING_ROOTS = {"SPX", "NDX", "RUT", "DJX"}  # settled at the open
 _EUROPEAN_ROOTS = _MORNING_ROOTS | {"SPXW", "NDXP", "RUTW", "XSP", "XND", "XEO", "MRUT"}
 _TRADING_HOURS = 6.5
 _MOST_DELTA = 0.75  # beyond it a price says little about volatility
+_MOST_INTRINSIC = 0.5  # of an American price; near exercise, the same holds
 _MOST_VOLATILITY = 5
 
 
@@ -96,9 +97,8 @@ def read_quotes(
         sieve.drop("after max_maturity", sieve.options.maturity > max_maturity)
         sieve.options, inferred = with_carry(sieve.options, spot, rate, dividend, american)
         if priced:
-            _drop_uninformative(
-                sieve, spot, type or _usual_type(sieve.options, american), min_delta
-            )
+            kind = type or _usual_type(sieve.options, american)
+            _drop_uninformative(sieve, spot, kind, min_delta, american)
         kept = sieve.options
         quotes = Quotes(
             **{
@@ -172,7 +172,7 @@ def _usual_type(options: pd.DataFrame, american: bool) -> str:
     return "put" if american else "out-of-the-money"
 
 
-def _drop_uninformative(sieve: _Sieve, spot: float, kind: str, min_delta: float) -> None:
+def _drop_uninformative(sieve: _Sieve, spot: float, kind: str, min_delta: float, american: bool) -> None:
     options = sieve.options
     terms = (options[name].to_numpy(float) for name in ("strike", "maturity", "rate", "dividend"))
     sign, price = np.where(options.call, 1, -1), options.price.to_numpy(float)
@@ -183,12 +183,13 @@ def _drop_uninformative(sieve: _Sieve, spot: float, kind: str, min_delta: float)
     moneyness = sign * (np.log(spot / strike) + (rate - dividend) * maturity)
     deviation = np.where(volatility > 0, volatility, np.nan) * np.sqrt(maturity)
     delta = ndtr(moneyness / deviation + sign * deviation / 2)
-    sieve.options = options.assign(moneyness=moneyness, delta=delta)
+    deep = (delta > _MOST_DELTA) & (moneyness > 0)
+    deep |= american & (sign * (spot - strike) > _MOST_INTRINSIC * price)
+    sieve.options = options.assign(moneyness=moneyness, delta=delta, deep=deep)
     if kind == "out-of-the-money":
         sieve.drop("in the money", sieve.options.moneyness > 0)
     else:
         sieve.drop("puts" if kind == "call" else "calls", sieve.options.call != (kind == "call"))
     sieve.drop("outside the limits of arbitrage", sieve.options.delta.isna())
-    deep = (sieve.options.delta > _MOST_DELTA) & (sieve.options.moneyness > 0)
-    sieve.drop("deep in the money", deep)
+    sieve.drop("deep in the money", sieve.options.deep)
     sieve.drop("below min_delta", sieve.options.delta < min_delta)

@@ -31,6 +31,9 @@ def synthetic():
         "tt-matrix": jt.TTMatrix([counted(1, 2, 3, 2), counted(2, 1, 2, 1)]),
         "ht-matrix": jt.HTMatrix([counted(2, 1, r) for r in ranks], transfers, tree),
         "function": jt.FunctionalTT(train, [jt.Legendre(1), jt.CubicSpline(1), jt.Hermite(2)]),
+        "chebyshev": jt.ChebyshevTT(
+            train, {"a": (0, 0.1), "k": range(2, 6), "b": (-1, 1)}, max_error=0.5, description="d"
+        ),
     }
 
 
