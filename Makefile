@@ -19,6 +19,7 @@ lint: $(VENV)/.installed-dev
 bench: $(VENV)/.installed-bench
 	$(BIN)/python experiments/bermudan_speed.py
 	$(BIN)/python experiments/library_speed.py
+	$(BIN)/python experiments/surrogate_speed.py evaluation
 
 clean:
 	rm -rf $(VENV) build *.egg-info

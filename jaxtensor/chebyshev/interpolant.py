@@ -18,10 +18,11 @@ from ..formats.networks import TT
 from ..formats.padding import reshaped
 from ..formats.runs import merge
 from ..formats.tree import uniform_ranks
+from ..linalg.dense import matmul
 from ..tracing import array_module, is_concrete, known
 from .box import as_box
 
-_BLOCK = 512  # points whose partial products stay in cache
+_BLOCK = 256  # points whose partial products stay in cache
 _MOST_UNROLLED = 10  # cores of different shapes
 
 
@@ -123,6 +124,17 @@ class ChebyshevTT(eqx.Module):
         side = self._sides[k]
         kind = "a whole number" if isinstance(side, range) else "inside the box,"
         return f"{self.names[k]} must be {kind} from {side[0]:.12g} to {side[-1]:.12g}"
+
+
+def along_first(function: ChebyshevTT, point: Mapping[str, Array]) -> Array:
+    """The values at every integer of the first variable. The others are contracted only once."""
+    first, core, *others = function.coefficients.cores
+    box = {name: function.box[name] for name in function.names[1:]}
+    rank = len(core)
+    # The first bond becomes a variable, padded since a range needs two values.
+    bond = jnp.eye(rank + 1, rank, dtype=core.dtype)[None]
+    rest = ChebyshevTT(TT([bond, core, *others]), {function.names[0]: range(rank + 1)} | box)
+    return matmul(first[0], rest({function.names[0]: np.arange(rank), **point}))
 
 
 @jax.jit

@@ -25,7 +25,8 @@ from ..reference.adi import ADI, AMERICAN
 from ..reference.record import described, settings
 from .calibrate import search_box
 
-_ATOL = 1e-4  # of the spot
+_ATOL = 2e-3
+_DEGREE = 5  # higher ones follow the grid's noise
 
 
 def premium_surrogate(
@@ -41,16 +42,17 @@ def premium_surrogate(
 
     The parameters in `bounds` vary; the others, the spot and the contracts stay as they are,
     while the quoted prices may change. `options` go to `jaxtensor.approximate`. By default the
-    degrees are automatic, and `atol` is 1e-4 of the spot.
+    degree is 5 and `atol` is 0.002. Its unit, like that of the surrogate's values and errors, is
+    the vega at the money; so the default is a fifth of a vol point.
     """
     pde = chains.checked_method(market, quotes, pricer)
     if not quotes.american or not isinstance(pde, ADI):
         raise ValueError("A premium surrogate stands in for ADI, on American quotes.")
     sides = {name: side for name, side in search_box(bounds, ()).items() if name in bounds}
     box = {"quote": range(len(quotes))} | {f"market.{name}": x for name, x in sides.items()}
-    defaults: dict[str, Any] = {"degree": "auto", "probes": 4000, "batch_size": 2**20}
+    defaults: dict[str, Any] = {"degree": _DEGREE, "probes": 4000, "batch_size": 2**20}
     if options.get("rtol") is None:
-        defaults["atol"] = _ATOL * float(market.spot)
+        defaults["atol"] = _ATOL
     numbers = chains.fixed_terms(market, quotes)
     return approximate(
         partial(_premiums, market, quotes, pde, tuple(sides)),
@@ -100,4 +102,5 @@ def _solve(
     american = jax.vmap(method.profile(market, maturity, sign, AMERICAN).at)(log_forward)
     first = np.zeros(len(strikes), int)
     european, _ = chains.COARSE_FOURIER.values(market, maturity[None], first, log_forward, sign)
-    return strikes * jnp.exp(-rate * maturity) * american - unit * european
+    premium = strikes * jnp.exp(-rate * maturity) * american - unit * european
+    return premium / chains.premium_unit(market.spot, maturity)

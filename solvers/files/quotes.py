@@ -172,7 +172,9 @@ def _usual_type(options: pd.DataFrame, american: bool) -> str:
     return "put" if american else "out-of-the-money"
 
 
-def _drop_uninformative(sieve: _Sieve, spot: float, kind: str, min_delta: float, american: bool) -> None:
+def _drop_uninformative(
+    sieve: _Sieve, spot: float, kind: str, min_delta: float, american: bool
+) -> None:
     options = sieve.options
     terms = (options[name].to_numpy(float) for name in ("strike", "maturity", "rate", "dividend"))
     sign, price = np.where(options.call, 1, -1), options.price.to_numpy(float)

@@ -18,6 +18,7 @@ from .. import pricing
 from ..calibration.premiums import premium_surrogate
 from ..market.heston import PARAMETERS, replaced
 from ..messages import naming, suggestion
+from ..reference.chains import premium_unit
 from ..surrogate.build import build_surrogate, pricing_error, smoothest_method
 from ..surrogate.variables import Terms, expanded, parsed
 from .calibration_spec import quoted_market
@@ -70,12 +71,13 @@ def _for_quotes(
     bounds = {names[name]: side for name, side in vary.items()}
     middle = replaced(market, **{name: np.mean(side) for name, side in bounds.items()})
     pricer: Any = method
+    unit = premium_unit(market.spot, found.quotes.maturity)
     options["method"] = options.pop("fit", "cross")
     return SurrogateSpec(
         partial(premium_surrogate, market, found.quotes, bounds, pricer, key=key, **options),
-        lambda: float(pricing.price(middle, found.quotes, method).stats.error.max()),
+        lambda: float(np.max(pricing.price(middle, found.quotes, method).stats.error / unit)),
         method,
-        f"Early-exercise premiums of {len(found.quotes)} quotes",
+        f"Early-exercise premiums of {len(found.quotes)} quotes, in units of volatility",
         _fingerprint(market, found.quotes, method, tuple(bounds)),
     )
 

@@ -43,13 +43,14 @@ class Profile(NamedTuple):
     asset_factors: Float[Array, " times"]
     cash_factors: Float[Array, " times"]
 
-    def at(self, log_forward: Array) -> Array:
+    def at(self, log_forward: Array, floored: bool = True) -> Array:
+        """A price that only serves to show an error is not `floored`, which could hide that."""
         excess = jnp.expm1(log_forward)
         within = jnp.clip(excess, self.excess[0], self.excess[-1])
         # What is certain bounds the price, and is all of it far from the strike.
         certain = jnp.max(self.asset_factors * (1 + excess) - self.cash_factors, initial=0)
         found = interpolated(self.excess, self.values, within)
-        return jnp.where((within == excess) & (found > certain), found, certain)
+        return jnp.where((within == excess) & ((found > certain) | (not floored)), found, certain)
 
 
 @final
@@ -90,10 +91,8 @@ class ADI(AbstractReference):
         centre = jnp.log(market.spot / strike) + (market.rate - market.dividend) * maturity
         deviation = lax.stop_gradient(jnp.sqrt(mean_variance(market, maturity) * maturity))
         points = centre + deviation * _NEIGHBOURS.astype(centre.dtype)
-        fine, coarse = (
-            jax.vmap(self.profile(market, maturity, sign, exercise, halved).at)(points)
-            for halved in (False, True)
-        )
+        full, half = (self.profile(market, maturity, sign, exercise, h) for h in (False, True))
+        fine, coarse = jax.vmap(lambda x: (full.at(x), half.at(x, floored=False)))(points)
         unit = strike * jnp.exp(-market.rate * maturity)
         value = jnp.where(running, unit * fine[0], jnp.maximum(sign * (market.spot - strike), 0))
         return value, running * unit * (fine - coarse)

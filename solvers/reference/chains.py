@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtensor import ChebyshevTT
+from jaxtensor.chebyshev.interpolant import along_first
 from jaxtensor.tracing import is_concrete, known
 
 from ..market.black import normalised
@@ -26,11 +27,13 @@ COARSE_FOURIER, COARSE_ADI = Fourier(nodes=96), ADI(spot_nodes=96, variance_node
 def prices(market: Heston, quotes: Quotes, method: Method) -> tuple[Array, Array]:
     """Each quote's price in the model, and its estimated error."""
     if isinstance(method, ChebyshevTT):
-        numbers = _numbers(market, quotes) | {"quote": jnp.arange(len(quotes))}
-        value = method({name: numbers[name] for name in method.names})
+        numbers, error = _numbers(market, quotes), method.max_error or 0.0
+        point = {name: numbers[name] for name in method.names if name != "quote"}
         if "quote" in method.names:  # the surrogate holds the premium for early exercise
-            value += prices(market, quotes, COARSE_FOURIER)[0]
-        return jnp.full(len(quotes), value), jnp.full(len(quotes), method.max_error or 0.0)
+            unit = premium_unit(market.spot, quotes.maturity)
+            european, _ = prices(market, quotes, COARSE_FOURIER)
+            return european + unit * along_first(method, point), unit * error
+        return jnp.full(len(quotes), method(point)), jnp.full(len(quotes), error)
     rate, dividend = carry(market, quotes)
     log_forward, unit = normalised(market.spot, quotes.strike, quotes.maturity, rate, dividend)
     if isinstance(method, Fourier):
@@ -46,6 +49,11 @@ def prices(market: Heston, quotes: Quotes, method: Method) -> tuple[Array, Array
     return fine, jnp.abs(lax.stop_gradient(fine - coarse))
 
 
+def premium_unit(spot: Array, maturity: Array) -> Array:
+    """The vega at the money, so that one tolerance means as much at every expiry."""
+    return spot * jnp.sqrt(maturity / (2 * np.pi))
+
+
 def _by_adi(market: Heston, quotes: Quotes, method: ADI, halved: bool, log_forward: Array) -> Array:
     def solve(terms: tuple[Array, ...]) -> Any:
         maturity, rate, dividend, sign = terms
@@ -58,7 +66,7 @@ def _by_adi(market: Heston, quotes: Quotes, method: ADI, halved: bool, log_forwa
     terms = (quotes.maturity, *carry(market, quotes), jnp.asarray(sign))
     profiles = lax.map(solve, tuple(by_group(quotes, term) for term in terms))
     own = jax.tree.map(lambda part: part[groups(quotes)], profiles)
-    values = jax.vmap(lambda profile, x: profile.at(x))(own, log_forward)
+    values = jax.vmap(lambda profile, x: profile.at(x, floored=not halved))(own, log_forward)
     return values + (sign != quotes.sign) * jnp.expm1(log_forward)
 
 

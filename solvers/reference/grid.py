@@ -19,6 +19,7 @@ from ..market.heston import Heston, mean_decay, mean_variance
 
 _CROWDING = 3.0  # nodes are cosh(this) times as dense at the strike as at the ends
 _DEVIATIONS = 6.0
+_MOST_TAIL = 2.0  # in log y; further out, even a fat tail is worth too little to need nodes
 
 
 class Grid(NamedTuple):
@@ -52,9 +53,10 @@ def grid_for(market: Heston, maturity: Array, spots: int, variances: int) -> Gri
     highest = (1.2 * jnp.sqrt(usual) + 5 * scatter) ** 2
     stretch = jnp.arcsinh(6 * highest / usual)
     v = usual / 6 * jnp.sinh(stretch * np.linspace(0, 1, variances, dtype=dtype))
-    volatility = jnp.sqrt(mean_variance(market, maturity) + floor) + scatter
+    body = _DEVIATIONS * jnp.sqrt((mean_variance(market, maturity) + floor) * maturity)
+    tails = _MOST_TAIL * jnp.tanh(_DEVIATIONS * scatter * jnp.sqrt(maturity) / _MOST_TAIL)
     drift = (market.rate - market.dividend) * maturity
-    width = jnp.sqrt(_DEVIATIONS**2 * volatility**2 * maturity + 4 * drift**2)
+    width = jnp.sqrt((body + tails) ** 2 + 4 * drift**2)
 
     unit, eigenvalues, to_modes, from_modes = (x.astype(dtype) for x in _unit_modes(spots))
     excess, root = jnp.expm1(width * unit), jnp.exp(width * unit / 2)

@@ -1,0 +1,161 @@
+"""Surrogates and calibration against PyChebyshev, QuantLib and the PDE.
+
+`dax` and `spy` read quotes from the folder that the variable MARKET_DATA names.
+"""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pychebyshev
+import QuantLib as ql
+from common import KEY, header, row, run, timed
+from surrogate_cases import HESTON, least_seconds
+
+import jaxtensor as jt
+from jaxtensor import solvers as js
+from jaxtensor.solvers.market.heston import PARAMETERS
+from jaxtensor.solvers.reference.chains import premium_unit
+
+warnings.filterwarnings("ignore", ".*quotes are used")
+
+DATA = Path(os.environ.get("MARKET_DATA", Path(__file__).parents[2] / "shared/data/market"))
+TODAY = ql.Settings.instance().evaluationDate = ql.Date(5, 7, 2002)
+BATCH = 100_000
+STARTS = [
+    (0.1, 1.0, 0.1, 0.5, -0.5),
+    (0.04, 2.0, 0.04, 0.5, -0.5),
+    (0.2, 5.0, 0.05, 1.0, -0.8),
+    (0.02, 0.5, 0.2, 0.3, 0.0),
+]
+SPY_BOX = {
+    "v0": (0.005, 0.04),
+    "kappa": (1.5, 6.0),
+    "theta": (0.03, 0.1),
+    "sigma": (0.5, 2.5),
+    "rho": (-0.9, 0.0),
+}
+
+
+def flat(rate: float) -> Any:
+    return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, ql.Actual360()))
+
+
+def quantlib_put(point: np.ndarray, grid: tuple[int, int, int]) -> float:
+    strike, rho, sigma, kappa, theta = point
+    spot = ql.QuoteHandle(ql.SimpleQuote(1.0))
+    process = ql.HestonProcess(flat(0.01), flat(0), spot, 0.1, kappa, theta, sigma, rho)
+    payoff = ql.PlainVanillaPayoff(ql.Option.Put, strike)
+    option = ql.VanillaOption(payoff, ql.AmericanExercise(TODAY, TODAY + 90))
+    option.setPricingEngine(ql.FdHestonVanillaEngine(ql.HestonModel(process), *grid))
+    return option.NPV()
+
+
+def pychebyshev_of(surrogate: jt.ChebyshevTT) -> Any:
+    """The same polynomial in the peer's class, whose cores have no public setter."""
+    sides, shape = [list(side) for side in surrogate.box.values()], surrogate.coefficients.shape
+    peer = pychebyshev.ChebyshevTT(lambda x, _: 1 + x[0], len(sides), sides, list(shape))
+    peer.build(verbose=False)
+    peer._coeff_cores = [np.asarray(core) for core in surrogate.coefficients.cores]
+    return peer
+
+
+def evaluation() -> None:
+    """Errors are the largest on 100 points, against ADI on 400 x 100 x 200."""
+    found, build = HESTON.build(degree=(16, 8, 4, 4, 4), rtol=3e-5)
+    surrogate, points = found.value, HESTON.points(BATCH)
+    first = timed(surrogate, points)[1]
+    header("Degrees", "Ranks", "First call, s", "us a price", "PyChebyshev", "Faster")
+    others = [([10] * 5, [8, 6, 6, 5]), ([6] * 25, [4] * 24), ([10] * 10, [10] * 9)]
+    for function in [surrogate, *(random_polynomial(*each) for each in others)]:
+        lower, upper = np.transpose(list(function.box.values()))
+        batch = np.random.default_rng(0).uniform(lower, upper, (BATCH, len(lower)))
+        peer = pychebyshev_of(function)
+        values, seconds = timed(function, batch)
+        np.testing.assert_allclose(values, peer.eval_batch(batch), atol=1e-12 * abs(values).max())
+        ours, theirs = (least_seconds(f, batch) for f in (function, peer.eval_batch))
+        row(
+            f"{len(lower)} up to {max(function.degrees)}",
+            f"up to {max(function.ranks)}",
+            f"{first if function is surrogate else seconds:.1f}",
+            *(f"{1e6 * x / BATCH:.2f}" for x in (ours, theirs)),
+            f"{theirs / ours:.0f}",
+        )
+
+    some, each = points[:100], least_seconds(surrogate, points) / BATCH
+    truth, _ = HESTON.prices(some, js.ADI(spot_nodes=400, variance_nodes=100, steps=200))
+    error = np.abs(surrogate(some) - truth).max()
+    header("Pricer", "Largest error", "us a price", "Slower", "Prices to break even")
+    row(f"Surrogate, built in {build:.0f} s", f"{error:.1e}", f"{1e6 * each:.2f}", "", "")
+    for size in (15, 20, 30, 40, 60, 80, 120, 160):
+        grid = (size // 2, size, max(size // 4, 8))
+        values, seconds = timed(lambda grid=grid: [quantlib_put(x, grid) for x in some])
+        missed, seconds = np.abs(values - truth).max(), seconds / len(some)
+        costs = (1e6 * seconds, seconds / each, build / (seconds - each))
+        row(f"QuantLib, {grid}", f"{missed:.1e}", *(f"{x:,.0f}" for x in costs))
+        if missed <= error:
+            break
+
+
+def random_polynomial(degrees: list[int], ranks: list[int]) -> jt.ChebyshevTT:
+    rng = np.random.default_rng(0)
+    shapes = zip([1, *ranks], np.add(degrees, 1), [*ranks, 1], strict=True)
+    return jt.ChebyshevTT(jt.TT([rng.normal(size=s) for s in shapes]), [(0, 1)] * len(degrees))
+
+
+def quantlib_calibration(spot: float, quotes: js.Quotes, start: tuple) -> tuple[float, float]:
+    """The squared error and the seconds, with the settings of QuantLib's own test."""
+    days = np.rint(365 * np.asarray(quotes.maturity)).astype(int).tolist()
+    rates = dict(zip(days, quotes.rate.tolist(), strict=True))
+    dates = [TODAY + day for day in (0, *rates)]
+    zeros = ql.ZeroCurve(dates, [rates[days[0]], *rates.values()], ql.Actual365Fixed())
+    curve, level = ql.YieldTermStructureHandle(zeros), ql.QuoteHandle(ql.SimpleQuote(spot))
+    model = ql.HestonModel(ql.HestonProcess(curve, flat(0), level, *start))
+    engine, helpers = ql.AnalyticHestonEngine(model, 64), []
+    for day, strike, vol in zip(days, quotes.strike.tolist(), quotes.volatility, strict=True):
+        terms = (ql.Period(day, ql.Days), ql.NullCalendar(), spot, strike)
+        quote, kind = ql.SimpleQuote(float(vol)), ql.BlackCalibrationHelper.ImpliedVolError
+        helpers.append(ql.HestonModelHelper(*terms, ql.QuoteHandle(quote), curve, flat(0), kind))
+        helpers[-1].setPricingEngine(engine)
+    rules = ql.LevenbergMarquardt(1e-8, 1e-8, 1e-8), ql.EndCriteria(400, 40, 1e-8, 1e-8, 1e-8)
+    seconds = timed(model.calibrate, helpers, *rules)[1]
+    return sum((100 * helper.calibrationError()) ** 2 for helper in helpers), seconds
+
+
+def dax() -> None:
+    file = js.read_quotes(DATA / "dax_2002-07-05_surface.csv")
+    header(", ".join(PARAMETERS), "Squared error", "First, s", "Warm, ms", "QuantLib", "Its ms")
+    for start in STARTS:
+        market = js.Heston(file.spot, rate=0.0, **dict(zip(PARAMETERS, start, strict=True)))
+        found, first = timed(js.calibrate, market, file.quotes)
+        warm = least_seconds(js.calibrate, market, file.quotes)
+        error, seconds = np.min(
+            [quantlib_calibration(file.spot, file.quotes, start) for _ in "abc"], 0
+        )
+        ours = f"{np.sum((100 * found.stats.errors) ** 2):.2f}", f"{first:.1f}", f"{1e3 * warm:.0f}"
+        row(", ".join(map(str, start)), *ours, f"{error:.2f}", f"{1e3 * seconds:.0f}")
+
+
+def spy() -> None:
+    file = js.read_quotes(DATA / "chain_cboe_spy_2023-09-14.csv", rate=0.055)
+    quotes = file.quotes
+    market = js.Heston(file.spot, rate=0.0, **{k: np.mean(x) for k, x in SPY_BOX.items()})
+    built, seconds = timed(js.premium_surrogate, market, quotes, SPY_BOX, key=KEY)
+    print(f"\n{len(quotes)} puts; built in {seconds:.0f} s, rank {max(built.value.ranks)}.")
+    header("Through", *PARAMETERS, "Vol points", "Steps", "First, s", "Warm, s")
+    for name, method in [("the PDE", None), ("the surrogate", built.value)]:
+        (found, first), (_, warm) = (
+            timed(js.calibrate, market, quotes, method, bounds=SPY_BOX) for _ in range(2)
+        )
+        values = (f"{getattr(found.value, key):.3g}" for key in PARAMETERS)
+        fit = f"{100 * found.stats.rmse_vol:.3f}", found.stats.steps
+        row(name, *values, *fit, f"{first:.0f}", f"{warm:.3f}")
+    misses = np.abs(js.price(found.value, quotes).value - found.stats.prices)
+    points = 100 * (misses / premium_unit(file.spot, quotes.maturity)).max()
+    print(f"\nRepriced within {points:.3f} vol points; stated {100 * built.value.max_error:.3f}.")
+
+
+if __name__ == "__main__":
+    run(__doc__, [evaluation, dax, spy])
