@@ -1,6 +1,6 @@
 """Surrogates and calibration against PyChebyshev, QuantLib and the PDE.
 
-`dax` and `spy` read quotes from the folder that the variable MARKET_DATA names.
+`dax` and `spy` read quotes from the folder that the variable JAXTENSOR_DATA names.
 """
 
 import os
@@ -21,7 +21,7 @@ from jaxtensor.solvers.reference.chains import premium_unit
 
 warnings.filterwarnings("ignore", ".*quotes are used")
 
-DATA = Path(os.environ.get("MARKET_DATA", Path(__file__).parents[2] / "shared/data/market"))
+DATA = Path(os.environ.get("JAXTENSOR_DATA", "data"))
 TODAY = ql.Settings.instance().evaluationDate = ql.Date(5, 7, 2002)
 BATCH = 100_000
 STARTS = [

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
+GUIDES = ("library", "fitting", "equations", "bermudan", "heston", "surrogates", "calibration")
 
 
 def python(code, folder, as_for_users=True):
@@ -55,7 +56,7 @@ print([name for name, value in before.items() if jax.config.values[name] != valu
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", *(f"docs/{name}.md" for name in ("library", "fitting", "equations", "bermudan"))],
+    ["README.md", *(f"docs/{name}.md" for name in GUIDES)],
 )
 def test_the_python_examples_in_the_docs_run(page, tmp_path):
     blocks = re.findall(

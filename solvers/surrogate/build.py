@@ -29,7 +29,7 @@ from .variables import Terms, check_box, expanded, numbers, placed
 # For each pricer: the default rtol, which lies near its own noise; and the points in a task.
 _HABITS = {
     Fourier: (1e-6, 256),
-    ADI: (5e-5, 8),
+    ADI: (1e-4, 8),
     MonteCarlo: (3e-4, 128),
     LongstaffSchwartz: (5e-3, 1),
 }
