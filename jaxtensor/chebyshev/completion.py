@@ -18,6 +18,7 @@ from .smooth import smooth_fit
 Round = tuple[int, float, int]  # training samples, test error, largest rank
 
 _PATIENCE = 3  # rounds
+_OVERSAMPLING = 2  # samples for each unknown, below which a lack of progress says nothing
 
 
 @final
@@ -106,7 +107,8 @@ def complete_adaptively(
         rounds.append((len(training.indices), error, max(len(core) for core in cores)))
         if error <= rtol:
             return TT(cores), RESULTS.successful, rounds
-        if _stagnant(rounds, method.stagnation, max_rank):
+        ample = len(training.indices) > _OVERSAMPLING * sum(core.size for core in cores)
+        if _stagnant(rounds, method.stagnation, max_rank, ample):
             return TT(cores), RESULTS.stalled, rounds
         if len(training.indices) + batch > limit or (nearly_all(batch) and size > limit):
             return TT(cores), RESULTS.sample_limit, rounds
@@ -115,14 +117,14 @@ def complete_adaptively(
         training = Entries(*map(np.concatenate, zip(training, test, strict=True)))
 
 
-def _stagnant(rounds: list[Round], stagnation: float, max_rank: int) -> bool:
+def _stagnant(rounds: list[Round], stagnation: float, max_rank: int, ample: bool) -> bool:
     _, errors, ranks = zip(*rounds, strict=True)
     if len(rounds) < 2 or not stagnation:
         return False
     capped = ranks[-1] >= max_rank and errors[-1] > 0.9 * errors[-2]
     # Early rounds are erratic, so the wait for a gain is as long as the way to the last one.
     waited = len(rounds) > 2 * int(np.argmax(np.array(errors) <= 1.1 * min(errors))) + 2 * _PATIENCE
-    return abs(errors[-1] - errors[-2]) < stagnation or capped or waited
+    return abs(errors[-1] - errors[-2]) < stagnation or (ample and (capped or waited))
 
 
 def _unused(

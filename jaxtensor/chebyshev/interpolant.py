@@ -19,10 +19,12 @@ from ..formats.padding import reshaped
 from ..formats.runs import merge
 from ..formats.tree import uniform_ranks
 from ..linalg.dense import matmul
-from ..tracing import array_module, is_concrete, known
+from ..threads import in_parallel
+from ..tracing import array_module, is_concrete, is_eager, known
 from .box import as_box
 
 _BLOCK = 256  # points whose partial products stay in cache
+_TASK = 8192  # points for one thread
 _MOST_UNROLLED = 10  # cores of different shapes
 
 
@@ -77,7 +79,10 @@ class ChebyshevTT(eqx.Module):
         A point outside the box is an error, which under `jit` is raised when the code runs.
         """
         points = self._stacked(points)
-        values, inside = _evaluate(self, points)
+        many = math.prod(points.shape[:-1]) > 2 * _TASK and jax.default_backend() == "cpu"
+        values, inside = (_on_all_cores if many and is_eager(self, points) else _evaluate)(
+            self, points
+        )
         if not is_concrete(inside := known(inside)):
             faults = ~self._admits(known(points)).reshape(-1, len(self.names)).all(axis=0)
             messages = [self._refusal(k) + "." for k in range(len(self.names))]
@@ -135,6 +140,18 @@ def along_first(function: ChebyshevTT, point: Mapping[str, Array]) -> Array:
     bond = jnp.eye(rank + 1, rank, dtype=core.dtype)[None]
     rest = ChebyshevTT(TT([bond, core, *others]), {function.names[0]: range(rank + 1)} | box)
     return matmul(first[0], rest({function.names[0]: np.arange(rank), **point}))
+
+
+def _on_all_cores(function: ChebyshevTT, points: Any) -> tuple[Array, bool]:
+    """In tasks of one size, so that one compilation serves every large batch."""
+    rows = np.asarray(points).reshape(-1, points.shape[-1])
+    starts = [*range(0, len(rows) - _TASK, _TASK), len(rows) - _TASK]  # the last one overlaps
+    tasks = [partial(_evaluate, function, rows[k : k + _TASK]) for k in starts]
+    parts, inside = zip(*in_parallel(tasks, first_alone=False), strict=True)
+    values = np.empty(len(rows), parts[0].dtype)
+    for start, part in zip(starts, parts, strict=True):
+        values[start : start + _TASK] = part
+    return jax.device_put(values.reshape(points.shape[:-1])), all(inside)
 
 
 @jax.jit

@@ -43,6 +43,14 @@ def test_values_are_those_of_the_dense_series(modes, ranks):
     assert function(POINTS[:0]).shape == (0,)
 
 
+def test_a_large_batch_keeps_its_shape_and_is_checked_to_its_end(fitted):
+    points = np.tile(POINTS, (25, 1, 1))
+    np.testing.assert_allclose(fitted.value(points), np.sin(points.sum(axis=2)), atol=1e-12)
+    points[-1, -1, 0] = 2
+    with pytest.raises(ValueError, match="got 2 at point 24, 699"):
+        fitted.value(points)
+
+
 def test_many_variables_of_uneven_degree():
     degrees = [5 + k % 4 for k in range(14)]
     function = jt.approximate(wave, [(0, 0.5)] * 14, degrees, 1e-8, key=KEY).value
