@@ -100,18 +100,19 @@ def baskets() -> None:
 
 
 def best() -> None:
-    """By cross, on 1000 uniform points. The basket's reference has a million other paths."""
-    header("Case", "Degrees", "Rank", "Samples", "Build, s", "Stated error", "Largest error")
-    for name, case, reference, options in [
-        ("Heston", HESTON, None, {"degree": (48, 20, 8, 5, 5), "rtol": 4e-6}),
-        ("25 assets", basket(25, 2**15, (0.8, 1.2)), js.MonteCarlo(paths=2**20), {"atol": 1.5e-4}),
+    """By cross, on uniform points. The basket's reference has 2^19 other paths at each."""
+    header("Case", "Degrees", "Rank", "Samples", "Stated error", "Points", "Largest error")
+    around_strike = basket(25, 2**15, (0.8, 1.2))
+    for name, case, count, reference, options in [
+        ("25 assets", around_strike, 300, js.MonteCarlo(paths=2**19), {"atol": 1.5e-4}),
+        ("Heston", HESTON, 3000, None, {"degree": (80, 24, 8, 5, 5), "rtol": 4e-6}),
     ]:
-        found, seconds = case.build(**options)
-        surrogate, points = found.value, case.points(1000)
+        found, _ = case.build(**options)
+        surrogate, points = found.value, case.points(count)
         error = np.abs(surrogate(points) - case.prices(points, reference)[0]).max()
-        degrees = ", ".join(map(str, dict.fromkeys(surrogate.degrees)))
-        sizes = (degrees, max(surrogate.ranks), found.stats.samples, f"{seconds:.0f}")
-        row(name, *sizes, f"{surrogate.max_error:.1e}", f"{error:.1e}")
+        degrees = surrogate.degrees if case is HESTON else f"up to {max(surrogate.degrees)}"
+        sizes = (degrees, max(surrogate.ranks), found.stats.samples)
+        row(name, *sizes, f"{surrogate.max_error:.1e}", count, f"{error:.1e}")
 
 
 def strategies() -> None:

@@ -107,7 +107,8 @@ def complete_adaptively(
         rounds.append((len(training.indices), error, max(len(core) for core in cores)))
         if error <= rtol:
             return TT(cores), RESULTS.successful, rounds
-        ample = len(training.indices) > _OVERSAMPLING * sum(core.size for core in cores)
+        unknowns = sum((a + 1) * n * (b + 1) for a, n, b in map(np.shape, cores))  # one rank up
+        ample = len(training.indices) > _OVERSAMPLING * unknowns
         if _stagnant(rounds, method.stagnation, max_rank, ample):
             return TT(cores), RESULTS.stalled, rounds
         if len(training.indices) + batch > limit or (nearly_all(batch) and size > limit):

@@ -28,7 +28,9 @@ _SPELLINGS = {
     "date": "date quotedate valuationdate lasttradedate",
 }
 _COLUMNS = {word: name for name, words in _SPELLINGS.items() for word in words.split()}
-_NUMBERS = "strike days bid ask price volatility rate dividend forward spot".split()  # noqa: SIM905
+_NUMBERS = ("strike", "days", "rate", "dividend", "forward", "spot")
+_QUOTED = (("bid", "ask"), ("price",), ("volatility",))  # the first that a file has is used
+_MOST_YEARS = 50
 _OPTION_SYMBOL = r"^([A-Z][A-Z0-9]*?) *(\d{6})([CP])\d{8}$"  # root, expiry, type, strike
 _WEEKDAY = r"^(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*,? +"
 
@@ -83,13 +85,14 @@ def _sides(names: list[str | None], table: Table) -> list[dict[str, int]]:
 
 
 def _side(table: Table, cells: pd.DataFrame, places: dict[str, int]) -> pd.DataFrame:
-    numeric = [name for name in _NUMBERS if name in places]
+    quoted = next((names for names in _QUOTED if set(names) <= set(places)), None)
+    if quoted is None:
+        raise ValueError("needs columns bid and ask, or price, or vol.")
+    numeric = [name for name in (*_NUMBERS, *quoted) if name in places]
     text = cells[[places[name] for name in numeric]].set_axis(numeric, axis=1)
     percent = text.map(lambda cell: cell.endswith("%"))
     options = parse_numbers(text.map(lambda cell: cell.removesuffix("%")), table.separator)
     options = options.mask(percent, options / 100).assign(line=cells.index, root="")
-    if not ({"bid", "ask"} <= set(places) or {"price", "volatility"} & set(places)):
-        raise ValueError("needs columns bid and ask, or price, or vol.")
     column = {name: cells[place].astype(str) for name, place in places.items()}
     if "symbol" in column:
         parts = column["symbol"].str.extract(_OPTION_SYMBOL)
@@ -116,6 +119,11 @@ def _side(table: Table, cells: pd.DataFrame, places: dict[str, int]) -> pd.DataF
         options["expiry"] = parse_dates(expiries)
     else:
         options["maturity"] = parse_numbers(expiries.to_frame("expiry"), table.separator).expiry
+        if (wrong := options.maturity > _MOST_YEARS).any():
+            raise ValueError(
+                f"line {wrong.idxmax()}: the expiry is over {_MOST_YEARS} years. Write dates like "
+                "2025-06-30, or name the column days."
+            )
     return options
 
 

@@ -1,6 +1,7 @@
 """A table of points at which to evaluate a surrogate."""
 
 import difflib
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +17,13 @@ def read_points(path: Path, surrogate: ChebyshevTT) -> np.ndarray:
     with naming(path):
         names = surrogate.names
         wanted = f"header with the surrogate's variables, such as {names[0]}"
-        table = read_table(path, lambda row: bool(set(row) & set(names)), wanted)
-        headers = table.cells.iloc[0].tolist()
+        spellings = {name.lower(): name for name in names}
+
+        def named(row: Iterable[str]) -> list[str]:
+            return [cell if cell in names else spellings.get(cell.lower(), cell) for cell in row]
+
+        table = read_table(path, lambda row: bool(set(named(row)) & set(names)), wanted)
+        headers = named(table.cells.iloc[0])
         for name in names:
             if name not in headers:
                 near = difflib.get_close_matches(name, set(headers) - set(names), n=1)

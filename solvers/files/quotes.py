@@ -90,7 +90,8 @@ def read_quotes(
         american = bool(by_root) if exercise is None else exercise == "american"
         if american and not priced:
             raise ValueError("holds volatilities, but American quotes need prices.")
-        sieve = _Sieve(_with_maturity(options, date or listed_date))
+        date = date or listed_date
+        sieve = _Sieve(_with_maturity(options, date))
         _drop_unusable(sieve, priced)
         shortest = (7 / 365 - 1e-3) * priced if min_maturity is None else min_maturity
         sieve.drop("before min_maturity", sieve.options.maturity < shortest)
@@ -110,9 +111,8 @@ def read_quotes(
             american=american,
         )
     if sieve.dropped:
-        warnings.warn(
-            f"{path}: {len(quotes)} quotes are used. Left out: {sieve.summary()}.", stacklevel=2
-        )
+        used = f"{len(quotes)} quotes are used" + f", as of {date}" * ("expiry" in options)
+        warnings.warn(f"{path}: {used}. Left out: {sieve.summary()}.", stacklevel=2)
     return QuoteFile(quotes, spot, kept.line.tolist(), sieve.dropped, inferred)
 
 

@@ -98,6 +98,7 @@ def test_a_surface_with_decimal_commas_and_percent_signs(tmp_path):
         ("strike,days,vol,rate\n-1,30,0.2,0\n", "line 2: the strike must be positive"),
         ("strike,days,vol\n100,30,0.2\n", "Give the rate"),
         ("strike,expiry,vol\n100,2030-01-01,0.2\n", "Give the valuation date"),
+        ("strike,expiry,vol\n100,45555,0.2\n", "line 2: the expiry is over 50 years"),
         ("strike,days,price\n100,30,2\n", "needs a column type"),
         ("strike,days,type,bid,ask\n100,30,put,0,0\n", "no quote is left"),
     ],

@@ -53,7 +53,7 @@ def test_build_then_evaluate(run, tmp_path):
     assert report["converged"]
     assert report["samples"] > 0 < len(report["ranks"])
     assert sorted(path.name for path in tmp_path.iterdir()) == ["f", "s.toml"]
-    points = "id,market.volatility,contract.strike\na,0.2,100\nb,0.4,80\n"
+    points = "id,Market.Volatility,contract.strike\na,0.2,100\nb,0.4,80\n"
     prices = json.loads(run("surrogate eval f p.csv --json", p_csv=points).stdout)["prices"]
     truth = exact.black_scholes(1, 100, np.array([100, 80]), 0.05, 0, np.array([0.2, 0.4]), 1)
     assert np.abs(prices - truth).max() < 1.2 * report["max_error"] < 2e-4
