@@ -79,14 +79,16 @@ class ChebyshevTT(eqx.Module):
         A point outside the box is an error, which under `jit` is raised when the code runs.
         """
         points = self._stacked(points)
-        many = math.prod(points.shape[:-1]) > 2 * _TASK and jax.default_backend() == "cpu"
-        values, inside = (_on_all_cores if many and is_eager(self, points) else _evaluate)(
-            self, points
-        )
-        if not is_concrete(inside := known(inside)):
+        if not is_eager(known(points)):
             faults = ~self._admits(known(points)).reshape(-1, len(self.names)).all(axis=0)
             messages = [self._refusal(k) + "." for k in range(len(self.names))]
-            return eqx.branched_error_if(values, faults.any(), jnp.argmax(faults), messages)
+            # On the inputs, since a gradient discards the value and any check on that.
+            inputs = (self, jnp.asarray(points))
+            checked = eqx.branched_error_if(inputs, faults.any(), jnp.argmax(faults), messages)
+            return _evaluate(*checked)[0]
+        many = math.prod(points.shape[:-1]) > 2 * _TASK and jax.default_backend() == "cpu"
+        evaluate = _on_all_cores if many and is_concrete(self, points) else _evaluate
+        values, inside = evaluate(self, points)
         if not inside:
             points = np.asarray(known(points))
             *place, k = np.argwhere(~self._admits(points))[0].tolist()

@@ -32,6 +32,7 @@ BOUNDS = {
     "rho": (-0.999, 0.999),
 }
 _LEAST_PRICE = 1e-7  # of the spot
+_LEAST_SIGMA = 0.05  # at the start; sigma = rho = 0 is a saddle point for any quotes
 
 
 class CalibrationStats(NamedTuple):
@@ -185,7 +186,8 @@ def _volatility(market: Heston, quotes: Quotes) -> Array:
 def _search(
     problem: _Problem, optimizer: Any, lower: Array, upper: Array, rtol: float, most: int
 ) -> least_squares.Found:
-    start = jnp.stack([getattr(problem.market, name) for name in problem.names])
+    market = replaced(problem.market, sigma=jnp.maximum(problem.market.sigma, _LEAST_SIGMA))
+    start = jnp.stack([getattr(market, name) for name in problem.names])
     arguments = (problem.residuals, jnp.clip(start, lower, upper), lower, upper, rtol, most)
     if optimizer is None:
         return LevenbergMarquardt().search(*arguments)

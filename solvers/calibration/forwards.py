@@ -9,6 +9,7 @@ from scipy.special import erfinv
 
 _NEAREST = 6  # pairs at the money, which settle the forward
 _RATE_ERROR = 0.002  # an expiry whose own rate is less certain borrows its neighbours'
+_MID_ERROR = 0.25  # of a pair's spreads
 _TREE_STEPS = 100
 
 
@@ -32,7 +33,10 @@ def european_rate(pairs: Pairs) -> float | None:
         return None
     weights = 1 / np.maximum(pairs.width, max(np.median(pairs.width), 1e-9) / 2)
     line, covariance = np.polyfit(pairs.strike, pairs.call - pairs.put, 1, w=weights, cov=True)
-    if line[0] >= 0 or covariance[0, 0] ** 0.5 > -line[0] * _RATE_ERROR * pairs.maturity:
+    # Wide quotes may lie on a neat line and still say little.
+    centred = pairs.strike - np.average(pairs.strike, weights=weights**2)
+    error = max(covariance[0, 0] ** 0.5, _MID_ERROR / np.linalg.norm(centred * weights))
+    if line[0] >= 0 or error > -line[0] * _RATE_ERROR * pairs.maturity:
         return None
     return -float(np.log(-line[0])) / pairs.maturity
 

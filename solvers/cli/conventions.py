@@ -9,6 +9,8 @@ from typing import Annotated, NoReturn
 import typer
 from rich.console import Console
 
+from jaxtensor import NotConvergedError
+
 from . import display
 
 _BAD_INPUT, _NOT_CONVERGED = 2, 3
@@ -33,6 +35,8 @@ def reporting_faults() -> Iterator[Console]:
         except ValueError as error:
             display.say(stderr, "error", str(error))
             raise typer.Exit(_BAD_INPUT) from None
+        except NotConvergedError as error:
+            not_converged(stderr, str(error))
 
 
 def not_converged(stderr: Console, message: str) -> NoReturn:

@@ -2,6 +2,7 @@
 
 import json
 import time
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -71,6 +72,8 @@ def evaluate(
             raise ValueError(f"{file}: this surrogate is for calibrating to its chain of quotes.")
         points = read_points(points_file, surrogate)
         prices = np.asarray(surrogate(points)).tolist()
+        if facts_of(surrogate) and (least := min(prices)) < 0:
+            warnings.warn(f"Some prices are below zero, by up to {-least:.2g}.", stacklevel=1)
         report = {"prices": prices, "max_error": surrogate.max_error}
         if as_json:
             typer.echo(json.dumps(report, allow_nan=False))

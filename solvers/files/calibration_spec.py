@@ -72,6 +72,11 @@ def quoted_market(file: SpecFile, folder: Path) -> tuple[Heston, QuoteFile, chai
 
 
 def read_surrogate(path: Path) -> ChebyshevTT:
-    if not isinstance(found := load(path), ChebyshevTT):
+    try:
+        found = load(path)
+    except OSError as error:
+        cause = error.strerror if path.exists() else "there is no such file"
+        raise ValueError(f"{path}: cannot be read: {cause or error}.") from None
+    if not isinstance(found, ChebyshevTT):
         raise ValueError(f"{path}: this holds a {type(found).__name__}, not a surrogate.")
     return found

@@ -25,11 +25,13 @@ _SPELLINGS = {
     "dividend": "dividend dividendyield q",
     "forward": "forward",
     "spot": "spot underlyingprice underlyinglast",
-    "date": "date quotedate valuationdate lasttradedate",
+    "date": "date quotedate valuationdate",
+    "traded": "lasttradedate",
 }
 _COLUMNS = {word: name for name, words in _SPELLINGS.items() for word in words.split()}
 _NUMBERS = ("strike", "days", "rate", "dividend", "forward", "spot")
 _QUOTED = (("bid", "ask"), ("price",), ("volatility",))  # the first that a file has is used
+_FRACTIONS = {"volatility": 5, "rate": 1, "dividend": 1}  # the most that is not a percentage
 _MOST_YEARS = 50
 _OPTION_SYMBOL = r"^([A-Z][A-Z0-9]*?) *(\d{6})([CP])\d{8}$"  # root, expiry, type, strike
 _WEEKDAY = r"^(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*,? +"
@@ -62,8 +64,16 @@ def read_chain(path: Path) -> Chain:
             line = options.line[spots.index[differs][0]]
             raise ValueError(f"line {line}: the spot differs by over 1% from the first one.")
         spot = float(spots.median()) if len(spots) else spot
+    if "traded" in options:
+        date = options.pop("traded").max().date()
     if "date" in options:
-        date = options.pop("date").max().date()
+        days = options.pop("date").dropna().dt.date
+        if (differs := days != (date := days.iloc[0])).any():
+            line = options.line[days.index[differs][0]]
+            raise ValueError(f"line {line}: the quotes are of several days. Keep one day's.")
+    roots = sorted(set(options.root), key=len)
+    if others := set(roots) - {roots[0] + suffix for suffix in ("", "W", "P")}:  # weekly roots
+        raise ValueError(f"holds options on both {roots[0]} and {min(others)}. Keep one's.")
     return Chain(options, spot, date)
 
 
@@ -90,9 +100,13 @@ def _side(table: Table, cells: pd.DataFrame, places: dict[str, int]) -> pd.DataF
         raise ValueError("needs columns bid and ask, or price, or vol.")
     numeric = [name for name in (*_NUMBERS, *quoted) if name in places]
     text = cells[[places[name] for name in numeric]].set_axis(numeric, axis=1)
-    percent = text.map(lambda cell: cell.endswith("%"))
-    options = parse_numbers(text.map(lambda cell: cell.removesuffix("%")), table.separator)
+    percent = text.map(lambda cell: cell.endswith("%")) & text.columns.isin(list(_FRACTIONS))
+    options = parse_numbers(text.mask(percent, text.map(lambda cell: cell[:-1])), table.separator)
     options = options.mask(percent, options / 100).assign(line=cells.index, root="")
+    for name, most in _FRACTIONS.items():
+        if name in options and (wrong := options[name].abs() > most).any():
+            line = wrong.idxmax()
+            raise ValueError(f"line {line}: the {name} is over {most:.0%}. Write 20% as 0.2.")
     column = {name: cells[place].astype(str) for name, place in places.items()}
     if "symbol" in column:
         parts = column["symbol"].str.extract(_OPTION_SYMBOL)
@@ -107,15 +121,14 @@ def _side(table: Table, cells: pd.DataFrame, places: dict[str, int]) -> pd.DataF
             line = wrong.idxmax()
             raise ValueError(f"line {line}: {column['type'][line]!r} is neither call nor put.")
         options["call"] = kinds.str.startswith("c")
-    if "date" in column and (column["date"] != "").any():
-        options["date"] = parse_dates(column["date"][column["date"] != ""])
+    for name in {"date", "traded"} & set(column):
+        if (given := column[name] != "").any():
+            options[name] = parse_dates(column[name][given])
     if "days" in options:
         options["maturity"] = options.pop("days") / 365
     elif "expiry" not in column:
         raise ValueError("needs a column expiry, with dates or years, or a column days.")
-    elif looks_like_date(
-        (expiries := column["expiry"].str.replace(_WEEKDAY, "", regex=True)).iloc[0]
-    ):
+    elif any(map(looks_like_date, (expiries := _without_weekdays(column["expiry"])).unique())):
         options["expiry"] = parse_dates(expiries)
     else:
         options["maturity"] = parse_numbers(expiries.to_frame("expiry"), table.separator).expiry
@@ -125,6 +138,10 @@ def _side(table: Table, cells: pd.DataFrame, places: dict[str, int]) -> pd.DataF
                 "2025-06-30, or name the column days."
             )
     return options
+
+
+def _without_weekdays(cells: pd.Series) -> pd.Series:
+    return cells.str.replace("\xa0", " ").str.replace(_WEEKDAY, "", regex=True)
 
 
 def _from_titles(titles: list[list[str]]) -> tuple[float | None, datetime.date | None]:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtensor import ChebyshevTT
 
 from ..messages import naming
+from ..reference.record import facts_of
 from .tables import parse_numbers, read_table
 
 
@@ -34,6 +35,14 @@ def read_points(path: Path, surrogate: ChebyshevTT) -> np.ndarray:
         if cells.empty:
             raise ValueError("has no points.")
         points = parse_numbers(cells, table.separator).to_numpy()
+        if np.isnan(points).any():
+            row, k = np.argwhere(np.isnan(points))[0]
+            raise ValueError(f"line {cells.index[row]}: {names[k]} is missing.")
+        for name, held in facts_of(surrogate).get("numbers", {}).items():
+            if name in headers and name not in names and isinstance(held, float):
+                column = table.cells.iloc[1:, [headers.index(name)]].set_axis([name], axis=1)
+                if not np.allclose(parse_numbers(column, table.separator), held, 1e-7, 0):
+                    raise ValueError(f"has other values of {name}, which is fixed at {held:g}.")
         if not (inside := surrogate.contains(points)).all():
             row = np.argmin(inside)
             with naming(f"line {cells.index[row]}"):

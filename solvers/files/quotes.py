@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from ..market import black
 from ..market.quotes import Quotes
@@ -22,7 +22,7 @@ _EUROPEAN_ROOTS = _MORNING_ROOTS | {"SPXW", "NDXP", "RUTW", "XSP", "XND", "XEO",
 _TRADING_HOURS = 6.5
 _MOST_DELTA = 0.75  # beyond it a price says little about volatility
 _MOST_INTRINSIC = 0.5  # of an American price; near exercise, the same holds
-_MOST_VOLATILITY = 5
+_MOST_SPREAD = 0.3  # of the implied volatility
 
 
 class QuoteFile(NamedTuple):
@@ -83,6 +83,9 @@ def read_quotes(
     with naming(path):
         options, listed_spot, listed_date = read_chain(Path(path))
         spot = _spot(listed_spot, spot, path)
+        for name, given in [("rate", rate), ("dividend", dividend)]:
+            if given is not None and name in options:
+                warnings.warn(f"{path}: the file's {name} is used and not {given:g}.", stacklevel=2)
         priced = "price" in options or {"bid", "ask"} <= set(options)
         if priced and "call" not in options:
             raise ValueError("needs a column type, with call or put, or the options' symbols.")
@@ -101,6 +104,12 @@ def read_quotes(
             kind = type or _usual_type(sieve.options, american)
             _drop_uninformative(sieve, spot, kind, min_delta, american)
         kept = sieve.options
+        if (again := kept.filter(["strike", "maturity", "call", "root"]).duplicated()).any():
+            warnings.warn(
+                f"{path}: line {kept.line[again].iloc[0]} quotes an option again, at another "
+                "price. Both are used.",
+                stacklevel=2,
+            )
         quotes = Quotes(
             **{
                 name: kept[name].to_numpy(float)
@@ -151,9 +160,6 @@ def _drop_unusable(sieve: _Sieve, priced: bool) -> None:
     sieve.drop("with a blank field", options[needed].isna().any(axis=1))
     sieve.drop("expired", sieve.options.maturity <= 0)
     if not priced:
-        if (wrong := sieve.options.volatility > _MOST_VOLATILITY).any():
-            line = sieve.options.line[wrong].iloc[0]
-            raise ValueError(f"line {line}: the volatility is over 500%. Write 20% as 0.2.")
         sieve.drop("with no volatility", ~(sieve.options.volatility > 0))
     elif {"bid", "ask"} <= set(options):
         sieve.drop("with no bid and no ask", ~(sieve.options[["bid", "ask"]] > 0).any(axis=1))
@@ -187,7 +193,10 @@ def _drop_uninformative(
     delta = ndtr(moneyness / deviation + sign * deviation / 2)
     deep = (delta > _MOST_DELTA) & (moneyness > 0)
     deep |= american & (sign * (spot - strike) > _MOST_INTRINSIC * price)
-    sieve.options = options.assign(moneyness=moneyness, delta=delta, deep=deep)
+    spread = (options.ask - options.bid).to_numpy() if "bid" in options else 0.0
+    vega = spot * np.exp(-dividend * maturity - ndtri(delta) ** 2 / 2) / np.sqrt(2 * np.pi)
+    wide = spread > _MOST_SPREAD * vega * deviation
+    sieve.options = options.assign(moneyness=moneyness, delta=delta, deep=deep, wide=wide)
     if kind == "out-of-the-money":
         sieve.drop("in the money", sieve.options.moneyness > 0)
     else:
@@ -195,3 +204,4 @@ def _drop_uninformative(
     sieve.drop("outside the limits of arbitrage", sieve.options.delta.isna())
     sieve.drop("deep in the money", sieve.options.deep)
     sieve.drop("below min_delta", sieve.options.delta < min_delta)
+    sieve.drop("with too wide a spread", sieve.options.wide)

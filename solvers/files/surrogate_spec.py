@@ -19,8 +19,9 @@ from ..calibration.premiums import premium_surrogate
 from ..market.heston import PARAMETERS, replaced
 from ..messages import naming, suggestion
 from ..reference.chains import premium_unit
+from ..reference.method import AbstractReference
 from ..surrogate.build import build_surrogate, pricing_error, smoothest_method
-from ..surrogate.variables import Terms, expanded, parsed
+from ..surrogate.variables import Terms, expanded, parsed, without
 from .calibration_spec import quoted_market
 from .schema import SpecFile, validate
 from .spec import read_document, spec_of
@@ -51,13 +52,14 @@ def read_surrogate_spec(path: Path, key: PRNGKeyArray) -> SurrogateSpec:
             box = expanded(Terms(market, option), vary)
             if "contract.maturity" in box and isinstance(file.contract.exercise, list):  # type: ignore[union-attr]
                 raise ValueError("contract.maturity cannot vary with a list of exercise times.")
-    inputs = (market, option, box, method)
+    inputs, fixed = (market, option, box, method), without(Terms(market, option), tuple(box))
+    refined = isinstance(method, AbstractReference) and method.rtol  # at the middle of the box
     return SurrogateSpec(
         partial(build_surrogate, *inputs, key=key, **options),
         partial(pricing_error, *inputs, key),
         method,
         title,
-        _fingerprint(market, option, method, tuple(box), jax.random.key_data(key)),
+        _fingerprint(fixed, method, box if refined else tuple(box), jax.random.key_data(key)),
     )
 
 

@@ -24,7 +24,7 @@ from ..reference.basket import MonteCarlo
 from ..reference.fourier import Fourier
 from ..reference.method import AbstractReference, Market
 from ..reference.record import described, plain, settings
-from .variables import Terms, check_box, expanded, numbers, placed
+from .variables import Terms, check_box, expanded, numbers, placed, without
 
 # For each pricer: the default rtol, which lies near its own noise; and the points in a task.
 _HABITS = {
@@ -72,7 +72,7 @@ def build_surrogate(
     if options.get("atol") is None:
         defaults["rtol"] = max(rtol, 100 * float(np.finfo(market.spot.dtype).eps))  # type: ignore[assignment]
     options = defaults | options
-    description = _description(terms, method, pricing_key)
+    description = _description(without(terms, names), method, pricing_key)
     return approximate(function, box, key=fit_key, description=description, **options)
 
 

@@ -74,6 +74,11 @@ def placed(terms: Terms, names: Sequence[str], point: Any) -> Terms:
     return eqx.tree_at(lambda t: [numbers(t)[field] for field in columns], terms, new)
 
 
+def without(terms: Terms, names: Sequence[str]) -> Terms:
+    """The terms with zeros for the named numbers: what the samples of any box have in common."""
+    return placed(terms, names, np.zeros(len(names)))
+
+
 def check_box(terms: Terms, names: Sequence[str], lower: np.ndarray, upper: np.ndarray) -> None:
     """Each number's valid values are an interval, so two corners settle the whole box."""
     for corner in (lower, upper):

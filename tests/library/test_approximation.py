@@ -144,8 +144,9 @@ def test_a_point_outside_is_refused_by_name(fitted):
     for point in ([0.5, 2.001, 3.5], [0.5, np.nan, 3.5]):
         with pytest.raises(ValueError, match="b must be inside the box, from -1 to 2"):
             function(point)
-    with pytest.raises(Exception, match="c must be inside the box"):
-        jax.jit(function)(np.array([0.5, 0, 5])).block_until_ready()
+    for traced in (function, jax.grad(function), jax.hessian(function)):
+        with pytest.raises(Exception, match="c must be inside the box"):
+            jax.jit(traced)(np.array([0.5, 0, 5])).block_until_ready()
     assert function.contains([[0, 0, 3], [0, 0, 2]]).tolist() == [True, False]
 
 

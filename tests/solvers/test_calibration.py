@@ -37,6 +37,11 @@ def test_the_true_parameters_are_recovered(smile, optimizer, rtol):
     np.testing.assert_allclose(parameters(found.value), list(TRUE.values()), rtol=rtol)
 
 
+def test_a_black_scholes_start_is_left(smile):
+    found = js.calibrate(heston(**START | {"sigma": 0.0, "rho": 0.0}), surface(smile))
+    assert found.stats.rmse_vol < 1e-7
+
+
 def test_a_flat_surface():
     found = js.calibrate(heston(**START), surface(np.full(12, 0.2)))
     assert (found.value.v0, found.value.theta) == pytest.approx((0.04, 0.04), abs=1e-5)

@@ -58,6 +58,7 @@ def test_each_bad_quote_is_counted_with_its_line(tmp_path):
     puts.loc[1, "bid"] = 0
     puts.loc[2, "bid"] = 50
     puts.loc[8, ["bid", "ask"]] = 1
+    puts.loc[13, ["bid", "ask"]] += [-3, 3]
     puts.to_csv(tmp_path / "q.csv")
     with pytest.warns(UserWarning, match="1 with no bid and no ask"):
         file = js.read_quotes(tmp_path / "q.csv", spot=100, rate=0.04, date=TODAY)
@@ -66,6 +67,7 @@ def test_each_bad_quote_is_counted_with_its_line(tmp_path):
     assert file.dropped["with no bid or no ask"] == [3]
     assert file.dropped["with the bid above the ask"] == [4]
     assert file.dropped["outside the limits of arbitrage"] == [10]
+    assert file.dropped["with too wide a spread"] == [15]
     left_out = [line for lines in file.dropped.values() for line in lines]
     assert sorted(file.lines + left_out) == list(range(2, 20))
 
@@ -99,6 +101,13 @@ def test_a_surface_with_decimal_commas_and_percent_signs(tmp_path):
         ("strike,days,vol\n100,30,0.2\n", "Give the rate"),
         ("strike,expiry,vol\n100,2030-01-01,0.2\n", "Give the valuation date"),
         ("strike,expiry,vol\n100,45555,0.2\n", "line 2: the expiry is over 50 years"),
+        ("strike,days,vol,rate\n100,30,0.2,5.25\n", "line 2: the rate is over 100%"),
+        ("strike,days,vol,rate\n90%,30,0.2,0\n", "line 2, column strike"),
+        ("date,strike,days,vol\n2024-01-02,1,9,0.2\n2024-01-03,1,8,0.2\n", "line 3.*several days"),
+        (
+            "contractSymbol,strike,price\nA240920P00005000,5,1\nB240920P00005000,5,1\n",
+            "both . and .",
+        ),
         ("strike,days,price\n100,30,2\n", "needs a column type"),
         ("strike,days,type,bid,ask\n100,30,put,0,0\n", "no quote is left"),
     ],
@@ -112,6 +121,6 @@ def test_faults_name_the_file_and_the_cause(tmp_path, text, message):
 def test_real_chains(shared_data):
     spx = js.read_quotes(shared_data / "market/chain_cboe_spx_2023-09-14.csv").quotes
     assert not spx.american
-    assert 0.05 < np.median(spx.rate) < 0.06  # Treasury bills paid about 5.5% that day
+    assert 0.05 < spx.rate.min() < spx.rate.max() < 0.06  # Treasury bills paid about 5.5% that day
     spy = js.read_quotes(shared_data / "market/chain_cboe_spy_2023-09-14.csv", rate=0.055)
     assert (spy.spot, spy.quotes.american, set(spy.quotes.sign)) == (450.81, True, {-1})

@@ -60,7 +60,8 @@ def test_build_then_evaluate(run, tmp_path):
     assert "10.4505" in run("surrogate eval f p.csv").stdout
     for text, message in [
         (points + "c,0.5,90\n", "line 4: market.volatility must be inside the box"),
-        (points + "c,,90\n", "line 4"),
+        (points + "c,,90\n", "line 4: market.volatility is missing"),
+        ("market.volatility,contract.strike,market.spot\n0.2,90,99\n", "fixed at 100"),
         ("contract.strike,market.volatilty\n90,0.2\n", "no column market.volatility"),
     ]:
         result = run("surrogate eval f p.csv", p_csv=text)
@@ -94,6 +95,15 @@ def test_a_missed_tolerance_keeps_the_samples(run):
     first, second = (run("surrogate build s.toml -o f --json", s_toml=spec) for _ in range(2))
     assert first.exit_code == second.exit_code == 3
     assert json.loads(second.stdout)["resumed"] == json.loads(first.stdout)["samples"]
+    narrower = run("surrogate build s.toml -o f --json", s_toml=spec.replace("120]", "100]"))
+    assert json.loads(narrower.stdout)["resumed"] > 0
+
+
+def test_no_surrogate_and_too_few_samples(run):
+    missing = run("surrogate eval f p.csv")
+    assert (missing.exit_code, "no such file" in missing.stderr) == (2, True)
+    capped = run("surrogate build s.toml -o f", s_toml=CALL + "[surrogate]\nmax_samples = 1\n")
+    assert (capped.exit_code, "max_samples" in capped.stderr) == (3, True)
 
 
 def test_a_killed_build_resumes_and_repeats_nothing(tmp_path):
