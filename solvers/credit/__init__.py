@@ -1,0 +1,1 @@
+"""Portfolios of names that may default."""

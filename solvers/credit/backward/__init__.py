@@ -1,0 +1,1 @@
+"""The pricing equation of Kiesel, Rupp and Urban, in hierarchical Tucker form."""

@@ -1,0 +1,69 @@
+"""The legs of a swap on a pool, and the result that every method makes of them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxtensor import RESULTS, Solution
+
+from ..market.tranches import AbstractSwap
+
+FLOOR = 1e-3  # of a tranche's notional: the error in a smaller leg is measured against this
+
+
+class Legs(NamedTuple):
+    """For each unit of a tranche.
+
+    Attributes:
+        protection: The present value of the payments at default.
+        annuity: That of a premium of 1 a year, with its accrual at default.
+        expected_loss: The fraction that is written off by maturity, undiscounted.
+    """
+
+    protection: Float[Array, " tranches"]
+    annuity: Float[Array, " tranches"]
+    expected_loss: Float[Array, " tranches"]
+
+
+class SwapStats(NamedTuple):
+    """What goes with the par spreads. `protection` to `expected_loss` are as in `Legs`.
+
+    Attributes:
+        error: The estimated error in each spread.
+        upfront: What the buyer of protection pays today, beside the contract's running premium.
+        errors: The estimated error in each leg.
+        details: What the method reports of its own work.
+    """
+
+    error: Float[Array, " tranches"]
+    upfront: Float[Array, " tranches"]
+    protection: Float[Array, " tranches"]
+    annuity: Float[Array, " tranches"]
+    expected_loss: Float[Array, " tranches"]
+    errors: Legs
+    details: Any
+
+    @property
+    def interval(self) -> Float[Array, "tranches 2"]:
+        spread = self.protection / self.annuity
+        return jnp.stack([spread - self.error, spread + self.error], axis=-1)
+
+
+def excess(values: Any, errors: Any, rtol: float) -> Array:
+    """The largest error over what `rtol` allows it, in two pytrees of one shape."""
+    ratios = jax.tree.map(lambda x, e: jnp.max(e / (rtol * (jnp.abs(x) + FLOOR))), values, errors)
+    return jnp.max(jnp.stack(jax.tree.leaves(ratios)))
+
+
+def swap_solution(
+    contract: AbstractSwap, legs: Legs, errors: Legs, result: RESULTS, details: Any
+) -> Solution:
+    spread = legs.protection / legs.annuity
+    error = (errors.protection + jnp.abs(spread) * errors.annuity) / legs.annuity
+    upfront = legs.protection - contract.running * legs.annuity
+    stats = SwapStats(error, upfront, *legs, errors, details)
+    finite = jnp.isfinite(spread).all() & jnp.isfinite(error).all()
+    return Solution(spread, RESULTS.where(finite, result, RESULTS.not_finite), stats)
