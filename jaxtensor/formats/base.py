@@ -1,9 +1,11 @@
 """What all formats share: arithmetic, indexing and printing."""
 
 import abc
+import contextlib
+import contextvars
 import math
 import numbers
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from decimal import Decimal
 from typing import Any, Self
 
@@ -20,6 +22,7 @@ from .indexing import checked_axes, checked_indices, expanded, positions
 from .runs import Runs, on_host, stack
 
 _MOST_DENSE_ENTRIES = 2**31
+_keeping = contextvars.ContextVar("keeping", default=False)
 
 
 class AbstractArithmetic(eqx.Module):
@@ -198,7 +201,19 @@ def built(cls: type, **fields: Any) -> Any:
     return instance
 
 
+@contextlib.contextmanager
+def kept_on_host(wanted: bool = True) -> Iterator[None]:
+    """Results stay NumPy arrays, for a loop in which handing them to JAX would cost the most."""
+    token = _keeping.set(wanted)
+    try:
+        yield
+    finally:
+        _keeping.reset(token)
+
+
 def on_device(runs: Runs) -> Runs:
+    if _keeping.get():
+        return runs
     return tuple(jax.device_put(run) if isinstance(run, np.ndarray) else run for run in runs)
 
 

@@ -6,12 +6,13 @@ from collections.abc import Collection, Sequence
 from typing import Any, Self, final
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from ..tracing import array_module, is_eager, known
-from . import algebra, contractions, regrouping, surgery
+from . import algebra, contractions, ragged, regrouping, surgery
 from .base import AbstractTensor, built, floating_runs, on_device
 from .entries import entries
 from .halves import dot_by_halves
@@ -62,11 +63,15 @@ class AbstractNetwork(AbstractTensor):
         return entries(evened(self._net)[0], index)
 
     def _dot(self, other: Self) -> Array:
+        if ragged.suits(self._net, other._net):
+            return ragged.dot(self._net, other._net)
         nets = evened(self._net, other._net, alike=True)
         product = dot_by_halves(*nets)
         return contractions.dot(*nets) if product is None else product
 
     def _norm(self) -> Array:
+        if ragged.suits(self._net):
+            return ragged.norm(self._net)
         return contractions.norm(*evened(self._net))
 
     def _sum(self) -> Array:
@@ -74,6 +79,8 @@ class AbstractNetwork(AbstractTensor):
 
     def _scale(self) -> Array:
         """A power of two near the norm, which may itself be out of range."""
+        if ragged.suits(net := known(self._net)):
+            return jnp.asarray(ragged.split_norm(net)[1], jnp.int32)
         return contractions.split_norm(*evened(known(self._net))).exponent
 
     def _shifted(self, exponent: Array) -> Self:

@@ -12,6 +12,7 @@ from jax import Array
 from ..checks import check_count, check_reachable, check_tolerance
 from ..threads import with_serial_lapack
 from ..tracing import is_concrete, is_eager, known
+from . import ragged
 from .algebra import spread
 from .padding import evened, reshaped
 from .passes import Net
@@ -52,6 +53,11 @@ def tolerance_per_cut(rtol: Any, tree: Tree) -> Any:
 def rounded(x: Net, max_rank: int | None, rtol: Any, *, check: bool = True) -> Net:
     """See `jaxtensor.round`. Without `check`, a NaN is left for the caller to report."""
     adaptive = rtol is not None and is_eager(known(x))
+    if adaptive and is_concrete(rtol) and ragged.suits(x):
+        result = ragged.rounded(x, max_rank, float(tolerance_per_cut(float(rtol), x.tree)))
+        if check:
+            check_finite(result.runs[-1])
+        return result
     if _worth_shortening(x):
         even = x = jax.jit(shortened)(x)
     else:

@@ -15,9 +15,11 @@ import numpy as np
 from jax import Array
 
 from ..checks import check_count
+from ..formats.base import kept_on_host
 from ..formats.matrices import AbstractMatrix
 from ..formats.operations import dot, norm
 from ..formats.padding import bucket, reshaped
+from ..formats.ragged import suits
 from ..formats.tree import uniform_ranks
 from ..formats.truncation import rounded
 from ..linalg import lapack
@@ -120,9 +122,11 @@ class AbstractKrylov(AbstractLinearSolver):
             return (state[1] > rtol) & (state[2] < self.max_steps) & (state[3] < _PATIENCE)
 
         x = system.iterate(rhs * 0 if start is None else start, rtol)
-        x, _, steps, _ = while_loop(
-            going, refine, (x, norm(rhs - matrix @ x), jnp.int32(0), jnp.int32(0))
-        )
+        # A user's function should be given JAX arrays.
+        with kept_on_host(system.eager and suits(rhs._net) and not callable(self.preconditioner)):
+            x, _, steps, _ = while_loop(
+                going, refine, (x, norm(rhs - matrix @ x), jnp.int32(0), jnp.int32(0))
+            )
         return Outcome(x, steps, steps >= self.max_steps)
 
     @abc.abstractmethod

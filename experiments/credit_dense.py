@@ -1,0 +1,159 @@
+"""All 2**n backward equations of a small credit pool, solved without tensors.
+
+The factor is discretised either by the solver's wavelets, to isolate the tensors' error, or by
+finite differences, which share nothing with it.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.linalg import solve
+
+from jaxtensor.bases.multiwavelets import Multiwavelets
+from jaxtensor.solvers.market.tranches import CashCDO
+
+
+class Line(NamedTuple):
+    """One variable. `test` turns values at the nodes into unknowns, and `trial` turns them back."""
+
+    nodes: np.ndarray
+    test: np.ndarray
+    trial: np.ndarray
+    slope: np.ndarray  # unknowns to slopes at the nodes
+    backward: np.ndarray  # values at the nodes to the unknowns of their slope
+    curvature: np.ndarray
+    at: Callable[[float], np.ndarray]
+
+
+def wavelets(lower: float, upper: float, knock_out: bool, level: int) -> Line:
+    basis, width = Multiwavelets(level, knock_out), upper - lower
+    x, weights = Multiwavelets(max(level, 3)).quadrature(7)
+    values, slopes = basis(x), basis(x, slope=True) / width
+    return Line(
+        lower + width * x,
+        values * weights,
+        values.T,
+        slopes.T,
+        -slopes * weights,
+        -slopes * weights @ slopes.T,
+        lambda y: basis((y - lower) / width),
+    )
+
+
+def differences(lower: float, upper: float, knock_out: bool, cells: int) -> Line:
+    """Central ones, with ends that absorb or else reflect."""
+    nodes, step = np.linspace(lower, upper, cells + 1, retstep=True)
+    up, down = np.eye(cells + 1, k=1), np.eye(cells + 1, k=-1)
+    up[-1, -2] = down[0, 1] = 1
+    kept = slice(1, -1) if knock_out else slice(None)
+    nodes, slope = nodes[kept], (up - down)[kept, kept] / (2 * step)
+    same = np.eye(len(nodes))
+
+    def at(y: float) -> np.ndarray:
+        near = np.argsort(np.abs(nodes - y))[:4]
+        return np.linalg.inv(np.vander(nodes[near] - y))[-1] @ same[near]
+
+    curvature = ((up + down)[kept, kept] - 2 * same) / step**2
+    return Line(nodes, same, same, slope, slope, curvature, at)
+
+
+class Grid:
+    """The product of the lines, of which there may be none."""
+
+    def __init__(self, lines: list[Line]) -> None:
+        self.lines = lines
+        self.points = np.array(list(itertools.product(*(line.nodes for line in lines))))
+        self.test = self.kron({k: line.test for k, line in enumerate(lines)})
+        self.trial = self.kron({k: line.trial for k, line in enumerate(lines)})
+
+    def kron(self, parts: dict[int, np.ndarray]) -> np.ndarray:
+        whole = np.ones((1, 1))
+        for k, line in enumerate(self.lines):
+            whole = np.kron(whole, parts.get(k, np.eye(len(line.test))))
+        return whole
+
+    def sample(self, function: Any, *time: float) -> np.ndarray:
+        if not callable(function):
+            return np.full(len(self.points), float(function))
+        return np.asarray(jax.vmap(lambda y: function(*time, y))(self.points)).ravel()
+
+    def generator(self, factor: Any, time: float) -> np.ndarray:
+        total = 0 * self.kron({})
+        for k, line in enumerate(self.lines):
+            reversion = np.broadcast_to(factor.reversion, len(self.lines))[k]
+            drift = float(factor.drift_at(time)[k]) - reversion * line.nodes
+            covariance = np.asarray(factor.covariance_at(time))[k]
+            own = line.test * drift @ line.slope + covariance[k] / 2 * line.curvature
+            total += self.kron({k: own})
+            for j, other in enumerate(self.lines):
+                mixed = {k: line.backward @ line.trial, j: other.test @ other.slope}
+                total += 0 if j == k else covariance[j] / 2 * self.kron(mixed)
+        return total
+
+
+def dense_values(
+    pool: Any, contract: Any, times: np.ndarray, lines: list[Line], theta: float = 0.5
+) -> np.ndarray:
+    """Today's values in each state, as (states, legs, tranches). Bit i of a state is name i.
+
+    A swap has the legs protection, annuity and expected loss; a cash CDO has one.
+    """
+    grid, n, cash = Grid(lines), pool.names, isinstance(contract, CashCDO)
+    states = np.arange(2**n)
+    gone = states[:, None] >> np.arange(n) & 1
+    after = states[:, None] | 1 << np.arange(n)
+    level = gone @ np.asarray(contract.jumps(pool))
+    lost = np.asarray(contract.written_off(level))
+    loading = grid.sample(pool.factor.multiplier if lines else 1.0)
+    reaction, same = grid.test * loading @ grid.trial, grid.kron({})
+
+    def paid(amounts: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        return amounts[:, None] * (grid.test @ scale)[:, None]
+
+    u = np.zeros((1 if cash else 3, 2**n, len(same), lost.shape[1]))
+    if cash:
+        notional = np.broadcast_to(pool.notional, n)
+        sizes, alive = notional.sum() * np.asarray(contract.detach - contract.attach), 1 - gone
+        share = (1 - lost) * sizes / np.maximum(alive @ notional, 1e-300)[:, None]
+        final = alive @ (notional * np.asarray(contract.final))
+        u[0] = paid(final[:, None] * share, grid.sample(contract.final_scale, contract.maturity))
+    for start, end in list(itertools.pairwise(times))[::-1]:
+        step, time = end - start, theta * start + (1 - theta) * end
+        period = np.searchsorted(pool.knots, (start + end) / 2)
+        rates = (1 - gone) * np.asarray(pool.intensities)[:, period] * _contagion(pool, gone)
+        rate, hits = grid.sample(pool.rate, time), lost[after] - lost[:, None]
+        if cash:
+            coupon = alive @ (notional * np.asarray(contract.coupon))
+            recovered = np.einsum("si,sit->st", rates * np.asarray(pool.recovery), hits) * sizes
+            sources = [
+                paid(coupon[:, None] * share, grid.sample(contract.coupon_scale, time))
+                + paid(recovered, loading * grid.sample(contract.recovery_scale, time))
+            ]
+        else:
+            previous = max([0, *contract.dates[contract.dates < (start + end) / 2]])
+            losing = paid(np.einsum("si,sit->st", rates, hits), loading)
+            premium = paid(1 - lost, 1 - rate * (time - previous))
+            sources = [losing * float(contract.severity(pool)), premium, losing]
+        motion, discount = grid.generator(pool.factor, time), grid.test * rate @ grid.trial
+        for leg, source in enumerate(sources):
+            # Defaults only add bits, so the states can be solved from the last to the first.
+            mean = np.zeros_like(source)
+            for s in states[::-1]:
+                own = motion - (leg < 2) * discount - rates[s].sum() * reaction
+                inflow = source[s] + reaction @ np.tensordot(rates[s], mean[after[s]], 1)
+                mean[s] = solve(same - theta * step * own, u[leg, s] + theta * step * inflow)
+            u[leg] += (mean - u[leg]) / theta
+    origin = np.asarray(pool.factor.origin) if lines else ()
+    reading = grid.kron({k: line.at(origin[k])[None] for k, line in enumerate(lines)})[0]
+    return np.einsum("i,lsit->slt", reading, u)
+
+
+def _contagion(pool: Any, gone: np.ndarray) -> np.ndarray:
+    if callable(pool.contagion):
+        return np.asarray(pool.contagion(gone.astype(float)))[:, None]
+    if np.ndim(pool.contagion) == 0:
+        return 1 + float(pool.contagion) * gone.sum(axis=1, keepdims=True)
+    return 1 + gone @ np.asarray(pool.contagion)[np.ix_(pool.sectors, pool.sectors)].T

@@ -1,0 +1,100 @@
+"""Operators on the default states: the chain's generator, and sums over the live names."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxtensor as jt
+from jaxtensor.tracing import array_module, is_concrete
+
+from ...market.checks import require
+from ...market.pool import CreditPool
+from .layout import Layout, NameOperator
+
+
+def generator(layout: Layout, rates: Any, pool: CreditPool) -> NameOperator:
+    """The sum over live names of rate * (1 + contagion) * (the change at its default).
+
+    Its ranks are the identity, each sector's contagion, each sector's defaults, and the whole.
+    A contagion that is a function is left out, for `multiplier`.
+    """
+    xp, (states, size) = array_module(rates, pool.contagion), layout.bits.shape
+    identity = np.eye(states)
+    changes = np.stack([identity[np.arange(states) | 1 << k] - identity for k in range(size)])
+    if callable(pool.contagion) or (is_concrete(pool.contagion) and not np.any(pool.contagion)):
+        return _summed(xp.tensordot(layout.grouped(rates), changes, 1))
+    sectors = np.asarray(pool.sectors if pool.contagion.ndim else 0)
+    strengths = xp.atleast_2d(xp.asarray(pool.contagion))
+    count = len(strengths)
+    members = np.eye(count)[layout.grouped(sectors)]
+    felt = xp.stack([layout.grouped(row[sectors]) @ layout.bits.T for row in strengths], axis=-1)
+    jumps = xp.einsum("gka,kij->gija", layout.grouped(rates)[..., None] * members, changes)
+    whole = ((1 + felt[:, :, None]) * jumps).sum(axis=-1, keepdims=True)
+    diagonals = xp.concatenate([xp.ones_like(felt[..., :1]), felt], axis=-1)
+    leaves = xp.concatenate([identity[..., None] * diagonals[:, :, None], jumps, whole], axis=-1)
+    table, each = _sums(2 * count + 2), np.arange(1, count + 1)
+    table[each, each + count, -1] = table[each + count, each, -1] = 1
+    return NameOperator(leaves, table)
+
+
+def live_sum(layout: Layout, amounts: Any) -> NameOperator:
+    """The diagonal of the sum of the live names' amounts."""
+    sums = layout.grouped(amounts) @ (1 - layout.bits.T)
+    return _summed(sums[..., None] * np.eye(len(layout.bits)))
+
+
+def _sums(rank: int) -> np.ndarray:
+    """The transfer under which each rank is a Kronecker sum."""
+    table = np.zeros((rank,) * 3)
+    table[0] = table[:, 0] = np.eye(rank)
+    return table
+
+
+def _summed(terms: Any) -> NameOperator:
+    xp = array_module(terms)
+    identity = xp.broadcast_to(np.eye(terms.shape[1]), terms.shape)
+    return NameOperator(xp.stack([identity, terms], axis=-1), _sums(2))
+
+
+def multipliers(pool: CreditPool, defaults: np.ndarray) -> np.ndarray:
+    """A contagion function's values, checked."""
+    values = pool.contagion(defaults.astype(float))
+    if not is_concrete(values):
+        raise ValueError(
+            "HierarchicalTucker has no derivative in a contagion that is a function. "
+            "Give a number or a matrix, or hold the function fixed."
+        )
+    if np.shape(values) != (len(defaults),):
+        raise ValueError(
+            f"For {len(defaults)} rows, contagion must give as many numbers, "
+            f"but it gave shape {np.shape(values)}."
+        )
+    require("contagion's multiplier", values, "zero or positive", lambda x: x >= 0)
+    return np.asarray(values, float)
+
+
+def multiplier(
+    layout: Layout, pool: CreditPool, likely: Callable[[], np.ndarray], rtol: float
+) -> tuple[list[np.ndarray], float]:
+    """The cores of a contagion function, by cross, and their relative error in likely states.
+
+    Cross tests itself on uniform states, in which half of the names are gone, so it also gets
+    states that `likely` draws.
+    """
+    found = jt.cross(
+        lambda index: multipliers(pool, layout.defaults(index)),
+        (len(layout.bits),) * layout.groups,
+        rtol,
+        key=jax.random.key(0),
+        max_rank=32,
+        tree=layout.name_tree,
+        start=layout.indices(likely()),
+        throw=False,
+    ).value
+    fresh = likely()
+    wanted = multipliers(pool, fresh)
+    misfit = np.abs(found.at_indices(layout.indices(fresh)) - wanted).mean() / (wanted.mean() or 1)
+    lean = jt.round(found, rtol=1e-14)
+    return [np.asarray(core) for core in lean.cores], float(misfit)

@@ -1,0 +1,134 @@
+"""What each contract pays, for each unit of a tranche, as operators on functions of the loss.
+
+Those functions have two profiles: what a tranche has left, and what it has written off. The
+last column pays 1 at maturity, undiscounted, and so checks that no probability is lost.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtensor.tracing import known
+
+from ...market.pool import CreditPool
+from ...market.tranches import AbstractSwap, CashCDO
+from ..legs import Legs
+
+LEFT, WRITTEN_OFF = 0, 1
+Profile = Callable[[Any], Any]
+
+
+class Payment(NamedTuple):
+    """To `columns`: a function of the loss, times `scale`, a number or a function of the factor.
+
+    With `per_name`, it is also times the sum of those amounts over the live names. With
+    `at_default`, it is the function's change at each default, times that name's `per_name`.
+    """
+
+    columns: np.ndarray
+    profile: int
+    scale: Any
+    per_name: Any = None
+    at_default: bool = False
+
+
+class SwapPayments:
+    """The columns are the tranches' protection, then their annuity, then their expected loss."""
+
+    def __init__(self, pool: CreditPool, contract: AbstractSwap) -> None:
+        self._pool, self._contract, self.dates = pool, contract, contract.dates
+        self._leg = np.append(np.repeat([0, 1, 2], len(contract.attach)), 3)
+        self.discounted = self._leg < 2
+
+    def functions(self, losses: np.ndarray) -> np.ndarray:
+        lost = np.tile(_written_off(self._contract, losses), 3)
+        return _with_constant(1 - lost, lost)
+
+    def sizes(self, lost: np.ndarray) -> np.ndarray:
+        """The rough value of each column, from the tranches' expected losses."""
+        return np.concatenate([lost, (1 - lost) * self._contract.maturity, lost, [1]])
+
+    def flows(self, time: float) -> list[Payment]:
+        accrued = time - np.append(0, self.dates)[np.searchsorted(self.dates, time)]
+        pool = self._pool
+        premium = (
+            (lambda y: 1 - accrued * pool.rate_at(time, y))
+            if callable(pool.rate)
+            else 1 - accrued * pool.rate
+        )
+        return [
+            Payment(self._leg % 2 == 0, WRITTEN_OFF, 1.0, 1.0, at_default=True),
+            Payment(self._leg == 1, LEFT, premium),
+        ]
+
+    def finals(self) -> list[Payment]:
+        return [Payment(self._leg == 3, LEFT, 1.0)]
+
+    def results(self, columns: Any) -> Legs:
+        """From a last axis of columns, in the contract's units."""
+        protection, annuity, lost = jnp.split(jnp.asarray(columns)[..., :-1], 3, axis=-1)
+        return Legs(protection * self._contract.severity(self._pool), annuity, lost)
+
+
+class CashPayments:
+    """A column for each tranche."""
+
+    def __init__(self, pool: CreditPool, contract: CashCDO) -> None:
+        self._pool, self._contract, self.dates = pool, contract, np.array([contract.maturity])
+        self._jumps = np.asarray(contract.jumps(pool))
+        self.discounted = np.arange(len(contract.attach) + 1) < len(contract.attach)
+
+    def functions(self, losses: np.ndarray) -> np.ndarray:
+        # With no name left the share is 0 / 0, and its limit keeps the rank low.
+        nearly = np.minimum(losses, 1 - 1e-9)[..., None]
+        attach, detach = np.asarray(self._contract.attach), np.asarray(self._contract.detach)
+        share = np.clip((detach - nearly) / (detach - attach), 0, 1) / (1 - nearly)
+        return _with_constant(share, _written_off(self._contract, losses))
+
+    def sizes(self, lost: np.ndarray) -> np.ndarray:
+        contract = known(self._contract)
+        paid = np.mean(np.abs(contract.coupon) * contract.maturity + np.abs(contract.final))
+        return np.append((1 - lost) * paid + lost * np.mean(known(self._pool.recovery)), 1)
+
+    def flows(self, time: float) -> list[Payment]:
+        terms, columns = self._contract, self.discounted
+        coupon_scale, recovery_scale = (
+            _at(terms.coupon_scale, time),
+            _at(terms.recovery_scale, time),
+        )
+        return [
+            Payment(columns, LEFT, coupon_scale, terms.coupon * self._jumps),
+            Payment(columns, WRITTEN_OFF, recovery_scale, self._pool.recovery, at_default=True),
+        ]
+
+    def finals(self) -> list[Payment]:
+        terms, columns = self._contract, self.discounted
+        scale = _at(terms.final_scale, terms.maturity)
+        return [
+            Payment(columns, LEFT, scale, terms.final * self._jumps),
+            Payment(~columns, LEFT, 1.0),
+        ]
+
+    def results(self, columns: Any) -> Any:
+        notional = jnp.broadcast_to(self._pool.notional, self._pool.names).sum()
+        return columns[..., :-1] * notional * (self._contract.detach - self._contract.attach)
+
+
+Payments = SwapPayments | CashPayments
+
+
+def _at(scale: Any, time: float) -> Any:
+    return (lambda y: jnp.asarray(scale(time, y), float).reshape(())) if callable(scale) else scale
+
+
+def _written_off(contract: Any, losses: np.ndarray) -> np.ndarray:
+    """As the contract's own, in NumPy: JAX would compile for each node's shape."""
+    attach, detach = np.asarray(contract.attach), np.asarray(contract.detach)
+    return np.clip((losses[..., None] - attach) / (detach - attach), 0, 1)
+
+
+def _with_constant(left: np.ndarray, lost: np.ndarray) -> np.ndarray:
+    constant = np.broadcast_to([[1.0], [0.0]], (*left.shape[:-1], 2, 1))
+    return np.concatenate([np.stack([left, lost], axis=-2), constant], axis=-1)
