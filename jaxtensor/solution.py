@@ -34,6 +34,10 @@ class RESULTS(eqx.Enumeration):
     step_too_large: Any = (
         "The time step is too large for this operator. Take more steps, or use Theta."
     )
+    too_coarse: Any = (
+        "The estimated error, which includes any lost probability, is above the tolerance. Raise "
+        "the method's sizes, loosen rtol, or pass throw=False to get what was reached."
+    )
 
 
 class NotConvergedError(RuntimeError):

@@ -3,12 +3,17 @@
 from .bermudan.bracket import Bracket
 from .bermudan.method import LongstaffSchwartz
 from .calibration.calibrate import calibrate
+from .calibration.intensities import fit_intensities
 from .calibration.premiums import premium_surrogate
+from .credit.backward.method import HierarchicalTucker
+from .credit.copula import Recursion
+from .credit.forward.method import ForwardEquation
 from .files.prices import read_prices
 from .files.quotes import read_quotes
 from .market.black import implied_volatility
 from .market.black_scholes import BlackScholes
 from .market.estimates import Estimate, Greeks
+from .market.factor import Factor
 from .market.heston import Heston
 from .market.option import Option
 from .market.payoffs import (
@@ -23,7 +28,10 @@ from .market.payoffs import (
     MinPut,
     Put,
 )
+from .market.pool import CreditPool
 from .market.quotes import Quotes
+from .market.tranche_quotes import TrancheQuotes
+from .market.tranches import CashCDO, NthToDefault, Tranches
 from .pricing import greeks, price
 from .reference.adi import ADI
 from .reference.basket import MonteCarlo
@@ -37,23 +45,33 @@ __all__ = [
     "BlackScholes",
     "Bracket",
     "Call",
+    "CashCDO",
+    "CreditPool",
     "Estimate",
+    "Factor",
+    "ForwardEquation",
     "Fourier",
     "GeometricCall",
     "GeometricPut",
     "Greeks",
     "Heston",
+    "HierarchicalTucker",
     "LongstaffSchwartz",
     "MaxCall",
     "MaxPut",
     "MinCall",
     "MinPut",
     "MonteCarlo",
+    "NthToDefault",
     "Option",
     "Put",
     "Quotes",
+    "Recursion",
+    "TrancheQuotes",
+    "Tranches",
     "build_surrogate",
     "calibrate",
+    "fit_intensities",
     "greeks",
     "implied_volatility",
     "premium_surrogate",

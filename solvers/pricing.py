@@ -10,11 +10,14 @@ from jaxtensor.solution import raise_on_failure
 
 from .bermudan import valuation as simulation
 from .bermudan.method import LongstaffSchwartz
+from .credit import valuation as credit
 from .market.black_scholes import BlackScholes
-from .market.estimates import Greeks, Progress
+from .market.estimates import Greeks, Progress, silent
 from .market.heston import Heston
 from .market.option import Option
+from .market.pool import CreditPool
 from .market.quotes import Quotes
+from .market.tranches import AbstractTranched
 from .reference import valuation
 from .reference.adi import ADI
 from .reference.basket import MonteCarlo
@@ -25,9 +28,9 @@ Method = LongstaffSchwartz | Fourier | ADI | MonteCarlo
 
 
 def price(
-    market: Market,
-    contract: Option | Quotes,
-    method: Method | ChebyshevTT | None = None,
+    market: Market | CreditPool,
+    contract: Option | Quotes | AbstractTranched,
+    method: Method | ChebyshevTT | credit.Method | None = None,
     *,
     key: PRNGKeyArray | None = None,
     throw: bool = True,
@@ -39,13 +42,17 @@ def price(
     has a second derivative in the spots. A simulation needs a `key`. `Quotes` get a price each,
     by a method or by a surrogate. A failure raises; with `throw=False` it is left in `.result`.
     Outside `jit` and `vmap`, a long simulation calls `progress(stage, done, total)`.
+
+    On a `CreditPool` the value has an entry for each tranche; for a swap, that is the par spread.
     """
-    if isinstance(contract, Quotes):
+    if isinstance(market, CreditPool) or isinstance(contract, AbstractTranched):
+        solution = credit.value(market, contract, method, progress or silent)
+    elif isinstance(contract, Quotes):
         solution = valuation.value_quotes(market, contract, method)
     else:
         chosen, key = checked(market, contract, method, key)
         if isinstance(chosen, LongstaffSchwartz):
-            return simulation.price(market, contract, chosen, key, throw, progress or _silent)  # type: ignore[arg-type]
+            return simulation.price(market, contract, chosen, key, throw, progress or silent)  # type: ignore[arg-type]
         solution, _ = valuation.value(market, contract, chosen, key)
     return raise_on_failure(solution) if throw else solution
 
@@ -60,9 +67,11 @@ def greeks(
     progress: Progress | None = None,
 ) -> tuple[Solution, Greeks]:
     """The result of `price`, and its `Greeks`: those of `jax.grad`, gamma, and their errors."""
+    if isinstance(market, CreditPool):
+        raise TypeError("For a CreditPool, take jax.grad of price, or of it after fit_intensities.")
     method, key = checked(market, contract, method, key)
     if isinstance(method, LongstaffSchwartz):
-        return simulation.greeks(market, contract, method, key, throw, progress or _silent)  # type: ignore[arg-type]
+        return simulation.greeks(market, contract, method, key, throw, progress or silent)  # type: ignore[arg-type]
     solution, refined = valuation.value(market, contract, method, key)
     solution = raise_on_failure(solution) if throw else solution
     return solution, valuation.greeks(market, contract, refined, key)
@@ -93,7 +102,3 @@ def checked(market: Any, option: Any, method: Any, key: Any) -> tuple[Method, PR
     if key is None and isinstance(method, LongstaffSchwartz | MonteCarlo):
         raise TypeError(f"{type(method).__name__} needs a key, such as jax.random.key(0).")
     return method, jax.random.key(0) if key is None else key
-
-
-def _silent(stage: str, done: int, total: int) -> None:
-    """The default progress callback."""

@@ -1,99 +1,22 @@
-"""Heston's parameters from quotes."""
+"""The entry point for calibrating any model."""
 
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
-from jaxtyping import Float
+from jaxtensor import Solution
+from jaxtensor.solution import raise_on_failure
 
-from jaxtensor import RESULTS, ChebyshevTT, Solution
-from jaxtensor.chebyshev.box import as_box
-from jaxtensor.checks import check_count, tolerance_for
-from jaxtensor.solution import concluded
-from jaxtensor.tracing import is_concrete, known
-
-from ..market import black
-from ..market.checks import require
-from ..market.heston import PARAMETERS, Heston, replaced
-from ..market.quotes import Quotes, carry
-from ..messages import naming, suggestion
-from ..reference import chains
-from . import least_squares
-from .least_squares import LevenbergMarquardt
-
-BOUNDS = {
-    "v0": (1e-6, 4.0),
-    "kappa": (1e-3, 50.0),
-    "theta": (1e-6, 4.0),
-    "sigma": (0.0, 10.0),
-    "rho": (-0.999, 0.999),
-}
-_LEAST_PRICE = 1e-7  # of the spot
-_LEAST_SIGMA = 0.05  # at the start; sigma = rho = 0 is a saddle point for any quotes
-
-
-class CalibrationStats(NamedTuple):
-    """How well the model fits. Volatilities are fractions, so 0.01 is one point.
-
-    Attributes:
-        rmse_vol: The root mean square of `errors`, unweighted.
-        errors: The model's implied volatility less the quote's. For an American quote it is
-            the error in price over Black's vega.
-        volatility: The quotes' implied volatilities, by the European formula.
-        prices: The model's.
-        pricing_error: The largest estimated error in `prices`, from the grid or the surrogate.
-        on_bound: For each fitted parameter, whether it ended on a bound.
-    """
-
-    rmse_vol: Array
-    errors: Float[Array, " quotes"]
-    volatility: Float[Array, " quotes"]
-    prices: Float[Array, " quotes"]
-    pricing_error: Array
-    on_bound: dict[str, Array]
-    steps: Array
-
-
-class _Problem(NamedTuple):
-    market: Heston
-    quotes: Quotes
-    volatility: Array
-    method: Any
-    names: tuple[str, ...]
-
-    def at(self, point: Array) -> Heston:
-        return replaced(self.market, **dict(zip(self.names, point, strict=True)))
-
-    def errors(self, prices: Array) -> Array:
-        quotes = self.quotes
-        log_forward, unit = black.normalised(
-            self.market.spot, quotes.strike, quotes.maturity, *carry(self.market, quotes)
-        )
-        moneyness, root = quotes.sign * log_forward, jnp.sqrt(quotes.maturity)
-        if quotes.american and quotes.price is not None:
-            slope = unit * root * black.vega(moneyness, self.volatility * root)
-            return (prices - quotes.price) / slope
-        away, time_value = -jnp.abs(moneyness), prices / unit - black.intrinsic(moneyness)
-        both = jnp.stack([time_value, black.black(away, self.volatility * root)])
-        # A tiny price is lost in numerical error, so there the inverse goes on as a line.
-        least = max(_LEAST_PRICE, 100 * float(jnp.finfo(unit.dtype).eps))
-        usable = jnp.clip(both, least, (1 - 1e-6) * jnp.exp(away / 2))
-        deviation = black.implied_deviation(jnp.stack([away, away]), usable)
-        model, quoted = deviation + (both - usable) / black.vega(away, deviation)
-        return (model - quoted) / root
-
-    def residuals(self, point: Array) -> Array:
-        prices, _ = chains.prices(self.at(point), self.quotes, self.method)
-        return self.errors(prices) * jnp.sqrt(self.quotes.weight / jnp.sum(self.quotes.weight))
+from ..market.heston import Heston
+from ..market.pool import CreditPool
+from ..market.quotes import Quotes
+from ..market.tranche_quotes import TrancheQuotes
+from . import heston, tranches
 
 
 def calibrate(
-    market: Heston,
-    quotes: Quotes,
-    method: chains.Method | None = None,
+    market: Heston | CreditPool,
+    quotes: Quotes | TrancheQuotes,
+    method: Any = None,
     *,
     optimizer: Any = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
@@ -102,117 +25,18 @@ def calibrate(
     max_steps: int | None = None,
     throw: bool = True,
 ) -> Solution:
-    """The market that fits the quotes best in implied volatility, starting from `market`.
+    """The market that fits the quotes best, starting from `market`.
 
-    `method` is `Fourier` or `ADI`, by default whichever suits the quotes, or a surrogate, whose
-    box then bounds the search too. `optimizer` is any of optax's; by default the steps are
-    Levenberg-Marquardt's. The parameters in `fixed` keep their values.
+    `optimizer` is any of optax's; by default the steps are Levenberg-Marquardt's. The parameters
+    in `fixed` keep their values.
 
-    The result works under `jit` and `vmap`, and is differentiable in the quotes, the spot, the
-    rates and the fixed parameters.
+    Heston's model is fitted in implied volatility. `method` is `Fourier` or `ADI`, by default
+    whichever suits the quotes, or a surrogate, whose box then bounds the search too. The result
+    works under `jit` and `vmap`, and is differentiable in the quotes, the spot, the rates and the
+    fixed parameters.
+
+    A `CreditPool` is fitted to `TrancheQuotes`, in the relative value of protection.
     """
-    method = chains.checked_method(market, quotes, method)
-    box = search_box(bounds, fixed)
-    if isinstance(method, ChebyshevTT):
-        box = _within(box, method)
-    if not box:
-        raise ValueError("No parameter is left to fit.")
-    if len(quotes) < len(box):
-        raise ValueError(f"{len(quotes)} quotes cannot determine {len(box)} parameters.")
-    valid = known(market).check() & known(quotes).check()
-    valid &= require(
-        "the sum of the weights", known(quotes.weight).sum(), "positive", lambda x: x > 0
-    )
-    for name, (low, high) in box.items():
-        wanted = f"within its bounds, {low:g} to {high:g}, at the start"
-        holds = lambda x, low=low, high=high: (x >= low) & (x <= high)  # noqa: E731
-        if not isinstance(method, ChebyshevTT):
-            valid &= require(name, known(getattr(market, name)), wanted, holds)
-    dtype = jnp.result_type(market.spot, quotes.strike)
-    rtol = tolerance_for(rtol, dtype) ** (1.25 if rtol is None and optimizer is None else 1)
-    default_steps = 200 if optimizer is None else 5000
-    most = check_count("max_steps", default_steps if max_steps is None else max_steps, 1)
-    problem = _Problem(market, quotes, _volatility(market, quotes), method, tuple(box))
-    lower, upper = np.array(list(box.values()), dtype).T
-    found = _search(known(problem), optimizer, lower, upper, rtol, most)
-    solution = _conclude(problem, found, lower, upper, jnp.asarray(valid), not is_concrete(problem))
-    return concluded(solution.value, solution.result, solution.stats, throw)
-
-
-def search_box(
-    bounds: Mapping[str, tuple[float, float]] | None, fixed: Collection[str]
-) -> dict[str, tuple[float, float]]:
-    """The range of each parameter that is not fixed."""
-    fixed = [fixed] if isinstance(fixed, str) else fixed
-    for name in [*(bounds or ()), *fixed]:
-        if name not in PARAMETERS:
-            raise ValueError(f"{name!r} is not a parameter.{suggestion(name, PARAMETERS)}")
-    with naming("bounds"):
-        _, lower, upper, _ = as_box(BOUNDS | dict(bounds or {}))
-        for ends in (lower, upper):
-            for name, end in zip(PARAMETERS, ends, strict=True):
-                if name == "rho":
-                    require(name, end, "from -1 to 1", lambda x: abs(x) <= 1)
-                else:
-                    require(name, end, "zero or positive", lambda x: x >= 0)
-    sides = zip(PARAMETERS, lower.tolist(), upper.tolist(), strict=True)
-    return {name: (low, high) for name, low, high in sides if name not in fixed}
-
-
-def _within(box: dict[str, Any], surrogate: ChebyshevTT) -> dict[str, Any]:
-    """What the surrogate does not vary is fixed."""
-    common = {}
-    for name, (low, high) in box.items():
-        if side := surrogate.box.get(f"market.{name}"):
-            common[name] = max(low, side[0]), min(high, side[1])
-            if common[name][0] >= common[name][1]:
-                raise ValueError(f"The bounds of {name} lie outside the surrogate's box, {side}.")
-    return common
-
-
-def _volatility(market: Heston, quotes: Quotes) -> Array:
-    if quotes.volatility is not None:
-        return quotes.volatility
-    if quotes.price is None:
-        raise ValueError("The quotes need a volatility or a price.")
-    kind = np.where(quotes.sign > 0, "call", "put")
-    terms = (market.spot, quotes.strike, quotes.maturity, *carry(market, quotes))
-    volatility = black.implied_volatility(quotes.price, *terms, kind)
-    require("the volatility implied by price", known(volatility), "positive", lambda x: x > 0)
-    return volatility
-
-
-@eqx.filter_jit
-def _search(
-    problem: _Problem, optimizer: Any, lower: Array, upper: Array, rtol: float, most: int
-) -> least_squares.Found:
-    market = replaced(problem.market, sigma=jnp.maximum(problem.market.sigma, _LEAST_SIGMA))
-    start = jnp.stack([getattr(market, name) for name in problem.names])
-    arguments = (problem.residuals, jnp.clip(start, lower, upper), lower, upper, rtol, most)
-    if optimizer is None:
-        return LevenbergMarquardt().search(*arguments)
-    return least_squares.optax_search(optimizer, *arguments)
-
-
-@eqx.filter_jit
-def _conclude(
-    problem: _Problem,
-    found: least_squares.Found,
-    lower: Array,
-    upper: Array,
-    valid: Array,
-    traced: bool,
-) -> Solution:
-    point, held = found.point, least_squares.on_bound(found.point, lower, upper)
-    if traced:
-        point = least_squares.with_derivative(problem.residuals, point, held)
-    market = problem.at(point)
-    prices, accuracy = chains.prices(market, problem.quotes, problem.method)
-    errors = problem.errors(prices)
-    rmse = jnp.sqrt(jnp.mean(errors**2))
-    on_bound = dict(zip(problem.names, held, strict=True))
-    stats = CalibrationStats(
-        rmse, errors, problem.volatility, prices, accuracy.max(), on_bound, found.steps
-    )
-    result = RESULTS.where(jnp.isfinite(rmse), found.result, RESULTS.not_finite)
-    return Solution(market, RESULTS.where(valid, result, RESULTS.invalid_input), stats)
+    fit: Any = tranches.calibrate if isinstance(market, CreditPool) else heston.calibrate
+    solution = fit(market, quotes, method, optimizer, bounds, fixed, rtol, max_steps)
+    return raise_on_failure(solution) if throw else solution

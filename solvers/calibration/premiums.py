@@ -23,7 +23,7 @@ from ..market.quotes import Quotes, carry, groups
 from ..reference import chains
 from ..reference.adi import ADI, AMERICAN
 from ..reference.record import described, settings
-from .calibrate import search_box
+from .heston import search_box
 
 _ATOL = 2e-3
 _DEGREE = 5  # higher ones follow the grid's noise

@@ -1,7 +1,8 @@
 """The legs of a swap on a pool, and the result that every method makes of them."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +13,17 @@ from jaxtensor import RESULTS, Solution
 from ..market.tranches import AbstractSwap
 
 FLOOR = 1e-3  # of a tranche's notional: the error in a smaller leg is measured against this
+
+
+@final
+class NameSwaps(eqx.Module):
+    """A default swap on each name, for each tenor."""
+
+    tenors: tuple[float, ...] = eqx.field(static=True)
+    payments_per_year: int = eqx.field(static=True)
+
+
+Target = AbstractSwap | NameSwaps
 
 
 class Legs(NamedTuple):

@@ -8,6 +8,10 @@ from jax import Array
 Progress = Callable[[str, int, int], None]  # the stage, the work done in it, and its total
 
 
+def silent(stage: str, done: int, total: int) -> None:
+    """The default progress callback."""
+
+
 class Estimate(NamedTuple):
     """A Monte Carlo mean and its standard error; or a value on a grid and its estimated error."""
 

@@ -1,0 +1,82 @@
+"""Independent references for credit pools, in NumPy: a simulation, and the exact birth chain."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+
+def final_losses(pool: Any, maturity: float, paths: int, seed: int = 0) -> np.ndarray:
+    """The loss of each path, by exact event times. A factor is held on steps of 0.02 years."""
+    rng, factor = np.random.default_rng(seed), pool.factor
+    rates, losses = np.asarray(pool.intensities), np.asarray(pool.losses)
+    contagion = np.atleast_2d(pool.contagion)
+    sectors = np.array(pool.sectors) if len(contagion) > 1 else np.zeros(pool.names, int)
+    edges = np.linspace(0, maturity, 2 if factor is None else round(50 * maturity) + 1)
+    edges = np.union1d(edges, [knot for knot in pool.knots if knot < maturity])
+    dead, counts = np.zeros((paths, pool.names), bool), np.zeros((paths, len(contagion)))
+    y = None if factor is None else np.tile(factor.origin, (paths, 1))
+    for start, length in zip(edges, np.diff(edges), strict=False):
+        left = np.full(paths, length)
+        if factor is not None:
+            y = _moved(factor, y, length / 2, rng)
+            left *= np.exp(np.sum(y * np.asarray(factor.loading), axis=1))
+            y = _moved(factor, y, length / 2, rng)
+        own = rates[:, np.searchsorted(pool.knots, start + length / 2)]
+        _thin(own, sectors, contagion, dead, counts, left, rng)
+    return np.concatenate([block @ losses for block in np.array_split(dead, paths // 4096 + 1)])
+
+
+def _thin(
+    rates: np.ndarray,
+    sectors: np.ndarray,
+    contagion: np.ndarray,
+    dead: np.ndarray,
+    counts: np.ndarray,
+    left: np.ndarray,
+    rng: np.random.Generator,
+) -> None:
+    """Propose names as if all were alive under the largest multiplier, and reject the excess."""
+    cumulative, rows = np.cumsum(rates), np.arange(len(dead))
+    while rows.size:
+        multipliers = 1 + counts[rows] @ contagion.T
+        largest = multipliers.max(axis=1)
+        left = left - rng.exponential(size=rows.size) / (largest * cumulative[-1])
+        rows, multipliers, largest, left = (x[left > 0] for x in (rows, multipliers, largest, left))
+        names = np.searchsorted(cumulative, rng.random(rows.size) * cumulative[-1])
+        hit = ~dead[rows, names]
+        if len(contagion) > 1:
+            own = multipliers[np.arange(rows.size), sectors[names]]
+            hit &= rng.random(rows.size) * largest < own
+        dead[rows[hit], names[hit]] = True
+        counts[rows[hit], sectors[names[hit]]] += 1
+
+
+def _moved(factor: Any, y: np.ndarray, length: float, rng: np.random.Generator) -> np.ndarray:
+    decay = np.exp(-np.asarray(factor.reversion) * length / 2)
+    root = np.linalg.cholesky(np.asarray(factor.covariance_at(0.0)) * length)
+    return decay * (
+        decay * y + np.asarray(factor.drift) * length + rng.normal(size=y.shape) @ root.T
+    )
+
+
+def tranche_losses(losses: np.ndarray, points: Any) -> np.ndarray:
+    return np.clip((losses[:, None] - np.array(points[:-1])) / np.diff(points), 0, 1)
+
+
+def simulated(pool: Any, points: Any, maturity: float, paths: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each tranche's expected loss, and its standard error."""
+    size = min(paths, 50_000)
+    sums = np.zeros((2, len(points) - 1))
+    for seed in range(paths // size):
+        lost = tranche_losses(final_losses(pool, maturity, size, seed), points)
+        sums += lost.mean(axis=0), (lost**2).mean(axis=0)
+    mean, square = sums / (paths // size)
+    return mean, np.sqrt((square - mean**2) / paths)
+
+
+def birth_chain(names: int, intensity: float, contagion: float, time: float) -> np.ndarray:
+    """The probability of each number of defaults among equal names."""
+    k = np.arange(names + 1)
+    rates = intensity * (names - k) * (1 + contagion * k)
+    return scipy.linalg.expm(time * (np.diag(rates[:-1], 1) - np.diag(rates)))[0]

@@ -1,0 +1,160 @@
+"""Trains of binary modes whose bonds carry the number of ones so far.
+
+Each count has its own few functions at each bond, and its own scale. So a distribution keeps its
+relative accuracy at every count, however far apart their probabilities lie.
+
+Two arrays describe a basis. `cores[j, s, m]` is the matrix that mode j applies in state s, where
+m is the count after it. `logits[j, m]` gives the chance that s is 1, given m; together these form
+a reference distribution for each final count. The first function is always the constant 1.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from ..linalg import lapack
+from ..linalg.dense import einsum, reciprocal
+
+Cores = Float[Array, "modes 2 counts rank rank"]
+Logits = Float[Array, "modes counts"]
+
+_NEVER = -1e30  # a logarithm of zero that has a derivative
+
+
+class Operator(NamedTuple):
+    """The cores of operators that are diagonal, and of operators that turn one 0 into a 1.
+
+    Each is indexed by mode, state, new channel and old channel. A diagonal channel becomes a
+    raising one through `switch`, at the mode that is raised.
+    """
+
+    start: Float[Array, " diagonal"]
+    diagonal: Float[Array, "modes 2 diagonal diagonal"]
+    raising: Float[Array, "modes 2 raising raising"]
+    switch: Float[Array, "modes raising diagonal"]
+
+
+def shifted(array: Array, by: int, fill: float = 0.0) -> Array:
+    """Entry m of the first axis moves to m + `by`."""
+    widths = [(by, -by, 0)] + [(0, 0, 0)] * (array.ndim - 1)
+    return lax.pad(array, jnp.asarray(fill, array.dtype), widths)
+
+
+def product_logits(log_odds: Float[Array, " modes"], counts: int) -> Logits:
+    """The reference distributions of independent modes."""
+    return lax.scan(_add_mode, _no_ones(counts, log_odds[0]), log_odds)[1]
+
+
+def _no_ones(counts: int, like: Array) -> Array:
+    return jnp.full((counts, *like.shape), _NEVER, like.dtype).at[0].set(0)
+
+
+def _add_mode(log_weights: Array, log_odds: Array) -> tuple[Array, Array]:
+    one = shifted(log_weights, 1, _NEVER) + log_odds
+    return jnp.logaddexp(log_weights, one), one - log_weights
+
+
+def _chances(logits: Array) -> Array:
+    return jax.nn.sigmoid(jnp.stack([-logits, logits]))
+
+
+def compressed(
+    log_odds: Float[Array, "modes products"], counts: int, rank: int
+) -> tuple[Cores, Logits]:
+    """The basis that best spans the densities of many product distributions, at every count.
+
+    It is orthonormal in the reference, which is their mixture. Its functions are in order of
+    importance, so `truncated` gives a coarser basis.
+    """
+    first = jnp.eye(rank, 1, dtype=log_odds.dtype)[:, 0]
+
+    def step(state: tuple[Array, ...], own: Array) -> tuple[Any, tuple[Array, Array]]:
+        log_weights, densities, held = state
+        log_weights, logits = _add_mode(log_weights, own)
+        log_weights -= jax.nn.softplus(own)
+        # The root of each probability, so that no rare count rests on one product.
+        weights = jax.nn.softmax(log_weights / 2, axis=1)
+        chances = _chances(logits)
+        reference = einsum("sme,me->sm", chances, weights)
+        inverse = reciprocal(jnp.sqrt(reference), reference > 0)
+        ratios = chances * inverse[..., None]
+        stacked = jnp.hstack(
+            [densities * ratios[0, :, None], shifted(densities, 1) * ratios[1, :, None]]
+        )
+        constant = (jnp.sqrt(reference).T[..., None] * first).reshape(counts, -1)
+        lengths = jnp.sum(stacked**2, axis=1)
+        rest = stacked - constant[..., None] * einsum("ma,mae->me", constant, stacked)[:, None]
+        gram = einsum(
+            "mae,mbe->mab", rest * (weights * reciprocal(lengths, lengths > 0))[:, None], rest
+        )
+        held = jnp.hstack([held, shifted(held, 1)])
+        gram += 2 * constant[:, :, None] * constant[:, None] + jax.vmap(jnp.diag)(held - 1)
+        values, vectors = (x[..., : -rank - 1 : -1] for x in jax.vmap(lapack.eigh)(gram))
+        kept = (values > -0.5).astype(held.dtype)
+        vectors = vectors.at[..., 0].set(constant) * kept[:, None] * held[..., None]
+        cores = vectors.reshape(counts, 2, rank, rank).swapaxes(0, 1) * inverse[..., None, None]
+        mixture = jnp.clip(jnp.log(reference[1]) - jnp.log(reference[0]), _NEVER, -_NEVER)
+        return (log_weights, einsum("mab,mae->mbe", vectors, stacked), kept), (cores, mixture)
+
+    held = jnp.zeros((counts, rank), first.dtype).at[0].set(first)
+    start = (_no_ones(counts, log_odds[0]), held[..., None] * jnp.ones_like(log_odds[0]), held)
+    return lax.scan(step, start, log_odds)[1]
+
+
+def truncated(cores: Cores, rank: int) -> Cores:
+    """The leading functions at every bond, with zeros for the others."""
+    return cores * (jnp.arange(cores.shape[-1]) < rank)
+
+
+def projected(cores: Cores, logits: Logits, operator: Operator) -> tuple[Array, Array]:
+    """Each channel's matrices E[f(image) g(state) | count] over the basis, for either kind.
+
+    The axes are the state's count, f, the channel and g.
+    """
+
+    @jax.checkpoint
+    def step(state: tuple[Array, Array], inputs: Any) -> tuple[tuple[Array, Array], None]:
+        core, logit, diagonal, raising, switch = inputs
+        trial = core * _chances(logit)[..., None, None]
+        ahead = [shifted(each, -1) for each in core]
+
+        def term(mixing: Array, test: Array, grams: Array, s: int) -> Array:
+            mixed = einsum("dc,macb->madb", mixing, shifted(grams, s))
+            return einsum("mAdb,mbB->mAdB", einsum("maA,madb->mAdb", test, mixed), trial[s])
+
+        level = sum(term(diagonal[s], core[s], state[0], s) for s in (0, 1))
+        raised = sum(term(raising[s], ahead[s], state[1], s) for s in (0, 1))
+        return (level, raised + term(switch, ahead[1], state[0], 0)), None  # type: ignore[return-value]
+
+    counts, rank = cores.shape[2:4]
+    level, raised = (
+        jnp.zeros((counts, rank, mixing.shape[-1], rank), cores.dtype) for mixing in operator[1:3]
+    )
+    start = (level.at[0, 0, :, 0].set(operator.start), raised)
+    return lax.scan(step, start, (cores, logits, *operator[1:]))[0]
+
+
+def expected(
+    cores: Cores, logits: Logits, start: Array, on_one: Callable[[Array, Any], Array], data: Any
+) -> Array:
+    """E[f * channels | count] over the basis, with the axes count, f and those of `start`.
+
+    The channels begin as `start`. Where mode j is 1, `on_one(channels, data[j])` maps them
+    linearly, along the last axes.
+    """
+
+    @jax.checkpoint
+    def step(state: Array, inputs: Any) -> tuple[Array, None]:
+        core, logit, own = inputs
+        zero, one = core * _chances(logit)[..., None, None]
+        moved = on_one(shifted(state, 1), own)
+        return einsum("mab,ma...->mb...", zero, state) + einsum(
+            "mab,ma...->mb...", one, moved
+        ), None
+
+    blank = jnp.zeros((*cores.shape[2:4], *start.shape), cores.dtype)
+    return lax.scan(step, blank.at[0, 0].set(start), (cores, logits, data))[0]

@@ -1,0 +1,1 @@
+"""The forward equation of the defaults, on a tensor train that carries their count."""

@@ -1,0 +1,105 @@
+"""Time steps of the projected forward equation, split between the defaults and the factor."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxtensor.linalg.dense import einsum, matmul
+
+from ..schedule import Schedule
+from .basis import Generator
+from .macro import Economy
+
+# exp(z) to fourth order, as a sum of powers of 1 / (1 - z / 4). It vanishes for stiff z, as in the
+# L-stable method of Hairer and Wanner, Solving Ordinary Differential Equations II, (IV.6.16).
+_GAMMA = 0.25
+_POWERS = np.linalg.solve(
+    [[math.perm(j + k - 1, k) * _GAMMA**k for j in range(1, 6)] for k in range(5)], np.ones(5)
+)
+
+
+@jax.jit
+def evolved(
+    generator: Generator, economy: Economy, grid: Schedule
+) -> Float[Array, "3 times counts rank"]:
+    """The coefficients of the distribution: plain, discounted, and that times the short rate."""
+    copies = 1 if economy.middle_rates is None else 2
+
+    def advance(state: Array, inputs: Any) -> Array:
+        length, piece, moves, multipliers, rates = inputs
+        state = state if moves is None else matmul(state, moves[0])
+        state = _defaults(generator, piece, length * multipliers, state)
+        state = state if rates is None else state.at[:, 1].multiply(jnp.exp(-length * rates))
+        return state if moves is None else matmul(state, moves[1])
+
+    def observed(state: Array, rates: Array) -> Array:
+        total = state.sum(axis=-1)
+        return jnp.stack([total[:, 0], total[:, -1], matmul(state[:, -1], rates)])
+
+    @jax.checkpoint
+    def step(state: Array, inputs: Any) -> tuple[Array, Array]:
+        active, rates, rest = inputs
+        state = lax.cond(active, advance, lambda state, _: state, state, rest)
+        return state, observed(state, rates)
+
+    counts, rank, _ = generator.gram.shape
+    nodes = len(economy.start)
+    rates = jnp.broadcast_to(economy.rates, (len(grid.active) + 1, nodes))
+    start = jnp.zeros((counts, copies, rank, nodes)).at[0, :, 0].set(economy.start)
+    inputs = (grid.lengths, grid.pieces, *economy[1:4])
+    later = lax.scan(step, start, (grid.active, rates[1:], inputs))[1]
+    found = jnp.concatenate([observed(start, rates[0])[None], later]).swapaxes(0, 1)
+    if copies == 2:
+        return found
+    times = jnp.append(0, grid.starts + grid.lengths)
+    return found.at[1:].multiply(jnp.exp(-rates[:, 0] * times)[:, None, None])
+
+
+def _defaults(generator: Generator, piece: Array, clocks: Array, state: Array) -> Array:
+    """Let each node's chain run for its own time. A count feeds only the next."""
+    gram, departures, arrivals = (
+        each[..., None]
+        for each in (generator.gram, generator.departures[piece], generator.arrivals[piece])
+    )
+    inverse = _inverse(gram + _GAMMA * clocks * departures)
+    own, inherited = (
+        jnp.sum(inverse[:, :, :, None] * each[:, None], axis=2)
+        for each in (gram, _GAMMA * clocks * arrivals)
+    )
+
+    def substitute(below: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        solved = row[0] + jnp.sum(row[1] * below[:, None], axis=2)
+        return solved, solved
+
+    def resolve(state: Array, _: None) -> tuple[Array, Array]:
+        known = jnp.sum(own[:, None] * state[:, :, None], axis=3)
+        solved = lax.scan(substitute, jnp.zeros_like(state[0]), (known, inherited))[1]
+        return solved, solved
+
+    return einsum("j,j...->...", _POWERS, lax.scan(resolve, state, length=len(_POWERS))[1])
+
+
+@jax.custom_jvp
+def _inverse(matrices: Float[Array, "counts rank rank nodes"]) -> Array:
+    """Gauss-Jordan elimination on all at once. They are positive definite, so it needs no pivots."""
+    index = jnp.arange(matrices.shape[1])
+
+    def eliminate(k: Array, a: Array) -> Array:
+        here = (index == k)[:, None]
+        row = jnp.where(here, 1, a[:, k]) / a[:, k, k][:, None]
+        rest = jnp.where(here, 0, a) - a[:, :, k][:, :, None] * row[:, None]
+        return jnp.where(here[:, None], row[:, None], rest)
+
+    return lax.fori_loop(0, len(index), eliminate, matrices)
+
+
+@_inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = _inverse(*primals)
+    change = jnp.sum(inverse[:, :, :, None] * tangents[0][:, None], axis=2)
+    return inverse, -jnp.sum(change[:, :, :, None] * inverse[:, None], axis=2)

@@ -1,0 +1,123 @@
+"""The factor on Gauss-Hermite nodes that follow its mean and covariance.
+
+The factor is Gaussian, so its transitions are exact on polynomials, and need no boundary.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxtensor.linalg.dense import einsum, matmul
+
+from ...market.checks import require
+from ...market.factor import Factor
+from ...market.pool import CreditPool
+from ..schedule import Schedule
+
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+_LARGEST = 1e12  # a multiplier that ends every name at once
+
+
+class Economy(NamedTuple):
+    """What each step needs: the moves to its middle and on to its end, and values at the nodes."""
+
+    start: Float[Array, " nodes"]
+    moves: Float[Array, "steps 2 nodes nodes"] | None
+    multipliers: Float[Array, "steps nodes"]
+    middle_rates: Float[Array, "steps nodes"] | None  # where discounting is part of the solve
+    rates: Float[Array, "times nodes"]
+
+
+class _Rule(NamedTuple):
+    points: np.ndarray
+    weights: np.ndarray
+    lagrange: np.ndarray  # each node's polynomial, in orthonormal Hermite ones
+
+
+def economy(pool: CreditPool, grid: Schedule, nodes: int, size: int) -> Economy:
+    """With `nodes` for each variable, padded to `size`."""
+    middles = grid.starts + grid.lengths / 2
+    if pool.factor is None:
+        start, moves = jnp.ones(1), None
+        y, multipliers = np.zeros((len(middles), 2, 1, 0)), jnp.ones((len(middles), 1))
+        origin = np.zeros((1, 1, 0))
+    else:
+        start, moves, y, multipliers = _paths(pool.factor, grid, _rule(nodes, size))
+        known = lax.stop_gradient(multipliers).min()
+        require("the factor's multiplier", known, "zero or positive", lambda x: x >= 0)
+        origin = jnp.broadcast_to(pool.factor.origin, (1, *y.shape[2:]))  # type: ignore[assignment]
+    if not callable(pool.rate):
+        return Economy(start, moves, multipliers, None, jnp.full((1, 1), pool.rate))
+    rates = jax.vmap(jax.vmap(pool.rate_at, (None, 0)))
+    ends = rates(grid.times, jnp.concatenate([origin, y[:, 1]]))
+    return Economy(start, moves, multipliers, rates(middles, y[:, 0]), ends)
+
+
+@functools.cache
+def _rule(nodes: int, size: int) -> _Rule:
+    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    points, weights = (np.pad(x, (0, size - nodes)) for x in (points, weights / weights.sum()))
+    lagrange = np.array(_hermite(points, size)) * weights * (np.arange(size) < nodes)[:, None]
+    return _Rule(points, weights, lagrange)
+
+
+def _hermite(x: Any, size: int) -> list[Any]:
+    values = [0 * x, 0 * x + 1]
+    for k in range(size - 1):
+        values.append((x * values[-1] - k**0.5 * values[-2]) / (k + 1) ** 0.5)
+    return values[1:]
+
+
+@jax.jit
+def _paths(factor: Factor, grid: Schedule, rule: _Rule) -> tuple[Array, ...]:
+    count = factor.variables
+    z = jnp.stack(jnp.meshgrid(*[rule.points] * count, indexing="ij"), -1).reshape(-1, count)
+    weights = functools.reduce(jnp.kron, [rule.weights] * count)
+    reversion = jnp.broadcast_to(factor.reversion, count)
+
+    @jax.checkpoint
+    def half(state: tuple[Array, Array], span: tuple[Array, Array]) -> tuple[Any, Any]:
+        (mean, root), (begin, length) = state, span
+        ahead, shares = length * (1 + _POINTS) / 2, length * _WEIGHTS / 2
+        fading = jnp.exp(-reversion * (length - ahead)[:, None])
+        drifts, covariances = (
+            jax.vmap(each)(begin + ahead) for each in (factor.drift_at, factor.covariance_at)
+        )
+        noise = einsum("g,ga,gab,gb->ab", shares, fading, covariances, fading)
+        decay = jnp.exp(-reversion * length)
+        mean, kept = decay * mean + matmul(shares, fading * drifts), decay[:, None] * root
+        root, inverse = _cholesky(matmul(kept, kept.T) + noise)
+        old, new = (matmul(matmul(inverse, each), z.T) for each in (kept, _cholesky(noise)[0]))
+        values = _polynomials(old[:, :, None] + new[:, None], rule.lagrange)
+        rest = values[1] * weights[:, None] if count == 2 else weights[None, :, None]
+        move = einsum("qga,qgb->qab", values[0], rest).reshape(len(z), len(z))
+        return (mean, root), (move, mean + matmul(z, root.T))
+
+    begins = jnp.stack([grid.starts, grid.starts + grid.lengths / 2], 1).ravel()
+    start = (factor.origin, jnp.zeros((count, count)))
+    found = lax.scan(half, start, (begins, jnp.repeat(grid.lengths / 2, 2)))[1]
+    moves, y = (x.reshape(-1, 2, *x.shape[1:]) for x in found)
+    return weights, moves, y, jnp.minimum(jax.vmap(jax.vmap(factor.multiplier))(y[:, 0]), _LARGEST)
+
+
+def _polynomials(x: Array, coefficients: Any) -> Array:
+    def step(pair: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        return (pair[1], (x * pair[1] - k**0.5 * pair[0]) / (k + 1) ** 0.5), pair[1]
+
+    degrees = jnp.arange(len(coefficients), dtype=x.dtype)
+    return einsum("n...,na->...a", lax.scan(step, (0 * x, 0 * x + 1), degrees)[1], coefficients)
+
+
+def _cholesky(matrix: Array) -> tuple[Array, Array]:
+    """The lower root of a matrix of size one or two, and its inverse."""
+    if len(matrix) == 1:
+        return jnp.sqrt(matrix), lax.rsqrt(matrix)
+    a = jnp.sqrt(matrix[0, 0])
+    b = matrix[1, 0] / a
+    c = jnp.sqrt(matrix[1, 1] - b**2)
+    return jnp.array([[a, 0], [b, c]]), jnp.array([[1 / a, 0], [-b / a / c, 1 / c]])

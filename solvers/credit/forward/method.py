@@ -1,0 +1,157 @@
+"""One forward solve for the legs of every tranche, or of every name's own swap."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtensor import RESULTS
+from jaxtensor.formats import graded
+from jaxtensor.linalg.dense import einsum
+from jaxtensor.tracing import is_eager, known
+
+from ...market.estimates import Progress
+from ...market.pool import CreditPool
+from .. import lattice
+from ..legs import Legs, NameSwaps, Target
+from ..refinement import AbstractRefining, Details, Measured, Sizes, distance, extrapolated, refined
+from ..schedule import Curves, Schedule, legs_of, schedule
+from . import basis as bases
+from . import observables
+from .evolution import evolved
+from .macro import economy
+
+
+@final
+class ForwardEquation(AbstractRefining):
+    """The distribution of the defaults, as a tensor train with a scale for each count.
+
+    Attributes:
+        rtol: For the estimated error in each leg, relative to that leg plus 0.001.
+        rank: The functions of the default state at each count.
+        steps: In each period of at most a quarter.
+        nodes: For each variable of the factor.
+        bins: For losses that are unequal.
+    """
+
+    rtol: float = 1e-3
+    rank: int | None = None
+    steps: int | None = None
+    nodes: int | None = None
+    bins: int | None = None
+
+
+class Plan(eqx.Module):
+    """All that a solve holds fixed. On one plan, the legs are smooth in the pool."""
+
+    basis: bases.Basis
+    grids: tuple[Schedule, ...]
+    lattice: lattice.Lattice | None
+    nodes: int = eqx.field(static=True)
+    maturity: float = eqx.field(static=True)
+
+    def legs(self, pool: CreditPool, target: Target) -> tuple[Legs, Any]:
+        """The legs, and the distribution at maturity."""
+        chain = bases.chain_of(pool, self.maturity)
+        generator = bases.generator(chain, self.basis)
+        columns, moments = observables.columns(pool, target, chain, self.basis, self.lattice)
+
+        reads = (
+            _read(_solved(pool, generator, grid, self.nodes, self.nodes), columns, grid)
+            for grid in self.grids[:2]
+        )
+        legs, final, _ = extrapolated(*reads)
+        return legs, observables.distribution(final, moments, self.lattice)
+
+
+def measured(
+    pool: CreditPool, target: Target, method: ForwardEquation, progress: Progress
+) -> tuple[Measured, RESULTS]:
+    """The legs on the first plan that meets the tolerance. They have no derivative."""
+    pool, target = known((pool, target))
+    maturities = target.tenors if isinstance(target, NameSwaps) else (target.maturity,)
+    chain = bases.chain_of(pool, maturities[-1])
+    variables = 0 if pool.factor is None else pool.factor.variables
+    ranges = {
+        "counts": (min(pool.names + 1, 128) if is_eager(pool) else pool.names + 1, pool.names + 1),
+        "rank": (1, 1) if observables.are_alike(pool) else (6, 48),
+        "steps": (4, 64),
+        "nodes": [(1, 1), (12, 96), (6, 24)][variables],
+        "bins": (128, 1024),
+    }
+    fitted: dict[tuple[int, int], bases.Basis] = {}
+
+    def measure(sizes: Sizes) -> Measured:
+        counts, rank, steps, nodes, bins = sizes.values()
+        grids = tuple(
+            schedule(maturities, target.payments_per_year, pool.knots, steps // part, steps)
+            for part in (1, 2, 4)
+        )
+        if (counts, rank) not in fitted:
+            fitted[counts, rank] = _basis(pool, chain, grids[0], counts, rank, nodes)
+        basis = fitted[counts, rank]
+        points, fewer = (
+            observables.lattice_of(pool, target, size) for size in (bins, bins // 2 + 1)
+        )
+        columns, moments = observables.columns(pool, target, chain, basis, points)
+        generator = bases.generator(chain, basis)
+        solutions = [_solved(pool, generator, grid, nodes, nodes) for grid in grids]
+        reads = [_read(each, columns, grid) for each, grid in zip(solutions, grids, strict=True)]
+        legs, final, _ = extrapolated(*reads[:2])
+        lost = jnp.abs(1 - reads[0][2])
+        parts = {
+            "steps": distance(legs, extrapolated(*reads[1:])[0]),
+            "counts": jax.tree.map(lambda leg: jnp.full_like(leg, lost), legs),
+        }
+
+        def compared(solution: Array, columns: Array) -> Legs:
+            return distance(reads[1][0], _read(solution, columns, grids[1])[0])
+
+        if variables:
+            coarse = _solved(pool, generator, grids[1], max(3 * nodes // 4, 1), nodes)
+            parts["nodes"] = compared(coarse, columns)
+        if not observables.are_alike(pool):
+            low = basis._replace(cores=graded.truncated(basis.cores, max(2 * rank // 3, 1)))
+            coarse = _solved(pool, bases.generator(chain, low), grids[1], nodes, nodes)
+            parts["rank"] = compared(
+                coarse, observables.columns(pool, target, chain, low, points)[0]
+            )
+        if points is not None and not points.exact:
+            parts["bins"] = compared(
+                solutions[1], observables.columns(pool, target, chain, basis, fewer)[0]
+            )
+        details = Details(
+            observables.distribution(final, moments, points),
+            lost,
+            {name: sizes[name] for name in parts},
+        )
+        return Measured(legs, parts, Plan(basis, grids, points, nodes, maturities[-1]), details)
+
+    return refined(measure, method, ranges, progress)
+
+
+def _basis(
+    pool: CreditPool, chain: bases.Chain, grid: Schedule, counts: int, rank: int, nodes: int
+) -> bases.Basis:
+    if observables.are_alike(pool) and rank == 1:
+        return bases.constants(pool.names, counts)
+    found = known(economy(pool, grid, nodes, nodes))
+    return bases.fitted(
+        chain, pool.losses, found.multipliers.mean(axis=0) @ found.start, counts, rank
+    )
+
+
+def _solved(
+    pool: CreditPool, generator: bases.Generator, grid: Schedule, nodes: int, size: int
+) -> Array:
+    return evolved(generator, economy(pool, grid, nodes, size), grid)
+
+
+@jax.jit
+def _read(solution: Array, columns: Array, grid: Schedule) -> tuple[Legs, Array, Array]:
+    """The legs, and at the last maturity the coefficients and their total probability."""
+    curves = Curves(*einsum("ctma,maf->ctf", solution, columns))
+    final = einsum("t,tma->ma", grid.at_maturity[-1], solution[0])
+    return legs_of(curves, grid), final, jnp.sum(final * columns[..., -1])

@@ -1,0 +1,111 @@
+"""Unequal losses on a lattice, with the mean and variance of what each point leaves over."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxtensor.linalg.dense import reciprocal
+from jaxtensor.tracing import is_concrete, known
+
+from ..market.pool import CreditPool
+from ..market.tranches import AbstractSwap, NthToDefault
+
+_FINEST = 32  # points within the smallest loss
+_WHOLE = 1e-5  # of a unit
+
+
+class Lattice(eqx.Module):
+    """A default moves the level by about `base + shifts[name]` units, and the bin by its shift."""
+
+    unit: Float[Array, ""]
+    base: Int[Array, ""]
+    shifts: Int[Array, " names"]
+    bins: int = eqx.field(static=True)
+    most_base: int = eqx.field(static=True)
+    exact: bool = eqx.field(static=True)
+
+    def remainders(self, jumps: Float[Array, " names"]) -> Float[Array, " names"]:
+        return jumps - (self.base + self.shifts) * self.unit
+
+
+class Distribution(NamedTuple):
+    """The pool's loss at maturity, as a fraction; for an nth-to-default, the number of defaults."""
+
+    levels: Float[Array, " points"]
+    probabilities: Float[Array, " points"]
+
+
+def lattice(pool: CreditPool, contract: AbstractSwap, bins: int, counted: bool) -> Lattice:
+    """Of about `bins` at most. If the defaults are `counted`, what all share needs no bins."""
+    with jax.ensure_compile_time_eval():
+        jumps = contract.jumps(known(pool))
+    if isinstance(contract, NthToDefault) or not (pool.recovery.ndim or pool.notional.ndim):
+        shifts, size = np.full(pool.names, 1 - counted), 1 if counted else pool.names + 1
+        return Lattice(jumps[0], jnp.asarray(int(counted)), jnp.asarray(shifts), size, 1, True)
+    if not is_concrete(jumps):
+        least = jumps.min() * counted
+        unit = jnp.maximum(jnp.sum(jumps - least) / bins, least / _FINEST) + 1e-30
+        base, moves = (least / unit).astype(int), ((jumps - least) / unit).astype(int)
+        return Lattice(unit, base, moves, bins + 1, _FINEST, False)
+    return _known_lattice(np.asarray(jumps, float), bins, counted)
+
+
+def _known_lattice(jumps: np.ndarray, bins: int, counted: bool) -> Lattice:
+    least = jumps.min() * counted
+    units = jumps[jumps > 0].min(initial=1) / np.arange(1, _FINEST + 1)
+    finest = max(np.sum(jumps - least) / bins, least / _FINEST)
+    whole = np.abs((jumps / units[:, None] + 0.5) % 1 - 0.5).max(axis=1) < _WHOLE
+    fitting = units[whole & (units >= finest * (1 - _WHOLE))]
+    unit = fitting[0] if fitting.size else finest
+    base = round(least / unit)
+    shifts = np.rint(jumps / unit).astype(int) - base
+    exact = bool(fitting.size)
+    size = int(shifts.sum()) + 1 if exact else max(int(shifts.sum()), bins + len(jumps) // 4) + 1
+    return Lattice(jnp.asarray(unit), jnp.asarray(base), jnp.asarray(shifts), size, base, exact)
+
+
+def no_loss(bins: int) -> Float[Array, "3 bins"]:
+    """The moments 0, 1 and 2 of the remainder, in each bin."""
+    return jnp.zeros((3, bins)).at[0, 0].set(1)
+
+
+def after_default(moments: Array, name: tuple[Array, Array]) -> Array:
+    """The moments once a name with this shift and remainder has defaulted."""
+    shift, remainder = name
+    zeroth, first, second = jnp.moveaxis(moments, -2, 0)
+    second += remainder * (2 * first + remainder * zeroth)
+    return jnp.roll(jnp.stack([zeroth, first + remainder * zeroth, second], -2), shift, -1)
+
+
+def centred(moments: Array) -> tuple[Array, Array]:
+    """The mean and the variance of the remainder."""
+    zeroth, first, second = jnp.moveaxis(moments, -2, 0)
+    inverse = reciprocal(zeroth, zeroth > jnp.finfo(zeroth.dtype).tiny ** 0.3)
+    return first * inverse, second * inverse - (first * inverse) ** 2
+
+
+def written_off(contract: AbstractSwap, level: Array, variance: Array) -> tuple[Array, Array]:
+    """Each tranche's mean loss if the level is normal, and its slope in the level."""
+    width = contract.detach - contract.attach
+    blurred = (variance > jnp.finfo(level.dtype).eps * width.min() ** 2)[..., None]
+    deviation = jnp.sqrt(jnp.where(blurred, variance[..., None], 1))
+
+    def beyond(point: Array) -> tuple[Array, Array]:
+        gap = level[..., None] - point
+        chance = jnp.where(blurred, jax.scipy.special.ndtr(gap / deviation), gap >= 0)
+        return gap * chance + blurred * deviation * jax.scipy.stats.norm.pdf(
+            gap / deviation
+        ), chance
+
+    (low, low_slope), (high, high_slope) = beyond(contract.attach), beyond(contract.detach)
+    return (low - high) / width, (low_slope - high_slope) / width
+
+
+def distribution(moments: Float[Array, "moments points"], unit: Array) -> Distribution:
+    mean = moments[1] * reciprocal(moments[0], moments[0] > jnp.finfo(moments.dtype).eps)
+    return Distribution(jnp.arange(moments.shape[1]) * unit + mean, moments[0])

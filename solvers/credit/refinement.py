@@ -1,0 +1,92 @@
+"""Finer discretisations until the legs meet a tolerance, for the methods that share this."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtensor import RESULTS
+from jaxtensor.checks import check_count, check_tolerance
+from jaxtensor.tracing import is_concrete, known
+
+from ..market.estimates import Progress
+from .lattice import Distribution
+from .legs import Legs, excess
+
+Sizes = dict[str, int]
+
+
+class AbstractRefining(eqx.Module):
+    """Every setting but `rtol` is a size. One that is None doubles until `rtol` is met."""
+
+    rtol: eqx.AbstractVar[float]
+
+    def __check_init__(self) -> None:
+        check_tolerance(self.rtol)
+        if not self.rtol:
+            raise ValueError("rtol must be positive.")
+        for name, size in vars(self).items():
+            if name != "rtol" and size is not None:
+                check_count(name, size, 1)
+        if (getattr(self, "steps", None) or 0) % 4:
+            raise ValueError("steps must be a multiple of 4, for two coarser grids.")
+
+
+class Details(NamedTuple):
+    """`lost_mass` is how far the probabilities' sum is from 1; it is part of the error."""
+
+    distribution: Distribution | None
+    lost_mass: Array
+    sizes: Sizes
+
+
+class Measured(NamedTuple):
+    """Legs, what each size adds to their error, and the plan that would compute them again."""
+
+    legs: Legs
+    parts: dict[str, Legs]
+    plan: Any
+    details: Details
+
+    @property
+    def errors(self) -> Legs:
+        return jax.tree.map(lambda *each: sum(each), *self.parts.values())
+
+
+def refined(
+    measure: Callable[[Sizes], Measured],
+    method: AbstractRefining,
+    ranges: Mapping[str, tuple[int, int]],
+    progress: Progress,
+) -> tuple[Measured, RESULTS]:
+    """`ranges` has the first and the largest of each size. Traced values get the first."""
+    given = {name: size for name in ranges if (size := getattr(method, name, None))}
+    sizes = {name: first for name, (first, _) in ranges.items()} | given
+    while True:
+        progress(", ".join(f"{name} {size}" for name, size in sizes.items()), 0, 0)
+        found = measure(sizes)
+        legs, parts = known((found.legs, found.parts))
+        total = excess(legs, known(found.errors), method.rtol)
+        if not is_concrete(total) or not total > 1:
+            break
+        shares = {name: excess(legs, part, method.rtol) for name, part in parts.items()}
+        free = [name for name in shares if name not in given and sizes[name] < ranges[name][1]]
+        # What cannot be refined sets a floor, far below which the rest need not go.
+        floor = max([1, *(shares[name] for name in shares if name not in free)]) / len(shares)
+        if not (coarse := [name for name in free if shares[name] > floor]):
+            break
+        sizes |= {name: min(2 * sizes[name], ranges[name][1]) for name in coarse}
+    result = RESULTS.where(total <= 1, RESULTS.successful, RESULTS.too_coarse)
+    return found, RESULTS.where(jnp.isfinite(total), result, RESULTS.not_finite)
+
+
+def extrapolated(fine: Any, coarse: Any) -> Any:
+    """Cancel the error of second order, from results on steps of one and of two lengths."""
+    return jax.tree.map(lambda a, b: a + (a - b) / 3, fine, coarse)
+
+
+def distance(a: Any, b: Any) -> Any:
+    return jax.tree.map(lambda x, y: jnp.abs(x - y), a, b)
