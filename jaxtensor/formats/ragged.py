@@ -55,7 +55,9 @@ def _absorbed(node: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarr
     return right @ (left @ node.reshape(len(node), -1)).reshape(len(left), *node.shape[1:])
 
 
-_lower = functools.lru_cache(maxsize=1024)(lambda shape: np.tri(*shape, -1, dtype=bool))
+@functools.lru_cache(maxsize=1024)
+def _lower(rows: int, columns: int) -> np.ndarray:
+    return np.tri(rows, columns, -1, dtype=bool)
 
 
 def _normalized(array: np.ndarray) -> tuple[np.ndarray, int]:
@@ -72,7 +74,7 @@ class _Frame:
         self.size = min(matrix.shape)
         self._reflections, self._blocks, _ = lapack.dgeqrt(min(self.size, _PANEL), matrix)
         top = self._reflections[: self.size]
-        self.triangle, self.exponent = _normalized(np.where(_lower(top.shape), 0.0, top))
+        self.triangle, self.exponent = _normalized(np.where(_lower(*top.shape), 0.0, top))
 
     def times(self, matrix: np.ndarray) -> np.ndarray:
         """Q times the matrix, as a node."""
@@ -113,7 +115,7 @@ def rounded(x: Net, max_rank: int | None, tolerance: float) -> Net:
     if not np.isfinite(frames[-1].triangle).all():
         return Net(x.tree, tuple(np.full_like(run, np.nan) for run in x.runs))
     kept = {len(frames) - 1: (frames[-1].triangle, np.ones(1))}
-    nodes = []
+    nodes: list[Any] = []
     for t, (a, b) in reversed(list(enumerate(links(x.tree)))):
         basis, weights = kept.pop(t)
         node = frames.pop().times(basis)

@@ -81,7 +81,7 @@ class _Problems:
     def _moved(self, rows: np.ndarray) -> np.ndarray:
         terms = zip(self.motion, self.whole.pairs, strict=True)
         squares = rows.reshape(-1, *self.shape)
-        return sum(c * a @ squares @ b.T for c, (a, b) in terms).reshape(rows.shape)
+        return np.reshape(sum(c * a @ squares @ b.T for c, (a, b) in terms), rows.shape)
 
     def squared_errors(self, active: np.ndarray, intensity: float) -> np.ndarray:
         """What each function would add, relative to the solution, where the factor is likely."""

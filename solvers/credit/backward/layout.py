@@ -43,7 +43,7 @@ class Layout:
         self.names = pool.names
         size = int(np.clip(pool.names // _LEAST_GROUPS, 1, _LARGEST_GROUP))
         self.groups = -(-pool.names // size)
-        sectors = pool.sectors or np.zeros(pool.names)
+        sectors = np.asarray(pool.sectors or np.zeros(pool.names))
         order = np.lexsort((np.asarray(pool.intensities).mean(axis=1), jumps, sectors))
         idle = self.groups * size - pool.names
         self.slots = np.append(order, [pool.names] * idle).astype(int).reshape(-1, size)

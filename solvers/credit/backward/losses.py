@@ -1,5 +1,6 @@
 """Functions of the pool's loss in HT form, by carrying partial losses along the tree."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -52,7 +53,7 @@ class PartialLosses:
             frames[a], frames[b] = _span(values), _span(values.swapaxes(0, 1))
             transfers.append(frames[b].T @ np.tensordot(frames[a].T, values, 1))
         leaves = [frame_at(k, losses) for k, losses in enumerate(self.states)]
-        top = np.eye(np.prod(shape)).reshape(-1, *shape)
+        top = np.eye(math.prod(shape)).reshape(-1, *shape)
         return layout.tensor(leaves + transfers[::-1], top)
 
 
@@ -71,6 +72,6 @@ def _interpolated(points: np.ndarray, rows: np.ndarray, losses: np.ndarray) -> n
 
 def _span(values: np.ndarray) -> np.ndarray:
     """An orthonormal basis for the functions of the first axis, which loses roundoff only."""
-    triangle = np.linalg.qr(values.reshape(len(values), -1).T, mode="r")
+    triangle = np.asarray(np.linalg.qr(values.reshape(len(values), -1).T, mode="r"))
     vectors, sizes, _ = svd(triangle.T, full_matrices=False, lapack_driver="gesvd")
     return vectors[:, : max(np.count_nonzero(sizes > _ROUNDOFF * sizes[0]), 1)]

@@ -101,7 +101,9 @@ class Stepper:
         report: Callable[[int], None],
     ) -> Path:
         """Each step may add its tolerance to the weighted norm of the error."""
-        tensors, norms, iterations, shortfall, slope = [start], [], [], 0.0, None
+        tensors, norms, shortfall = [start], [], 0.0
+        iterations: list[int] = []
+        slope: jt.HT | None = None
         for step, atol in zip(steps, tolerances, strict=True):
             report(len(iterations))
             roots, self._missed = step.weights.roots, 0.0

@@ -38,18 +38,19 @@ def value(
     problem = Problem(pool, contract, method, progress)
     mix, errors = _refined(problem)
     finest = mix[-1][1]
-    columns = sum(weight * run.columns for weight, run in mix)
+    columns = _combined(mix)
     result = RESULTS.successful if _excess(problem, columns, errors) <= 1 else RESULTS.too_coarse
     if _excess(problem, columns, _unconverged(problem, finest)) > 1:
         result = RESULTS.stalled
     if not np.isfinite(errors).all():
         result = RESULTS.not_finite
     columns += sum(weight * zero_with_slope(problem, run) for weight, run in mix)
-    values, errors = map(problem.payments.results, (columns, errors))
+    results: Callable[[Any], Any] = problem.payments.results
     details = _details(problem, finest)
     if isinstance(contract, CashCDO):
-        return Solution(values, result, cash_stats(values, errors, details))
-    return swap_solution(contract, values, errors, result, details)
+        values = results(columns)
+        return Solution(values, result, cash_stats(values, results(errors), details))
+    return swap_solution(contract, results(columns), results(errors), result, details)
 
 
 def _checked(pool: CreditPool, contract: Any) -> tuple[CreditPool, Any]:
@@ -72,6 +73,10 @@ def _checked(pool: CreditPool, contract: Any) -> tuple[CreditPool, Any]:
 
 def _in_double(leaf: Any) -> Any:
     return leaf.astype(float) if getattr(leaf, "dtype", None) == np.float32 else leaf
+
+
+def _combined(mix: list[tuple[float, Run]]) -> np.ndarray:
+    return np.sum([weight * run.columns for weight, run in mix], axis=0)
 
 
 def _excess(problem: Problem, columns: np.ndarray, errors: np.ndarray) -> float:
@@ -103,7 +108,7 @@ def _refined(problem: Problem) -> tuple[list[tuple[float, Run]], np.ndarray]:
         coarse, run = run, problem.solve(run.equation.space, run.functions, counts, tolerance)
         if wanted is None:
             mix = [(-lead, coarse), (1 + lead, run)]
-            previous, best = best, sum(weight * each.columns for weight, each in mix)
+            previous, best = best, _combined(mix)
             from_steps = np.abs(best - previous if doubling else run.columns - coarse.columns)
         elif wanted is counts:
             mix, from_steps = [(1.0, run)], np.abs(run.columns - coarse.columns)
