@@ -153,8 +153,8 @@ def planned(
             found, result = forward.measured(at(pool, fit.point), *terms)
             progress("fitting intensities", 0, 0)
             plan, fit = found.plan, solved(pool, on_plan(curve, found.plan), fit)
-        relative = [found.errors[k] / found.legs[k] for k in (0, 1)]
-        error = known(jnp.max(curve.spreads * sum(relative).T))
+        protection, annuity, _ = jax.tree.map(jnp.divide, found.errors, found.legs)
+        error = known(jnp.max(curve.spreads * (protection + annuity).T))
     else:
         fit = solved(pool, curve, fit)
     reached = verdict(known(jnp.abs(fit.misses).max()), _tolerance(fit), fit.steps >= _MOST_STEPS)

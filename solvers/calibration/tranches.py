@@ -71,7 +71,7 @@ class _Problem(NamedTuple):
         pool = self.placed(point)
         if self.curve is None:
             return pool
-        fit = intensities.solved(*known((pool, self.curve)), self.fit)
+        fit = intensities.solved(known(pool), known(self.curve), self.fit)
         return intensities.at(pool, intensities.with_derivative(pool, self.curve, known(fit)))
 
     def residuals(self, point: Array) -> Array:
@@ -124,7 +124,7 @@ def calibrate(
     most = check_count(
         "max_steps", (1000 if optimizer else 100) if max_steps is None else max_steps, 1
     )
-    steps, earlier = 0, None
+    steps, earlier = jnp.int32(0), None
     for attempt in range(_MOST_PLANS + 1):
         problem, sizes = problem.planned(point, method)
         if attempt and (attempt == _MOST_PLANS or (attempt > 1 and sizes == earlier)):
@@ -144,7 +144,7 @@ def calibrate(
     prices = valuation.value(pool, contract, method, silent)
     errors = _errors(prices.stats, quotes)
     on_bound = dict(zip(box, held, strict=True))
-    stats = TrancheFit(jnp.sqrt(jnp.mean(errors**2)), errors, prices, on_bound, jnp.asarray(steps))
+    stats = TrancheFit(jnp.sqrt(jnp.mean(errors**2)), errors, prices, on_bound, steps)
     return Solution(pool, _first_failure(result, prices.result), stats)
 
 

@@ -15,9 +15,9 @@ from .. import pricing
 from ..calibration import calibrate as calibration
 from ..files.calibration_spec import read_calibration_spec
 from ..files.results import calibration_report, price_report
-from ..files.spec import example_path, examples, read_spec
+from ..files.spec import example_path, examples, read_credit, read_spec
 from ..messages import naming
-from . import display, plots, surrogates
+from . import credit, display, plots, surrogates
 from .conventions import AsJson, Plot, Seed, SpecPath, not_converged, reporting_faults
 
 app = typer.Typer(
@@ -38,13 +38,15 @@ def price(
     plot: Plot = None,
     as_json: AsJson = False,
 ) -> None:
-    """Price an option, with a lower and an upper bound."""
+    """Price an option or the tranches of a credit pool, with an error estimate."""
     with reporting_faults() as stderr:
         if (spec_file is None) == (example is None):
             raise ValueError("give either a spec file or --example NAME, such as max-call.")
         path = spec_file or example_path(str(example))
         if plot is not None:
             plots.check_destination(plot)
+        if file := read_credit(path):
+            return credit.price(path, file, greeks, plot, as_json, stderr)
         spec = read_spec(path)
         start = time.perf_counter()
         with display.progress_bar(stderr) as progress, naming(path):
@@ -73,10 +75,12 @@ def price(
 
 @app.command()
 def calibrate(spec_file: SpecPath, plot: Plot = None, as_json: AsJson = False) -> None:
-    """Fit Heston's model to a volatility surface or an option chain."""
+    """Fit Heston's model to option quotes, or a credit pool to tranche quotes."""
     with reporting_faults() as stderr:
         if plot is not None:
             plots.check_destination(plot)
+        if file := read_credit(spec_file):
+            return credit.calibrate(spec_file, file, plot, as_json, stderr)
         spec = read_calibration_spec(spec_file)
         start = time.perf_counter()
         with display.progress_bar(stderr) as progress, naming(spec_file):

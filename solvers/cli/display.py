@@ -26,7 +26,7 @@ _BOUNDS = {
 def say(console: Console, kind: str, message: str) -> None:
     """Print an error or a warning. The message may quote a user's file, so it stays plain text."""
     label = (f"{kind}: ", "bold red" if kind == "error" else "yellow")
-    console.print(Text.assemble(label, _printable(message, keep="\n")), soft_wrap=True)
+    console.print(Text.assemble(label, printable(message, keep="\n")), soft_wrap=True)
 
 
 @contextlib.contextmanager
@@ -58,7 +58,7 @@ def print_price(console: Console, title: str, report: dict[str, Any]) -> None:
         return f"{value:.{digits}f}"
 
     low, high = map(money, report["interval"])
-    table = _table("", "value", *["stderr"] * ("lower" in report))
+    table = new_table("", "value", *["stderr"] * ("lower" in report))
     table.add_row("Price", money(report["price"]), style="bold")
     table.add_row(interval_name(report), f"{low} to {high}")
     for key, label in _BOUNDS.items():
@@ -71,7 +71,7 @@ def print_price(console: Console, title: str, report: dict[str, Any]) -> None:
     if "greeks" in report:
         _print_greeks(console, report)
     paths = ", ".join(f"{n:,} {stage}" for stage, n in report.get("paths", {}).items() if n)
-    _print_footer(console, f"Paths: {paths}" if paths else f"Method: {report['method']}", report)
+    print_footer(console, f"Paths: {paths}" if paths else f"Method: {report['method']}", report)
 
 
 def interval_name(report: dict[str, Any]) -> str:
@@ -79,7 +79,7 @@ def interval_name(report: dict[str, Any]) -> str:
 
 
 def print_surrogate(console: Console, title: str, report: dict[str, Any]) -> None:
-    table = _table("variable", "from", "to", "degree", "rank after")
+    table = new_table("variable", "from", "to", "degree", "rank after")
     rows = zip(report["box"].items(), report["degrees"], report["ranks"][1:], strict=True)
     for (name, ends), degree, rank in rows:
         table.add_row(Text(name), *(f"{x:g}" for x in (*ends, degree, rank)))
@@ -87,14 +87,14 @@ def print_surrogate(console: Console, title: str, report: dict[str, Any]) -> Non
     console.print(f"Largest error on fresh points: {report['max_error']:.2g}", style="bold")
     console.print(f"The pricer's own error: about {report['pricing_error']:.2g}")
     resumed = f", {report['resumed']:,} of them from disk" * bool(report["resumed"])
-    _print_footer(console, f"{report['samples']:,} samples by {report['method']}{resumed}", report)
+    print_footer(console, f"{report['samples']:,} samples by {report['method']}{resumed}", report)
 
 
 def print_values(console: Console, names: Sequence[str], points: Any, report: Any) -> None:
     """Plain columns, since a table of a million rows would take minutes to lay out."""
     names = names if len(names) <= _MOST_COLUMNS else ()
     widths = [max(len(name), 12) for name in (*names, "price")]
-    lines = [[*map(_printable, names), "price"]]
+    lines = [[*map(printable, names), "price"]]
     for point, price in zip(points[:, : len(names)].tolist(), report["prices"], strict=True):
         lines.append([f"{x:.8g}" for x in (*point, price)])
     console.file.writelines("  ".join(map(str.rjust, line, widths)) + "\n" for line in lines)
@@ -102,16 +102,20 @@ def print_values(console: Console, names: Sequence[str], points: Any, report: An
         console.print(f"Largest error when it was built: {report['max_error']:.2g}", style="dim")
 
 
-def print_calibration(console: Console, report: dict[str, Any]) -> None:
-    parameters = _table("parameter", "value", "")
+def parameter_table(report: dict[str, Any]) -> Table:
+    table = new_table("parameter", "value", "")
     for name, value in report["parameters"].items():
         note = "on its bound" * (name in report["on_bound"]) + "fixed" * (name in report["fixed"])
-        parameters.add_row(name, f"{value:.6g}", note)
-    expiries = _table("years", "quotes", "rate", "forward", "error in vol points")
+        table.add_row(name, f"{value:.6g}", note)
+    return table
+
+
+def print_calibration(console: Console, report: dict[str, Any]) -> None:
+    expiries = new_table("years", "quotes", "rate", "forward", "error in vol points")
     for each in report["expiries"]:
         cells = (f"{each['rate']:.2%}", f"{each['forward']:.6g}", f"{100 * each['rmse_vol']:.2f}")
         expiries.add_row(f"{each['maturity']:.3f}", str(len(each["strikes"])), *cells)
-    console.print(Text(calibration_title(report), "bold"), parameters, expiries)
+    console.print(Text(calibration_title(report), "bold"), parameter_table(report), expiries)
     console.print(f"Largest estimated error in the model's prices: {report['pricing_error']:.2g}")
     if report["inferred"]:
         console.print(f"From put-call parity: each {' and '.join(report['inferred'])}.")
@@ -119,7 +123,7 @@ def print_calibration(console: Console, report: dict[str, Any]) -> None:
         places = list(dict.fromkeys(lines))  # a line may hold a call and a put
         listed = ", ".join(map(str, places[:4])) + " ..." * (len(places) > 4)
         console.print(f"Left out: {len(lines)} {reason} (line {listed})", highlight=False)
-    _print_footer(console, f"{report['steps']} steps by {report['method']}", report)
+    print_footer(console, f"{report['steps']} steps by {report['method']}", report)
 
 
 def calibration_title(report: dict[str, Any]) -> str:
@@ -129,7 +133,7 @@ def calibration_title(report: dict[str, Any]) -> str:
     )
 
 
-def _print_footer(console: Console, work: str, report: dict[str, Any]) -> None:
+def print_footer(console: Console, work: str, report: dict[str, Any]) -> None:
     console.print(Text(f"{work}. {report['seconds']:.1f} s with compilation.", "dim"))
 
 
@@ -140,31 +144,31 @@ def _is_random(report: dict[str, Any]) -> bool:
 def _print_greeks(console: Console, report: dict[str, Any]) -> None:
     values, stderrs = report["greeks"], report["greeks_stderr"]
     per_asset = ["delta", "gamma", "vega"]
-    table = _table("asset", *per_asset)
+    table = new_table("asset", *per_asset)
     for i, asset in enumerate(report["assets"]):
-        cells = (_with_error(values[name][i], stderrs[name][i]) for name in per_asset)
-        table.add_row(Text(_printable(asset)), *cells)
+        cells = (with_error(values[name][i], stderrs[name][i]) for name in per_asset)
+        table.add_row(Text(printable(asset)), *cells)
     table.add_section()
-    table.add_row("rho", _with_error(values["rho"], stderrs["rho"]))
+    table.add_row("rho", with_error(values["rho"], stderrs["rho"]))
     if len(report["assets"]) > 1:
         total = f"{np.sum(values['correlation']):.4g}"
         if np.ndim(values["correlation"]) == 0:
-            total = _with_error(values["correlation"], stderrs["correlation"])
+            total = with_error(values["correlation"], stderrs["correlation"])
         table.add_row("all correlations", total)
     error = "one standard error" if _is_random(report) else "the estimated error"
     console.print(Text(f"Greeks per unit, \u00b1 {error}", "bold"), table)
 
 
-def _with_error(value: float, stderr: float) -> str:
+def with_error(value: float, stderr: float) -> str:
     return f"{value:.4g} \u00b1 {stderr:.2g}"
 
 
-def _table(first: str, *others: str) -> Table:
+def new_table(first: str, *others: str) -> Table:
     table = Table(first, box=box.SIMPLE_HEAD)
     for header in others:
         table.add_column(header, justify="right")
     return table
 
 
-def _printable(text: str, keep: str = "") -> str:
+def printable(text: str, keep: str = "") -> str:
     return "".join(c if c.isprintable() or c in keep else repr(c)[1:-1] for c in text)

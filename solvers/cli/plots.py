@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxtensor.atomic import write_atomically
 
+from .credit_display import label
 from .display import calibration_title, interval_name
 
 if TYPE_CHECKING:
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 _FORMATS = (".png", ".svg", ".pdf")
 _MOST_LABELS = 40
 _MOST_SMILES = 12
+_LEAST_CHANCE = 1e-6
 
 
 def check_destination(path: Path) -> None:
@@ -56,15 +58,52 @@ def draw_calibration(path: Path, report: dict[str, Any]) -> None:
     figure = Figure(figsize=(max(3 * columns, 8), 1 + 2.4 * rows), layout="constrained")
     for place, expiry in enumerate((report["expiries"][k] for k in chosen), 1):
         axes = figure.add_subplot(rows, columns, place, title=f"{expiry['maturity']:.3g} years")
-        for name, style, label in [("quoted_vol", ".", "quoted"), ("model_vol", "-", "Heston")]:
+        for name, style, legend in [("quoted_vol", ".", "quoted"), ("model_vol", "-", "Heston")]:
             style = style if len(expiry["strikes"]) > 1 else style.replace("-", "x")
-            axes.plot(expiry["strikes"], 100 * np.array(expiry[name]), style, label=label)
+            axes.plot(expiry["strikes"], 100 * np.array(expiry[name]), style, label=legend)
         axes.axvline(expiry["forward"], color="0.8", zorder=0, label="forward")
     figure.axes[0].legend()
     figure.suptitle(calibration_title(report))
     figure.supxlabel("strike")
     figure.supylabel("implied volatility, %")
     _write(figure, path)
+
+
+def draw_credit(path: Path, title: str, report: dict[str, Any]) -> None:
+    """Draw the loss distribution, where the method has one, beside the tranches' prices."""
+    from matplotlib.figure import Figure
+
+    figure, rows = Figure(figsize=(10, 4), layout="constrained"), report["tranches"]
+    figure.suptitle(title)
+    panels = figure.subplots(1, 1 + ("distribution" in report), squeeze=False)[0]
+    if "distribution" in report:
+        _draw_distribution(panels[0], report)
+    axes, labels = panels[-1], [label(row) for row in rows]
+    if "value" in rows[0]:
+        axes.bar(labels, [row["value"] for row in rows])
+        axes.set_ylabel("value")
+    else:
+        spreads = np.array([row["spread_bp"] for row in rows])
+        axes.plot(labels, spreads, "o", label="model")
+        if "residual_bp" in rows[0]:
+            axes.plot(labels, spreads - [row["residual_bp"] for row in rows], "kx", label="quoted")
+            axes.legend()
+        axes.set_yscale("symlog", linthresh=1)
+        axes.set_ylim(0, 2 * axes.get_ylim()[1])
+        axes.set_ylabel("par spread, bp")
+    _write(figure, path)
+
+
+def _draw_distribution(axes: "Axes", report: dict[str, Any]) -> None:
+    levels, chances = (np.array(each) for each in report["distribution"].values())
+    counted, shown = "n" in report["tranches"][0], chances > _LEAST_CHANCE
+    scale = 1 if counted else 100
+    axes.vlines(scale * levels[shown], _LEAST_CHANCE, chances[shown], linewidth=2)
+    for row in report["tranches"]:
+        if not counted and row["detach"] < levels[shown].max():
+            axes.axvline(scale * row["detach"], color="0.5", linestyle=":")
+    axes.set(yscale="log", ylim=(_LEAST_CHANCE, 1), ylabel="probability")
+    axes.set_xlabel("defaults by maturity" if counted else "loss at maturity, % of the pool")
 
 
 def _write(figure: "Figure", path: Path) -> None:

@@ -22,16 +22,16 @@ def short_rates(pool: CreditPool, grid: Schedule) -> Float[Array, " times"]:
 
 def hazards_to(intensities: Float[Array, "*names pieces"], grid: Schedule) -> Array:
     """The integral of the intensity up to each time, on a last axis."""
-    return _accumulated(intensities[..., grid.pieces], grid)
+    return accumulated(intensities[..., grid.pieces], grid)
 
 
-def _accumulated(rates: Array, grid: Schedule) -> Array:
+def accumulated(rates: Array, grid: Schedule) -> Array:
     sums = jnp.cumsum(rates * grid.lengths * grid.active, axis=-1)
     return jnp.concatenate([0 * sums[..., :1], sums], axis=-1)
 
 
 def discounted(plain: Float[Array, "times columns"], rates: Array, grid: Schedule) -> Curves:
-    present = plain * jnp.exp(-_accumulated((rates[1:] + rates[:-1]) / 2, grid))[:, None]
+    present = plain * jnp.exp(-accumulated((rates[1:] + rates[:-1]) / 2, grid))[:, None]
     return Curves(plain, present, present * rates[:, None])
 
 

@@ -72,7 +72,7 @@ def refined(
         total = excess(legs, known(found.errors), method.rtol)
         if not is_concrete(total) or not total > 1:
             break
-        shares = {name: excess(legs, part, method.rtol) for name, part in parts.items()}
+        shares = {name: float(excess(legs, part, method.rtol)) for name, part in parts.items()}
         free = [name for name in shares if name not in given and sizes[name] < ranges[name][1]]
         # What cannot be refined sets a floor, far below which the rest need not go.
         floor = max([1, *(shares[name] for name in shares if name not in free)]) / len(shares)

@@ -1,13 +1,14 @@
 """Time grids that hold every payment date, and the legs as integrals on them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from jaxtensor.linalg.dense import matmul
+from jaxtensor.tracing import array_module
 
 from ..market.tranches import payment_dates
 from .legs import Legs
@@ -29,8 +30,8 @@ class Schedule(NamedTuple):
     accrued: np.ndarray  # the integral's weights, times the time since the last payment
 
     @property
-    def times(self) -> np.ndarray:
-        return np.append(0, self.starts + self.lengths)
+    def times(self) -> Any:
+        return array_module(self).append(0, self.starts + self.lengths)
 
 
 class Curves(NamedTuple):

@@ -64,7 +64,7 @@ def checked(pool: Any, contract: Any, method: Any) -> Method:
         )
     if not isinstance(method, Method | None):
         raise TypeError(
-            f"method must be a ForwardEquation, a HierarchicalTucker or a Recursion, got {method!r}."
+            f"method must be a ForwardEquation, HierarchicalTucker or Recursion, got {method!r}."
         )
     needs = backward_only(pool) or ("a CashCDO" if isinstance(contract, CashCDO) else None)
     if pool.copula_correlation is not None:

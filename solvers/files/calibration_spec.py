@@ -11,7 +11,7 @@ from ..market.heston import Heston
 from ..messages import naming
 from ..reference import chains
 from .quotes import QuoteFile, read_quotes
-from .schema import SpecFile, validate
+from .schema import CalibrationSection, SpecFile, validate
 from .spec import heston, method_of, read_document
 
 _START = {"v0": 0.04, "kappa": 2.0, "theta": 0.04, "sigma": 0.5, "rho": -0.5}
@@ -31,17 +31,20 @@ class CalibrationSpec(NamedTuple):
 
 def read_calibration_spec(path: Path) -> CalibrationSpec:
     with naming(path):
-        file = validate(read_document(path))
+        file = validate(read_document(path), SpecFile)
         section = file.calibration
         market, found, method = quoted_market(file, path.parent)
         if section.surrogate is not None:
             method = read_surrogate(path.parent / Path(section.surrogate).expanduser())
-        options = section.model_dump(exclude={"surrogate"})
-        options["optimizer"] = _OPTIMIZERS[section.optimizer]()
         for name in section.fixed:
             if getattr(file.market, name, 0) is None:
                 raise ValueError(f"market.{name} is missing, and it is fixed.")
-    return CalibrationSpec(market, found, method, options)
+    return CalibrationSpec(market, found, method, search_options(section))
+
+
+def search_options(section: CalibrationSection) -> dict[str, Any]:
+    optimizer = _OPTIMIZERS[section.optimizer]()
+    return section.model_dump(exclude={"surrogate"}) | {"optimizer": optimizer}
 
 
 def quoted_market(file: SpecFile, folder: Path) -> tuple[Heston, QuoteFile, chains.Method]:

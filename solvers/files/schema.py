@@ -1,8 +1,9 @@
 """The keys and types of a spec file. The classes that they build check the values."""
 
 import datetime
+import functools
 import re
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeVar, get_args
 
 import pydantic
 from pydantic import BaseModel, ConfigDict, Field
@@ -26,11 +27,11 @@ PayoffName = Literal[
 ]
 
 
-class _Section(BaseModel):
+class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True)
 
 
-class _Counting(_Section):
+class Counting(Section):
     @pydantic.field_validator("*", mode="before")
     @classmethod
     def _whole(cls, value: Any) -> Any:
@@ -38,8 +39,8 @@ class _Counting(_Section):
         return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-class MarketSection(_Section):
-    model: Literal["black-scholes", "heston"] = "black-scholes"
+class MarketSection(Section):
+    model: Literal["black-scholes", "heston", "credit"] = "black-scholes"
     assets: int | None = Field(None, ge=1, le=MOST_ASSETS)
     spot: PerAsset = None
     volatility: PerAsset = None
@@ -57,7 +58,7 @@ class MarketSection(_Section):
     date: datetime.date | None = Field(None, description="a date without quotes, like 2025-06-30")
 
 
-class ContractSection(_Section):
+class ContractSection(Section):
     payoff: PayoffName
     strike: float
     maturity: float | datetime.date | str = Field(description="a number of years or a date")
@@ -68,7 +69,7 @@ class ContractSection(_Section):
     performance: bool = False
 
 
-class MethodSection(_Counting):
+class MethodSection(Counting):
     name: Literal["longstaff-schwartz", "fourier", "adi", "monte-carlo"] | None = None
     rtol: float | None = None
     training_paths: int | None = None
@@ -88,7 +89,7 @@ class MethodSection(_Counting):
     paths: int | None = None
 
 
-class QuotesSection(_Section):
+class QuotesSection(Section):
     file: str
     exercise: Literal["european", "american"] | None = None
     type: Literal["out-of-the-money", "put", "call"] | None = None
@@ -97,7 +98,7 @@ class QuotesSection(_Section):
     min_delta: float | None = None
 
 
-class SurrogateSection(_Counting):
+class SurrogateSection(Counting):
     fit: Literal["cross", "completion"] | None = None
     degree: int | str | list[int] | None = Field(
         default=None, description='"auto" or whole numbers'
@@ -109,7 +110,7 @@ class SurrogateSection(_Counting):
     probes: int | None = None
 
 
-class CalibrationSection(_Counting):
+class CalibrationSection(Counting):
     optimizer: Literal["levenberg-marquardt", "lbfgs", "adam"] = "levenberg-marquardt"
     bounds: dict[str, list[float]] = Field(default={}, description="a table of [lower, upper]")
     fixed: list[str] = Field(default=[], description="a list of names in quotes")
@@ -118,7 +119,7 @@ class CalibrationSection(_Counting):
     max_steps: int | None = None
 
 
-class SpecFile(_Section):
+class SpecFile(Section):
     market: MarketSection
     contract: ContractSection | None = None
     method: MethodSection = MethodSection()
@@ -128,41 +129,45 @@ class SpecFile(_Section):
     calibration: CalibrationSection = CalibrationSection()
 
 
-_SECTIONS: dict[str, type[_Section]] = {
-    "market": MarketSection,
-    "contract": ContractSection,
-    "method": MethodSection,
-    "surrogate": SurrogateSection,
-    "quotes": QuotesSection,
-    "calibration": CalibrationSection,
-}
+File = TypeVar("File", bound=Section)
 
 
-def validate(document: dict[str, Any]) -> SpecFile:
+def validate(document: dict[str, Any], kind: type[File]) -> File:
     """The typed spec, or a ValueError with one line for each faulty key."""
     try:
-        return SpecFile.model_validate(document)
+        return kind.model_validate(document)
     except pydantic.ValidationError as error:
         # A misspelt key is also a missing one; the spelling is the cause, so it comes first.
         faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-        lines = dict.fromkeys(_explain(fault, document) for fault in faults)
+        lines = dict.fromkeys(_explain(fault, document, _sections(kind)) for fault in faults)
         raise ValueError("\n".join(lines)) from None
 
 
-def _explain(fault: Any, document: dict[str, Any]) -> str:
-    *sections, key = fault["loc"][:2]
-    model: Any = _SECTIONS[sections[0]] if sections else SpecFile
-    place = ".".join([*sections, key])
+def _sections(kind: type[Section], path: tuple[str, ...] = ()) -> dict[tuple[str, ...], Any]:
+    found: dict[tuple[str, ...], Any] = {path: kind}
+    for name, field in kind.model_fields.items():
+        for each in (field.annotation, *get_args(field.annotation)):
+            if isinstance(each, type) and issubclass(each, Section):
+                found |= _sections(each, (*path, name))
+    return found
+
+
+def _explain(fault: Any, document: Any, sections: dict[tuple[str, ...], Any]) -> str:
+    depth = max(k for k in range(len(fault["loc"])) if fault["loc"][:k] in sections)
+    path = fault["loc"][: depth + 1]
+    model, key, place = sections[path[:-1]], path[-1], ".".join(path)
     if fault["type"] == "extra_forbidden":
-        for name, section in _SECTIONS.items():
-            if key in section.model_fields:
-                return f"{place} belongs under [{name}]."
+        for home, section in sections.items():
+            if home and key in section.model_fields:
+                return f"{place} belongs under [{'.'.join(home)}]."
+        if model is MarketSection and key in ("names", "intensity", "spreads", "recovery"):
+            return f'{place} needs model = "credit".'
         return f"unknown key {place}.{suggestion(key, model.model_fields)}"
     if fault["type"] == "missing":
-        return f"{place} is missing." if sections else f"the [{key}] section is missing."
-    if not sections:
-        return f"{key} must be a section, [{key}]."
-    field, given = model.model_fields[key], document[sections[0]][key]
+        return f"{place} is missing." if depth else f"the [{key}] section is missing."
+    if not depth or path in sections:
+        return f"{place} must be a section, [{place}]."
+    field, given = model.model_fields[key], functools.reduce(dict.get, path, document)
     if fault["type"] == "literal_error":
         choices = re.findall("'(.+?)'", fault["ctx"]["expected"])
         return f"{place} cannot be {given!r}.{suggestion(str(given), choices)}"

@@ -13,6 +13,9 @@ import numpy as np
 
 from .. import pricing
 from ..bermudan.method import LongstaffSchwartz
+from ..credit.backward.method import HierarchicalTucker
+from ..credit.copula import Recursion
+from ..credit.forward.method import ForwardEquation
 from ..market import payoffs
 from ..market.black_scholes import BlackScholes
 from ..market.heston import PARAMETERS, Heston
@@ -22,6 +25,7 @@ from ..reference.adi import ADI
 from ..reference.basket import MonteCarlo
 from ..reference.fourier import Fourier
 from ..reference.method import Market
+from .credit_schema import CreditFile, CreditMethodSection, is_credit
 from .prices import read_prices
 from .schema import MOST_ASSETS, ContractSection, MarketSection, MethodSection, SpecFile, validate
 from .tables import read_text
@@ -31,6 +35,9 @@ _METHODS: dict[str, Any] = {
     "fourier": Fourier,
     "adi": ADI,
     "monte-carlo": MonteCarlo,
+    "forward-equation": ForwardEquation,
+    "hierarchical-tucker": HierarchicalTucker,
+    "recursion": Recursion,
 }
 _EXAMPLES = Path(__file__).with_name("examples")
 _DAYS_A_YEAR = 365
@@ -61,7 +68,14 @@ def example_path(name: str) -> Path:
 def read_spec(path: Path) -> Spec:
     """Read and check a spec. Every fault is a ValueError that names the file and the key."""
     with naming(path):
-        return spec_of(validate(read_document(path)), path.parent, pricing.default_method)
+        return spec_of(validate(read_document(path), SpecFile), path.parent, pricing.default_method)
+
+
+def read_credit(path: Path) -> CreditFile | None:
+    """The typed spec if its model is "credit", which has keys of its own."""
+    with naming(path):
+        document = read_document(path)
+        return validate(document, CreditFile) if is_credit(document) else None
 
 
 def read_document(path: Path) -> dict[str, Any]:
@@ -93,7 +107,7 @@ def spec_of(file: SpecFile, folder: Path, preferred: Callable[[Market, Option], 
     return Spec(market, option, method, assets, title)
 
 
-def method_of(section: MethodSection, usual: Sequence[Any]) -> Any:
+def method_of(section: MethodSection | CreditMethodSection, usual: Sequence[Any]) -> Any:
     """The named method, or else the first usual one that has these settings."""
     settings = section.model_dump(exclude={"name"}, exclude_none=True)
     if section.name is not None:

@@ -43,7 +43,7 @@ def read_surrogate_spec(path: Path, key: PRNGKeyArray) -> SurrogateSpec:
     with naming(path):
         document = read_document(path)
         vary = _box(document.get("vary"))
-        file = validate(_filled(document, vary))
+        file = validate(_filled(document, vary), SpecFile)
         options = file.surrogate.model_dump(exclude_none=True)
         if file.contract is None and file.quotes is not None:
             return _for_quotes(file, path.parent, vary, key, options)

@@ -1,7 +1,7 @@
 """A few functions of the default state for each count, and the generator projected on them."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -88,9 +88,7 @@ def _scenarios(chain: Chain, jumps: Array, level: Array, count: int) -> tuple[Ar
     # Stressed paths reach the counts that true ones seldom do.
     stress = level * np.exp(0.3 + 0.9 * rng.normal(size=count))
 
-    def stage(
-        state: tuple[Array, ...], inputs: tuple[Array, ...]
-    ) -> tuple[tuple[Array, ...], None]:
+    def stage(state: Any, inputs: Any) -> tuple[Any, None]:
         (hazards, defaulted, defaults), (k, shocks) = state, inputs
         spent = jnp.clip(
             (k + np.c_[0:2][..., None]) * lengths - (ends - chain.spans)[:, None],
@@ -115,7 +113,7 @@ def _scenarios(chain: Chain, jumps: Array, level: Array, count: int) -> tuple[Ar
     (hazards, defaulted, defaults), _ = lax.scan(stage, start, (jnp.arange(_STAGES), shocks))
     # Prices depend on which losses are large, so their derivatives need that direction too.
     sizes = jumps / (jumps.mean() + 1e-30) - 1
-    tilt = jnp.outer(sizes, 0.3 * rng.normal(size=count) / jnp.sqrt(1 + defaults.sum(axis=0)))
+    tilt = sizes[:, None] * 0.3 * rng.normal(size=count) / jnp.sqrt(1 + defaults.sum(axis=0))
     plain = jnp.sum(matmul(chain.intensities, chain.spans)) + 1e-30
     log_odds = jnp.log(_floored(defaulted)) + jnp.minimum(hazards, 15) + jnp.clip(tilt, -2, 2)
     clock = jnp.minimum(jnp.median(hazards.sum(axis=0)), len(jumps)) / plain

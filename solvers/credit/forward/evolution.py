@@ -26,8 +26,9 @@ _POWERS = np.linalg.solve(
 @jax.jit
 def evolved(
     generator: Generator, economy: Economy, grid: Schedule
-) -> Float[Array, "3 times counts rank"]:
-    """The coefficients of the distribution: plain, discounted, and that times the short rate."""
+) -> Float[Array, "4 times counts rank"]:
+    """The coefficients of the distribution: plain, discounted, and that times the short rate and
+    times the factor's multiplier."""
     copies = 1 if economy.middle_rates is None else 2
 
     def advance(state: Array, inputs: Any) -> Array:
@@ -37,27 +38,29 @@ def evolved(
         state = state if rates is None else state.at[:, 1].multiply(jnp.exp(-length * rates))
         return state if moves is None else matmul(state, moves[1])
 
-    def observed(state: Array, rates: Array) -> Array:
+    def observed(state: Array, weights: Array) -> Array:
         total = state.sum(axis=-1)
-        return jnp.stack([total[:, 0], total[:, -1], matmul(state[:, -1], rates)])
+        return jnp.stack(
+            [total[:, 0], total[:, -1], *jnp.moveaxis(matmul(state[:, -1], weights), -1, 0)]
+        )
 
     @jax.checkpoint
     def step(state: Array, inputs: Any) -> tuple[Array, Array]:
-        active, rates, rest = inputs
+        active, weights, rest = inputs
         state = lax.cond(active, advance, lambda state, _: state, state, rest)
-        return state, observed(state, rates)
+        return state, observed(state, weights)
 
     counts, rank, _ = generator.gram.shape
     nodes = len(economy.start)
     rates = jnp.broadcast_to(economy.rates, (len(grid.active) + 1, nodes))
     start = jnp.zeros((counts, copies, rank, nodes)).at[0, :, 0].set(economy.start)
+    weights = jnp.stack([rates, economy.end_multipliers], axis=-1)
     inputs = (grid.lengths, grid.pieces, *economy[1:4])
-    later = lax.scan(step, start, (grid.active, rates[1:], inputs))[1]
-    found = jnp.concatenate([observed(start, rates[0])[None], later]).swapaxes(0, 1)
+    later = lax.scan(step, start, (grid.active, weights[1:], inputs))[1]
+    found = jnp.concatenate([observed(start, weights[0])[None], later]).swapaxes(0, 1)
     if copies == 2:
         return found
-    times = jnp.append(0, grid.starts + grid.lengths)
-    return found.at[1:].multiply(jnp.exp(-rates[:, 0] * times)[:, None, None])
+    return found.at[1:].multiply(jnp.exp(-rates[:, 0] * grid.times)[:, None, None])
 
 
 def _defaults(generator: Generator, piece: Array, clocks: Array, state: Array) -> Array:
@@ -86,7 +89,7 @@ def _defaults(generator: Generator, piece: Array, clocks: Array, state: Array) -
 
 @jax.custom_jvp
 def _inverse(matrices: Float[Array, "counts rank rank nodes"]) -> Array:
-    """Gauss-Jordan elimination on all at once. They are positive definite, so it needs no pivots."""
+    """Gauss-Jordan elimination on all at once. Positive definite matrices need no pivots."""
     index = jnp.arange(matrices.shape[1])
 
     def eliminate(k: Array, a: Array) -> Array:

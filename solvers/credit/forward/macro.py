@@ -31,6 +31,7 @@ class Economy(NamedTuple):
     multipliers: Float[Array, "steps nodes"]
     middle_rates: Float[Array, "steps nodes"] | None  # where discounting is part of the solve
     rates: Float[Array, "times nodes"]
+    end_multipliers: Float[Array, "times nodes"]
 
 
 class _Rule(NamedTuple):
@@ -42,20 +43,19 @@ class _Rule(NamedTuple):
 def economy(pool: CreditPool, grid: Schedule, nodes: int, size: int) -> Economy:
     """With `nodes` for each variable, padded to `size`."""
     middles = grid.starts + grid.lengths / 2
+    multipliers: Any
     if pool.factor is None:
         start, moves = jnp.ones(1), None
-        y, multipliers = np.zeros((len(middles), 2, 1, 0)), jnp.ones((len(middles), 1))
-        origin = np.zeros((1, 1, 0))
+        y, multipliers = np.zeros((2 * len(middles) + 1, 1, 0)), np.ones((2 * len(middles) + 1, 1))
     else:
         start, moves, y, multipliers = _paths(pool.factor, grid, _rule(nodes, size))
-        known = lax.stop_gradient(multipliers).min()
-        require("the factor's multiplier", known, "zero or positive", lambda x: x >= 0)
-        origin = jnp.broadcast_to(pool.factor.origin, (1, *y.shape[2:]))  # type: ignore[assignment]
-    if not callable(pool.rate):
-        return Economy(start, moves, multipliers, None, jnp.full((1, 1), pool.rate))
-    rates = jax.vmap(jax.vmap(pool.rate_at, (None, 0)))
-    ends = rates(grid.times, jnp.concatenate([origin, y[:, 1]]))
-    return Economy(start, moves, multipliers, rates(middles, y[:, 0]), ends)
+        least = lax.stop_gradient(multipliers).min()
+        require("the factor's multiplier", least, "zero or positive", lambda x: x >= 0)
+    middle_rates, rates = None, pool.rate.reshape(1, 1) if not callable(pool.rate) else None
+    if rates is None:
+        rate_at: Any = jax.vmap(jax.vmap(pool.rate_at, (None, 0)))
+        middle_rates, rates = rate_at(middles, y[1::2]), rate_at(grid.times, y[::2])
+    return Economy(start, moves, multipliers[1::2], middle_rates, rates, multipliers[::2])
 
 
 @functools.cache
@@ -74,10 +74,11 @@ def _hermite(x: Any, size: int) -> list[Any]:
 
 
 @jax.jit
-def _paths(factor: Factor, grid: Schedule, rule: _Rule) -> tuple[Array, ...]:
+def _paths(factor: Factor, grid: Schedule, rule: _Rule) -> tuple[Any, ...]:
+    """The weights and the moves; and at each half step, the nodes and their multipliers."""
     count = factor.variables
     z = jnp.stack(jnp.meshgrid(*[rule.points] * count, indexing="ij"), -1).reshape(-1, count)
-    weights = functools.reduce(jnp.kron, [rule.weights] * count)
+    weights = jnp.kron(rule.weights, rule.weights) if count == 2 else rule.weights
     reversion = jnp.broadcast_to(factor.reversion, count)
 
     @jax.checkpoint
@@ -100,9 +101,10 @@ def _paths(factor: Factor, grid: Schedule, rule: _Rule) -> tuple[Array, ...]:
 
     begins = jnp.stack([grid.starts, grid.starts + grid.lengths / 2], 1).ravel()
     start = (factor.origin, jnp.zeros((count, count)))
-    found = lax.scan(half, start, (begins, jnp.repeat(grid.lengths / 2, 2)))[1]
-    moves, y = (x.reshape(-1, 2, *x.shape[1:]) for x in found)
-    return weights, moves, y, jnp.minimum(jax.vmap(jax.vmap(factor.multiplier))(y[:, 0]), _LARGEST)
+    moves, y = lax.scan(half, start, (begins, jnp.repeat(grid.lengths / 2, 2)))[1]
+    y = jnp.concatenate([jnp.broadcast_to(factor.origin, (1, *z.shape)), y])
+    multipliers = jnp.minimum(jax.vmap(jax.vmap(factor.multiplier))(y), _LARGEST)
+    return weights, moves.reshape(-1, 2, *moves.shape[1:]), y, multipliers
 
 
 def _polynomials(x: Array, coefficients: Any) -> Array:

@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxtensor import RESULTS
 from jaxtensor.formats import graded
-from jaxtensor.linalg.dense import einsum
 from jaxtensor.tracing import is_eager, known
 
 from ...market.estimates import Progress
@@ -17,7 +16,7 @@ from ...market.pool import CreditPool
 from .. import lattice
 from ..legs import Legs, NameSwaps, Target
 from ..refinement import AbstractRefining, Details, Measured, Sizes, distance, extrapolated, refined
-from ..schedule import Curves, Schedule, legs_of, schedule
+from ..schedule import Schedule, schedule
 from . import basis as bases
 from . import observables
 from .evolution import evolved
@@ -56,14 +55,14 @@ class Plan(eqx.Module):
         """The legs, and the distribution at maturity."""
         chain = bases.chain_of(pool, self.maturity)
         generator = bases.generator(chain, self.basis)
-        columns, moments = observables.columns(pool, target, chain, self.basis, self.lattice)
+        columns = observables.columns(pool, target, chain, self.basis, self.lattice)
 
         reads = (
-            _read(_solved(pool, generator, grid, self.nodes, self.nodes), columns, grid)
+            observables.read(_solved(pool, generator, grid, self.nodes, self.nodes), columns, grid)
             for grid in self.grids[:2]
         )
         legs, final, _ = extrapolated(*reads)
-        return legs, observables.distribution(final, moments, self.lattice)
+        return legs, observables.distribution(final, columns.moments, self.lattice)
 
 
 def measured(
@@ -95,10 +94,13 @@ def measured(
         points, fewer = (
             observables.lattice_of(pool, target, size) for size in (bins, bins // 2 + 1)
         )
-        columns, moments = observables.columns(pool, target, chain, basis, points)
+        columns = observables.columns(pool, target, chain, basis, points)
         generator = bases.generator(chain, basis)
         solutions = [_solved(pool, generator, grid, nodes, nodes) for grid in grids]
-        reads = [_read(each, columns, grid) for each, grid in zip(solutions, grids, strict=True)]
+        reads = [
+            observables.read(each, columns, grid)
+            for each, grid in zip(solutions, grids, strict=True)
+        ]
         legs, final, _ = extrapolated(*reads[:2])
         lost = jnp.abs(1 - reads[0][2])
         parts = {
@@ -106,8 +108,8 @@ def measured(
             "counts": jax.tree.map(lambda leg: jnp.full_like(leg, lost), legs),
         }
 
-        def compared(solution: Array, columns: Array) -> Legs:
-            return distance(reads[1][0], _read(solution, columns, grids[1])[0])
+        def compared(solution: Array, columns: observables.Columns) -> Legs:
+            return distance(reads[1][0], observables.read(solution, columns, grids[1])[0])
 
         if variables:
             coarse = _solved(pool, generator, grids[1], max(3 * nodes // 4, 1), nodes)
@@ -115,15 +117,13 @@ def measured(
         if not observables.are_alike(pool):
             low = basis._replace(cores=graded.truncated(basis.cores, max(2 * rank // 3, 1)))
             coarse = _solved(pool, bases.generator(chain, low), grids[1], nodes, nodes)
-            parts["rank"] = compared(
-                coarse, observables.columns(pool, target, chain, low, points)[0]
-            )
+            parts["rank"] = compared(coarse, observables.columns(pool, target, chain, low, points))
         if points is not None and not points.exact:
             parts["bins"] = compared(
-                solutions[1], observables.columns(pool, target, chain, basis, fewer)[0]
+                solutions[1], observables.columns(pool, target, chain, basis, fewer)
             )
         details = Details(
-            observables.distribution(final, moments, points),
+            observables.distribution(final, columns.moments, points),
             lost,
             {name: sizes[name] for name in parts},
         )
@@ -147,11 +147,3 @@ def _solved(
     pool: CreditPool, generator: bases.Generator, grid: Schedule, nodes: int, size: int
 ) -> Array:
     return evolved(generator, economy(pool, grid, nodes, size), grid)
-
-
-@jax.jit
-def _read(solution: Array, columns: Array, grid: Schedule) -> tuple[Legs, Array, Array]:
-    """The legs, and at the last maturity the coefficients and their total probability."""
-    curves = Curves(*einsum("ctma,maf->ctf", solution, columns))
-    final = einsum("t,tma->ma", grid.at_maturity[-1], solution[0])
-    return legs_of(curves, grid), final, jnp.sum(final * columns[..., -1])

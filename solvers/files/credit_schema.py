@@ -1,0 +1,84 @@
+"""The keys and types of a spec with model = "credit"."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from .schema import CalibrationSection, Counting, PerAsset, Section, SurrogateSection
+
+Numbers = Annotated[list[float] | None, Field(description="a list of numbers")]
+Nested = Annotated[
+    float | list[float] | list[list[float]] | None,
+    Field(description="a number, a list of numbers or a list of such lists"),
+]
+
+
+class FactorSection(Section):
+    volatility: float | list[float] = Field(description="a number or a list of numbers")
+    loading: PerAsset = None
+    drift: PerAsset = None
+    reversion: PerAsset = None
+    start: PerAsset = None
+    correlation: float | None = None
+    knock_out: Nested = None
+
+
+class PoolSection(Section):
+    model: Literal["credit"]
+    rate: float | None = None
+    names: int | None = None
+    notional: PerAsset = None
+    intensity: Nested = None
+    times: Numbers = None
+    spreads: str | None = Field(default=None, description="a file's name in quotes")
+    tenors: Numbers = None
+    tickers: list[str] | None = Field(default=None, description="a list of names in quotes")
+    recovery: PerAsset = None
+    contagion: Nested = None
+    sectors: list[str] | list[int] | None = Field(default=None, description="a list of labels")
+    copula_correlation: float | None = None
+    factor: FactorSection | None = None
+
+
+class TranchedSection(Section):
+    payoff: Literal["tranches", "nth-to-default", "cash-cdo"]
+    maturity: float = Field(description="a number of years")
+    points: Nested = None
+    n: int | list[int] | None = Field(default=None, description="a whole number or a list of them")
+    payments_per_year: int | None = None
+    running_bp: PerAsset = None
+    coupon: PerAsset = None
+    final: PerAsset = None
+
+
+class CreditMethodSection(Counting):
+    name: Literal["forward-equation", "hierarchical-tucker", "recursion"] | None = None
+    rtol: float | None = None
+    rank: int | None = None
+    steps: int | None = None
+    nodes: int | None = None
+    bins: int | None = None
+    theta: float | None = None
+    level: int | None = None
+    max_rank: int | None = None
+    preconditioner: str | None = None
+
+
+class TrancheQuotesSection(Section):
+    file: str
+    payments_per_year: int = 4
+
+
+class CreditFile(Section):
+    market: PoolSection
+    contract: TranchedSection | None = None
+    method: CreditMethodSection = CreditMethodSection()
+    vary: dict[str, Any] | None = None
+    surrogate: SurrogateSection = SurrogateSection()
+    quotes: TrancheQuotesSection | None = None
+    calibration: CalibrationSection = CalibrationSection()
+
+
+def is_credit(document: dict[str, Any]) -> bool:
+    market = document.get("market")
+    return isinstance(market, dict) and market.get("model") == "credit"

@@ -1,0 +1,144 @@
+"""From a credit spec to the arguments of `price` and of `calibrate`."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..calibration.intensities import UnreachableSpread
+from ..credit import valuation
+from ..market.factor import Factor
+from ..market.pool import CreditPool
+from ..market.tranche_quotes import TrancheQuotes
+from ..market.tranches import AbstractTranched, CashCDO, NthToDefault, Tranches
+from ..messages import naming
+from .calibration_spec import search_options
+from .credit_schema import CreditFile, PoolSection, TranchedSection
+from .credit_tables import BASIS_POINT, SpreadFile, read_spreads, read_tranche_quotes
+from .spec import method_of
+
+# Each contract, the keys that it needs, and the others that it takes.
+_CONTRACTS: dict[str, tuple[Any, set[str], set[str]]] = {
+    "tranches": (Tranches, {"points"}, {"payments_per_year", "running_bp"}),
+    "nth-to-default": (NthToDefault, {"n"}, {"payments_per_year", "running_bp"}),
+    "cash-cdo": (CashCDO, {"points", "coupon"}, {"final"}),
+}
+_DEPENDENCE = {"contagion", "copula_correlation", "factor"}
+
+
+class CreditSpec(NamedTuple):
+    """With `spreads`, the pool's intensities are still to be fitted to them."""
+
+    pool: CreditPool
+    contract: AbstractTranched
+    method: valuation.Method
+    names: list[str]
+    spreads: SpreadFile | None
+
+    @contextlib.contextmanager
+    def naming_names(self) -> Iterator[None]:
+        try:
+            yield
+        except UnreachableSpread as error:
+            raise ValueError(f"{self.names[error.name]}: {error.cause}") from None
+
+
+def credit_spec(file: CreditFile, folder: Path) -> CreditSpec:
+    if file.contract is None:
+        raise ValueError("the [contract] section is missing.")
+    with naming("[contract]"):
+        contract = _contract(file.contract)
+    return _spec(file, file.market, contract, folder)
+
+
+def quoted_pool(file: CreditFile, folder: Path) -> tuple[CreditSpec, TrancheQuotes, dict[str, Any]]:
+    """The start, the quotes, and the options of the search."""
+    if file.quotes is None:
+        raise ValueError("the [quotes] section is missing.")
+    if file.calibration.surrogate is not None:
+        raise ValueError("calibration.surrogate is for Heston's model.")
+    path = folder / Path(file.quotes.file).expanduser()
+    found, options = read_tranche_quotes(path), search_options(file.calibration)
+    terms, per_year = found.terms, file.quotes.payments_per_year
+    if file.contract is not None:
+        terms = {"maturity": file.contract.maturity} | terms
+        per_year = file.contract.payments_per_year or per_year
+    if "maturity" not in terms:
+        raise ValueError(f"{path}: has no maturity column, and there is no [contract] with one.")
+    with naming(path):
+        contract = Tranches(found.points, terms["maturity"], per_year, running=found.running)
+    given = file.market.model_dump(exclude_none=True)
+    start: dict[str, Any] = {}
+    if not _DEPENDENCE & set(given):
+        start = {"contagion": 0.1, "factor": {"volatility": 0.5}}
+    start |= {key: terms[key] for key in ("rate", "recovery") if key in terms}
+    kept = "intensity" in options["fixed"] or isinstance(given.get("intensity"), list)
+    options["fixed"] = [name for name in options["fixed"] if name != "intensity"]
+    index = None if kept or "spreads" in given else terms.get("index")
+    if index is not None:
+        start["intensity"] = index
+    if "spreads" in given:
+        start.pop("recovery", None)
+    spec = _spec(file, PoolSection(**start | given), contract, folder)
+    spreads: Any = index if spec.spreads is None else spec.spreads.spreads
+    tenors = None if spec.spreads is None else spec.spreads.tenors
+    return spec, TrancheQuotes(contract, found.upfront, spreads=spreads, tenors=tenors), options
+
+
+def _spec(
+    file: CreditFile, section: PoolSection, contract: AbstractTranched, folder: Path
+) -> CreditSpec:
+    if section.rate is None:
+        raise ValueError("market.rate is missing.")
+    with naming("[market]"):
+        pool, names, spreads = _pool(section, contract.maturity, folder)
+    with naming("[contract]"):
+        contract.check(pool)
+    with naming("[method]"):
+        method = method_of(file.method, [valuation.checked(pool, contract, None)])
+        valuation.checked(pool, contract, method)
+    return CreditSpec(pool, contract, method, names, spreads)
+
+
+def _pool(
+    section: PoolSection, maturity: float, folder: Path
+) -> tuple[CreditPool, list[str], SpreadFile | None]:
+    apart = {"model", "spreads", "tenors", "tickers"}
+    values: dict[str, Any] = section.model_dump(exclude=apart, exclude_none=True)
+    if "factor" in values:
+        with naming("factor"):
+            values["factor"] = Factor(**values["factor"])
+    names, spreads = section.tickers, None
+    if (section.spreads is None) == (section.intensity is None):
+        raise ValueError("give either intensity or a file of spreads.")
+    if section.spreads is not None:
+        if section.times is not None:
+            raise ValueError("times goes with intensity. For spreads, give tenors.")
+        path = folder / Path(section.spreads).expanduser()
+        spreads = read_spreads(path, maturity, section.tenors, names)
+        if (last := max(spreads.tenors)) < maturity:
+            message = f"The spreads end at {last:g} years. The last intensity goes on to maturity."
+            warnings.warn(message, stacklevel=2)
+        names, values = spreads.tickers, spreads.terms | values | {"intensity": 0.0}
+    elif section.tenors is not None:
+        raise ValueError("tenors needs a file of spreads.")
+    if names is not None and values.setdefault("names", len(names)) != len(names):
+        source = "the file of spreads" if spreads and not section.tickers else "tickers"
+        raise ValueError(f"names is {section.names}, but {source} has {len(names)}.")
+    pool = CreditPool(**values)
+    return pool, names or [f"N{k + 1}" for k in range(pool.names)], spreads
+
+
+def _contract(section: TranchedSection) -> AbstractTranched:
+    kind, needed, optional = _CONTRACTS[section.payoff]
+    terms = section.model_dump(exclude={"payoff"}, exclude_none=True)
+    if strange := set(terms) - needed - optional - {"maturity"}:
+        raise ValueError(f"{min(strange)} does not apply to {section.payoff}.")
+    if missing := needed - set(terms):
+        raise ValueError(f"{min(missing)} is missing.")
+    if "running_bp" in terms:
+        terms["running"] = np.multiply(terms.pop("running_bp"), BASIS_POINT)
+    return kind(**terms)
