@@ -106,7 +106,8 @@ class AbstractKrylov(AbstractLinearSolver):
             if system.eager:
                 # Noise in a residual has full rank, and the solution cannot use it.
                 room = (max(x.ranks + rhs.ranks) + _SPARE_RANK) * (1 + int(idle))
-                inner = inner._replace(max_rank=min(self.max_rank or bucket(room), bucket(room)))
+                room = room if suits(rhs._net) else bucket(room)  # nothing compiles for those
+                inner = inner._replace(max_rank=min(self.max_rank or room, room))
             residual = inner.truncate((rhs - matrix @ x) / error)
             correction, taken = self._cycle(inner, residual, self.max_steps - steps)
             new = system.iterate(x + correction * error, error * inner.goal / 3.0**idle)
@@ -198,6 +199,8 @@ class BiCGStab(AbstractKrylov):
             pivot = dot(rhs, v)
             alpha = _ratio(dot(rhs, r), pivot)
             s = system.truncate(r - v * alpha)
+            if system.eager and norm(s) <= system.goal:
+                return system.iterate(x + y * alpha), s, p
             z = system.precondition(s)
             t = system.apply(z)
             omega = _ratio(dot(t, s), dot(t, t))

@@ -28,7 +28,7 @@ def index_sets(
     domain: np.ndarray,
     spread: Spread,
     intensity: float,
-    profiles: Sequence[Callable[[Any], Any]],
+    profiles: Sequence[tuple[Callable[[Any], Any], str]],
     rtol: float,
 ) -> Iterator[FactorSpace]:
     """Ever larger spaces, from the first whose estimated error is `rtol` up to the limits."""
@@ -59,8 +59,8 @@ class _Problems:
         self.whole, self.maturity = whole, spread.times[-1]
         self.shape = tuple(len(axis.values) for axis in whole.axes)
         self.motion = np.mean([known(motion(factor, t)) for t in spread.times[4::8]], axis=0)
-        self.loading = np.asarray(known(whole.sampled(factor.multiplier)))
-        payments = [1.0, *(np.asarray(known(whole.sampled(each))) for each in profiles)]
+        self.loading = np.asarray(known(whole.sampled(factor.multiplier, "loading")))
+        payments = [1.0, *(np.asarray(known(whole.sampled(*each))) for each in profiles)]
         self.loads = np.stack([whole.load(each) for each in payments])
         density = np.ones((1, 1))
         for k, axis in enumerate(whole.axes[: len(whole.domain)]):

@@ -21,7 +21,7 @@ class Details:
     Attributes:
         times: The ends of the steps, from today to maturity.
         ranks: The largest rank of the solution at each time.
-        iterations: Of BiCGStab, in each step.
+        iterations: Of the linear solver, in each step.
         basis_size: How many wavelets stand for the factor.
         domain: A row (lower, upper) for each variable of the factor.
         lost_mass: How far the probabilities' sum is from what it should be.

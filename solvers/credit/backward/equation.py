@@ -32,7 +32,7 @@ class Equation:
         self.pool, self.payments, self.layout, self.space = pool, payments, layout, space
         self.columns = len(payments.discounted)
         self.origin = space.at(np.zeros(0) if pool.factor is None else pool.factor.origin)
-        self._loading = self._sampled(pool.factor.multiplier if pool.factor else 1.0, "loading")
+        self._loading = space.sampled(pool.factor.multiplier if pool.factor else 1.0, "loading")
         if np.min(known(self._loading)) < 0:
             raise ValueError("The factor's loading must give a multiplier that is not negative.")
         self._reaction = space.product(self._loading)
@@ -45,13 +45,6 @@ class Equation:
             ones = np.ones((1, space.size, self.columns))
             self._multiplier = jt.round(layout.tensor(contagion, ones), rtol=1e-14)
 
-    def _sampled(self, scale: Any, name: str) -> Any:
-        samples = self.space.sampled(scale) if callable(scale) else scale
-        if not np.isfinite(known(samples)).all():
-            where = f" on the factor's domain, {self.space.domain.tolist()}"
-            raise ValueError(f"The {name} must be finite{where if self.pool.factor else ''}.")
-        return array_module(samples).asarray(samples)
-
     def _generator(self, time: float, per_name: Any = 1.0) -> NameOperator:
         rates = self._intensities[:, np.searchsorted(self.pool.knots, time)]
         return chain.generator(
@@ -62,7 +55,7 @@ class Equation:
         """The terms are the factor's generator, the discounting, and last the defaults."""
         pool, space = self.pool, self.space
         rate = (lambda y: pool.rate_at(time, y)) if callable(pool.rate) else pool.rate
-        discount = space.product(self._sampled(rate, "rate"))
+        discount = space.product(space.sampled(rate, "rate"))
         parts = [space.generator(pool.factor, time), -discount, self._reaction]
         matrices = array_module(parts).stack(parts)
         every = np.ones(self.columns)
@@ -81,7 +74,7 @@ class Equation:
         return [self._block(payment, self.payments.dates[-1]) for payment in self.payments.finals()]
 
     def _block(self, payment: Payment, time: float) -> Block:
-        scale, multiplier = self._sampled(payment.scale, "scale of each payment"), None
+        scale, multiplier = self.space.sampled(payment.scale, "scale of each payment"), None
         if payment.at_default:
             names, multiplier = self._generator(time, payment.per_name), self._multiplier
             scale = scale * self._loading

@@ -90,15 +90,15 @@ class Problem:
                 yield FactorSpace(self._domain, factor.knock_out is not None, each)
 
     def _profiles(self) -> list[Any]:
-        """The functions of the factor that the payments hold, at a few times."""
+        """The functions of the factor that the payments hold, at a few times, and their names."""
         times = self.edges[-1] * np.array([0.1, 0.45, 0.8])
         payments = [each for time in times for each in self.payments.flows(time)]
+        rates = [
+            (lambda y, t=time: 1 + self.edges[-1] * self.pool.rate_at(t, y), "rate")
+            for time in (times if callable(self.pool.rate) else ())
+        ]
         scales = [payment.scale for payment in payments + self.payments.finals()]
-        if callable(self.pool.rate):
-            scales += [
-                lambda y, t=time: 1 + self.edges[-1] * self.pool.rate_at(t, y) for time in times
-            ]
-        return [scale for scale in scales if callable(scale)]
+        return [*rates, *((each, "scale of each payment") for each in scales if callable(each))]
 
     def lattices(self) -> Iterator[jt.HT]:
         """The functions of the loss, from coarse to fine; only one if that is exact."""
@@ -111,7 +111,7 @@ class Problem:
     def solve(
         self, space: FactorSpace, functions: jt.HT, counts: np.ndarray, tolerance: float
     ) -> Run:
-        """With `counts` steps between the edges, and truncation that costs about `tolerance`."""
+        """With `counts` steps between the edges, and truncation that costs `tolerance` at most."""
         equation = Equation(self.pool, self.payments, self.layout, space, self._contagion)
         lengths = np.repeat(np.diff(self.edges) / counts, counts)
         times = np.append(0, np.cumsum(lengths))
@@ -121,7 +121,9 @@ class Problem:
             Step(start + inside * length, length, self.weighting.at(start + length / 2))
             for start, length in zip(times, lengths, strict=False)
         ]
-        tolerances = [tolerance / step.weights.gain / len(steps) ** 0.5 for step in steps[::-1]]
+        # Near today the ranks are low, so accuracy is cheap, and an error is not averaged away.
+        shares = times[1:] / times[-1] / len(steps) ** 0.5
+        tolerances = list(tolerance * shares / [step.weights.gain for step in steps])[::-1]
         stepper, roots = Stepper(equation, self.method), steps[-1].weights.roots
         last = stepper.paid(equation.finals(), functions, roots, tolerances[0])
         stage = f"{len(steps)} steps" + (f", {space.size} wavelets" if self.pool.factor else "")

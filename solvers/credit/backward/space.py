@@ -1,7 +1,6 @@
 """The Galerkin space of the factor. A variable that is absent has one function, the constant."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -87,11 +86,17 @@ class FactorSpace:
             slopes = self.basis(x, slope=True)[used] / (upper - lower)
             self.axes[k] = Axis(lower + (upper - lower) * x, weights, self.basis(x)[used], slopes)
 
-    def sampled(self, function: Callable[[Any], Any]) -> Any:
-        """A function of the variables, at all quadrature nodes."""
-        grid = np.stack(np.meshgrid(*(axis.nodes for axis in self.axes), indexing="ij"), axis=-1)
-        points = grid.reshape(-1, 2)[:, : len(self.domain)]
-        return jax.vmap(function)(points).reshape(grid.shape[:2])
+    def sampled(self, function: Any, name: str) -> Any:
+        """A function of the variables, at all quadrature nodes. A number stays one."""
+        samples = function
+        if callable(function):
+            grid = np.stack(np.meshgrid(*(axis.nodes for axis in self.axes), indexing="ij"), -1)
+            points = grid.reshape(-1, 2)[:, : len(self.domain)]
+            samples = jax.vmap(function)(points).reshape(grid.shape[:2])
+        if not np.isfinite(known(samples)).all():
+            where = f" on the factor's domain, {self.domain.tolist()}" if len(self.domain) else ""
+            raise ValueError(f"The {name} must be finite{where}.")
+        return array_module(samples).asarray(samples)
 
     def at(self, y: Any) -> Any:
         """The functions, on the first axis, at points whose last axis holds the variables."""

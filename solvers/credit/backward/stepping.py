@@ -19,7 +19,8 @@ from .preconditioners import Preconditioners
 from .weighting import Weights
 
 _ROUNDOFF = 1e-13
-_MOST_ITERATIONS = 200
+# Under truncation BiCGStab can break down, on steps that hold several defaults. GMRES cannot.
+_SOLVERS = ((jt.BiCGStab, 40), (jt.GMRES, 160))  # each with its most iterations
 
 
 class Step(NamedTuple):
@@ -136,12 +137,13 @@ class Stepper:
         matrix = self._matrix(system, step.weights.roots)
         inverse = self._preconditioners.of(system, matrix, step.weights.roots)
         length = float(jt.norm(rhs))
-        solver = jt.BiCGStab(
-            float(np.clip(atol / length, _ROUNDOFF, 0.1)) if length else 0.1,
-            self._method.max_rank,
-            _MOST_ITERATIONS,
-            inverse.T if self._transposed and inverse is not None else inverse,
-        )
-        solution = jt.solve(matrix, rhs, solver, initial=guess, throw=False)
+        inverse = inverse.T if self._transposed and inverse is not None else inverse
+        rtol, count = float(np.clip(atol / length, _ROUNDOFF, 0.1)) if length else 0.1, 0
+        for kind, most in _SOLVERS:
+            solver = kind(rtol, self._method.max_rank, most, inverse)
+            solution = jt.solve(matrix, rhs, solver, initial=guess, throw=False)
+            guess, count = solution.value, count + int(solution.stats.steps)
+            if solution.result != jt.RESULTS.step_limit:
+                break
         self._missed += max(float(solution.stats.residual) * length - atol, 0) * step.length
-        return solution.value, int(solution.stats.steps)
+        return solution.value, count

@@ -22,7 +22,8 @@ from .problem import Problem, Run
 _LONGEST_STEP = 0.25
 _LEAST_STEPS = 4
 _MOST_DOUBLINGS = 6
-_TRUNCATION = 0.5  # of rtol, in the coarsest solve
+_TRUNCATION = (0.25, 5)  # times rtol: the range of its bound in the coarsest solve
+_EVEN_RANK = 12  # at which that bound is rtol itself
 _TIGHTENING = 3  # of the truncation, with each doubling of the steps
 _SHARE = 0.4  # of rtol, for the wavelets, and for the lattice of losses
 
@@ -92,8 +93,12 @@ def _unconverged(problem: Problem, run: Run) -> np.ndarray:
 def _refined(problem: Problem) -> tuple[list[tuple[float, Run]], np.ndarray]:
     """Solves with the weights that combine them, and the estimated error in each column."""
     method, (counts, wanted) = problem.method, _counts(problem)
-    tolerance, spaces, lattices = _TRUNCATION * method.rtol, problem.spaces(), problem.lattices()
-    run = problem.solve(next(spaces), next(lattices), counts, tolerance)
+    spaces, lattices = problem.spaces(), problem.lattices()
+    functions = next(lattices)
+    # At low ranks truncation comes near its bound. At high ones it stays far below, and is costly.
+    slack = float(np.clip(max(functions.ranks) / _EVEN_RANK, *_TRUNCATION))
+    tolerance = slack * method.rtol
+    run = problem.solve(next(spaces), functions, counts, tolerance)
     run, from_lattice = _climbed(
         problem, run, lattices, lambda x: problem.solve(run.equation.space, x, counts, tolerance)
     )
@@ -116,7 +121,9 @@ def _refined(problem: Problem) -> tuple[list[tuple[float, Run]], np.ndarray]:
             mix, from_steps = [(1.0, coarse)], 2 * np.abs(run.columns - coarse.columns)
         kept = mix[-1][1]
         floor = settled + _unconverged(problem, kept)
-        errors = floor + from_steps + kept.lost_mass * (np.abs(best) + FLOOR)
+        # Two solves can drop the same small part, and then their difference does not show it.
+        dropped = _TRUNCATION[0] * kept.tolerance / slack
+        errors = floor + from_steps + (kept.lost_mass + dropped) * (np.abs(best) + FLOOR)
         hopeless = not _excess(problem, best, floor) < 1
         if wanted is not None or hopeless or _excess(problem, best, errors) <= 1:
             break
