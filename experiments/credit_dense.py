@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.linalg import solve
 
 from jaxtensor.bases.multiwavelets import Multiwavelets
 from jaxtensor.solvers.market.tranches import CashCDO
@@ -144,11 +143,29 @@ def dense_values(
             for s in states[::-1]:
                 own = motion - (leg < 2) * discount - rates[s].sum() * reaction
                 inflow = source[s] + reaction @ np.tensordot(rates[s], mean[after[s]], 1)
-                mean[s] = solve(same - theta * step * own, u[leg, s] + theta * step * inflow)
+                implicit = same - theta * step * own
+                mean[s] = np.linalg.solve(implicit, u[leg, s] + theta * step * inflow)
             u[leg] += (mean - u[leg]) / theta
     origin = np.asarray(pool.factor.origin) if lines else ()
     reading = grid.kron({k: line.at(origin[k])[None] for k, line in enumerate(lines)})[0]
     return np.einsum("i,lsit->slt", reading, u)
+
+
+def dense_legs(
+    pool: Any, contract: Any, details: Any, level: int = 0, theta: float = 0.5
+) -> np.ndarray:
+    """`dense_values` on the steps, the domain and the wavelets of a solve with these `details`."""
+    knock_out = pool.factor is not None and pool.factor.knock_out is not None
+    lines = [wavelets(*ends, knock_out, level) for ends in details.domain]
+    return dense_values(pool, contract, details.times, lines, theta)
+
+
+def legs_of(solution: Any) -> np.ndarray:
+    """A price, laid out as one state of `dense_values`."""
+    stats = solution.stats
+    if not hasattr(stats, "annuity"):
+        return np.asarray(solution.value)[None]
+    return np.array([stats.protection, stats.annuity, stats.expected_loss])
 
 
 def _contagion(pool: Any, gone: np.ndarray) -> np.ndarray:

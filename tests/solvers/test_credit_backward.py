@@ -1,0 +1,291 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from credit_dense import dense_legs, dense_values, differences, legs_of
+from credit_paper import closed_form, model_problem
+from credit_simulation import birth_chain
+from scipy.integrate import quad
+
+from jaxtensor import RESULTS, NotConvergedError
+from jaxtensor import solvers as js
+from jaxtensor.solvers.credit.backward import stepping
+
+POINTS = [0, 0.15, 0.4, 1]
+SWAP = js.Tranches(POINTS, 1.0, 2)
+SHORT = js.Tranches(POINTS, 0.25)
+CASH = js.CashCDO(POINTS, 1.0, coupon=0.06)
+FACTOR = js.Factor(0.4, reversion=0.5)
+UNEVEN = {
+    "rate": lambda t, y: 0.02 + 0.01 * t + 0.02 * y[0],
+    "recovery": [0.6, 0.2, 0.4, 0.3],
+    "notional": [1, 3, 2, 1.5],
+    "contagion": np.array([[0.6, 0.1], [0.3, 0.9]]),
+    "sectors": list("abba"),
+    "factor": js.Factor(lambda t: 0.3 + 0.2 * t, drift=lambda t: 0.1 - t / 4, start=0.1),
+}
+
+
+def pool_of(names=4, **terms):
+    """The intensities are out of order, so that the solver has to sort the names."""
+    intensity = np.roll(np.linspace(0.05, 0.2, names), 1)
+    return js.CreditPool(**{"intensity": intensity, "rate": 0.03, "contagion": 0.4} | terms)
+
+
+def on_coarse_grid(pool, contract, rtol=1e-9, **settings):
+    """Exact tensors on a grid that is far from converged, and that a dense solve can share."""
+    method = js.HierarchicalTucker(rtol, **{"steps": 2, "level": 1, "max_rank": 256} | settings)
+    return js.price(pool, contract, method, throw=False)
+
+
+def assert_matches_dense(pool, contract, **settings):
+    solution = on_coarse_grid(pool, contract, **settings)
+    wanted = dense_legs(pool, contract, solution.stats.details, 1, settings.get("theta", 0.5))
+    np.testing.assert_allclose(legs_of(solution), wanted[0], rtol=0, atol=1e-8)
+    return solution.stats.details, wanted
+
+
+def test_eight_names_match_a_dense_solve_in_every_state():
+    details, wanted = assert_matches_dense(pool_of(8, factor=FACTOR), SHORT)
+    states = np.arange(256)[::17]
+    found = [np.array(details.values(state >> np.arange(8) & 1))[:, 0] for state in states]
+    np.testing.assert_allclose(found, wanted[states], rtol=0, atol=1e-6)
+
+
+def test_sectors_and_unequal_names_and_varying_terms_match_a_dense_solve():
+    intensity = np.array([[0.2, 0.1], [0.05, 0.15], [0.0, 0.3], [0.1, 0.1]])
+    assert_matches_dense(pool_of(intensity=intensity, times=[0.1, 1], **UNEVEN), SHORT)
+
+
+def test_a_cash_cdo_with_varying_payments_matches_a_dense_solve():
+    contract = js.CashCDO(
+        POINTS,
+        1.0,
+        coupon=[0.04, 0.08, 0.05, 0.06],
+        final=[1.0, 0.9, 1.1, 1.0],
+        coupon_scale=lambda t, y: jnp.exp(t * y[0] / 2),
+        recovery_scale=lambda t, y: 1 - 0.1 * t - 0.2 * jnp.tanh(y[0]),
+        final_scale=lambda t, y: 1 + 0.1 * y[0],
+    )
+    assert_matches_dense(pool_of(**UNEVEN), contract, theta=0.7)
+
+
+def test_two_variables_match_a_dense_solve():
+    factor = js.Factor([0.4, 0.3], loading=[1, -0.5], reversion=[0.5, 0.2], correlation=0.4)
+    assert_matches_dense(pool_of(3, factor=factor), SHORT)
+
+
+def test_contagion_as_a_function_matches_a_dense_solve():
+    def contagion(gone):
+        return 1 + np.sqrt(gone @ np.linspace(0.2, 1, 5)) + gone[:, 0] * gone[:, 3]
+
+    assert_matches_dense(pool_of(5, contagion=contagion), SHORT)
+
+
+def test_the_jacobi_preconditioner_keeps_the_answer_and_saves_iterations(monkeypatch):
+    pool, contract = pool_of(2, factor=js.Factor(0.6, knock_out=(-1, 1))), SHORT
+    settings = {"rtol": 1e-3, "level": 3, "preconditioner": "jacobi"}
+    jacobi = on_coarse_grid(pool, contract, **settings)
+    wanted = dense_legs(pool, contract, jacobi.stats.details, 3)[0]
+    np.testing.assert_allclose(legs_of(jacobi), wanted, rtol=1e-3, atol=1e-6)
+    monkeypatch.setattr(stepping.Preconditioners, "of", lambda *_: None)
+    plain = on_coarse_grid(pool, contract, **settings)
+    assert jacobi.stats.details.iterations.sum() < 0.6 * plain.stats.details.iterations.sum()
+
+
+def test_finite_differences_agree_within_the_stated_error():
+    pool = pool_of(3, factor=FACTOR, rate=UNEVEN["rate"])
+    contract = js.Tranches(POINTS, 0.5, 2)
+    solution = js.price(pool, contract, js.HierarchicalTucker())
+    coarse, fine = (
+        dense_values(pool, contract, np.linspace(0, 0.5, k + 1), [differences(-2, 2, False, 4 * k)])
+        for k in (10, 20)
+    )
+    wanted, stated = (4 * fine[0] - coarse[0]) / 3, np.array(solution.stats.errors)
+    assert (np.abs(legs_of(solution) - wanted) <= stated).all()
+    assert (stated <= 1e-3 * (wanted + 1e-3)).all()
+
+
+def test_the_model_problem_matches_its_closed_form():
+    pool, contract = model_problem(8)
+    solution = js.price(pool, contract, js.HierarchicalTucker(1e-4))
+    wanted = closed_form(pool, contract).sum()
+    assert abs(solution.value[0] - wanted) <= solution.stats.error[0] <= 1.01e-4 * wanted
+    details, gone, y = solution.stats.details, np.arange(8) % 5 == 1, np.array([0.2, 0.7])
+    later = closed_form(pool, contract, details.times[:, None], y) @ ~gone
+    np.testing.assert_allclose(details.values(gone, y)[..., 0], later, atol=5e-3 * wanted)
+
+
+def test_a_first_to_default_matches_its_premiums_summed_date_by_date():
+    pool, dates = pool_of(3, contagion=0.7), [0, 0.2, 0.7, 1.2]
+    hazard = float(pool.intensity.sum())
+
+    def alive(t):
+        return np.exp(-(hazard + 0.03) * t)
+
+    annuity = sum(
+        (b - a) * alive(b) + quad(lambda t, a=a: (t - a) * hazard * alive(t), a, b)[0]
+        for a, b in itertools.pairwise(dates)
+    )
+    wanted = 0.6 * hazard * quad(alive, 0, 1.2)[0] / annuity
+    solution = js.price(pool, js.NthToDefault(1, 1.2, 2), js.HierarchicalTucker(1e-5))
+    assert abs(solution.value[0] - wanted) <= solution.stats.error[0] < 3e-5 * wanted
+
+
+def test_a_distressed_pool_matches_the_birth_chain():
+    pool = js.CreditPool(0.25, rate=0.03, contagion=0.3, names=12)
+    wanted = birth_chain(12, 0.25, 0.3, 1.0) @ SWAP.written_off(0.6 * np.arange(13) / 12)
+    stats = js.price(pool, SWAP, js.HierarchicalTucker(3e-2)).stats
+    assert (np.abs(stats.expected_loss - wanted) <= stats.errors.expected_loss).all()
+
+
+def test_adaptive_sets_resolve_a_steep_loading_with_fewer_wavelets():
+    factor = js.Factor(0.5, loading=lambda y: 2 + 1.9 * jnp.tanh(20 * (y[0] - 0.2)))
+    pool = pool_of(2, factor=factor)
+    solution = js.price(pool, CASH, js.HierarchicalTucker(1e-4, steps=4), throw=False)
+    details = solution.stats.details
+    wanted = dense_legs(pool, CASH, details, 6)[0]
+    error = np.abs(legs_of(solution) / wanted - 1).max()
+    level = int(np.ceil(np.log2((details.basis_size - 1) / 4)))  # has at least as many
+    assert error < 1e-4
+    assert error < np.abs(dense_legs(pool, CASH, details, level)[0] / wanted - 1).max()
+
+
+def test_gradients_match_finite_differences_of_a_dense_solve():
+    """Equal names and no contagion, so that each derivative needs more rank than the value."""
+    point = np.array([0.1, 0.1, 0.1, 0.0, 0.03, 0.4, 0.8, 0.5, 0.1, 0.2])
+
+    def pool_at(x):
+        factor = js.Factor(x[5], loading=x[6], reversion=x[7], start=x[8], drift=x[9])
+        return js.CreditPool(x[:3], contagion=x[3], rate=x[4], factor=factor)
+
+    def spread(x):
+        solution = on_coarse_grid(pool_at(x), SHORT, 1e-6)
+        return solution.value[1], solution.stats.details
+
+    def dense_spread(x):
+        protection, annuity, _ = dense_legs(pool_at(x), SHORT, details, 1)[0, :, 1]
+        return protection / annuity
+
+    slopes, details = jax.grad(spread, has_aux=True)(point)
+    np.testing.assert_allclose(slopes, differenced(dense_spread, point), rtol=1e-4)
+
+
+def test_a_cash_cdos_gradient_matches_finite_differences_of_a_dense_solve():
+    point = np.array([0.06, 1.0, 0.4, 0.3, 0.1])
+
+    def terms(x):
+        pool = pool_of(recovery=x[2], contagion=x[3] * UNEVEN["contagion"], sectors=list("abba"))
+        contract = js.CashCDO(
+            POINTS, 0.5, coupon=x[0], final=x[1], coupon_scale=lambda t, y: 1 + x[4] * t
+        )
+        return pool, contract
+
+    def value(x):
+        solution = on_coarse_grid(*terms(x), 1e-6)
+        return solution.value[1], solution.stats.details
+
+    slopes, details = jax.grad(value, has_aux=True)(point)
+    wanted = differenced(lambda x: dense_legs(*terms(x), details)[0, 0, 1], point)
+    np.testing.assert_allclose(slopes, wanted, rtol=1e-4)
+
+
+def differenced(function, point):
+    """From one side, because a contagion of zero has only one."""
+    steps, here = 1e-4 * np.eye(len(point)), function(point)
+    return [(4 * function(point + h) - function(point + 2 * h) - 3 * here) / 2e-4 for h in steps]
+
+
+def test_too_low_a_rank_does_not_pass_as_converged():
+    pool = pool_of(6)
+    with pytest.raises(NotConvergedError, match="higher rank") as caught:
+        js.price(pool, SWAP, js.HierarchicalTucker(1e-2, max_rank=2))
+    solution = caught.value.solution
+    wanted = dense_values(pool, SWAP, np.linspace(0, 1, 21), [])[0]
+    assert (np.abs(legs_of(solution) - wanted) <= np.array(solution.stats.errors)).all()
+
+
+def test_lost_mass_is_reported_and_does_not_pass_as_converged(monkeypatch):
+    """Every solve leaks alike, so that no comparison between them could show it."""
+    pool, method = pool_of(2), js.HierarchicalTucker(1e-2, steps=8)
+    assert js.price(pool, SWAP, method).stats.details.lost_mass < 1e-3
+    march = stepping.Stepper.march
+
+    def leaking(*arguments):
+        path = march(*arguments)
+        return path._replace(tensors=[x * 0.95 for x in path.tensors])
+
+    monkeypatch.setattr(stepping.Stepper, "march", leaking)
+    with pytest.raises(NotConvergedError, match="lost probability") as caught:
+        js.price(pool, SWAP, method)
+    assert caught.value.solution.stats.details.lost_mass == pytest.approx(0.05, abs=1e-3)
+
+
+def test_too_few_steps_do_not_pass_as_converged():
+    method = js.HierarchicalTucker(steps=2)
+    assert js.price(pool_of(2), SWAP, method, throw=False).result == RESULTS.too_coarse
+
+
+def test_names_that_cannot_default_pay_everything():
+    solution = js.price(js.CreditPool(0.0, rate=0.03, names=1), CASH)
+    wanted = np.diff(POINTS) * (0.06 * -np.expm1(-0.03) / 0.03 + np.exp(-0.03))
+    assert (np.abs(solution.value - wanted) <= solution.stats.error).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("rtol", 0.0),
+        ("rtol", 1.0),
+        ("steps", 0),
+        ("steps", 2.5),
+        ("theta", 0.4),
+        ("level", 0),
+        ("max_rank", 0),
+        ("preconditioner", "ilu"),
+    ],
+)
+def test_a_bad_setting_is_named(name, value):
+    with pytest.raises(ValueError, match=name):
+        js.HierarchicalTucker(**{name: value})
+
+
+@pytest.mark.parametrize(
+    ("terms", "settings", "message"),
+    [
+        ({}, {"steps": 1}, "steps must be at least 2"),
+        ({"factor": FACTOR}, {"level": 8}, "level must be at most 7"),
+        ({"factor": js.Factor(0.4, loading=lambda y: y[0])}, {}, "loading must give"),
+        ({"factor": FACTOR, "rate": lambda t, y: jnp.log(y[0])}, {}, "rate must be finite"),
+        ({"contagion": lambda gone: 1 - gone.sum(axis=1)}, {}, "zero or positive"),
+        ({"contagion": lambda gone: gone}, {}, "as many numbers"),
+    ],
+)
+def test_what_cannot_be_solved_is_refused(terms, settings, message):
+    with pytest.raises(ValueError, match=message):
+        js.price(pool_of(**terms), SWAP, js.HierarchicalTucker(**settings))
+
+
+def test_unsupported_transformations_are_refused():
+    def value(**terms):
+        return on_coarse_grid(pool_of(2, **terms), SWAP, 1e-2).value[0]
+
+    for transform in (jax.jit, jax.vmap):
+        with pytest.raises(ValueError, match="jit and vmap"):
+            transform(lambda x: value(rate=x.sum()))(jnp.array([0.01, 0.02]))
+    with pytest.raises(ValueError, match="no derivative in recovery"):
+        jax.grad(lambda x: value(recovery=x))(0.4)
+    with pytest.raises(ValueError, match="first derivatives only"):
+        jax.grad(jax.grad(lambda x: value(rate=x)))(0.03)
+    with jax.enable_x64(False), pytest.raises(ValueError, match="needs float64"):
+        js.price(pool_of(), js.Tranches(POINTS, 1.0), js.HierarchicalTucker())
+
+
+def test_values_refuse_a_state_or_a_point_that_does_not_exist():
+    details = on_coarse_grid(pool_of(2, factor=FACTOR), SWAP, 1e-2).stats.details
+    with pytest.raises(ValueError, match="2 zeros and ones"):
+        details.values([0, 2])
+    with pytest.raises(ValueError, match="domain"):
+        details.values([0, 1], 50.0)
