@@ -109,7 +109,8 @@ def scaling() -> None:
 def figures() -> None:
     FIGURES.mkdir(parents=True, exist_ok=True)
     y = np.linspace(0, 1, 41)
-    details = _solved(128, steps=20, level=4, max_rank=5, rtol=1e-3)[0].stats.details
+    # The state with every name gone is so unlikely that only a tight truncation reaches it.
+    details = _solved(128, steps=20, level=4, rtol=1e-7)[0].stats.details
     alive, gone = (details.values(np.full(128, state), y)[..., 0] for state in (0, 1))
     exact = closed_form(*model_problem(128), details.times[:, None], y).sum(axis=-1)
     print(f"\nFigure 4: the largest value is {exact.max():.3f}.")
@@ -182,26 +183,27 @@ def dense() -> None:
 
 def realistic() -> None:
     """125 unequal names with contagion, against the forward equation."""
-    _compare_with_forward(None, 1e-2)
+    _compare_with_forward(None, 5.0, 1e-2)
 
 
 def realistic_factor() -> None:
-    _compare_with_forward(js.Factor(0.3, reversion=0.5), 1e-1)
+    """Over three years. Over five, the factor's heavy tail needs ranks that take far longer."""
+    _compare_with_forward(js.Factor(0.3, reversion=0.5), 3.0, 3e-2)
 
 
-def _compare_with_forward(factor: js.Factor | None, rtol: float) -> None:
+def _compare_with_forward(factor: js.Factor | None, maturity: float, rtol: float) -> None:
     path = Path(os.environ.get("JAXTENSOR_DATA", "data")) / "CDX_NA_IG_S7_SPREADS.csv"
     if not path.is_file():
         print(f"\nSkipped: {path.name} is not under JAXTENSOR_DATA.")
         return
     spreads = np.loadtxt(path, delimiter=",", skiprows=1, usecols=2, encoding="utf-8-sig") / 1e4
     pool = js.CreditPool(spreads / 0.6, rate=0.03, contagion=0.3, factor=factor)
-    contract = js.Tranches([0, 0.03, 0.07, 0.1, 0.15, 0.3, 1], 5.0)
+    contract = js.Tranches([0, 0.03, 0.07, 0.1, 0.15, 0.3, 1], maturity)
     forward, fast = timed(js.price, pool, contract, js.ForwardEquation())
     backward, slow = timed(js.price, pool, contract, js.HierarchicalTucker(rtol), throw=False)
-    header("rtol", "Converged", *_WORK, "Lost mass", "Seconds", "Forward, seconds")
+    header("Years", "rtol", "Converged", *_WORK, "Lost mass", "Seconds", "Forward, seconds")
     lost = f"{backward.stats.details.lost_mass:.1e}"
-    row(rtol, _converged(backward), *_work(backward), lost, f"{slow:.0f}", f"{fast:.1f}")
+    row(maturity, rtol, _converged(backward), *_work(backward), lost, f"{slow:.0f}", f"{fast:.1f}")
     header("Tranche", "Expected loss", "Forward", "Difference", "Estimate", "Spread, bp", "Forward")
     for k, (attach, detach) in enumerate(zip(contract.attach, contract.detach, strict=True)):
         ours, theirs = (float(each.stats.expected_loss[k]) for each in (backward, forward))
