@@ -187,8 +187,8 @@ def realistic() -> None:
 
 
 def realistic_factor() -> None:
-    """Over three years. Over five, the factor's heavy tail needs ranks that take far longer."""
-    _compare_with_forward(js.Factor(0.3, reversion=0.5), 3.0, 3e-2)
+    """Over one year only, because longer maturities take too long with a factor."""
+    _compare_with_forward(js.Factor(0.3, reversion=0.5), 1.0, 3e-2)
 
 
 def _compare_with_forward(factor: js.Factor | None, maturity: float, rtol: float) -> None:

@@ -121,7 +121,7 @@ class Problem:
             Step(start + inside * length, length, self.weighting.at(start + length / 2))
             for start, length in zip(times, lengths, strict=False)
         ]
-        # Near today the ranks are low, so accuracy is cheap, and an error is not averaged away.
+        # An error near today is averaged over few states, so those steps get a smaller share.
         shares = times[1:] / times[-1] / len(steps) ** 0.5
         tolerances = list(tolerance * shares / [step.weights.gain for step in steps])[::-1]
         stepper, roots = Stepper(equation, self.method), steps[-1].weights.roots
