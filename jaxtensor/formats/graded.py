@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..linalg import lapack
 from ..linalg.dense import einsum, reciprocal
@@ -22,6 +22,7 @@ from ..linalg.dense import einsum, reciprocal
 Cores = Float[Array, "modes 2 counts rank rank"]
 Logits = Float[Array, "modes counts"]
 
+_EVEN = 0.3  # of a reference comes from all distributions alike
 _NEVER = -1e30  # a logarithm of zero that has a derivative
 
 
@@ -63,28 +64,53 @@ def _chances(logits: Array) -> Array:
 
 
 def compressed(
-    log_odds: Float[Array, "modes products"], counts: int, rank: int
+    log_odds: Float[Array, "modes mixtures nodes"],
+    log_shares: Float[Array, " nodes"],
+    closes: Bool[Array, " modes"],
+    counts: int,
+    rank: int,
 ) -> tuple[Cores, Logits]:
-    """The basis that best spans the densities of many product distributions, at every count.
+    """The basis that best spans the densities of many distributions, at every count.
 
-    It is orthonormal in the reference, which is their mixture. Its functions are in order of
+    In each of them, a run of modes up to one that `closes` it draws a node by `log_shares`. Given
+    the nodes, the modes are independent.
+
+    The basis is orthonormal in a reference that lies among them. Its functions are in order of
     importance, so `truncated` gives a coarser basis.
     """
+    modes, mixtures, nodes = log_odds.shape
+    shares = jnp.tile(log_shares, mixtures)
+
+    def mixed(log_weights: Array, densities: Array) -> tuple[Array, Array]:
+        """Sum over the nodes, and draw again."""
+        parts = log_weights.reshape(counts, mixtures, nodes)
+        means = jnp.sum(
+            densities.reshape(counts, -1, mixtures, nodes) * jax.nn.softmax(parts)[:, None], -1
+        )
+        totals = jax.nn.logsumexp(parts, axis=-1)
+        return jnp.repeat(totals, nodes, -1) + shares, jnp.repeat(means, nodes, -1)
+
     first = jnp.eye(rank, 1, dtype=log_odds.dtype)[:, 0]
 
-    def step(state: tuple[Array, ...], own: Array) -> tuple[Any, tuple[Array, Array]]:
-        log_weights, densities, held = state
+    def step(state: tuple[Array, ...], inputs: Any) -> tuple[Any, tuple[Array, Array]]:
+        (log_weights, densities, held), (own, closing) = state, inputs
         log_weights, logits = _add_mode(log_weights, own)
         log_weights -= jax.nn.softplus(own)
         # The root of each probability, so that no rare count rests on one product.
         weights = jax.nn.softmax(log_weights / 2, axis=1)
         chances = _chances(logits)
-        reference = einsum("sme,me->sm", chances, weights)
+        # A reference with thin tails would make projected equations unstable.
+        broad = (1 - _EVEN) * jax.nn.softmax(log_weights / 4, axis=1) + _EVEN / len(shares)
+        reference = einsum("sme,me->sm", chances, broad)
         inverse = reciprocal(jnp.sqrt(reference), reference > 0)
         ratios = chances * inverse[..., None]
         stacked = jnp.hstack(
             [densities * ratios[0, :, None], shifted(densities, 1) * ratios[1, :, None]]
         )
+        if nodes > 1:
+            log_weights, stacked = lax.cond(
+                closing, mixed, lambda *same: same, log_weights, stacked
+            )
         constant = (jnp.sqrt(reference).T[..., None] * first).reshape(counts, -1)
         lengths = jnp.sum(stacked**2, axis=1)
         rest = stacked - constant[..., None] * einsum("ma,mae->me", constant, stacked)[:, None]
@@ -101,8 +127,8 @@ def compressed(
         return (log_weights, einsum("mab,mae->mbe", vectors, stacked), kept), (cores, mixture)
 
     held = jnp.zeros((counts, rank), first.dtype).at[0].set(first)
-    start = (_no_ones(counts, log_odds[0]), held[..., None] * jnp.ones_like(log_odds[0]), held)
-    return lax.scan(step, start, log_odds)[1]
+    start = (_no_ones(counts, shares) + shares, held[..., None] * jnp.ones_like(shares), held)
+    return lax.scan(step, start, (log_odds.reshape(modes, -1), closes))[1]
 
 
 def truncated(cores: Cores, rank: int) -> Cores:

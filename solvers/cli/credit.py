@@ -116,7 +116,9 @@ def _failure(*solutions: Solution | None) -> str:
     results = (each.result for each in solutions if each is not None)
     result = next(each for each in results if each != RESULTS.successful)
     if result == RESULTS.too_coarse:
-        return "rtol was not reached. Raise the sizes under [method], or loosen rtol."
+        return (
+            "rtol was not reached. Under [method], loosen it, raise the sizes or try another name."
+        )
     return RESULTS[result]  # type: ignore[misc]
 
 

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxtensor import RESULTS, Solution
+from jaxtensor.tracing import known
 
 from ..market.tranches import AbstractSwap
 
@@ -73,6 +74,9 @@ def excess(values: Any, errors: Any, rtol: float) -> Array:
 def swap_solution(
     contract: AbstractSwap, legs: Legs, errors: Legs, result: RESULTS, details: Any
 ) -> Solution:
+    # Roundoff may take a leg just out of its range. The nearest value inside keeps the slope.
+    inside = Legs(*(jnp.clip(x, 0, most) for x, most in zip(legs, (None, None, 1), strict=True)))
+    legs = Legs(*(known(y) + (x - known(x)) for x, y in zip(legs, inside, strict=True)))
     spread = legs.protection / legs.annuity
     error = (errors.protection + jnp.abs(spread) * errors.annuity) / legs.annuity
     upfront = legs.protection - contract.running * legs.annuity

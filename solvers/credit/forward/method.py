@@ -5,22 +5,26 @@ from typing import Any, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtensor import RESULTS
 from jaxtensor.formats import graded
-from jaxtensor.tracing import is_eager, known
+from jaxtensor.tracing import is_concrete, is_eager, known
 
 from ...market.estimates import Progress
 from ...market.pool import CreditPool
 from .. import lattice
-from ..legs import Legs, NameSwaps, Target
+from ..legs import FLOOR, Legs, NameSwaps, Target
 from ..refinement import AbstractRefining, Details, Measured, Sizes, distance, extrapolated, refined
 from ..schedule import Schedule, schedule
 from . import basis as bases
 from . import observables
 from .evolution import evolved
 from .macro import economy
+from .scenarios import Chain, chain_of
+
+_FEW_NAMES = 20
 
 
 @final
@@ -53,7 +57,7 @@ class Plan(eqx.Module):
 
     def legs(self, pool: CreditPool, target: Target) -> tuple[Legs, Any]:
         """The legs, and the distribution at maturity."""
-        chain = bases.chain_of(pool, self.maturity)
+        chain = chain_of(pool, self.maturity)
         generator = bases.generator(chain, self.basis)
         columns = observables.columns(pool, target, chain, self.basis, self.lattice)
 
@@ -71,19 +75,23 @@ def measured(
     """The legs on the first plan that meets the tolerance. They have no derivative."""
     pool, target = known((pool, target))
     maturities = target.tenors if isinstance(target, NameSwaps) else (target.maturity,)
-    chain = bases.chain_of(pool, maturities[-1])
+    chain = chain_of(pool, maturities[-1])
     variables = 0 if pool.factor is None else pool.factor.variables
     ranges = {
         "counts": (min(pool.names + 1, 128) if is_eager(pool) else pool.names + 1, pool.names + 1),
-        "rank": (1, 1) if observables.are_alike(pool) else (6, 48),
+        "rank": _ranks(pool),
         "steps": (4, 64),
         "nodes": [(1, 1), (12, 96), (6, 24)][variables],
         "bins": (128, 1024),
     }
     fitted: dict[tuple[int, int], bases.Basis] = {}
+    reach = pool.names + 1
 
     def measure(sizes: Sizes) -> Measured:
+        nonlocal reach
         counts, rank, steps, nodes, bins = sizes.values()
+        # A higher rank compiles anew in any case, so it leaves out the counts that are not reached.
+        counts = min(counts, reach) if rank > ranges["rank"][0] else counts
         grids = tuple(
             schedule(maturities, target.payments_per_year, pool.knots, steps // part, steps)
             for part in (1, 2, 4)
@@ -103,6 +111,10 @@ def measured(
         ]
         legs, final, _ = extrapolated(*reads[:2])
         lost = jnp.abs(1 - reads[0][2])
+        if counts == sizes["counts"] and is_concrete(final):
+            chances = jnp.sum(final * columns.means[..., -1], axis=1)
+            negligible = method.rtol * FLOOR / 1000
+            reach = _reached(chances, negligible) if lost < negligible else pool.names + 1
         parts = {
             "steps": distance(legs, extrapolated(*reads[1:])[0]),
             "counts": jax.tree.map(lambda leg: jnp.full_like(leg, lost), legs),
@@ -115,9 +127,15 @@ def measured(
             coarse = _solved(pool, generator, grids[1], max(3 * nodes // 4, 1), nodes)
             parts["nodes"] = compared(coarse, columns)
         if not observables.are_alike(pool):
-            low = basis._replace(cores=graded.truncated(basis.cores, max(2 * rank // 3, 1)))
-            coarse = _solved(pool, bases.generator(chain, low), grids[1], nodes, nodes)
-            parts["rank"] = compared(coarse, observables.columns(pool, target, chain, low, points))
+            # One coarser basis may agree by chance, so a much coarser one has a say too.
+            near, far = (
+                compared(
+                    _solved(pool, bases.generator(chain, low), grids[1], nodes, nodes),
+                    observables.columns(pool, target, chain, low, points),
+                )
+                for low in (_coarser(basis, 2 * rank // 3), _coarser(basis, rank // 3))
+            )
+            parts["rank"] = jax.tree.map(lambda a, b: jnp.maximum(a, b / 4), near, far)
         if points is not None and not points.exact:
             parts["bins"] = compared(
                 solutions[1], observables.columns(pool, target, chain, basis, fewer)
@@ -125,15 +143,24 @@ def measured(
         details = Details(
             observables.distribution(final, columns.moments, points),
             lost,
-            {name: sizes[name] for name in parts},
+            {name: sizes[name] for name in parts} | {"counts": counts},
         )
         return Measured(legs, parts, Plan(basis, grids, points, nodes, maturities[-1]), details)
 
     return refined(measure, method, ranges, progress)
 
 
+def _ranks(pool: CreditPool) -> tuple[int, int]:
+    """The first and the largest. For few names, compiling a rank costs more than solving."""
+    if observables.are_alike(pool):
+        return 1, 1
+    if pool.names <= _FEW_NAMES:
+        return 24, 96
+    return 12 if pool.contagion.ndim else 6, 48
+
+
 def _basis(
-    pool: CreditPool, chain: bases.Chain, grid: Schedule, counts: int, rank: int, nodes: int
+    pool: CreditPool, chain: Chain, grid: Schedule, counts: int, rank: int, nodes: int
 ) -> bases.Basis:
     if observables.are_alike(pool) and rank == 1:
         return bases.constants(pool.names, counts)
@@ -141,6 +168,21 @@ def _basis(
     return bases.fitted(
         chain, pool.losses, found.multipliers.mean(axis=0) @ found.start, counts, rank
     )
+
+
+def _coarser(basis: bases.Basis, rank: int) -> bases.Basis:
+    """A small basis keeps its shape, since compiling would cost more than solving."""
+    rank, cores = max(rank, 1), basis.cores
+    small = cores.shape[-1] <= (48 if len(cores) <= _FEW_NAMES else 12)
+    return basis._replace(
+        cores=graded.truncated(cores, rank) if small else cores[..., :rank, :rank]
+    )
+
+
+def _reached(chances: Array, negligible: float) -> int:
+    """How many counts hold all but a negligible probability, rounded up."""
+    tails = np.cumsum(np.abs(np.asarray(known(chances)))[::-1])
+    return 16 * (int(np.sum(tails > negligible)) // 16 + 1)
 
 
 def _solved(

@@ -18,7 +18,8 @@ from ..independent import accumulated
 from ..lattice import Distribution, Lattice
 from ..legs import Legs, NameSwaps, Target
 from ..schedule import Curves, Schedule, legs_of
-from .basis import Basis, Chain
+from .basis import Basis
+from .scenarios import Chain
 
 
 def are_alike(pool: CreditPool) -> bool:
@@ -85,7 +86,8 @@ def _name_curves(alive: Curves, pressures: Array, intensities: Any, grid: Schedu
 def _survivals(chain: Chain, basis: Basis, names: int) -> Columns:
     """Of the first few names. The channels are 1 and each sector's defaults, for each name."""
     sectors = len(chain.contagion) if chain.contagion.ndim else 0
-    spared = 1 - jnp.eye(len(chain.sectors), names + 1).at[:, -1].set(0)
+    spared = 1 - jax.nn.one_hot(chain.order, names + 1).at[:, -1].set(0)
+    places = jnp.argsort(chain.order)
     counted = jax.nn.one_hot(chain.sectors + 1, sectors + 1)[..., None]
 
     def on_default(x: Array, name: tuple[Array, Array]) -> Array:
@@ -96,11 +98,11 @@ def _survivals(chain: Chain, basis: Basis, names: int) -> Columns:
     alive = found[:, :, 0]
     if sectors:
         felt = einsum(
-            "masf,fs->maf", found[:, :, 1:], chain.contagion[jnp.append(chain.sectors, 0)]
+            "masf,fs->maf", found[:, :, 1:], chain.contagion[jnp.append(chain.sectors[places], 0)]
         )
     else:
         felt = alive * chain.contagion * jnp.arange(len(alive))[:, None, None]
-    return Columns(alive, None, alive + felt, chain.intensities[:names])
+    return Columns(alive, None, alive + felt, chain.intensities[places[:names]])
 
 
 @jax.jit
@@ -112,7 +114,7 @@ def _tranches(
         basis.logits(chain),
         lattice.no_loss(points.bins),
         lattice.after_default,
-        (points.shifts, points.remainders(jumps)),
+        (points.shifts[chain.order], points.remainders(jumps)[chain.order]),
     )
     mean, variance = lattice.centred(moments[:, 0])
     levels = _places(points, len(moments)) * points.unit + mean
