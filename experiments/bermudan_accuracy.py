@@ -3,14 +3,11 @@
 The parts `stocks` and `puts` read third-party files from the folder in JAXTENSOR_DATA.
 """
 
-import os
-from pathlib import Path
-
 import exact
 import jax
 import numpy as np
 import pandas as pd
-from common import KEY, MAX_CALL, header, row, run, symmetric_market, timed
+from common import KEY, MAX_CALL, data_file, header, row, run, symmetric_market, timed
 
 from jaxtensor import Solution
 from jaxtensor import solvers as js
@@ -49,14 +46,6 @@ def _meets(solution: Solution, low: float, high: float) -> bool:
     return bool(solution.stats.interval[0] <= high and low <= solution.stats.interval[1])
 
 
-def _data(name: str) -> Path | None:
-    path = Path(os.environ.get("JAXTENSOR_DATA", "data")) / name
-    if not path.is_file():
-        print(f"\nSkipped: {name} is not under JAXTENSOR_DATA.")
-        return None
-    return path
-
-
 def _unequal_market(assets: int) -> js.BlackScholes:
     loadings = np.linspace(0.8, 0.3, assets)
     correlation = np.where(np.eye(assets), 1, np.outer(loadings, loadings))
@@ -77,8 +66,8 @@ def max_call() -> None:
 
 def stocks() -> None:
     dow, index = (
-        _data("market/prices_long_dow_2017.csv"),
-        _data("market/prices_wide_sp500_2023q4.csv"),
+        data_file("market/prices_long_dow_2017.csv"),
+        data_file("market/prices_wide_sp500_2023q4.csv"),
     )
     header("Contract", "Dividend", *COLUMNS)
     for path, kind, dividend in [
@@ -95,7 +84,7 @@ def stocks() -> None:
 
 
 def puts() -> None:
-    if (path := _data("reference/bermudan_put.csv")) is not None:
+    if (path := data_file("reference/bermudan_put.csv")) is not None:
         header("Spot", "Volatility", "T", *COLUMNS, "Published", "Exact", "Covers exact")
         for case in pd.read_csv(path).itertuples():
             market, dates = js.BlackScholes(case.spot, case.vol, case.r), 50 * case.T

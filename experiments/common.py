@@ -1,8 +1,10 @@
 """What the experiment scripts share."""
 
 import argparse
+import os
 import time
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -19,6 +21,15 @@ MAX_CALL = js.Option(js.MaxCall(100.0), 3.0, 9)
 def symmetric_market(assets: int) -> js.BlackScholes:
     """The independent, identical assets of the max-call benchmark."""
     return js.BlackScholes(np.full(assets, 100.0), 0.2, 0.05, 0.1)
+
+
+def data_file(name: str) -> Path | None:
+    """A third-party file in the folder that JAXTENSOR_DATA names."""
+    path = Path(os.environ.get("JAXTENSOR_DATA", "data")) / name
+    if not path.is_file():
+        print(f"\nSkipped: {name} is not under JAXTENSOR_DATA.")
+        return None
+    return path
 
 
 def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:

@@ -7,14 +7,13 @@ spreads from the folder in JAXTENSOR_DATA.
 
 import functools
 import io
-import os
 import sys
 from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from common import header, row, run, timed
+from common import data_file, header, row, run, timed
 from credit_dense import dense_legs, legs_of
 from matplotlib.figure import Figure
 
@@ -192,9 +191,7 @@ def realistic_factor() -> None:
 
 
 def _compare_with_forward(factor: js.Factor | None, maturity: float, rtol: float) -> None:
-    path = Path(os.environ.get("JAXTENSOR_DATA", "data")) / "CDX_NA_IG_S7_SPREADS.csv"
-    if not path.is_file():
-        print(f"\nSkipped: {path.name} is not under JAXTENSOR_DATA.")
+    if not (path := data_file("CDX_NA_IG_S7_SPREADS.csv")):
         return
     spreads = np.loadtxt(path, delimiter=",", skiprows=1, usecols=2, encoding="utf-8-sig") / 1e4
     pool = js.CreditPool(spreads / 0.6, rate=0.03, contagion=0.3, factor=factor)

@@ -1,9 +1,8 @@
-"""Independent references for credit pools, in NumPy: a simulation, and the exact birth chain."""
+"""Simulations of credit pools in NumPy, which share nothing with the solvers."""
 
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 
 def final_losses(pool: Any, maturity: float, paths: int, seed: int = 0) -> np.ndarray:
@@ -75,8 +74,25 @@ def simulated(pool: Any, points: Any, maturity: float, paths: int) -> tuple[np.n
     return mean, np.sqrt((square - mean**2) / paths)
 
 
-def birth_chain(names: int, intensity: float, contagion: float, time: float) -> np.ndarray:
-    """The probability of each number of defaults among equal names."""
-    k = np.arange(names + 1)
-    rates = intensity * (names - k) * (1 + contagion * k)
-    return scipy.linalg.expm(time * (np.diag(rates[:-1], 1) - np.diag(rates)))[0]
+def likelihood_ratios(
+    pool: Any, points: Any, maturity: float, paths: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The slope of each expected loss in each intensity, and its standard error.
+
+    For constant intensities and one contagion: a name defaults when a common clock, which each
+    default speeds up, passes its own exponential threshold.
+    """
+    rng, rates, size = np.random.default_rng(0), np.asarray(pool.intensity), 10_000
+    speeds, sums = 1 + float(pool.contagion) * np.arange(pool.names + 1), 0
+    for _ in range(paths // size):
+        thresholds = rng.exponential(size=(size, pool.names)) / rates
+        clocks = np.pad(np.sort(thresholds), [(0, 0), (1, 0)])
+        times = np.cumsum(np.diff(clocks, prepend=0) / np.roll(speeds, 1), axis=1)
+        last = np.arange(size), np.sum(times <= maturity, axis=1) - 1
+        clock = (clocks[last] + (maturity - times[last]) * speeds[last[1]])[:, None]
+        dead = thresholds < clock
+        scores = dead / rates - np.minimum(thresholds, clock)
+        lost = tranche_losses(dead @ np.asarray(pool.losses), points)
+        lost -= lost.mean(axis=0)
+        sums += np.array([lost.T @ scores, lost.T**2 @ scores**2]) / paths
+    return sums[0], np.sqrt((sums[1] - sums[0] ** 2) / paths)

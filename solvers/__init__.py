@@ -8,6 +8,7 @@ from .calibration.premiums import premium_surrogate
 from .credit.backward.method import HierarchicalTucker
 from .credit.copula import Recursion
 from .credit.forward.method import ForwardEquation
+from .files.credit_tables import read_spreads, read_tranche_quotes
 from .files.prices import read_prices
 from .files.quotes import read_quotes
 from .market.black import implied_volatility
@@ -78,4 +79,6 @@ __all__ = [
     "price",
     "read_prices",
     "read_quotes",
+    "read_spreads",
+    "read_tranche_quotes",
 ]

@@ -140,7 +140,11 @@ def on_plan(curve: Curve, plan: forward.Plan | None) -> Curve:
 
 
 def planned(
-    pool: CreditPool, curve: Curve, method: ForwardEquation | None, progress: Progress
+    pool: CreditPool,
+    curve: Curve,
+    method: ForwardEquation | None,
+    progress: Progress,
+    lean: bool = True,
 ) -> tuple[forward.Plan | None, Fit, Array, RESULTS]:
     """A plan that suits the solution, the solution, its largest error, and the verdict."""
     if not isinstance(method, ForwardEquation | None):
@@ -149,7 +153,7 @@ def planned(
     if pool.copula_correlation is None:
         # The first plan is for a guess, so a second is made at its solution.
         for _ in range(2 if is_eager(pool, curve) else 1):
-            terms = (curve.swaps, method or ForwardEquation(), progress)
+            terms = (curve.swaps, method or ForwardEquation(), progress, lean)
             found, result = forward.measured(at(pool, fit.point), *terms)
             progress("fitting intensities", 0, 0)
             plan, fit = found.plan, solved(pool, on_plan(curve, found.plan), fit)

@@ -85,10 +85,10 @@ class _Problem(NamedTuple):
         problem = self
         if curve is not None:
             own = method if isinstance(method, ForwardEquation) else None
-            plan, fit, _, _ = intensities.planned(pool, curve, own, silent)
+            plan, fit, _, _ = intensities.planned(pool, curve, own, silent, lean=False)
             pool = intensities.at(pool, fit.point)
             problem = self._replace(curve=intensities.on_plan(self.curve, plan), fit=fit)  # type: ignore[arg-type]
-        found, _ = valuation.measured(pool, quotes.contract, method, silent)
+        found, _ = valuation.measured(pool, quotes.contract, method, silent, lean=False)
         return problem._replace(plan=found.plan), (found.details.sizes,)
 
 

@@ -16,8 +16,6 @@ from jaxtensor import RESULTS, Solution
 
 from .. import pricing
 from ..calibration import calibrate as calibration
-from ..calibration.intensities import fit_intensities
-from ..credit.forward.method import ForwardEquation
 from ..files import credit_results
 from ..files.credit_schema import CreditFile
 from ..files.credit_spec import CreditSpec, credit_spec, quoted_pool
@@ -34,8 +32,7 @@ def price(
 ) -> None:
     with display.progress_bar(stderr) as progress, naming(path):
         spec, start = credit_spec(file, path.parent), time.perf_counter()
-        with spec.naming_names():
-            solution, fit = _priced(spec, None, progress)
+        solution, fit = _priced(spec, None, progress)
         _require_finite(fit, solution)
         report = credit_results.price_report(spec, solution, fit)
         if greeks:
@@ -71,17 +68,11 @@ def calibrate(
 
 def _priced(spec: CreditSpec, shift: Any, progress: Progress) -> tuple[Solution, Solution | None]:
     """The price and any fit, with each name's spreads, or else intensities, moved by `shift`."""
-    pool, fit = spec.pool, None
-    if spec.spreads is not None:
-        spreads = spec.spreads.spreads + (0 if shift is None else shift[:, None])
-        method = spec.method if isinstance(spec.method, ForwardEquation) else None
-        fit = fit_intensities(
-            pool, spreads, spec.spreads.tenors, method, throw=False, progress=progress
-        )
-        _require_finite(fit)
-        pool = fit.value
-    elif shift is not None:
-        moved = pool.intensities + shift[:, None]
+    column = 0.0 if shift is None else shift[:, None]
+    pool, fit = spec.fitted(spec.pool, column, throw=False, progress=progress)
+    _require_finite(fit)
+    if fit is None and shift is not None:
+        moved = pool.intensities + column
         pool = eqx.tree_at(lambda p: p.intensity, pool, moved if pool.times else moved[:, 0])
     return pricing.price(pool, spec.contract, spec.method, throw=False, progress=progress), fit
 

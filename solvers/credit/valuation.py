@@ -43,10 +43,11 @@ def value(pool: Any, contract: Any, method: Any, progress: Progress) -> Solution
 
 
 def measured(
-    pool: CreditPool, contract: AbstractSwap, method: Any, progress: Progress
+    pool: CreditPool, contract: AbstractSwap, method: Any, progress: Progress, lean: bool = True
 ) -> tuple[Measured, RESULTS]:
-    module = copula if isinstance(method, Recursion) else forward
-    return module.measured(pool, contract, method, progress)
+    if isinstance(method, Recursion):
+        return copula.measured(pool, contract, method, progress)
+    return forward.measured(pool, contract, method, progress, lean)
 
 
 def of_swap(legs: Legs, pool: CreditPool, contract: AbstractSwap) -> Legs:

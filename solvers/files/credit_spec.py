@@ -8,8 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..calibration.intensities import UnreachableSpread
+from jaxtensor import Solution
+
+from ..calibration.intensities import UnreachableSpread, fit_intensities
 from ..credit import valuation
+from ..credit.forward.method import ForwardEquation
 from ..market.factor import Factor
 from ..market.pool import CreditPool
 from ..market.tranche_quotes import TrancheQuotes
@@ -37,6 +40,18 @@ class CreditSpec(NamedTuple):
     method: valuation.Method
     names: list[str]
     spreads: SpreadFile | None
+
+    def fitted(
+        self, pool: CreditPool, shift: Any = 0.0, **options: Any
+    ) -> tuple[CreditPool, Solution | None]:
+        """The pool at any spreads plus `shift`, and the result of `fit_intensities`."""
+        if self.spreads is None:
+            return pool, None
+        method = self.method if isinstance(self.method, ForwardEquation) else None
+        spreads, tenors = self.spreads.spreads + shift, self.spreads.tenors
+        with self.naming_names():
+            fit = fit_intensities(pool, spreads, tenors, method, **options)
+        return fit.value, fit
 
     @contextlib.contextmanager
     def naming_names(self) -> Iterator[None]:

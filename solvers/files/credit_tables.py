@@ -57,13 +57,15 @@ class _Columns:
 
     def __init__(
         self,
-        path: Path,
+        path: str | Path,
         spellings: dict[str, Sequence[str]],
         is_key: Callable[[Any], bool],
         wanted: str,
     ) -> None:
         self._meanings = {each: name for name, known in spellings.items() for each in known}
-        table = read_table(path, lambda row: any(is_key(self._meaning(x)) for x in row), wanted)
+        table = read_table(
+            Path(path), lambda row: any(is_key(self._meaning(x)) for x in row), wanted
+        )
         self._separator, self._headers = table.separator, table.cells.iloc[0]
         self.cells, self.places = table.cells.iloc[1:], dict[Any, int]()
         if self.cells.empty:
@@ -109,7 +111,7 @@ class _Columns:
 
 
 def read_spreads(
-    path: Path,
+    path: str | Path,
     maturity: float,
     tenors: Sequence[float] | None = None,
     tickers: Sequence[str] | None = None,
@@ -132,6 +134,10 @@ def read_spreads(
             raise ValueError(f"has no tenor of {min(absent):g} years, only {listed}.")
         spreads = np.stack([table.numbers(columns[tenor], BASIS_POINT) for tenor in tenors], 1)
         table.refuse((spreads <= 0).any(axis=1), "a spread must be positive")
+        labelled = [bool(re.match(r"(?i)(total|sum|average|mean)s?\W*$", x)) for x in names]
+        sums = spreads.sum(axis=0) / np.array([2, len(names)])[:, None, None]
+        pooled = np.isclose(spreads, sums, rtol=1e-3).all(axis=2).any(axis=0)
+        table.refuse(pooled & labelled, "this looks like a total, not a name. Remove it")
         if spreads.max() < BASIS_POINT:
             raise ValueError("every spread is below 1. Give them in basis points: 1% is 100.")
         terms: dict[str, Any] = {}
@@ -170,7 +176,7 @@ def _chosen_names(table: _Columns, tickers: Sequence[str] | None) -> list[str]:
     return list(tickers or lines)
 
 
-def read_tranche_quotes(path: Path) -> TrancheFile:
+def read_tranche_quotes(path: str | Path) -> TrancheFile:
     """One day's quotes of one maturity, a row for each tranche."""
     with naming(path):
         table = _Columns(

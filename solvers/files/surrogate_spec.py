@@ -21,12 +21,16 @@ from ..messages import naming, suggestion
 from ..reference.chains import premium_unit
 from ..reference.method import AbstractReference
 from ..surrogate.build import build_surrogate, pricing_error, smoothest_method
+from ..surrogate.credit import TranchePricer
 from ..surrogate.variables import Terms, expanded, parsed, without
 from .calibration_spec import quoted_market
+from .credit_schema import CreditFile, is_credit
+from .credit_spec import credit_spec
 from .schema import SpecFile, validate
 from .spec import read_document, spec_of
 
 _NEEDED = {"spot", "volatility", "rate", "strike", "maturity", *PARAMETERS}
+_NEEDED |= {"intensity", "copula_correlation"}
 
 
 class SurrogateSpec(NamedTuple):
@@ -43,6 +47,10 @@ def read_surrogate_spec(path: Path, key: PRNGKeyArray) -> SurrogateSpec:
     with naming(path):
         document = read_document(path)
         vary = _box(document.get("vary"))
+        if is_credit(document):
+            return _for_credit(
+                validate(_filled(document, vary), CreditFile), path.parent, vary, key
+            )
         file = validate(_filled(document, vary), SpecFile)
         options = file.surrogate.model_dump(exclude_none=True)
         if file.contract is None and file.quotes is not None:
@@ -81,6 +89,25 @@ def _for_quotes(
         method,
         f"Early-exercise premiums of {len(found.quotes)} quotes, in units of volatility",
         _fingerprint(market, found.quotes, method, tuple(bounds)),
+    )
+
+
+def _for_credit(
+    file: CreditFile, folder: Path, vary: dict[str, Any], key: PRNGKeyArray
+) -> SurrogateSpec:
+    spec = credit_spec(file, folder)
+    with naming("[vary]"):
+        if spec.spreads is not None and "market.intensity" in vary:
+            raise ValueError("market.intensity cannot vary, since it is fitted to the spreads.")
+        pricer = TranchePricer(
+            spec.pool, spec.contract, vary, spec.method, lambda pool: spec.fitted(pool)[0]
+        )
+    return SurrogateSpec(
+        partial(pricer.build, key=key, **file.surrogate.model_dump(exclude_none=True)),
+        pricer.error,
+        spec.method,
+        f"Prices of {len(spec.contract.attach)} tranches on {spec.pool.names} names",
+        _fingerprint(spec, tuple(vary)),
     )
 
 

@@ -18,16 +18,18 @@ from jaxtensor.threads import cores, in_parallel
 from .. import pricing
 from ..bermudan.method import LongstaffSchwartz
 from ..market.option import Option
+from ..market.pool import CreditPool
 from ..reference import valuation
 from ..reference.adi import ADI
 from ..reference.basket import MonteCarlo
 from ..reference.fourier import Fourier
 from ..reference.method import AbstractReference, Market
 from ..reference.record import described, plain, settings
+from .credit import TranchePricer
 from .variables import Terms, check_box, expanded, numbers, placed, without
 
 # For each pricer: the default rtol, which lies near its own noise; and the points in a task.
-_HABITS = {
+_HABITS: dict[type, tuple[float, int]] = {
     Fourier: (1e-6, 256),
     ADI: (1e-4, 8),
     MonteCarlo: (3e-4, 128),
@@ -38,10 +40,10 @@ _TASKS_PER_CORE = 4  # in a batch, which is what an interrupt can lose
 
 
 def build_surrogate(
-    market: Market,
-    contract: Option,
+    market: Market | CreditPool,
+    contract: Any,
     vary: Mapping[str, Any],
-    method: pricing.Method | None = None,
+    method: Any = None,
     *,
     key: PRNGKeyArray,
     **options: Any,
@@ -51,7 +53,11 @@ def build_surrogate(
     `vary` maps names such as "contract.strike", "market.rho" or "market.spot[0]" to (lower,
     upper) pairs; "market.spot[*]" stands for each asset's. `options` go to `approximate`, whose
     `method` is here called `fit`. Degrees are automatic. The errors are those against the pricer.
+
+    On a `CreditPool` with several tranches, the first variable is "tranche", from 0.
     """
+    if isinstance(market, CreditPool):
+        return TranchePricer(market, contract, vary, method).build(key=key, **options)
     terms = Terms(market, contract)
     box = expanded(terms, vary)
     names, lower, upper, whole = as_box(box)

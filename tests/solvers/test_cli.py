@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 from jaxtensor.atomic import write_atomically
 from jaxtensor.solvers.cli.app import app
-from jaxtensor.solvers.files.spec import examples, read_spec
+from jaxtensor.solvers.files.spec import examples, read_credit, read_spec
 
 CALL = """
 [market]
@@ -147,7 +147,10 @@ def test_bad_arguments_exit_with_2(arguments, message):
 def test_each_example_is_listed_and_prints_a_valid_spec(name, tmp_path):
     assert name in CliRunner().invoke(app, ["example"]).stdout
     (tmp_path / "copy.toml").write_text(CliRunner().invoke(app, ["example", name]).stdout)
-    assert not read_spec(tmp_path / "copy.toml").option.is_european
+    assert (
+        read_credit(tmp_path / "copy.toml")
+        or not read_spec(tmp_path / "copy.toml").option.is_european
+    )
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from credit_chain import Chain
 from credit_dense import dense_legs, dense_values, differences, legs_of
 from credit_paper import closed_form, model_problem
-from credit_simulation import birth_chain
 from scipy.integrate import quad
 
 from jaxtensor import RESULTS, NotConvergedError
@@ -136,7 +136,7 @@ def test_a_first_to_default_matches_its_premiums_summed_date_by_date():
 
 def test_a_distressed_pool_matches_the_birth_chain():
     pool = js.CreditPool(0.25, rate=0.03, contagion=0.3, names=12)
-    wanted = birth_chain(12, 0.25, 0.3, 1.0) @ SWAP.written_off(0.6 * np.arange(13) / 12)
+    wanted = Chain(pool).swap_legs(SWAP)[2]
     stats = js.price(pool, SWAP, js.HierarchicalTucker(3e-2)).stats
     assert (np.abs(stats.expected_loss - wanted) <= stats.errors.expected_loss).all()
 

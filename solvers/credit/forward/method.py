@@ -1,16 +1,18 @@
 """One forward solve for the legs of every tranche, or of every name's own swap."""
 
+import math
 from typing import Any, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jax import Array
 
 from jaxtensor import RESULTS
 from jaxtensor.formats import graded
-from jaxtensor.tracing import is_concrete, is_eager, known
+from jaxtensor.tracing import is_eager, known
 
 from ...market.estimates import Progress
 from ...market.pool import CreditPool
@@ -70,28 +72,27 @@ class Plan(eqx.Module):
 
 
 def measured(
-    pool: CreditPool, target: Target, method: ForwardEquation, progress: Progress
+    pool: CreditPool, target: Target, method: ForwardEquation, progress: Progress, lean: bool = True
 ) -> tuple[Measured, RESULTS]:
-    """The legs on the first plan that meets the tolerance. They have no derivative."""
+    """The legs on the first plan that meets the tolerance. They have no derivative.
+
+    A `lean` plan leaves out unlikely counts of defaults, so it suits no other parameters.
+    """
     pool, target = known((pool, target))
     maturities = target.tenors if isinstance(target, NameSwaps) else (target.maturity,)
     chain = chain_of(pool, maturities[-1])
     variables = 0 if pool.factor is None else pool.factor.variables
     ranges = {
-        "counts": (min(pool.names + 1, 128) if is_eager(pool) else pool.names + 1, pool.names + 1),
+        "counts": (_first_counts(pool, chain, method.rtol, lean), pool.names + 1),
         "rank": _ranks(pool),
-        "steps": (4, 64),
+        "steps": (16 if pool.names <= _FEW_NAMES and not variables else 4, 128),
         "nodes": [(1, 1), (12, 96), (6, 24)][variables],
         "bins": (128, 1024),
     }
     fitted: dict[tuple[int, int], bases.Basis] = {}
-    reach = pool.names + 1
 
     def measure(sizes: Sizes) -> Measured:
-        nonlocal reach
         counts, rank, steps, nodes, bins = sizes.values()
-        # A higher rank compiles anew in any case, so it leaves out the counts that are not reached.
-        counts = min(counts, reach) if rank > ranges["rank"][0] else counts
         grids = tuple(
             schedule(maturities, target.payments_per_year, pool.knots, steps // part, steps)
             for part in (1, 2, 4)
@@ -111,10 +112,6 @@ def measured(
         ]
         legs, final, _ = extrapolated(*reads[:2])
         lost = jnp.abs(1 - reads[0][2])
-        if counts == sizes["counts"] and is_concrete(final):
-            chances = jnp.sum(final * columns.means[..., -1], axis=1)
-            negligible = method.rtol * FLOOR / 1000
-            reach = _reached(chances, negligible) if lost < negligible else pool.names + 1
         parts = {
             "steps": distance(legs, extrapolated(*reads[1:])[0]),
             "counts": jax.tree.map(lambda leg: jnp.full_like(leg, lost), legs),
@@ -126,7 +123,7 @@ def measured(
         if variables:
             coarse = _solved(pool, generator, grids[1], max(3 * nodes // 4, 1), nodes)
             parts["nodes"] = compared(coarse, columns)
-        if not observables.are_alike(pool):
+        if rank < _states(pool):
             # One coarser basis may agree by chance, so a much coarser one has a say too.
             near, far = (
                 compared(
@@ -143,20 +140,39 @@ def measured(
         details = Details(
             observables.distribution(final, columns.moments, points),
             lost,
-            {name: sizes[name] for name in parts} | {"counts": counts},
+            {name: sizes[name] for name in parts},
         )
         return Measured(legs, parts, Plan(basis, grids, points, nodes, maturities[-1]), details)
 
     return refined(measure, method, ranges, progress)
 
 
+def _first_counts(pool: CreditPool, chain: Chain, rtol: float, lean: bool) -> int:
+    """As many as a birth chain of average names reaches. Lost mass shows if that is too few."""
+    if not lean or not is_eager(pool):
+        return pool.names + 1
+    k = np.arange(min(pool.names + 1, 128))
+    if pool.factor is not None or observables.are_alike(pool):
+        return len(k)
+    hazards = np.asarray(chain.intensities) @ np.asarray(chain.spans)
+    shares = np.bincount(chain.sectors, hazards) / (hazards.sum() or 1)
+    strength = np.max(shares @ np.atleast_2d(chain.contagion))
+    rates = np.minimum(hazards.sum() * (1 - k / pool.names) * (1 + strength * k), 1e6)
+    chances = scipy.linalg.expm(np.diag(rates[:-1], 1) - np.diag(rates))[0]
+    needed = int(np.sum(1 - np.cumsum(chances) > rtol * FLOOR / 1000))
+    return min(32 * (needed // 32 + 1), len(k))
+
+
+def _states(pool: CreditPool) -> int:
+    """The rank that is exact."""
+    return 1 if observables.are_alike(pool) else math.comb(pool.names, pool.names // 2)
+
+
 def _ranks(pool: CreditPool) -> tuple[int, int]:
     """The first and the largest. For few names, compiling a rank costs more than solving."""
-    if observables.are_alike(pool):
-        return 1, 1
-    if pool.names <= _FEW_NAMES:
-        return 24, 96
-    return 12 if pool.contagion.ndim else 6, 48
+    if pool.names <= _FEW_NAMES or observables.are_alike(pool):
+        return min(24, _states(pool)), min(96, _states(pool))
+    return 12 if pool.contagion.ndim else 9, 48
 
 
 def _basis(
@@ -177,12 +193,6 @@ def _coarser(basis: bases.Basis, rank: int) -> bases.Basis:
     return basis._replace(
         cores=graded.truncated(cores, rank) if small else cores[..., :rank, :rank]
     )
-
-
-def _reached(chances: Array, negligible: float) -> int:
-    """How many counts hold all but a negligible probability, rounded up."""
-    tails = np.cumsum(np.abs(np.asarray(known(chances)))[::-1])
-    return 16 * (int(np.sum(tails > negligible)) // 16 + 1)
 
 
 def _solved(

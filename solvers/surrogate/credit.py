@@ -1,0 +1,82 @@
+"""A Chebyshev surrogate of the prices of a pool's tranches."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxtensor import Solution, approximate
+from jaxtensor.chebyshev.box import as_box
+
+from .. import pricing
+from ..credit import valuation
+from ..market.pool import CreditPool
+from ..market.tranches import AbstractTranched
+from ..messages import suggestion
+from ..reference.record import described, settings
+
+_POOL = ("rate", "intensity", "recovery", "contagion", "copula_correlation")
+_FACTOR = ("volatility", "loading", "drift", "reversion", "start")
+_PROBES = 64  # each costs a solve
+
+
+class TranchePricer:
+    """Prices as a function of some single numbers of a pool. `prepare` may refit each pool."""
+
+    def __init__(
+        self,
+        pool: CreditPool,
+        contract: AbstractTranched,
+        vary: Mapping[str, Any],
+        method: Any,
+        prepare: Callable[[CreditPool], CreditPool] = lambda pool: pool,
+    ) -> None:
+        self._pool, self._contract, self._prepare = pool, contract, prepare
+        self._method, self._box = valuation.checked(pool, contract, method), as_box(vary)
+        single = [name for name, x in _numbers(pool).items() if getattr(x, "shape", None) == ()]
+        for name, whole in zip(self._box.names, self._box[3], strict=True):
+            if name not in single:
+                raise ValueError(f"{name} cannot vary.{suggestion(name, single)}")
+            if whole:
+                raise ValueError(f"{name} needs a (lower, upper) pair.")
+        for corner in (self._box.lower, self._box.upper):
+            self._placed(corner).__check_init__()
+        count = len(contract.attach)
+        self._variables = ({"tranche": range(count)} if count > 1 else {}) | dict(vary)
+        self._solved: dict[bytes, tuple[np.ndarray, float]] = {}
+
+    def _placed(self, point: np.ndarray) -> CreditPool:
+        values = [jnp.asarray(x, self._pool.intensity.dtype) for x in point]
+        return eqx.tree_at(lambda p: [_numbers(p)[x] for x in self._box.names], self._pool, values)
+
+    def _solve(self, point: np.ndarray) -> tuple[np.ndarray, float]:
+        """One solve serves all the tranches."""
+        if (key := point.tobytes()) not in self._solved:
+            found = pricing.price(self._prepare(self._placed(point)), self._contract, self._method)
+            self._solved[key] = np.asarray(found.value), float(found.stats.error.max())
+        return self._solved[key]
+
+    def _values(self, points: np.ndarray) -> np.ndarray:
+        several = "tranche" in self._variables
+        return np.array([self._solve(x[several:])[0][int(x[0]) * several] for x in points])
+
+    def error(self) -> float:
+        """The largest that a solve has stated."""
+        self._solve((self._box.lower + self._box.upper) / 2)
+        return max(error for _, error in self._solved.values())
+
+    def build(self, *, key: PRNGKeyArray, fit: Any = "cross", **options: Any) -> Solution:
+        defaults = {"degree": "auto", "probes": _PROBES, "batch_size": 16, "method": fit}
+        if options.get("atol") is None:
+            defaults["rtol"] = self._method.rtol
+        facts = described(quantity="price", model="CreditPool", method=settings(self._method))
+        options = defaults | options
+        return approximate(self._values, self._variables, key=key, description=facts, **options)
+
+
+def _numbers(pool: CreditPool) -> dict[str, Any]:
+    numbers = {f"market.{name}": getattr(pool, name) for name in _POOL}
+    return numbers | {f"market.factor.{x}": getattr(pool.factor, x, None) for x in _FACTOR}
