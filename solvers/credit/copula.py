@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxtensor import RESULTS
 from jaxtensor.linalg.dense import einsum, matmul
-from jaxtensor.tracing import known
+from jaxtensor.tracing import is_concrete, known
 
 from ..market.estimates import Progress
 from ..market.pool import CreditPool
@@ -47,7 +47,10 @@ class Plan(eqx.Module):
     def losses(self, pool: CreditPool, contract: AbstractSwap) -> tuple[Array, Any]:
         """The columns of `Curves` at each time, from all nodes and from every other one."""
         hazards = hazards_to(pool.intensities, self.grids[0])
-        terms = (contract, contract.jumps(pool), self.lattice, _rules(self.nodes))
+        jumps = contract.jumps(pool)
+        # Remainders of zero need no moments, unless they have a derivative.
+        on_lattice = self.lattice.exact and is_concrete(jumps)
+        terms = (contract, None if on_lattice else jumps, self.lattice, _rules(self.nodes))
         return _losses(hazards, pool.copula_correlation, *terms)
 
     def on_grids(self, pool: CreditPool, lost: Array) -> list[Legs]:
@@ -100,17 +103,20 @@ def _losses(
     hazards: Array,
     correlation: Array,
     contract: AbstractSwap,
-    jumps: Array,
+    jumps: Array | None,
     points: lattice.Lattice,
     rules: tuple[Array, Array],
 ) -> tuple[Array, lattice.Distribution]:
     # At a correlation of 0 the slope is a limit, which a tiny loading reaches.
     eps = jnp.finfo(hazards.dtype).eps
     loading = jnp.sqrt(correlation + eps)
-    names = (points.shifts, points.remainders(jumps))
+    names = (points.shifts, None if jumps is None else points.remainders(jumps))
+    first = lattice.no_loss(points.bins)[: 1 if jumps is None else 3]
 
     def add(moments: Array, name: tuple[Array, Any]) -> tuple[Array, None]:
         chance = name[0][:, None, None]
+        if jumps is None:
+            return (1 - chance) * moments + chance * jnp.roll(moments, name[1][0], -1), None
         return (1 - chance) * moments + chance * lattice.after_default(moments, name[1]), None
 
     @jax.checkpoint
@@ -118,8 +124,9 @@ def _losses(
         chance = -jnp.expm1(-hazard) * (1 - eps) + eps**2
         gaps = jax.scipy.special.ndtri(chance)[:, None] - loading * rules[0]
         chances = jax.scipy.special.ndtr(gaps * lax.rsqrt(1 - correlation))
-        start = jnp.broadcast_to(lattice.no_loss(points.bins), (len(rules[0]), 3, points.bins))
+        start = jnp.broadcast_to(first, (len(rules[0]), *first.shape))
         moments = einsum("rq,qjb->rjb", rules[1], lax.scan(add, start, (chances, names))[0])
+        moments = jnp.pad(moments, [(0, 0), (0, 3 - len(first)), (0, 0)])
         mean, variance = lattice.centred(moments)
         levels = jnp.arange(points.bins) * points.unit + mean
         lost = jnp.pad(

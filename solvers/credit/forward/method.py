@@ -112,9 +112,11 @@ def measured(
         ]
         legs, final, _ = extrapolated(*reads[:2])
         lost = jnp.abs(1 - reads[0][2])
+        # Roundoff scales every probability alike. Any other loss may be the tail's.
+        tail = jnp.maximum(lost - 1000 * jnp.finfo(lost.dtype).eps, 0)
         parts = {
             "steps": distance(legs, extrapolated(*reads[1:])[0]),
-            "counts": jax.tree.map(lambda leg: jnp.full_like(leg, lost), legs),
+            "counts": jax.tree.map(lambda leg: tail + lost * jnp.abs(leg), legs),
         }
 
         def compared(solution: Array, columns: observables.Columns) -> Legs:
@@ -149,7 +151,8 @@ def measured(
 
 def _first_counts(pool: CreditPool, chain: Chain, rtol: float, lean: bool) -> int:
     """As many as a birth chain of average names reaches. Lost mass shows if that is too few."""
-    if not lean or not is_eager(pool):
+    # In single precision, roundoff would hide a tail that is lost.
+    if not lean or not is_eager(pool) or chain.spans.dtype != np.float64:
         return pool.names + 1
     k = np.arange(min(pool.names + 1, 128))
     if pool.factor is not None or observables.are_alike(pool):
