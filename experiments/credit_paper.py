@@ -6,25 +6,21 @@ spreads from the folder in JAXTENSOR_DATA.
 """
 
 import functools
-import io
 import sys
-from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from common import data_file, header, row, run, timed
+from common import data_file, header, row, run, save_figure, timed
 from credit_dense import dense_legs, legs_of
 from matplotlib.figure import Figure
 
 from jaxtensor import RESULTS, Solution
 from jaxtensor import solvers as js
-from jaxtensor.atomic import write_atomically
 
 # The paper gives no coefficients for its model problem, so these are ours.
 RATE, VOLATILITY, DRIFT, START, MATURITY = 0.05, 0.4, 0.1, 0.5, 1.0
 NAMES = (16, 32, 64, 128, 256, 512)
-FIGURES = Path(__file__).parents[1] / "build" / "figures"
 
 
 def model_problem(names: int) -> tuple[js.CreditPool, js.CashCDO]:
@@ -106,7 +102,6 @@ def scaling() -> None:
 
 
 def figures() -> None:
-    FIGURES.mkdir(parents=True, exist_ok=True)
     y = np.linspace(0, 1, 41)
     # The state with every name gone is so unlikely that only a tight truncation reaches it.
     details = _solved(128, steps=20, level=4, rtol=1e-7)[0].stats.details
@@ -118,7 +113,7 @@ def figures() -> None:
     figure = Figure(figsize=(11, 4.5), layout="constrained")
     _draw_surfaces(figure, 1, "128 names, no default", details.times, y, [alive])
     _draw_surfaces(figure, 2, "128 names, all in default", details.times, y, [gone])
-    _save(figure, "credit-figure-4.png")
+    save_figure(figure, "credit-figure-4.png")
 
     details = _solved(2, steps=20, level=4)[0].stats.details
     states = [details.values(state, y)[..., 0] for state in np.ndindex(2, 2)]
@@ -127,7 +122,7 @@ def figures() -> None:
     axes = figure.add_subplot(1, 2, 2, xlabel="names", ylabel="seconds", title="Time of a price")
     axes.plot(NAMES, [seconds for _, seconds in _timings().values()], "o-")
     axes.set(xlim=(0, None), ylim=(0, None))
-    _save(figure, "credit-figure-5.png")
+    save_figure(figure, "credit-figure-5.png")
 
 
 def _draw_surfaces(
@@ -138,13 +133,6 @@ def _draw_surfaces(
         style = {"cmap": "viridis"} if len(values) == 1 else {"alpha": 0.5}
         axes.plot_surface(times[:, None], y, np.asarray(surface), **style)
     axes.set(xlabel="time", ylabel="factor", zlabel="value", title=title)
-
-
-def _save(figure: Figure, name: str) -> None:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=120)
-    write_atomically(FIGURES / name, image.getvalue())
-    print(f"Wrote {FIGURES / name}")
 
 
 def dense() -> None:
@@ -191,7 +179,7 @@ def realistic_factor() -> None:
 
 
 def _compare_with_forward(factor: js.Factor | None, maturity: float, rtol: float) -> None:
-    if not (path := data_file("CDX_NA_IG_S7_SPREADS.csv")):
+    if not (path := data_file("market/CDX_NA_IG_S7_SPREADS.csv")):
         return
     spreads = np.loadtxt(path, delimiter=",", skiprows=1, usecols=2, encoding="utf-8-sig") / 1e4
     pool = js.CreditPool(spreads / 0.6, rate=0.03, contagion=0.3, factor=factor)

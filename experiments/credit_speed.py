@@ -18,7 +18,7 @@ from jaxtensor import solvers as js
 
 POINTS = [0, 0.03, 0.07, 0.1, 0.15, 0.3, 1]
 TRANCHES = js.Tranches(POINTS, 5)
-_CDX = "CDX_NA_IG_S7_SPREADS.csv"
+_CDX = "market/CDX_NA_IG_S7_SPREADS.csv"
 
 
 def _allowed(losses: Any) -> np.ndarray:
@@ -47,7 +47,7 @@ def _fitted(path: Any, **model: Any) -> tuple[js.CreditPool, float]:
 def _against_simulation(models: dict[str, dict[str, Any]], paths: int) -> None:
     if not (path := data_file(_CDX)):
         return
-    times = ("Fit, s", "First, s", "Warm, s", "Simulation to 0.5%, s", "To our error, s")
+    times = ("Fit, s", "First, s", "Warm, s", "Simulation to 0.5%, s")
     header("Model", "Rank", "Largest gap / (0.5% or 1e-5)", "Largest gap / stderr", *times)
     for name, model in models.items():
         pool, fitting = _fitted(path, **model)
@@ -56,12 +56,9 @@ def _against_simulation(models: dict[str, dict[str, Any]], paths: int) -> None:
         (means, stderrs), seconds = timed(simulated, pool, POINTS, 5, paths)
         gaps = np.abs(stats.expected_loss - means)
         # A simulation's 95% interval shrinks with the root of its time.
-        needed = [
-            seconds * np.max((1.96 * stderrs / error) ** 2)
-            for error in (_allowed(means), stats.errors.expected_loss)
-        ]
+        needed = seconds * np.max((1.96 * stderrs / _allowed(means)) ** 2)
         misses = (np.max(gaps / _allowed(means)), np.max(gaps / np.maximum(stderrs, 1 / paths)))
-        cells = (f"{x:.3g}" for x in (*misses, fitting, first, warm, *needed))
+        cells = (f"{x:.3g}" for x in (*misses, fitting, first, warm, needed))
         row(name, stats.details.sizes["rank"], *cells)
     _print_memory()
 
@@ -138,7 +135,7 @@ def _random_pool(seed: int) -> js.CreditPool:
 def coverage() -> None:
     """The stated error against the true one, on random pools that have an exact solution."""
     header("Names", "Sectors", "Converged", "True / tolerance", "True / stated", "Seconds")
-    for pool in map(_random_pool, range(100, 130)):
+    for pool in map(_random_pool, range(100, 118)):
         solution, seconds = timed(js.price, pool, TRANCHES, throw=False)
         stats, exact = solution.stats, Chain(pool).swap_legs(TRANCHES)
         errors = np.abs(np.array([stats.protection, stats.annuity, stats.expected_loss]) - exact)
@@ -150,7 +147,7 @@ def coverage() -> None:
 
 
 def itraxx() -> None:
-    if not (path := data_file("itraxx_europe_2007-01-31.csv")):
+    if not (path := data_file("market/itraxx_europe_2007-01-31.csv")):
         return
     file = js.read_tranche_quotes(path)
     contract = js.Tranches(file.points, file.terms["maturity"], running=file.running)

@@ -1,5 +1,6 @@
 """Finer discretisations until the legs meet a tolerance, for the methods that share this."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -17,6 +18,8 @@ from .lattice import Distribution
 from .legs import Legs, excess
 
 Sizes = dict[str, int]
+
+_FAR_OFF = 100  # tolerances
 
 
 class AbstractRefining(eqx.Module):
@@ -65,6 +68,7 @@ def refined(
     """`ranges` has the first and the largest of each size. Traced values get the first."""
     given = {name: size for name in ranges if (size := getattr(method, name, None))}
     sizes = {name: first for name, (first, _) in ranges.items()} | given
+    before: dict[str, float] = {}  # the shares of the sizes that last doubled
     while True:
         progress(", ".join(f"{name} {size}" for name, size in sizes.items()), 0, 0)
         found = measure(sizes)
@@ -73,11 +77,15 @@ def refined(
         if not is_concrete(total) or not total > 1:
             break
         shares = {name: float(excess(legs, part, method.rtol)) for name, part in parts.items()}
+        # A rank that is far off and gains nothing by doubling would only cost minutes more.
+        if shares.get("rank", 0) > max(before.get("rank", math.inf) / 2, _FAR_OFF):
+            break
         free = [name for name in shares if name not in given and sizes[name] < ranges[name][1]]
         # What cannot be refined sets a floor, far below which the rest need not go.
         floor = max([1, *(shares[name] for name in shares if name not in free)]) / len(shares)
         if not (coarse := [name for name in free if shares[name] > floor]):
             break
+        before = {name: shares[name] for name in coarse}
         sizes |= {name: min(2 * sizes[name], ranges[name][1]) for name in coarse}
     result = RESULTS.where(total <= 1, RESULTS.successful, RESULTS.too_coarse)
     return found, RESULTS.where(jnp.isfinite(total), result, RESULTS.not_finite)
