@@ -7,7 +7,7 @@ from typing import final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import ArrayLike, Float
 
 from ..checks import check_count
@@ -71,3 +71,22 @@ class Hermite(AbstractPolynomials):
 
     def _recurrence(self, k: int) -> tuple[float, float]:
         return 1 / math.sqrt(k + 1), math.sqrt(k / (k + 1))
+
+
+def tabulated(basis: AbstractPolynomials, x: np.ndarray) -> Float[np.ndarray, "size *points"]:
+    """`basis(x)` in NumPy, for a constant of compiled code."""
+    rows = [0 * x, 1 + 0 * x]
+    for a, b in map(basis._recurrence, range(basis.degree)):
+        rows.append(a * x * rows[-1] - b * rows[-2])
+    return np.stack(rows[1:])
+
+
+def power_sums(basis: AbstractPolynomials, x: Array, weights: Array) -> Float[Array, "rows size"]:
+    """Each polynomial's weighted sum over each row of points, without a table of them all."""
+
+    def step(state: tuple[Array, Array], factors: Array) -> tuple[tuple[Array, Array], Array]:
+        before, current = state
+        return (current, factors[0] * x * current - factors[1] * before), current.sum(axis=-1)
+
+    factors = jnp.asarray([basis._recurrence(k) for k in range(basis.size)], x.dtype)
+    return lax.scan(step, (jnp.zeros_like(weights), weights), factors)[1].T

@@ -15,8 +15,8 @@ Operator = Callable[[Array], Array]
 
 def gmres(
     operator: Operator, rhs: Array, rtol: ArrayLike, restart: int, cycles: int
-) -> tuple[Array, Array]:
-    """Restarted GMRES from zero: the solution, and a bound on its relative residual.
+) -> tuple[Array, Array, Array]:
+    """Restarted GMRES from zero: the solution, a bound on its relative residual, and the steps.
 
     The operator is traced once. In JAX's own GMRES its copies would take most of the compile time.
     """
@@ -45,7 +45,7 @@ def gmres(
         )
 
     def cycle(state: Any) -> Any:
-        solution, residual, left, roundoff, count = state
+        solution, residual, left, roundoff, count, steps = state
         basis = jnp.outer(first, residual / left)
         start = (
             jnp.int32(0),
@@ -68,15 +68,15 @@ def gmres(
             jnp.linalg.norm(residual),
             roundoff,
             count + 1,
+            steps + k,
         )
 
-    start = (jnp.zeros_like(target), target, length, jnp.zeros_like(length), 0)
-    solution, _, left, roundoff, _ = lax.while_loop(
+    start = (jnp.zeros_like(target), target, length, jnp.zeros_like(length), 0, jnp.int32(0))
+    solution, _, left, roundoff, _, steps = lax.while_loop(
         lambda s: (s[2] > rtol * length) & (s[4] < cycles), cycle, start
     )
-    return scaled(solution, exponent).reshape(rhs.shape), (left + roundoff) * reciprocal(
-        length, length != 0
-    )
+    residual = (left + roundoff) * reciprocal(length, length != 0)
+    return scaled(solution, exponent).reshape(rhs.shape), residual, steps
 
 
 def lowest(

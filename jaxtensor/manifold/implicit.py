@@ -71,7 +71,7 @@ def _implied(frame: Frame, equation: Equation, data: tuple[Any, ...]) -> Net:
 def _solve(linear: Callable[[Array], Array], rhs: Array) -> Array:
     eps = float(jnp.finfo(rhs.dtype).eps)
     restart = max(min(_BASIS_NUMBERS // rhs.size, 300), 30)
-    solution, error = gmres(linear, rhs, eps**0.6, restart, 6000 // restart)
+    solution, error, _ = gmres(linear, rhs, eps**0.6, restart, 6000 // restart)
     return eqx.error_if(
         solution,
         ~(error <= eps**0.3),

@@ -1,0 +1,1 @@
+"""Galerkin methods on sparse tensor products of wavelets."""
