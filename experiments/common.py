@@ -1,6 +1,7 @@
 """What the experiment scripts share."""
 
 import argparse
+import io
 import os
 import time
 from collections.abc import Callable, Iterable
@@ -11,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxtensor import solvers as js
+from jaxtensor.atomic import write_atomically
 
 jax.config.update("jax_enable_x64", True)
 
@@ -49,6 +51,14 @@ def header(*cells: str) -> None:
     print()
     row(*cells)
     print("|" + "---|" * len(cells))
+
+
+def save_figure(figure: Any, name: str) -> None:
+    image, path = io.BytesIO(), Path("build/figures") / name
+    figure.savefig(image, format="png", dpi=120)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, image.getvalue())
+    print(f"Wrote {path}")
 
 
 def run(description: str | None, parts: Iterable[Callable[[], None]]) -> None:

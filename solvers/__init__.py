@@ -31,12 +31,14 @@ from .market.payoffs import (
 )
 from .market.pool import CreditPool
 from .market.quotes import Quotes
+from .market.stochastic_volatility import StochasticVolatility
 from .market.tranche_quotes import TrancheQuotes
 from .market.tranches import CashCDO, NthToDefault, Tranches
 from .pricing import greeks, price
 from .reference.adi import ADI
 from .reference.basket import MonteCarlo
 from .reference.fourier import Fourier
+from .sparse_grid.method import SparseGrid, TensorPDE
 from .surrogate.build import build_surrogate
 
 __all__ = [
@@ -68,6 +70,9 @@ __all__ = [
     "Put",
     "Quotes",
     "Recursion",
+    "SparseGrid",
+    "StochasticVolatility",
+    "TensorPDE",
     "TrancheQuotes",
     "Tranches",
     "build_surrogate",

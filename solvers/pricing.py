@@ -17,18 +17,22 @@ from .market.heston import Heston
 from .market.option import Option
 from .market.pool import CreditPool
 from .market.quotes import Quotes
+from .market.stochastic_volatility import StochasticVolatility
 from .market.tranches import AbstractTranched
 from .reference import valuation
 from .reference.adi import ADI
 from .reference.basket import MonteCarlo
 from .reference.fourier import Fourier
 from .reference.method import Market
+from .sparse_grid import valuation as equations
+from .sparse_grid.method import SparseGrid, TensorPDE
 
-Method = LongstaffSchwartz | Fourier | ADI | MonteCarlo
+Method = LongstaffSchwartz | Fourier | ADI | MonteCarlo | SparseGrid | TensorPDE
+Model = Market | StochasticVolatility
 
 
 def price(
-    market: Market | CreditPool,
+    market: Model | CreditPool,
     contract: Option | Quotes | AbstractTranched,
     method: Method | ChebyshevTT | credit.Method | None = None,
     *,
@@ -53,12 +57,15 @@ def price(
         chosen, key = checked(market, contract, method, key)
         if isinstance(chosen, LongstaffSchwartz):
             return simulation.price(market, contract, chosen, key, throw, progress or silent)  # type: ignore[arg-type]
-        solution, _ = valuation.value(market, contract, chosen, key)
+        if isinstance(chosen, SparseGrid | TensorPDE):
+            solution, _ = equations.value(market, contract, chosen, progress or silent)
+        else:
+            solution, _ = valuation.value(market, contract, chosen, key)  # type: ignore[arg-type]
     return raise_on_failure(solution) if throw else solution
 
 
 def greeks(
-    market: Market,
+    market: Model,
     contract: Option,
     method: Method | None = None,
     *,
@@ -72,12 +79,18 @@ def greeks(
     method, key = checked(market, contract, method, key)
     if isinstance(method, LongstaffSchwartz):
         return simulation.greeks(market, contract, method, key, throw, progress or silent)  # type: ignore[arg-type]
+    if isinstance(method, SparseGrid | TensorPDE):
+        solution, solved = equations.value(market, contract, method, progress or silent)
+        return raise_on_failure(solution) if throw else solution, solved.greeks()
+    assert not isinstance(market, StochasticVolatility)
     solution, refined = valuation.value(market, contract, method, key)
     solution = raise_on_failure(solution) if throw else solution
     return solution, valuation.greeks(market, contract, refined, key)
 
 
-def default_method(market: Market, option: Option) -> Method:
+def default_method(market: Model, option: Option) -> Method:
+    if isinstance(market, StochasticVolatility):
+        return SparseGrid()
     if isinstance(market, Heston):
         return Fourier() if option.is_european else ADI()
     return LongstaffSchwartz()
@@ -86,7 +99,7 @@ def default_method(market: Market, option: Option) -> Method:
 def checked(market: Any, option: Any, method: Any, key: Any) -> tuple[Method, PRNGKeyArray]:
     """The method, if it applies, or the default; and a key, which only a simulation uses."""
     for name, given, kinds in [
-        ("market", market, (BlackScholes, Heston)),
+        ("market", market, (BlackScholes, Heston, StochasticVolatility)),
         ("contract", option, (Option,)),
         ("method", method, (*Method.__args__, type(None))),
     ]:
@@ -94,6 +107,8 @@ def checked(market: Any, option: Any, method: Any, key: Any) -> tuple[Method, PR
             listed = " or ".join(kind.__name__ for kind in kinds if kind is not type(None))
             raise TypeError(f"{name} must be an instance of {listed}, got {given!r}.")
     method = method or default_method(market, option)
+    if isinstance(market, StochasticVolatility) and not isinstance(method, SparseGrid):
+        raise ValueError("Only SparseGrid prices the StochasticVolatility model.")
     if not isinstance(method, LongstaffSchwartz):
         if obstacle := method.obstacle(market, option):
             raise ValueError(obstacle)

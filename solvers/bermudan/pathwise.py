@@ -18,7 +18,7 @@ from jaxtensor.tracing import is_concrete
 
 from ..market.correlation import AbstractRoot, following
 from ..market.estimates import Progress
-from ..market.function_payoff import FunctionPayoff, jumps
+from ..market.function_payoff import FunctionPayoff, jumps, unless_jumping
 from .method import LongstaffSchwartz
 from .paths import Paths, Purpose, cast
 from .problem import Problem
@@ -168,16 +168,7 @@ def refuse_jumps(problem: Problem, fitted: Fitted) -> Fitted:
     """Raise if the payoff is discontinuous: a derivative along paths would miss the jump."""
     if not isinstance(problem.payoff, FunctionPayoff):
         return fitted
-    jumping = jumps(problem.payoff, _final_prices(problem, fitted))
-    message = (
-        "The payoff jumps, and Greeks taken along paths would miss the jump. Replace it with a "
-        "steep ramp, such as a tight call spread."
-    )
-    if not is_concrete(jumping):
-        return eqx.error_if(fitted, jumping, message)
-    if jumping:
-        raise ValueError(message)
-    return fitted
+    return unless_jumping(jumps(problem.payoff, _final_prices(problem, fitted)), fitted)
 
 
 @jax.jit

@@ -234,7 +234,7 @@ def with_derivative(pool: CreditPool, curve: Curve, fit: Fit) -> Array:
             return matmul(inverse, x.ravel()).reshape(x.shape)
 
         def solve(linear: Callable[[Array], Array], rhs: Array) -> Array:
-            found, residual = gmres(lambda x: linear(guess(x)), rhs, rtol, 30, 2)
+            found, residual, _ = gmres(lambda x: linear(guess(x)), rhs, rtol, 30, 2)
             message = "The derivative of the fitted intensities did not converge."
             return eqx.error_if(guess(found), residual > 1e3 * rtol, message)
 

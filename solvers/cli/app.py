@@ -67,7 +67,7 @@ def price(
         else:
             display.print_price(Console(), spec.title, report)
         if plot is not None:
-            plots.draw_price(plot, spec.title, report)
+            plots.draw_price(plot, spec.title, report, getattr(solution.stats, "surface", None))
         if not report["converged"]:
             remedy = "Raise max_paths, or loosen rtol." if "paths" in report else "Loosen it."
             not_converged(stderr, f"rtol was not reached. {remedy}")

@@ -71,7 +71,10 @@ def print_price(console: Console, title: str, report: dict[str, Any]) -> None:
     if "greeks" in report:
         _print_greeks(console, report)
     paths = ", ".join(f"{n:,} {stage}" for stage, n in report.get("paths", {}).items() if n)
-    print_footer(console, f"Paths: {paths}" if paths else f"Method: {report['method']}", report)
+    size = f", with {report['unknowns']:,} unknowns" if "unknowns" in report else ""
+    print_footer(
+        console, f"Paths: {paths}" if paths else f"Method: {report['method']}{size}", report
+    )
 
 
 def interval_name(report: dict[str, Any]) -> str:
@@ -138,7 +141,7 @@ def print_footer(console: Console, work: str, report: dict[str, Any]) -> None:
 
 
 def _is_random(report: dict[str, Any]) -> bool:
-    return report["method"] not in ("fourier", "adi")
+    return report["method"] in ("longstaff-schwartz", "monte-carlo")
 
 
 def _print_greeks(console: Console, report: dict[str, Any]) -> None:

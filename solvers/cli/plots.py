@@ -8,8 +8,10 @@ import numpy as np
 
 from jaxtensor.atomic import write_atomically
 
+from ..sparse_grid.surface import Surface
 from .credit_display import label
 from .display import calibration_title, interval_name
+from .surface_plots import draw_contours, draw_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,17 +31,24 @@ def check_destination(path: Path) -> None:
         raise ValueError(f"{path}: there is no folder {path.parent}.")
 
 
-def draw_price(path: Path, title: str, report: dict[str, Any]) -> None:
-    """Draw the bracket beside the European price, and any Greeks by asset."""
+def draw_price(path: Path, title: str, report: dict[str, Any], surface: Surface | None) -> None:
+    """Draw the surface, or the bracket beside the European price; and any Greeks by asset."""
     from matplotlib.figure import Figure
 
     names = ["delta", "gamma", "vega"] if "greeks" in report else []
     top = ["bracket", "premium" if "european" in report else "bracket"]
+    if surface is not None:
+        top = ["curves", "contours" if len(report["assets"]) > 1 else "curves"]
     figure = Figure(figsize=(9, 3.2 + 2 * len(names)), layout="constrained")
     mosaic: Any = [top, *[[name, name] for name in names]]
     panels = figure.subplot_mosaic(mosaic, width_ratios=[3, 2])
     figure.suptitle(title)
-    _draw_bracket(panels["bracket"], report)
+    if surface is None:
+        _draw_bracket(panels["bracket"], report)
+    else:
+        draw_curves(panels["curves"], surface, report["assets"])
+        if "contours" in panels:
+            draw_contours(panels["contours"], surface, report["assets"])
     if "european" in report:
         _draw_premium(panels["premium"], report)
     for name in names:

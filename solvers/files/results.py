@@ -11,6 +11,7 @@ from ..bermudan.method import LongstaffSchwartz
 from ..market.estimates import Estimate, Greeks
 from ..market.heston import PARAMETERS
 from ..market.quotes import carry
+from ..sparse_grid.method import AbstractPDE
 from .calibration_spec import CalibrationSpec
 from .spec import Spec, method_name
 
@@ -33,6 +34,8 @@ def price_report(
     report |= {"assets": spec.assets, "method": method_name(spec.method)}
     if simulated:
         report["paths"] = {stage: int(count) for stage, count in stats.paths._asdict().items()}
+    if isinstance(spec.method, AbstractPDE):
+        report |= {"unknowns": stats.unknowns, "steps": stats.steps}
     report |= {"devices": len(solution.value.devices()), "seconds": seconds}
     if greeks is not None:
         for key, part in [("greeks", "value"), ("greeks_stderr", "stderr")]:

@@ -40,7 +40,7 @@ class Counting(Section):
 
 
 class MarketSection(Section):
-    model: Literal["black-scholes", "heston", "credit"] = "black-scholes"
+    model: Literal["black-scholes", "heston", "stochastic-volatility", "credit"] = "black-scholes"
     assets: int | None = Field(None, ge=1, le=MOST_ASSETS)
     spot: PerAsset = None
     volatility: PerAsset = None
@@ -52,6 +52,13 @@ class MarketSection(Section):
     theta: float | None = None
     sigma: float | None = None
     rho: float | None = None
+    factor: PerAsset = None
+    reversion: PerAsset = None
+    mean: PerAsset = None
+    factor_volatility: PerAsset = None
+    leverage: PerAsset = None
+    loadings: list[list[float]] | None = Field(None, description="a matrix")
+    link: Literal["abs", "exp", "identity"] | None = None
     history: str | None = None
     window: int | None = None
     tickers: list[str] | None = Field(None, description="a list of names in quotes")
@@ -70,7 +77,10 @@ class ContractSection(Section):
 
 
 class MethodSection(Counting):
-    name: Literal["longstaff-schwartz", "fourier", "adi", "monte-carlo"] | None = None
+    name: (
+        Literal["longstaff-schwartz", "fourier", "adi", "monte-carlo", "sparse-grid", "tensor-pde"]
+        | None
+    ) = None
     rtol: float | None = None
     training_paths: int | None = None
     pricing_paths: int | None = None
@@ -87,6 +97,13 @@ class MethodSection(Counting):
     variance_nodes: int | None = None
     steps: int | None = None
     paths: int | None = None
+    level: int | None = None
+    coordinates: str | None = None
+    excess: bool | None = None
+    anisotropy: list[float] | None = Field(default=None, description="a list of numbers")
+    full: bool | None = None
+    factors: int | None = None
+    corrections: int | None = None
 
 
 class QuotesSection(Section):

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .. import pricing
@@ -20,11 +21,12 @@ from ..market import payoffs
 from ..market.black_scholes import BlackScholes
 from ..market.heston import PARAMETERS, Heston
 from ..market.option import Option
+from ..market.stochastic_volatility import StochasticVolatility
 from ..messages import naming, suggestion
 from ..reference.adi import ADI
 from ..reference.basket import MonteCarlo
 from ..reference.fourier import Fourier
-from ..reference.method import Market
+from ..sparse_grid.method import SparseGrid, TensorPDE
 from .credit_schema import CreditFile, CreditMethodSection, is_credit
 from .prices import read_prices
 from .schema import MOST_ASSETS, ContractSection, MarketSection, MethodSection, SpecFile, validate
@@ -35,18 +37,22 @@ _METHODS: dict[str, Any] = {
     "fourier": Fourier,
     "adi": ADI,
     "monte-carlo": MonteCarlo,
+    "sparse-grid": SparseGrid,
+    "tensor-pde": TensorPDE,
     "forward-equation": ForwardEquation,
     "hierarchical-tucker": HierarchicalTucker,
     "recursion": Recursion,
 }
 _EXAMPLES = Path(__file__).with_name("examples")
 _DAYS_A_YEAR = 365
+_FACTOR_KEYS = ("factor", "reversion", "mean", "factor_volatility", "leverage", "loadings", "link")
+_LINKS = {"abs": jnp.abs, "exp": jnp.exp, "identity": jnp.positive}
 
 
 class Spec(NamedTuple):
     """What a spec file describes."""
 
-    market: Market
+    market: pricing.Model
     option: Option
     method: pricing.Method
     assets: list[str]
@@ -84,16 +90,19 @@ def read_document(path: Path) -> dict[str, Any]:
         return tomllib.loads(text)
 
 
-def spec_of(file: SpecFile, folder: Path, preferred: Callable[[Market, Option], Any]) -> Spec:
+def spec_of(file: SpecFile, folder: Path, preferred: Callable[[Any, Option], Any]) -> Spec:
     """`preferred` chooses the method where the file leaves that open."""
     if file.contract is None:
         raise ValueError("the [contract] section is missing.")
     if file.market.rate is None:
         raise ValueError("market.rate is missing.")
-    market: Market
+    market: pricing.Model
     with naming("[market]"):
         if file.market.model == "heston":
             market, assets = heston(file.market), file.market.tickers or ["S1"]
+            today = file.market.date or datetime.date.today()
+        elif file.market.model == "stochastic-volatility":
+            market, assets = _stochastic_volatility(file.market)
             today = file.market.date or datetime.date.today()
         else:
             market, assets, today = _black_scholes(file.market, folder)
@@ -140,11 +149,30 @@ def heston(section: MarketSection, **others: float) -> Heston:
     return Heston(**values)
 
 
+def _stochastic_volatility(section: MarketSection) -> tuple[StochasticVolatility, list[str]]:
+    values = section.model_dump(exclude={"model", "date", "assets", "tickers"}, exclude_none=True)
+    if strange := set(values) - {*_FACTOR_KEYS, "spot", "rate", "dividend", "correlation"}:
+        raise ValueError(f"{min(strange)} is not part of the stochastic-volatility model.")
+    if missing := [key for key in ("spot", *_FACTOR_KEYS[:4]) if key not in values]:
+        raise ValueError(f"{missing[0]} is missing.")
+    lists = values | {"tickers": section.tickers}
+    count = _count_assets(
+        {k: len(x) for k, x in lists.items() if isinstance(x, list)}, section.assets
+    )
+    values |= {
+        "spot": np.broadcast_to(values["spot"], count),
+        "link": _LINKS[section.link or "abs"],
+    }
+    return StochasticVolatility(**values), section.tickers or [f"S{i + 1}" for i in range(count)]
+
+
 def _black_scholes(
     section: MarketSection, folder: Path
 ) -> tuple[BlackScholes, list[str], datetime.date]:
     if strange := section.model_fields_set & set(PARAMETERS):
         raise ValueError(f'{min(strange)} needs model = "heston".')
+    if strange := section.model_fields_set & set(_FACTOR_KEYS):
+        raise ValueError(f'{min(strange)} needs model = "stochastic-volatility".')
     keys = {"spot", "volatility", "dividend", "correlation", "rate"}
     values: dict[str, Any] = section.model_dump(include=keys, exclude_none=True)
     names, today = section.tickers, section.date or datetime.date.today()
@@ -183,7 +211,7 @@ def _count_assets(counts: dict[str, int], stated: int | None) -> int:
     return count
 
 
-def _option(section: ContractSection, market: Market, today: datetime.date) -> Option:
+def _option(section: ContractSection, market: pricing.Model, today: datetime.date) -> Option:
     kind = getattr(payoffs, section.payoff.title().replace("-", ""))
     terms: dict[str, Any] = {
         "initial_levels": market.spot.reshape(-1) if section.performance else None

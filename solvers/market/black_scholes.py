@@ -40,24 +40,10 @@ class BlackScholes(eqx.Module):
         dividend: Numbers = 0.0,
         correlation: Numbers = 0.0,
     ) -> None:
-        arrays = {
-            "spot": as_real("spot", spot, 1),
-            "volatility": as_real("volatility", volatility, 1),
-            "dividend": as_real("dividend", dividend, 1),
-            "correlation": as_real("correlation", correlation, 2),
-        }
-        if arrays["correlation"].shape not in [(), arrays["correlation"].shape[:1] * 2]:
-            raise ValueError(f"correlation must be square, got {arrays['correlation'].shape}.")
-        counts = {name: len(array) for name, array in arrays.items() if array.ndim}
-        if len(set(counts.values())) > 1:
-            listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
-            raise ValueError(f"The numbers of assets disagree: {listed}.")
-        shape = (max(counts.values(), default=1),)
-        self.spot = _spread(arrays["spot"], shape)
-        self.volatility = _spread(arrays["volatility"], shape)
+        vectors = {"spot": spot, "volatility": volatility, "dividend": dividend}
+        for name, array in per_asset(vectors, {"correlation": correlation}).items():
+            setattr(self, name, array)
         self.rate = as_real("rate", rate)
-        self.dividend = _spread(arrays["dividend"], shape)
-        self.correlation = arrays["correlation"]
 
     def __check_init__(self) -> None:
         self.check()
@@ -85,15 +71,28 @@ class BlackScholes(eqx.Module):
             & require("volatility", self.volatility, "zero or positive", lambda x: x >= 0)
             & require("rate", self.rate, "finite")
             & require("dividend", self.dividend, "finite")
-            & _check_correlation(self.correlation, self.assets)
+            & check_correlation(self.correlation, self.assets)
         )
 
 
-def _spread(array: Array, shape: tuple[int]) -> Array:
-    return jnp.asarray(array_module(array).broadcast_to(array, shape))
+def per_asset(vectors: dict[str, Numbers], matrices: dict[str, Numbers]) -> dict[str, Array]:
+    """The vectors with an entry for each asset; the matrices square, or left as numbers."""
+    arrays = {name: as_real(name, value, 1) for name, value in vectors.items()}
+    for name, value in matrices.items():
+        arrays[name] = matrix = as_real(name, value, 2)
+        if matrix.shape not in [(), matrix.shape[:1] * 2]:
+            raise ValueError(f"{name} must be square, got {matrix.shape}.")
+    counts = {name: len(array) for name, array in arrays.items() if array.ndim}
+    if len(set(counts.values())) > 1:
+        listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
+        raise ValueError(f"The numbers of assets disagree: {listed}.")
+    shape = (max(counts.values(), default=1),)
+    for name in vectors:
+        arrays[name] = jnp.asarray(array_module(arrays[name]).broadcast_to(arrays[name], shape))
+    return arrays
 
 
-def _check_correlation(correlation: Array, assets: int) -> Any:
+def check_correlation(correlation: Array, assets: int) -> Any:
     slack = 1e-6  # admits matrices that were rounded to float32 or to print
     valid = require("correlation", correlation, "from -1 to 1", lambda x: abs(x) <= 1 + slack)
     if correlation.ndim == 0:

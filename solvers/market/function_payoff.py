@@ -11,6 +11,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
+from jaxtensor.tracing import is_concrete
+
 
 @dataclasses.dataclass(frozen=True)
 class _Program:
@@ -72,3 +74,32 @@ def jumps(payoff: FunctionPayoff, prices: Float[Array, "samples assets"]) -> Arr
     paid = payoff(prices)
     rounding = 1e3 * jnp.finfo(paid.dtype).eps * jnp.max(jnp.abs(paid))
     return jnp.max(jnp.abs(payoff(high) - payoff(low))) > 1e-3 * jnp.ptp(paid) + rounding
+
+
+def unless_jumping(jumping: Any, tree: Any) -> Any:
+    """`tree`, or an error: the derivative of a payoff's samples would miss a jump."""
+    message = (
+        "The payoff jumps, and Greeks taken from its samples would miss the jump. Replace it with "
+        "a steep ramp, such as a tight call spread."
+    )
+    if not is_concrete(jumping):
+        return eqx.error_if(tree, jumping, message)
+    if jumping:
+        raise ValueError(message)
+    return tree
+
+
+def guarded(jumping: Any, tree: Any) -> Any:
+    """`tree`, with `unless_jumping` applied only if it is differentiated."""
+    if is_concrete(jumping) and not jumping:
+        return tree
+
+    @jax.custom_jvp
+    def same(tree: Any, flag: Any) -> Any:
+        return tree
+
+    @same.defjvp
+    def refuse(primals: Any, tangents: Any) -> Any:
+        return unless_jumping(primals[1], primals[0]), tangents[0]
+
+    return same(tree, jumping)

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,10 +10,11 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxtensor import RESULTS, Solution
 from jaxtensor.tracing import is_concrete, known
 
-from ..market.estimates import Estimate, Greeks
+from ..market.estimates import Greeks
 from ..market.heston import Heston
 from ..market.option import Option
 from ..market.quotes import Quotes
+from ..market.slopes import greeks_of
 from . import chains
 from .method import AbstractReference, Market
 
@@ -82,25 +82,4 @@ def greeks(market: Market, option: Option, method: AbstractReference, key: PRNGK
         price, differences = method.estimate(market, option, key)
         return jnp.append(price, differences)
 
-    def bend(direction: Array) -> Array:
-        def slope(spot: Array) -> Array:
-            moved = lambda s: prices(eqx.tree_at(lambda m: m.spot, market, s))  # noqa: E731
-            return jax.jvp(moved, (spot,), (direction,))[1]
-
-        return jax.jvp(slope, (market.spot,), (direction,))[1]
-
-    directions = jnp.eye(market.assets, dtype=market.spot.dtype).reshape(-1, *market.spot.shape)
-    gamma = lax.map(bend, directions).T
-    first = jax.jacfwd(prices)(market) if market.assets == 1 else _row_by_row(prices, market)
-    if isinstance(market, Heston):
-        vega, correlation = 2 * jnp.sqrt(market.v0) * first.v0, first.rho
-    else:
-        vega, correlation = first.volatility, first.correlation
-    delta, vega, dividend = (x.reshape(gamma.shape) for x in (first.spot, vega, first.dividend))
-    found = (delta, gamma, vega, first.rate, dividend, correlation)
-    return Greeks(*(Estimate(x[0], method.spread(x[1:])) for x in found))
-
-
-def _row_by_row(function: Any, market: Market) -> Any:
-    values, pull_back = jax.vjp(function, market)
-    return lax.map(pull_back, jnp.eye(len(values), dtype=values.dtype))[0]
+    return greeks_of(prices, market, method.spread)

@@ -19,12 +19,14 @@ from .. import pricing
 from ..bermudan.method import LongstaffSchwartz
 from ..market.option import Option
 from ..market.pool import CreditPool
+from ..market.stochastic_volatility import StochasticVolatility
 from ..reference import valuation
 from ..reference.adi import ADI
 from ..reference.basket import MonteCarlo
 from ..reference.fourier import Fourier
-from ..reference.method import AbstractReference, Market
+from ..reference.method import AbstractReference
 from ..reference.record import described, plain, settings
+from ..sparse_grid.method import SparseGrid, TensorPDE
 from .credit import TranchePricer
 from .variables import Terms, check_box, expanded, numbers, placed, without
 
@@ -34,13 +36,15 @@ _HABITS: dict[type, tuple[float, int]] = {
     ADI: (1e-4, 8),
     MonteCarlo: (3e-4, 128),
     LongstaffSchwartz: (5e-3, 1),
+    SparseGrid: (1e-3, 1),
+    TensorPDE: (1e-3, 1),
 }
 _CHECKS = 16  # points
 _TASKS_PER_CORE = 4  # in a batch, which is what an interrupt can lose
 
 
 def build_surrogate(
-    market: Market | CreditPool,
+    market: pricing.Model | CreditPool,
     contract: Any,
     vary: Mapping[str, Any],
     method: Any = None,
@@ -58,13 +62,14 @@ def build_surrogate(
     """
     if isinstance(market, CreditPool):
         return TranchePricer(market, contract, vary, method).build(key=key, **options)
+    smoothest = smoothest_method(market, contract)
     terms = Terms(market, contract)
     box = expanded(terms, vary)
     names, lower, upper, whole = as_box(box)
     if any(whole):
         raise ValueError(f"{names[whole.index(True)]} needs a (lower, upper) pair.")
     check_box(terms, names, lower, upper)
-    method, _ = pricing.checked(market, contract, method or smoothest_method(market, contract), key)
+    method, _ = pricing.checked(market, contract, method or smoothest, key)
     pricing_key, fit_key = jax.random.split(key)
     rtol, task = _HABITS[type(method)]
     if isinstance(method, AbstractReference):
@@ -72,7 +77,7 @@ def build_surrogate(
         function = partial(_in_tasks, partial(_values, terms, names, method, pricing_key), task)
         defaults = {"batch_size": task * _TASKS_PER_CORE * cores()}
     else:
-        function = partial(_simulated, terms, names, method, pricing_key)
+        function = partial(_one_by_one, terms, names, method, pricing_key)
         defaults = {"batch_size": 1, "probes": 32}
     defaults |= {"degree": "auto", "method": options.pop("fit", "cross")}  # type: ignore[dict-item]
     if options.get("atol") is None:
@@ -83,7 +88,7 @@ def build_surrogate(
 
 
 def pricing_error(
-    market: Market, contract: Option, box: Mapping[str, Any], method: Any, key: PRNGKeyArray
+    market: pricing.Model, contract: Option, box: Mapping[str, Any], method: Any, key: PRNGKeyArray
 ) -> float:
     """The largest error that the pricer states, at the middle of the box and at some points."""
     terms, domain = Terms(market, contract), as_box(box)
@@ -93,16 +98,23 @@ def pricing_error(
     method = dataclasses.replace(_refined(middle, method, key), rtol=None)
     points = domain.draw(np.random.default_rng(0), _CHECKS)
     others = (placed(terms, domain.names, point) for point in points)
-    return max(float(valuation.value(*t, method, key)[0].stats.error) for t in (middle, *others))
+    return max(float(_valued(terms, method, key)[0].stats.error) for terms in (middle, *others))
+
+
+def _valued(terms: Terms, method: AbstractReference, key: PRNGKeyArray) -> tuple[Any, Any]:
+    assert not isinstance(terms.market, StochasticVolatility)  # no reference pricer takes it
+    return valuation.value(terms.market, terms.option, method, key)
 
 
 def _refined(middle: Terms, method: Any, key: PRNGKeyArray) -> Any:
     """One grid must serve the whole box, or the price would jump where it changes."""
-    return method if method.rtol is None else valuation.value(*middle, method, key)[1]
+    return method if method.rtol is None else _valued(middle, method, key)[1]
 
 
-def smoothest_method(market: Market, contract: Option) -> pricing.Method:
+def smoothest_method(market: pricing.Model, contract: Option) -> pricing.Method:
     """The method whose prices have the least noise."""
+    if isinstance(market, StochasticVolatility):
+        raise ValueError("A surrogate of StochasticVolatility needs jaxtensor.approximate.")
     methods = (Fourier(), ADI(), MonteCarlo())
     return next((m for m in methods if not m.obstacle(market, contract)), LongstaffSchwartz())
 
@@ -124,7 +136,7 @@ def _in_tasks(values: Callable[[np.ndarray], Array], size: int, points: np.ndarr
     return np.concatenate(list(in_parallel(tasks, first_alone=False)))[: len(points)]
 
 
-def _simulated(
+def _one_by_one(
     terms: Terms, names: tuple[str, ...], method: Any, key: PRNGKeyArray, points: np.ndarray
 ) -> np.ndarray:
     return np.array(

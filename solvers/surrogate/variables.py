@@ -12,13 +12,13 @@ from jax import Array
 
 from ..market.option import Option
 from ..messages import naming, suggestion
-from ..reference.method import Market
+from ..pricing import Model
 
 _NAME = re.compile(r"([\w.]+)(?:\[(\d+|\*)\])?")
 
 
 class Terms(NamedTuple):
-    market: Market
+    market: Model
     option: Option
 
 

@@ -1,0 +1,93 @@
+"""Reference prices for European options on several assets, which the tests share."""
+
+import csv
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.stats
+from jax.scipy.special import ndtr
+
+from jaxtensor import solvers as js
+
+Case = tuple[js.BlackScholes, js.Option, float]
+
+
+def _numbers(text: str) -> np.ndarray:
+    return np.array(text.split(), float)
+
+
+def baskets(folder: Path) -> Iterator[Case]:
+    with (folder / "european_basket.csv").open() as file:
+        for row in csv.DictReader(file):
+            spot, volatility, dividend, weights, correlation = (
+                _numbers(row[key])
+                for key in ("spots", "vols", "divs", "weights", "corr_scalar_or_rowmajor")
+            )
+            correlation = correlation.reshape((len(spot),) * 2 if correlation.size > 1 else ())
+            market = js.BlackScholes(spot, volatility, float(row["r"]), dividend, correlation)
+            kind = js.BasketCall if row["type"] == "call" else js.BasketPut
+            payoff = kind(float(row["strike"]), weights)
+            yield market, js.Option(payoff, float(row["T"])), float(row["value"])
+
+
+def two_assets(folder: Path) -> Iterator[Case]:
+    with (folder / "european_two_asset.csv").open() as file:
+        for row in csv.DictReader(file):
+            spot, volatility, dividend = (
+                [float(row[f"{key}{k}"]) for k in (1, 2)] for key in ("s", "vol", "q")
+            )
+            market = js.BlackScholes(spot, volatility, float(row["r"]), dividend, float(row["rho"]))
+            payoff = getattr(js, row["payoff"].title() + row["type"].title())(float(row["strike"]))
+            yield market, js.Option(payoff, float(row["T"])), float(row["value"])
+
+
+def covariance(market: js.BlackScholes) -> Any:
+    matrix = jnp.where(np.eye(market.assets, dtype=bool), 1, market.correlation)
+    return matrix * jnp.outer(market.volatility, market.volatility)
+
+
+def geometric_call(market: js.BlackScholes, option: js.Option, spots: Any = None) -> Any:
+    """The closed form, at the market's spots or at rows of others."""
+    logs, time = jnp.log(market.spot if spots is None else spots), option.maturity
+    weights, strike = option.payoff.weights_like(market.spot), option.payoff.strike
+    mean = (logs + (market.rate - market.dividend - market.volatility**2 / 2) * time) @ weights
+    variance = weights @ covariance(market) @ weights * time
+    score = (mean - jnp.log(strike)) / variance**0.5
+    forward = jnp.exp(mean + variance / 2) * ndtr(score + variance**0.5)
+    return jnp.exp(-market.rate * time) * (forward - strike * ndtr(score))
+
+
+def quasi_monte_carlo(
+    market: js.BlackScholes, option: js.Option, points: int, repeats: int = 8
+) -> tuple[float, float]:
+    """Scrambled Sobol points in the principal components: the mean and its standard error."""
+    time, matrix = float(option.maturity), np.asarray(covariance(market))
+    values, vectors = np.linalg.eigh(matrix * time)
+    root = (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1]
+    drift = np.log(market.spot) + (market.rate - market.dividend - np.diag(matrix) / 2) * time
+    means = []
+    for seed in range(repeats):
+        sobol = scipy.stats.qmc.Sobol(market.assets, seed=seed)
+        normals = scipy.special.ndtri(sobol.random(points) + 2.0**-31)
+        means.append(np.mean(option.payoff(np.exp(np.asarray(drift) + normals @ root.T))))
+    prices = np.exp(-float(market.rate) * time) * np.array(means)
+    return float(prices.mean()), float(prices.std(ddof=1) / repeats**0.5)
+
+
+def random_case(seed: int) -> tuple[js.BlackScholes, js.Option]:
+    """A basket, a spread, or a best-of or worst-of option, in a synthetic market."""
+    rng, kind = np.random.default_rng(seed), ("Basket", "Basket", "Max", "Min")[seed % 4]
+    assets = rng.choice([2, 3, 4, 6, 10, 20] if kind == "Basket" else [2, 3, 3, 4])
+    loadings = rng.normal(size=(assets, assets + 1)) + rng.choice([0, 0.5, 1.5])
+    spot, volatility = rng.uniform([85, 0.1], [115, 0.5], (assets, 2)).T
+    market = js.BlackScholes(spot, volatility, 0.04, 0.01, np.corrcoef(np.c_[loadings, -loadings]))
+    weights, strike = rng.dirichlet(np.full(assets, 3)), rng.uniform(80, 125)
+    if seed % 4 == 1:
+        weights = weights * rng.permutation(np.where(np.arange(assets) % 2, -1, 1))
+        strike += weights @ spot - 100
+    terms = (strike, weights) if kind == "Basket" else (strike,)
+    payoff = getattr(js, kind + rng.choice(["Call", "Put"]))(*terms)
+    return market, js.Option(payoff, rng.choice([0.25, 1, 3]))

@@ -1,0 +1,1 @@
+"""Pricing equations on sparse wavelet spaces and in tensor-train form."""

@@ -1,0 +1,126 @@
+"""The paper's own formulation: log prices, stochastic volatility and variational Greeks."""
+
+import json
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pde_problems as problems
+import pytest
+from pde_cases import geometric_call
+from typer.testing import CliRunner
+
+from jaxtensor import solvers as js
+from jaxtensor.solvers.cli.app import app
+from jaxtensor.solvers.sparse_grid.equation import generator
+
+PAIR = js.BlackScholes([95.0, 105.0], [0.35, 0.2], 0.05, [0.01, 0.03], 0.4)
+GEOMETRIC = js.Option(js.GeometricCall(100.0), 1.0)
+SPEC = """
+[market]
+model = "stochastic-volatility"
+spot = 100
+rate = 0.03
+factor = 0.3
+reversion = 0.5
+mean = 0
+factor_volatility = 0.15
+leverage = -0.6
+link = "identity"
+[contract]
+payoff = "call"
+strike = 100
+maturity = 1
+[method]
+level = 5
+"""
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [problems.two_assets, lambda level: problems.stochastic_volatility(level, 2)],
+    ids=["geometric", "volatility"],
+)
+def test_convergence_is_of_second_order_at_nearly_flat_cost(solve):
+    coarse, fine = solve(4), solve(6)
+    assert 1.7 < math.log2(coarse.error / fine.error) / 2 < 2.3
+    assert fine.iterations < 1.6 * coarse.iterations  # plain GMRES would need four times as many
+
+
+def test_the_generator_is_that_of_the_stochastic_equation():
+    rng = np.random.default_rng(0)
+    terms = dict(
+        zip(
+            ["reversion", "mean", "factor_volatility", "leverage", "dividend"],
+            rng.uniform(0.1, 0.9, (5, 2)),
+            strict=True,
+        )
+    )
+    loadings, y, wave = rng.normal(size=(2, 2)), rng.normal(size=2), rng.normal(size=4)
+    market = js.StochasticVolatility(
+        1.0, factor=y, rate=0.05, correlation=0.3, loadings=loadings, link=jnp.exp, **terms
+    )
+    volatility, leverage = loadings @ np.exp(y), terms["leverage"]
+    root = np.linalg.cholesky([[1, 0.3], [0.3, 1]])
+    noise = np.block(
+        [[root, 0 * root], [leverage[:, None] * root, np.diag(np.sqrt(1 - leverage**2))]]
+    )
+    noise *= np.r_[volatility, terms["factor_volatility"]][:, None]
+    drift = np.r_[
+        0.05 - terms["dividend"] - volatility**2 / 2, terms["reversion"] * (terms["mean"] - y)
+    ]
+    # On exp(wave . z), a derivative multiplies by the wave.
+    factors = {"slope": wave, "value": np.tile(y, 2), "link": np.exp(np.tile(y, 2))}
+    found = sum(
+        w * math.prod(factors[kind][k] for k, kind in atoms)
+        for atoms, w in generator(market).items()
+    )
+    assert found == pytest.approx(drift @ wave + np.sum((wave @ noise) ** 2) / 2)
+
+
+@pytest.mark.parametrize("excess", [False, True])
+def test_the_variational_greeks_match_the_closed_form_and_the_gradient(excess):
+    method = js.SparseGrid(degree=1, level=6, excess=excess)
+    solution, greeks = js.greeks(PAIR, GEOMETRIC, method)
+    price, exact = jax.jit(jax.value_and_grad(geometric_call))(PAIR, GEOMETRIC)
+    assert abs(solution.value - price) < solution.stats.error < 0.02 * price
+    names = {
+        "vega": "volatility",
+        "rho": "rate",
+        "dividend": "dividend",
+        "correlation": "correlation",
+    }
+    for greek, name in names.items():
+        found, truth = getattr(greeks, greek), getattr(exact, name)
+        assert np.all(abs(found.value - truth) < np.minimum(found.stderr, 0.02 * abs(truth)))
+    if not excess:
+        slopes = jax.grad(lambda market: js.price(market, GEOMETRIC, method).value)(PAIR)
+        for greek, name in (names | {"delta": "spot"}).items():
+            np.testing.assert_allclose(
+                getattr(greeks, greek).value, getattr(slopes, name), rtol=1e-4
+            )
+        np.testing.assert_allclose(slopes.spot, exact.spot, rtol=0.02)
+
+
+def test_a_factor_with_no_mean_is_hestons_model(tmp_path):
+    """Its square is the variance."""
+
+    def run(text):
+        (tmp_path / "spec.toml").write_text(text)
+        return CliRunner().invoke(app, ["price", str(tmp_path / "spec.toml"), "--json"])
+
+    report = json.loads(run(SPEC).stdout)
+    heston = js.Heston(100.0, v0=0.09, kappa=1.0, theta=0.0225, sigma=0.3, rho=-0.6, rate=0.03)
+    truth = js.price(heston, js.Option(js.Call(100.0), 1.0)).value
+    assert abs(report["price"] - truth) < min(report["error"], 2e-3 * truth)
+    for old, new, message in [
+        ("mean = 0\n", "", "mean is missing"),
+        ("mean = 0", "mean = 0\nvolatility = 0.2", "volatility is not part"),
+        ("leverage = -0.6", "leverage = -2", "from -1 to 1"),
+        ('model = "stochastic-volatility"', "", "needs model"),
+        ("level = 5", 'name = "fourier"', "Only SparseGrid"),
+    ]:
+        done = run(SPEC.replace(old, new))
+        assert done.exit_code == 2
+        assert message in done.stderr
