@@ -20,6 +20,7 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python experiments/bermudan_speed.py
 	$(BIN)/python experiments/library_speed.py
 	$(BIN)/python experiments/surrogate_speed.py evaluation
+	$(BIN)/python experiments/pde_speed.py
 
 clean:
 	rm -rf $(VENV) build *.egg-info

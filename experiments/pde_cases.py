@@ -7,6 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.integrate
 import scipy.stats
 from jax.scipy.special import ndtr
 
@@ -34,6 +35,7 @@ def baskets(folder: Path) -> Iterator[Case]:
 
 
 def two_assets(folder: Path) -> Iterator[Case]:
+    """The prices are rounded to three or four decimals."""
     with (folder / "european_two_asset.csv").open() as file:
         for row in csv.DictReader(file):
             spot, volatility, dividend = (
@@ -58,6 +60,34 @@ def geometric_call(market: js.BlackScholes, option: js.Option, spots: Any = None
     score = (mean - jnp.log(strike)) / variance**0.5
     forward = jnp.exp(mean + variance / 2) * ndtr(score + variance**0.5)
     return jnp.exp(-market.rate * time) * (forward - strike * ndtr(score))
+
+
+def best_or_worst_of_two(market: js.BlackScholes, option: js.Option) -> float:
+    """By quadrature over the first asset, given which the second has Black's formula."""
+    time, strike = float(option.maturity), float(option.payoff.strike)
+    forwards = np.asarray(market.spot * jnp.exp((market.rate - market.dividend) * time))
+    first, second = np.asarray(market.volatility) * time**0.5
+    shared = float(covariance(market)[0, 1]) * time / first
+    own, normal = (second**2 - shared**2) ** 0.5, scipy.stats.norm
+    is_best = isinstance(option.payoff, js.MaxCall | js.MaxPut)
+
+    def given(z: float) -> float:
+        loadings = np.array([first, shared])
+        price, forward = forwards * np.exp(loadings * z - loadings**2 / 2)
+
+        def call(level: float) -> float:
+            score = np.log(forward / level) / own - own / 2
+            return forward * normal.cdf(score + own) - level * normal.cdf(score)
+
+        if is_best:
+            mean, value = price + call(price), max(price - strike, 0) + call(max(price, strike))
+        else:
+            mean, value = forward - call(price), call(strike) - call(max(price, strike))
+        is_put = isinstance(option.payoff, js.MaxPut | js.MinPut)
+        return (value - is_put * (mean - strike)) * normal.pdf(z)
+
+    kink = np.log(strike / forwards[0]) / first + first / 2
+    return np.exp(-float(market.rate) * time) * scipy.integrate.quad(given, -9, 9, points=[kink])[0]
 
 
 def quasi_monte_carlo(

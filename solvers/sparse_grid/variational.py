@@ -1,5 +1,6 @@
 """Greeks in log prices, as in section 5 of the paper, with no derivative of the solver."""
 
+import itertools
 import math
 from typing import Any
 
@@ -38,6 +39,14 @@ def greeks(problem: Problem, box: Box, plan: Plan, moments: Array, surface: Surf
         units = np.eye(math.prod(shape)).reshape(-1, *shape)
         return jnp.stack([slope(name, unit) for unit in units], axis=-1).reshape(-1, *shape)
 
+    def correlation_slopes() -> Array:
+        if not market.correlation.ndim:
+            return slopes("correlation")
+        found, unit = jnp.zeros((len(rows), assets, assets)), np.eye(assets)
+        for i, j in itertools.combinations(range(assets), 2):  # a pair's two entries act alike
+            found = found.at[:, i, j].set(slope("correlation", np.outer(unit[i], unit[j])))
+        return found + found.mT
+
     rows, first, second = _state_slopes(surface, box.width)
     is_plain = isinstance(market, BlackScholes)
     dividend = slopes("dividend")
@@ -47,7 +56,7 @@ def greeks(problem: Problem, box: Box, plan: Plan, moments: Array, surface: Surf
         slopes("volatility") if is_plain else first[:, assets:],
         -dividend.sum(axis=1) - maturity * rows,
         dividend,
-        slopes("correlation"),
+        correlation_slopes(),
     )
 
     def estimate(rows: Array) -> Estimate:

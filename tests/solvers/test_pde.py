@@ -32,7 +32,9 @@ def test_published_prices(shared_data):
     for market, option, truth in [*baskets[10:45], *baskets[55:66], baskets[-1]]:
         assert_honest(js.price(market, option, GRID), truth)
     for market, option, truth in list(pde_cases.two_assets(folder))[:9]:
-        assert_honest(js.price(market, option, GRID), truth, noise=1e-3)
+        exact = pde_cases.best_or_worst_of_two(market, option)
+        assert exact == pytest.approx(truth, abs=1e-3)
+        assert_honest(js.price(market, option, GRID), exact)
 
 
 def test_the_dow_by_reduction_and_corrections(shared_data):

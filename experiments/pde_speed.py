@@ -1,0 +1,118 @@
+"""SparseGrid beside QuantLib's finite differences, Choi's method and quasi-Monte Carlo."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+import QuantLib as ql
+from common import header, row, run, timed
+from pde_cases import covariance, quasi_monte_carlo
+
+from jaxtensor import solvers as js
+from jaxtensor.solvers.sparse_grid.box import HATS, Box
+from jaxtensor.solvers.sparse_grid.equation import generator
+from jaxtensor.sparse.space import levels_within
+
+_GOAL, _REPEATS = 1e-3, 5
+_TODAY = ql.Date(2, 1, 2023)
+_UNEVEN = [[1, 0.6, 0.2, -0.1], [0.6, 1, 0.3, 0.1], [0.2, 0.3, 1, 0.5], [-0.1, 0.1, 0.5, 1]]
+_CASES = {
+    "Equal assets (Krekel et al. 2004)": (js.BlackScholes([100.0] * 4, 0.4, 0.0, 0.0, 0.5), 5.0),
+    "Unequal assets": (
+        js.BlackScholes([90.0, 100, 105, 110], [0.2, 0.3, 0.25, 0.4], 0.05, 0.01, _UNEVEN),
+        1.0,
+    ),
+}
+
+
+def _quantlib(market: js.BlackScholes, option: js.Option, engine: Any, *sizes: Any) -> float:
+    ql.Settings.instance().evaluationDate = _TODAY
+    days = ql.Actual365Fixed()
+
+    def curve(rate: Any) -> Any:
+        return ql.YieldTermStructureHandle(ql.FlatForward(_TODAY, float(rate), days))
+
+    def process(spot: Any, volatility: Any, dividend: Any) -> Any:
+        surface = ql.BlackConstantVol(_TODAY, ql.NullCalendar(), float(volatility), days)
+        quote, handle = ql.QuoteHandle(ql.SimpleQuote(float(spot))), ql.BlackVolTermStructureHandle
+        return ql.BlackScholesMertonProcess(quote, curve(dividend), rate, handle(surface))
+
+    rate, volatility = curve(market.rate), np.asarray(market.volatility)
+    processes = list(map(process, np.asarray(market.spot), volatility, np.asarray(market.dividend)))
+    correlation = np.asarray(covariance(market)) / np.outer(volatility, volatility)
+    call = ql.PlainVanillaPayoff(ql.Option.Call, float(option.payoff.strike))
+    basket = ql.BasketOption(
+        ql.AverageBasketPayoff(call, market.assets),
+        ql.EuropeanExercise(_TODAY + round(365 * float(option.maturity))),
+    )
+    basket.setPricingEngine(engine(processes, ql.Matrix(correlation.tolist()), *sizes))
+    return basket.NPV()
+
+
+def _least_time(function: Callable[[], Any]) -> float:
+    return min(timed(function)[1] for _ in range(_REPEATS))
+
+
+def _first_within(
+    name: str, pricer: Callable[[Any], float], settings: Iterable[Any], truth: float
+) -> tuple[str, float, float]:
+    """The peer gets the cheapest setting that meets the goal, as if it knew the true price."""
+    for setting in settings:
+        if (error := abs(pricer(setting) / truth - 1)) <= _GOAL:
+            break
+    return f"{name}, {setting}", error, _least_time(lambda: pricer(setting))
+
+
+def _peers(market: js.BlackScholes, option: js.Option, truth: float) -> Iterable[Any]:
+    quantlib = functools.partial(_quantlib, market, option)
+    grids = sorted(
+        itertools.product((8, 10, 12, 16, 20, 24, 28, 32, 40), (5, 10, 20, 40)),
+        key=lambda grid: grid[0] ** 4 * grid[1],
+    )
+
+    def differences(grid: tuple[int, int]) -> float:
+        return quantlib(ql.FdndimBlackScholesVanillaEngine, *grid)
+
+    def sobol(points: int) -> float:
+        """One scrambling may be lucky, so its error counts as two standard errors."""
+        return truth + 2 * quasi_monte_carlo(market, option, points // 8)[1]
+
+    yield _first_within("QuantLib's differences, (points, steps)", differences, grids, truth)
+    yield _first_within("Sobol, points", sobol, (2**k for k in range(8, 24)), truth)
+    choi = functools.partial(quantlib, ql.ChoiBasketEngine)
+    yield _first_within("QuantLib's Choi, lambda", choi, (2.0, 4.0, 8.0, 16.0, 32.0), truth)
+
+
+def peers() -> None:
+    """A call on a basket of four assets, to a relative error of 0.001."""
+    for name, (market, maturity) in _CASES.items():
+        option = js.Option(js.BasketCall(100.0), maturity)
+        truth = _quantlib(market, option, ql.ChoiBasketEngine, 60.0)
+        ours = functools.partial(js.price, market, option, js.SparseGrid(rtol=_GOAL))
+        solution, first = timed(ours)
+        warm = _least_time(ours)
+        print(f"\n{name}: {truth:.6f}. The first call takes {first:.1f} s.")
+        header("Method", "Relative error", "Warm, ms", "Over SparseGrid's")
+        found = ("SparseGrid", abs(solution.value / truth - 1), warm)
+        for label, error, seconds in (found, *_peers(market, option, truth)):
+            row(label, f"{error:.1e}", f"{1e3 * seconds:.3g}", f"{seconds / warm:.3g}")
+
+
+def operator() -> None:
+    """One product with the Black-Scholes operator of correlated assets, in the paper's space."""
+    header("Assets", "Level", "Unknowns", "ms", "ns for each unknown")
+    product = jax.jit(lambda matrix, vector: matrix(vector))
+    for assets, levels in [(2, (7, 9, 11)), (3, (6, 8, 10)), (4, (5, 7, 9))]:
+        terms = generator(js.BlackScholes(np.ones(assets), 0.3, 0.05, correlation=0.3))
+        for level in levels:
+            box = Box(levels_within(level, [1] * assets), HATS, np.zeros(assets), np.ones(assets))
+            inputs = jax.device_put((box.operator(terms), np.ones(box.space.capacity)))
+            seconds, size = _least_time(functools.partial(product, *inputs)), box.space.size
+            row(assets, level, f"{size:,}", f"{1e3 * seconds:.3g}", f"{1e9 * seconds / size:.0f}")
+
+
+if __name__ == "__main__":
+    run(__doc__, [peers, operator])
