@@ -147,10 +147,8 @@ def test_bad_arguments_exit_with_2(arguments, message):
 def test_each_example_is_listed_and_prints_a_valid_spec(name, tmp_path):
     assert name in CliRunner().invoke(app, ["example"]).stdout
     (tmp_path / "copy.toml").write_text(CliRunner().invoke(app, ["example", name]).stdout)
-    assert (
-        read_credit(tmp_path / "copy.toml")
-        or not read_spec(tmp_path / "copy.toml").option.is_european
-    )
+    if not read_credit(tmp_path / "copy.toml"):
+        assert read_spec(tmp_path / "copy.toml").option.is_european == ("european" in name)
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
