@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -17,6 +18,7 @@ settings.load_profile("quick")
 def pytest_configure(config):
     """Compilation takes most of the tests' time."""
     _prefer_older_emitters()
+    gc.set_threshold(100_000)  # tracing makes millions of objects, and few of them are garbage
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # the workers of one run share a cache
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
@@ -35,6 +37,21 @@ def _prefer_older_emitters():
             probe, env=os.environ | {"XLA_FLAGS": flag}, capture_output=True
         ).returncode:
             os.environ["XLA_FLAGS"] = flag
+
+
+@pytest.fixture(autouse=True)
+def _quick_compilation(request):
+    """Most tests are so small that optimising their code would take longer than running it."""
+    optimised = request.node.get_closest_marker("optimised")
+    jax.config.update("jax_disable_most_optimizations", not optimised)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _released_code():
+    """Compiled code holds memory maps, of which a process has only so many."""
+    yield
+    jax.clear_caches()
+    gc.collect()
 
 
 @pytest.fixture

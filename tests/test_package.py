@@ -57,7 +57,7 @@ print([name for name, value in before.items() if jax.config.values[name] != valu
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", *(f"docs/{name}.md" for name in GUIDES)],
+    ["README.md", *(pytest.param(f"docs/{name}.md", marks=pytest.mark.slow) for name in GUIDES)],
 )
 def test_the_python_examples_in_the_docs_run(page, tmp_path):
     blocks = re.findall(

@@ -90,7 +90,8 @@ def cp_fit(kind, t):
 @pytest.mark.parametrize(
     ("group", "kind"),
     [(group, kind) for group in (algebra, statistics) for kind in FORMATS]
-    + [(group, kind) for group in (operators, truncations, sketches, geometry) for kind in NETWORKS]
+    + [(group, kind) for group in (operators, truncations, sketches) for kind in NETWORKS]
+    + [(geometry, "TT"), pytest.param(geometry, "HT", marks=pytest.mark.slow)]
     + [(cp_fit, "CP")],
 )
 def test_transformations(group, kind):

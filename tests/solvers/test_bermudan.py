@@ -13,6 +13,8 @@ import jaxtensor as jt
 from jaxtensor import solvers as js
 from jaxtensor.solvers.bermudan import sampling
 
+pytestmark = pytest.mark.optimised
+
 KEY = jax.random.key(0)
 QUICK = js.LongstaffSchwartz(
     training_paths=16384, pricing_paths=32768, outer_paths=512, inner_paths=128

@@ -51,6 +51,7 @@ def test_five_unequal_names_in_sectors_match_the_whole_chain():
     np.testing.assert_allclose(chances @ SMALL.written_off(levels), exact[2], atol=1e-8)
 
 
+@pytest.mark.optimised
 def test_a_factor_and_a_rate_that_follows_it_match_a_dense_solve():
     factor = js.Factor(lambda t: 0.4 + 0.1 * t, reversion=0.5, drift=0.1, start=-0.2)
     pool = five_names(factor=factor, rate=lambda t, y: 0.03 + 0.01 * t + 0.02 * y[0])
@@ -88,6 +89,7 @@ def test_unequal_losses_in_interleaved_sectors_match_the_exact_chain():
     assert_within_tolerance(solution, Chain(pool).swap_legs(INDEX), 1e-2)
 
 
+@pytest.mark.optimised
 def test_fitted_real_names_match_a_simulation(shared_data):
     file = js.read_spreads(shared_data / "market" / "CDX_NA_IG_S7_SPREADS.csv", 5, [5.0])
     start = js.CreditPool(0, rate=0.05, names=125, contagion=0.3, **file.terms)

@@ -76,6 +76,8 @@ def test_the_table_has_a_slope_for_each_name(run):
     assert "[red]A" in run("price spec.toml --greeks", text).stdout
 
 
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_the_itraxx_fit_beats_every_copula(run, shared_data, tmp_path):
     file = shared_data / "market" / "itraxx_europe_2007-01-31.csv"
     text = (

@@ -10,6 +10,8 @@ from scipy.stats import norm
 
 from jaxtensor import solvers as js
 
+pytestmark = pytest.mark.optimised
+
 KEY = jax.random.key(0)
 METHOD = js.LongstaffSchwartz(
     training_paths=32768, pricing_paths=2**19, outer_paths=64, inner_paths=128
