@@ -48,7 +48,7 @@ def _quick_compilation(request):
 
 @pytest.fixture(autouse=True, scope="module")
 def _released_code():
-    """Compiled code holds memory maps, of which a process has only so many."""
+    """Returns memory, and keeps one file's unoptimised code from the next."""
     yield
     jax.clear_caches()
     gc.collect()

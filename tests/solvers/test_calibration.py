@@ -7,6 +7,8 @@ import pytest
 import jaxtensor as jt
 from jaxtensor import solvers as js
 
+pytestmark = pytest.mark.optimised  # XLA's unoptimised code gets the ADI scheme's slopes wrong
+
 KEY = jax.random.key(0)
 TRUE = {"v0": 0.05, "kappa": 1.8, "theta": 0.08, "sigma": 0.7, "rho": -0.6}
 START = {"v0": 0.1, "kappa": 1.0, "theta": 0.1, "sigma": 0.4, "rho": -0.2}

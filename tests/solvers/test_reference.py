@@ -10,6 +10,8 @@ from scipy.integrate import quad
 
 from jaxtensor import solvers as js
 
+pytestmark = pytest.mark.optimised  # XLA's unoptimised code gets the ADI scheme's slopes wrong
+
 KEY = jax.random.key(0)
 TERMS = {"v0": 0.05, "kappa": 1.5, "theta": 0.07, "sigma": 0.6, "rho": -0.6, "rate": 0.04}
 MARKET = js.Heston(100.0, dividend=0.01, **TERMS)

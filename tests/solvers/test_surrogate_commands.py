@@ -14,6 +14,8 @@ import jaxtensor as jt
 from jaxtensor import solvers as js
 from jaxtensor.solvers.cli.app import app
 
+pytestmark = pytest.mark.optimised  # XLA's unoptimised code gets the ADI scheme's slopes wrong
+
 CALL = """
 [market]
 spot = 100
