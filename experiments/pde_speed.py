@@ -59,7 +59,7 @@ def _least_time(function: Callable[[], Any]) -> float:
 def _first_within(
     name: str, pricer: Callable[[Any], float], settings: Iterable[Any], truth: float
 ) -> tuple[str, float, float]:
-    """The peer gets the cheapest setting that meets the goal, as if it knew the true price."""
+    """The cheapest setting that meets the goal, as if the true price were known; or the last."""
     for setting in settings:
         if (error := abs(pricer(setting) / truth - 1)) <= _GOAL:
             break
@@ -69,7 +69,7 @@ def _first_within(
 def _peers(market: js.BlackScholes, option: js.Option, truth: float) -> Iterable[Any]:
     quantlib = functools.partial(_quantlib, market, option)
     grids = sorted(
-        itertools.product((8, 10, 12, 16, 20, 24, 28, 32, 40), (5, 10, 20, 40)),
+        itertools.product((8, 10, 12, 16, 20, 24, 28, 32), (5, 10, 20)),
         key=lambda grid: grid[0] ** 4 * grid[1],
     )
 
@@ -80,6 +80,12 @@ def _peers(market: js.BlackScholes, option: js.Option, truth: float) -> Iterable
         """One scrambling may be lucky, so its error counts as two standard errors."""
         return truth + 2 * quasi_monte_carlo(market, option, points // 8)[1]
 
+    at_level = jax.jit(
+        lambda market, option, level: js.price(market, option, js.SparseGrid(level=level)).value,
+        static_argnums=2,
+    )
+    fixed = functools.partial(at_level, market, option)
+    yield _first_within("SparseGrid under jit, level", fixed, range(2, 8), truth)
     yield _first_within("QuantLib's differences, (points, steps)", differences, grids, truth)
     yield _first_within("Sobol, points", sobol, (2**k for k in range(8, 24)), truth)
     choi = functools.partial(quantlib, ql.ChoiBasketEngine)
