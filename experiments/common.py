@@ -41,6 +41,10 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tupl
     return result, time.perf_counter() - start
 
 
+def least_seconds(function: Any, *arguments: Any, repeats: int = 5) -> float:
+    return min(timed(function, *arguments)[1] for _ in range(repeats))
+
+
 def row(*cells: object) -> None:
     """Print a row of a Markdown table."""
     print("|", " | ".join(map(str, cells)), "|", flush=True)

@@ -30,20 +30,21 @@ def published() -> None:
     """A row's allowance is 0.1% or 0.002 up to 4 assets, and 0.3% or 0.005 beyond."""
     if not (path := data_file("reference/european_basket.csv")):
         return
-    groups = collections.defaultdict(list)
-    for case in pde_cases.baskets(path.parent):
-        groups[f"Baskets of {case[0].assets}"].append(case)
-    pairs = groups["Best and worst of 2, as printed"] = list(pde_cases.two_assets(path.parent))
-    groups["The same, by quadrature"] = [
-        (market, option, pde_cases.best_or_worst_of_two(market, option))
-        for market, option, _ in pairs
-    ]
+    groups, method = collections.defaultdict(list), js.SparseGrid()
+    for market, option, printed in pde_cases.baskets(path.parent):
+        solution = js.price(market, option, method)
+        groups[f"Baskets of {market.assets}", market.assets].append((solution, printed))
+    for market, option, printed in pde_cases.two_assets(path.parent):
+        solution = js.price(market, option, method)
+        exact = pde_cases.best_or_worst_of_two(market, option)
+        groups["Best and worst of 2, as printed", 2].append((solution, printed))
+        groups["The same, by quadrature", 2].append((solution, exact))
     header("Rows", "Count", "Largest relative error", "Largest share of allowance", "Covered")
-    for name, cases in groups.items():
-        found = [js.price(market, option, js.SparseGrid()) for market, option, _ in cases]
-        truths = np.array([truth for *_, truth in cases])
+    for (name, assets), cases in groups.items():
+        found = [solution for solution, _ in cases]
+        truths = np.array([truth for _, truth in cases])
         gaps = np.abs([each.value for each in found] - truths)
-        rtol, atol = (1e-3, 0.002) if cases[0][0].assets <= 4 else (3e-3, 0.005)
+        rtol, atol = (1e-3, 0.002) if assets <= 4 else (3e-3, 0.005)
         shares = gaps / np.maximum(rtol * truths, atol)
         covered = np.sum(gaps <= np.array([each.stats.error for each in found]))
         row(name, len(cases), f"{np.max(gaps / truths):.1e}", f"{shares.max():.3f}", covered)

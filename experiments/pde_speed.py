@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 import QuantLib as ql
-from common import header, row, run, timed
+from common import header, least_seconds, row, run, timed
 from pde_cases import covariance, quasi_monte_carlo
 
 from jaxtensor import solvers as js
@@ -16,7 +16,7 @@ from jaxtensor.solvers.sparse_grid.box import HATS, Box
 from jaxtensor.solvers.sparse_grid.equation import generator
 from jaxtensor.sparse.space import levels_within
 
-_GOAL, _REPEATS = 1e-3, 5
+_GOAL = 1e-3
 _TODAY = ql.Date(2, 1, 2023)
 _UNEVEN = [[1, 0.6, 0.2, -0.1], [0.6, 1, 0.3, 0.1], [0.2, 0.3, 1, 0.5], [-0.1, 0.1, 0.5, 1]]
 _CASES = {
@@ -52,10 +52,6 @@ def _quantlib(market: js.BlackScholes, option: js.Option, engine: Any, *sizes: A
     return basket.NPV()
 
 
-def _least_time(function: Callable[[], Any]) -> float:
-    return min(timed(function)[1] for _ in range(_REPEATS))
-
-
 def _first_within(
     name: str, pricer: Callable[[Any], float], settings: Iterable[Any], truth: float
 ) -> tuple[str, float, float]:
@@ -63,7 +59,7 @@ def _first_within(
     for setting in settings:
         if (error := abs(pricer(setting) / truth - 1)) <= _GOAL:
             break
-    return f"{name}, {setting}", error, _least_time(lambda: pricer(setting))
+    return f"{name}, {setting}", error, least_seconds(pricer, setting)
 
 
 def _peers(market: js.BlackScholes, option: js.Option, truth: float) -> Iterable[Any]:
@@ -99,7 +95,7 @@ def peers() -> None:
         truth = _quantlib(market, option, ql.ChoiBasketEngine, 60.0)
         ours = functools.partial(js.price, market, option, js.SparseGrid(rtol=_GOAL))
         solution, first = timed(ours)
-        warm = _least_time(ours)
+        warm = least_seconds(ours)
         print(f"\n{name}: {truth:.6f}. The first call takes {first:.1f} s.")
         header("Method", "Relative error", "Warm, ms", "Over SparseGrid's")
         found = ("SparseGrid", abs(solution.value / truth - 1), warm)
@@ -116,7 +112,7 @@ def operator() -> None:
         for level in levels:
             box = Box(levels_within(level, [1] * assets), HATS, np.zeros(assets), np.ones(assets))
             inputs = jax.device_put((box.operator(terms), np.ones(box.space.capacity)))
-            seconds, size = _least_time(functools.partial(product, *inputs)), box.space.size
+            seconds, size = least_seconds(product, *inputs), box.space.size
             row(assets, level, f"{size:,}", f"{1e3 * seconds:.3g}", f"{1e9 * seconds / size:.0f}")
 
 

@@ -65,7 +65,3 @@ def basket(
     market = js.BlackScholes(np.ones(assets), 0.2, 0.0, 0.0, rows @ rows.T if correlated else 0.0)
     option = js.Option(js.BasketCall(1.0), 0.25)
     return Case(market, option, {"market.spot[*]": spots}, js.MonteCarlo(paths=paths))
-
-
-def least_seconds(function: Any, *arguments: Any, repeats: int = 5) -> float:
-    return min(timed(function, *arguments)[1] for _ in range(repeats))

@@ -4,8 +4,8 @@ import itertools
 import warnings
 
 import numpy as np
-from common import header, row, run
-from surrogate_cases import HESTON, Case, basket, least_seconds
+from common import header, least_seconds, row, run
+from surrogate_cases import HESTON, Case, basket
 
 import jaxtensor as jt
 from jaxtensor import solvers as js

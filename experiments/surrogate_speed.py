@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pychebyshev
 import QuantLib as ql
-from common import KEY, header, row, run, timed
-from surrogate_cases import HESTON, least_seconds
+from common import KEY, header, least_seconds, row, run, timed
+from surrogate_cases import HESTON
 
 import jaxtensor as jt
 from jaxtensor import solvers as js
