@@ -10,12 +10,13 @@ import numpy as np
 from jaxtensor.sparse.space import Levels, levels_within
 
 from . import heat
+from .factor_plan import sampling_of
 from .lines import Scrambled
 from .projection import Sampling
 
 Block = tuple[int, ...]  # the directions in order, each as often as its level
 
-SHIFTS = np.array([0, -0.5, 0.5])  # of the first factor; one effect alone may vanish by chance
+SHIFTS = (0, -0.5, 0.5)  # of the first factor; one effect alone may vanish by chance
 _LEADING = 24
 _MOST_WORK = 10**6  # lines times directions
 _SAFETY = 2.0
@@ -54,7 +55,7 @@ def adapted(
         else None
     )
     while True:
-        sampling = Sampling(_levels(blocks, directions), heat.basis(), dropping=True)
+        sampling = sampling_of(_levels(blocks, directions))
         new = (each[len(moments) :] for each in sampling.points())
         moments = np.vstack([moments, sample(*new)])
         signed = _effects(sampling, moments @ today)

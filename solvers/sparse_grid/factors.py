@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,10 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtensor.linalg.dense import einsum, padded
-from jaxtensor.sparse.operator import Operator, kronecker_sum
-from jaxtensor.sparse.space import Levels, Space, levels_within, unknowns_within
-from jaxtensor.sparse.stepping import Schedule, evolved, schedule
-from jaxtensor.tracing import is_concrete, is_eager, known
+from jaxtensor.sparse.space import Levels, levels_within, unknowns_within
+from jaxtensor.tracing import array_module, is_concrete, is_eager, known
 
 from ..market.estimates import Greeks, Progress
 from ..market.function_payoff import guarded, unless_jumping
@@ -22,35 +20,14 @@ from ..market.payoffs import AbstractWeighted
 from ..market.slopes import greeks_of
 from . import adaptivity, heat, lines
 from .adaptivity import Block, Chosen
+from .factor_plan import Plan, plan_of, sampling_of
 from .frame import Frame, directions, frame_of
 from .method import SparseGrid
 from .problem import Problem, Solved, check_memory, solver_rtol
-from .projection import Projection, Sampling, projection
-from .surface import Basis, Expansion, basis_of
+from .surface import Expansion
 
 _FIRST_DEPTH = 5
 _TRACED_LINES, _TRACED_LEVEL = 4096, 6
-
-
-class Plan(NamedTuple):
-    """The linear map from the payoff's surpluses to the solution, for any market."""
-
-    projection: Projection
-    operator: Operator
-    basis: Basis
-    grids: Schedule
-    is_deepest: Any
-    rtol: Any
-
-    def solution(self, surpluses: Array) -> tuple[Expansion, Array]:
-        """With the errors of the steps and of the space; and the largest residual."""
-        initial = self.projection.coefficients(surpluses)
-        found, effort = lax.map(
-            lambda grid: evolved(self.operator, initial, heat.DURATION, grid, self.rtol), self.grids
-        )
-        value, lag = heat.extrapolated(*found)
-        rows = jnp.stack([value, lag, value * self.is_deepest])
-        return Expansion(((rows, self.basis),)), effort.residuals.max() / self.rtol
 
 
 def solve(problem: Problem, method: SparseGrid, progress: Progress) -> Solved:
@@ -60,28 +37,23 @@ def solve(problem: Problem, method: SparseGrid, progress: Progress) -> Solved:
     frame, payoff = guarded(problem.jumps, (frame_of(market, maturity, *root), payoff))
     progress("sampling the payoff", 0, 0)
     chosen = _chosen(known(problem), known(frame), rule, method)
-    sampling = Sampling(chosen.levels, heat.basis(), dropping=True)
+    sampling = sampling_of(chosen.levels)
     moments = chosen.moments
     if not is_concrete(frame, payoff):
         points, kept = sampling.points()
         moments = frame.moments(payoff, points, rule, kept)
     moments = padded(moments, (sampling.space.capacity, moments.shape[1]))
-    depth, steps = _FIRST_DEPTH, method.steps or heat.FIRST_STEPS
-    while True:
-        progress(f"level {depth}, {steps} steps", 0, 0)
-        plan, unknowns = _plan(sampling, rule, depth, steps, solver_rtol(method.goal))
+    for depth in range(_FIRST_DEPTH, heat.TOP_LEVEL + 1):
+        progress(f"level {depth}", 0, 0)
+        plan, unknowns, steps = plan_of(sampling, depth, method.steps, solver_rtol(method.goal))
         field, residual = _solution(plan, moments)
         surface, rows = heat.surface(problem, frame, field, chosen.error)
-        value, lag, layer = jnp.abs(known(rows))
-        error = lag + layer + surface._least_error
-        if not is_concrete(error):
+        parts = known((rows, surface._least_error))
+        xp = array_module(parts)
+        (value, lag, layer), least = (abs(xp.asarray(each)) for each in parts)
+        error = lag + layer + least
+        if xp is not np or layer <= max(problem.tolerance(method.goal, value), least) / 4:
             break
-        allowed = max(problem.tolerance(method.goal, value), surface._least_error) / 4
-        deeper = layer > allowed and depth < heat.TOP_LEVEL
-        longer = lag > allowed and not method.steps and steps < heat.MOST_STEPS
-        if not (deeper or longer):
-            break
-        depth, steps = depth + bool(deeper), steps * (1 + bool(longer))
 
     def greeks() -> Greeks:
         unless_jumping(problem.jumps, None)
@@ -133,7 +105,7 @@ def _fixed(
     levels: Levels, sample: Callable[..., Any], today: np.ndarray, allows: Callable[[Block], bool]
 ) -> Chosen:
     """The error is the effect of the outermost blocks, and of those that are not allowed."""
-    sampling = Sampling(levels, heat.basis(), dropping=True)
+    sampling = sampling_of(levels)
     space, moments = sampling.space, sample(*sampling.points())
     allowed = np.array([allows(tuple(np.flatnonzero(row))) for row in levels])
     error: Any = 0.0
@@ -144,30 +116,6 @@ def _fixed(
         effects = jax.ops.segment_sum(surpluses * adaptivity.means(sampling), blocks, len(levels))
         error = 2 * jnp.sum(jnp.abs(effects) * (space.is_outermost() | ~allowed))
     return Chosen(levels[allowed], moments[np.repeat(allowed, space.sizes)], error)
-
-
-def _plan(
-    sampling: Sampling, rule: lines.Rule, depth: int, steps: int, rtol: float
-) -> tuple[Plan, int]:
-    """The space has the sampled blocks whose levels, with the first factor's, sum to `depth` at
-    most. Diffusion leaves next to nothing of the others."""
-    others = sampling.space.levels
-    levels = np.vstack(
-        [np.insert(others[others.sum(axis=1) <= depth - k], 0, k, axis=1) for k in range(depth + 1)]
-    )
-    space, basis = Space(levels), heat.basis(depth)
-    grids = jax.tree.map(
-        lambda *each: np.stack(each), *(schedule(steps // k, steps) for k in (1, 2, 4))
-    )
-    plan = Plan(
-        projection(sampling, space, basis, rule),
-        kronecker_sum(space, heat.generator(basis)),
-        basis_of(space, basis),
-        grids,
-        space.spread(levels.sum(axis=1) == depth),
-        np.array(rtol),
-    )
-    return plan, space.size
 
 
 @jax.jit

@@ -56,8 +56,7 @@ def directions(market: BlackScholes, payoff: Any, maturity: Array) -> tuple[Arra
     first crosses the strike, and the others matter less and less.
     """
     values, vectors = lapack.eigh(correlation_matrix(market.correlation, market.assets))
-    # A trace of noise in every direction gives a singular correlation its derivative.
-    roots = jnp.sqrt(jnp.maximum(values, 1e-12 if values.dtype == np.float64 else 2e-5))
+    roots = _noisy_roots(values)
     deviations = market.volatility * jnp.sqrt(maturity)
     axes, normals = deviations[:, None] * vectors * roots, _normals(market.assets)
     logs = _forwards(market, maturity) - deviations**2 / 2 + matmul(normals, axes.T)
@@ -89,6 +88,19 @@ def frame_of(market: BlackScholes, maturity: Array, root: Array, inverse: Array)
     root = root + step / 2 - matmul(step, matmul(inverse, step)) / 8
     deviations = market.volatility * jnp.sqrt(maturity)
     return Frame(_forwards(market, maturity), deviations[:, None] * root, root)
+
+
+@jax.jit
+def added_noise(market: BlackScholes, maturity: Array) -> Array:
+    """The most that `directions` adds to the deviation of a log price."""
+    least = lapack.eigh(correlation_matrix(market.correlation, market.assets))[0][0]
+    added = _noisy_roots(least) - jnp.sqrt(jnp.maximum(least, 0))
+    return added * market.volatility.max() * jnp.sqrt(maturity)
+
+
+def _noisy_roots(eigenvalues: Array) -> Array:
+    """A trace of noise in every direction gives a singular correlation its derivative."""
+    return jnp.sqrt(jnp.maximum(eigenvalues, 1e-12 if eigenvalues.dtype == np.float64 else 2e-5))
 
 
 def _forwards(market: BlackScholes, maturity: Array) -> Array:

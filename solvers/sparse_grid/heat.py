@@ -26,7 +26,6 @@ FAMILY = Family(3, "normal", (1 + _TODAY) ** 0.5)
 DURATION = math.log(1 + 1 / _TODAY)
 STRETCH = math.exp(DURATION / 2)  # from a factor to its coordinate today
 TOP_LEVEL = 8
-FIRST_STEPS, MOST_STEPS = 16, 512
 
 
 def basis(level: int = TOP_LEVEL) -> Wavelets:

@@ -3,6 +3,7 @@
 Keeping a few moments smooths the payoff: the others would have diffused away by today.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -92,8 +93,9 @@ def _block(payoff: Any, starts: Array, direction: Array, rule: Rule) -> Array:
     return power_sums(rule.polynomials, t / rule.unit, shares * Lines(payoff, starts, direction)(t))
 
 
-def at_today(rule: Rule, shifts: np.ndarray) -> Float[np.ndarray, "moments shifts"]:
+@functools.cache
+def at_today(rule: Rule, shifts: tuple[float, ...] = (0,)) -> Float[np.ndarray, "moments shifts"]:
     """What each moment adds to the mean of the payoff over a standard normal plus each shift."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(rule.polynomials.size)
-    values = tabulated(rule.polynomials, (shifts[:, None] + nodes) / rule.unit)
+    values = tabulated(rule.polynomials, np.add.outer(shifts, nodes) / rule.unit)
     return values @ (weights / weights.sum())

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 import jaxtensor as jt
-from jaxtensor.bases.wavelets import Table
+from jaxtensor.bases.wavelets import Table, Wavelets
 from jaxtensor.linalg.dense import einsum, matmul
 from jaxtensor.sparse.space import bucket
 from jaxtensor.tracing import is_concrete, is_eager, known
@@ -73,22 +73,27 @@ def solve(problem: Problem, method: TensorPDE, progress: Progress) -> Solved:
         )
     root = directions(*known((market, payoff, maturity)))
     frame, payoff = guarded(problem.jumps, (frame_of(market, maturity, *root), payoff))
-    fit, levels, miss = _sampled(known(problem), known(frame), method, progress)
+    fit, levels, miss, goal = _sampled(known(problem), known(frame), method, progress)
     bases = [heat.basis(level) for level in (4 if method.goal > 1e-4 else _TOP_LEVEL, *levels)]
     maps = [
         _RULE.to_wavelets(bases[0]).T / _SCALES,
         *(b.to_wavelets @ b.to_surplus for b in bases[1:]),
     ]
-    generators = list(map(heat.generator, bases))
-    stiffness = heat.DURATION * sum(np.linalg.norm(each, 2) for each in generators)
+    rates, modes = zip(*(_lasting(basis, method.goal) for basis in bases), strict=True)
+    stiffness = -heat.DURATION * sum(each.min() for each in rates)
     stepper = jt.ProjectorSplitting(bucket(math.ceil(stiffness / _STIFFEST_STEP)))
-    progress(f"rank {max(fit.value.ranks)}, {stepper.steps} steps", 0, 0)
-    run = _stepped(jt.kron_sum(generators), jt.mode_product(fit.value, maps), stepper)
-    first, *rest = map(np.asarray, run.value.cores)
+    initial = jt.mode_product(fit.value, [a.T @ b for a, b in zip(modes, maps, strict=True)])
+    # The cross weighs the tails like the centre. In the wavelets' norm far less rank is needed,
+    # and no change moves today's price by much more than its norm.
+    spare = goal / 4
+    initial = jt.round(initial, rtol=spare / max(float(jt.norm(initial)), 2 * spare))
+    progress(f"rank {max(initial.ranks)}, {stepper.steps} steps", 0, 0)
+    run = _stepped(jt.kron_sum(list(map(np.diag, rates))), initial, stepper)
+    first, *rest = map(np.matmul, modes, map(np.asarray, run.value.cores))
     trains = ((first, *rest), (first[:, : first.shape[1] // 2], *rest))
     moving = None if is_concrete(frame, payoff) else (payoff, frame)
     field = Field(heat.basis(_TOP_LEVEL).table, trains, moving)
-    surface, rows = heat.surface(problem, frame, field, miss)
+    surface, rows = heat.surface(problem, frame, field, miss + spare)
 
     def greeks() -> Greeks:
         unless_jumping(problem.jumps, None)
@@ -99,6 +104,13 @@ def solve(problem: Problem, method: TensorPDE, progress: Progress) -> Solved:
     return Solved(rows[0], error, surface, unknowns, stepper.steps, residual, greeks)
 
 
+def _lasting(basis: Wavelets, rtol: float) -> tuple[np.ndarray, np.ndarray]:
+    """The generator's eigenpairs, but for those that fade by today and would shorten the steps."""
+    rates, modes = np.linalg.eigh(heat.generator(basis))
+    lasts = rates * heat.DURATION > math.log(rtol / 100)
+    return rates[lasts], modes[:, lasts]
+
+
 @eqx.filter_jit
 def _stepped(matrix: jt.TTMatrix, initial: jt.TT, stepper: jt.ProjectorSplitting) -> jt.Solution:
     """A Kronecker sum keeps the ranks, so the splitting has no error of its own."""
@@ -107,10 +119,10 @@ def _stepped(matrix: jt.TTMatrix, initial: jt.TT, stepper: jt.ProjectorSplitting
 
 def _sampled(
     problem: Problem, frame: Frame, method: TensorPDE, progress: Progress
-) -> tuple[jt.Solution, list[int], float]:
-    """The moments by cross, the levels, and the error in the payoff's mean."""
+) -> tuple[jt.Solution, list[int], float, float]:
+    """The moments by cross, the levels, and the error in the payoff's mean with its goal."""
     levels = [method.level or _FIRST_LEVEL] * (problem.market.assets - 1)
-    today, rtol = lines.at_today(_RULE, np.zeros(1))[:, 0] / _SCALES, method.goal / 2
+    today, rtol = lines.at_today(_RULE)[:, 0] / _SCALES, method.goal / 2
     entries = _entries(problem.payoff, frame)
     growth = np.exp(problem.market.rate * problem.maturity)
 
@@ -143,7 +155,7 @@ def _sampled(
         levels = [level + (k in low) for k, level in enumerate(levels)]
         rtol /= _TIGHTER if tighter else 1
         rougher = crossed(rtol * _TIGHTER, 0) if low else fit
-    return fit, levels, miss + gaps.sum()
+    return fit, levels, miss + gaps.sum(), goal
 
 
 def _weights(level: int) -> np.ndarray:
@@ -172,7 +184,7 @@ def _scrambled_means(payoff: Any, frame: Frame) -> Array:
     Its slopes are the train's. A cross's own would be wrong wherever a change raises the ranks.
     """
     points = lines.Scrambled(len(frame.forwards) - 1).take(_SLOPE_LINES)
-    means = matmul(frame.moments(payoff, points, _RULE), lines.at_today(_RULE, np.zeros(1)))
+    means = matmul(frame.moments(payoff, points, _RULE), lines.at_today(_RULE))
     return means.reshape(-1, _SLOPE_LINES).mean(axis=1)
 
 

@@ -16,8 +16,9 @@ from ..market.checks import require
 from ..market.estimates import Progress
 from ..market.function_payoff import FunctionPayoff, jumps
 from ..market.option import Option
-from ..market.payoffs import AbstractPayoff
+from ..market.payoffs import AbstractPayoff, AbstractSingle, AbstractWeighted
 from . import factors, log_prices, tensor
+from .frame import added_noise
 from .method import AbstractPDE, SparseGrid
 from .problem import Problem, Solved
 from .surface import Surface
@@ -66,6 +67,11 @@ def value(
         solved = (factors if method.uses_factors(market) else log_prices).solve(
             problem, method, progress
         )
+    in_factors = not isinstance(method, SparseGrid) or method.uses_factors(market)
+    if in_factors and not isinstance(payoff, AbstractWeighted | AbstractSingle):
+        # Assets that move as one may sit on a kink, where noise acts in the first order.
+        noise = added_noise(*known((market, problem.maturity)))
+        solved = solved._replace(error=solved.error + size * noise)
     tolerance = problem.tolerance(
         method.goal if method.must_meet_goal else np.inf, known(solved.value)
     )

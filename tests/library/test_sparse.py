@@ -6,6 +6,7 @@ import pytest
 import scipy.linalg
 
 from jaxtensor.bases.wavelets import Family, wavelets
+from jaxtensor.sparse.exponential import series
 from jaxtensor.sparse.operator import assembled, kronecker_sum
 from jaxtensor.sparse.space import Space, levels_within, unknowns_within
 from jaxtensor.sparse.stepping import evolved, schedule, varied
@@ -98,3 +99,16 @@ def test_steps_are_of_second_order_and_so_is_the_variational_problem():
         for steps in (32, 64)
     )
     np.testing.assert_allclose(np.log2(coarse / fine), 2, atol=0.15)
+
+
+@pytest.mark.parametrize(("x64", "rtol"), [(True, 1e-10), (False, 3e-6)])
+def test_the_series_is_the_exponential_of_a_stiff_kronecker_sum(x64, rtol):
+    space, basis = Space(levels_within(5, [1, 1])), wavelets(FAMILIES[2], 5)
+    matrix = -(basis.slopes.T * basis.weights) @ basis.slopes
+    start = space.spread(np.random.default_rng(0).normal(size=len(space.levels)))
+    whole = restricted(space, [(1, {k: matrix}) for k in range(2)])
+    exact = scipy.linalg.expm(0.7 * whole) @ start[: space.size]
+    with jax.enable_x64(x64):
+        flow = series(space, matrix, 0.7, rtol / 2)
+        found = flow(kronecker_sum(space, matrix), jax.numpy.asarray(start))
+    assert np.linalg.norm(np.asarray(found)[: space.size] - exact) < rtol * np.linalg.norm(start)
