@@ -22,6 +22,8 @@ from .linalg.maxvol import maxvol
 from .linear.alternating import ALS, AMEn
 from .linear.eigenpairs import eigsh
 from .linear.krylov import CG, GMRES, BiCGStab
+from .linear.separated.greedy import Greedy
+from .linear.separated.nonnegative import NonNegativeALS
 from .linear.stepping import ProjectorSplitting, Theta, integrate
 from .linear.systems import solve
 from .manifold.minimization import minimize
@@ -53,9 +55,11 @@ __all__ = [
     "Completion",
     "CubicSpline",
     "FunctionalTT",
+    "Greedy",
     "HTMatrix",
     "Hermite",
     "Legendre",
+    "NonNegativeALS",
     "NotConvergedError",
     "ProjectorSplitting",
     "RiemannianCG",

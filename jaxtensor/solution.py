@@ -38,6 +38,10 @@ class RESULTS(eqx.Enumeration):
         "The estimated error, which includes any lost probability, is above the tolerance. Raise "
         "the method's sizes, loosen rtol, or pass throw=False to get what was reached."
     )
+    undecided: Any = (
+        "Neither state prices nor an arbitrage were found. Raise rank or max_sweeps, loosen rtol, "
+        "or pass throw=False to get what was reached."
+    )
 
 
 class NotConvergedError(RuntimeError):

@@ -1,5 +1,8 @@
 """Pricing solvers built on jaxtensor."""
 
+from .arbitrage.chain import OptionChain
+from .arbitrage.one_period import state_prices
+from .arbitrage.search import find_arbitrage
 from .bermudan.bracket import Bracket
 from .bermudan.method import LongstaffSchwartz
 from .calibration.calibrate import calibrate
@@ -8,11 +11,13 @@ from .calibration.premiums import premium_surrogate
 from .credit.backward.method import HierarchicalTucker
 from .credit.copula import Recursion
 from .credit.forward.method import ForwardEquation
+from .files.chain_quotes import read_chain
 from .files.credit_tables import read_spreads, read_tranche_quotes
 from .files.prices import read_prices
 from .files.quotes import read_quotes
 from .market.black import implied_volatility
 from .market.black_scholes import BlackScholes
+from .market.diffusion import Diffusion
 from .market.estimates import Estimate, Greeks
 from .market.factor import Factor
 from .market.heston import Heston
@@ -34,6 +39,8 @@ from .market.quotes import Quotes
 from .market.stochastic_volatility import StochasticVolatility
 from .market.tranche_quotes import TrancheQuotes
 from .market.tranches import CashCDO, NthToDefault, Tranches
+from .passage.exits import exit_probability, exit_time
+from .passage.poisson import poisson
 from .pricing import greeks, price
 from .reference.adi import ADI
 from .reference.basket import MonteCarlo
@@ -50,6 +57,7 @@ __all__ = [
     "Call",
     "CashCDO",
     "CreditPool",
+    "Diffusion",
     "Estimate",
     "Factor",
     "ForwardEquation",
@@ -67,6 +75,7 @@ __all__ = [
     "MonteCarlo",
     "NthToDefault",
     "Option",
+    "OptionChain",
     "Put",
     "Quotes",
     "Recursion",
@@ -77,13 +86,19 @@ __all__ = [
     "Tranches",
     "build_surrogate",
     "calibrate",
+    "exit_probability",
+    "exit_time",
+    "find_arbitrage",
     "fit_intensities",
     "greeks",
     "implied_volatility",
+    "poisson",
     "premium_surrogate",
     "price",
+    "read_chain",
     "read_prices",
     "read_quotes",
     "read_spreads",
     "read_tranche_quotes",
+    "state_prices",
 ]

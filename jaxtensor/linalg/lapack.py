@@ -33,6 +33,7 @@ svd = one_by_one(lambda a: jnp.linalg.svd(a, full_matrices=False))
 eigh = one_by_one(lambda a: jnp.linalg.eigh(a))
 lu = one_by_one(lambda a: lax.linalg.lu(a))
 least_squares = one_by_one(lambda a, b: jnp.linalg.lstsq(a, b)[0])
+solve_definite = one_by_one(lambda a, b: jax.scipy.linalg.solve(a, b, assume_a="pos"))
 _solve = one_by_one(lambda a, b: jnp.linalg.solve(a, b))
 
 

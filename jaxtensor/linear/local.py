@@ -20,8 +20,10 @@ _MOST_SOLVED = 1200  # unknowns of a local problem that is solved as a dense one
 _MOST_DIAGONALISED = 600
 
 
-def padded_operator(matrix: AbstractMatrix, modes: list[int]) -> Net:
-    """A square matrix's tensor, with the rows and columns of each mode padded to `modes`."""
+def padded_operator(
+    matrix: AbstractMatrix, modes: list[int], columns: list[int] | None = None
+) -> Net:
+    """A matrix's tensor, with its rows padded to `modes`, and its columns by default too."""
 
     def pad(run: Array, old: Array, new: Array) -> Array:
         blocks = run.reshape(*run.shape[:2], *old.shape[2:], -1)
@@ -29,17 +31,16 @@ def padded_operator(matrix: AbstractMatrix, modes: list[int]) -> Net:
             *run.shape[:2], -1, run.shape[3]
         )
 
-    net = matrix._tensor._net
-    return Net(
-        net.tree, map_modes(net.runs, pad, matrix._layout(), template([(n, n) for n in modes]))
-    )
+    net, sizes = matrix._tensor._net, list(zip(modes, columns or modes, strict=True))
+    return Net(net.tree, map_modes(net.runs, pad, matrix._layout(), template(sizes)))
 
 
 def stacked_operator(matrix: AbstractMatrix) -> Array:
-    """The cores in an array of shape (order, width, size, size, width)."""
-    size, width = max(matrix.row_shape), max(matrix.ranks)
-    cores = stacked(padded_operator(matrix, [size] * len(matrix.row_shape)), size**2, width)
-    return cores.reshape(-1, width, size, size, width)
+    """The cores in an array of shape (order, width, rows, columns, width)."""
+    rows, columns, width = max(matrix.row_shape), max(matrix.col_shape), max(matrix.ranks)
+    order = len(matrix.row_shape)
+    net = padded_operator(matrix, [rows] * order, [columns] * order)
+    return stacked(net, rows * columns, width).reshape(-1, width, rows, columns, width)
 
 
 def edge(*shape: int, dtype: jnp.dtype) -> Array:

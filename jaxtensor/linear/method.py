@@ -12,13 +12,20 @@ from ..formats.algebra import map_modes
 from ..formats.matrices import AbstractMatrix
 
 
+class SolveStats(NamedTuple):
+    """The measured `|b - A x| / |b|`, and the number of sweeps, Krylov steps or terms."""
+
+    residual: Array
+    steps: Array
+
+
 class Outcome(NamedTuple):
     value: Any
     steps: Array
     exhausted: Array
 
 
-class AbstractLinearSolver(eqx.Module):
+class AbstractMethod(eqx.Module):
     """`rtol` bounds the relative residual: 1e-8 by default, or 1e-4 in single precision.
 
     Under `jit` and `vmap`, `max_rank` is needed, and sets the shapes.
@@ -33,6 +40,8 @@ class AbstractLinearSolver(eqx.Module):
         if self.max_rank is not None:
             check_count("max_rank", self.max_rank, 1)
 
+
+class AbstractLinearSolver(AbstractMethod):
     @abc.abstractmethod
     def _solve(self, matrix: AbstractMatrix, rhs: Any, start: Any, rtol: float) -> Outcome:
         """Solve a system whose `typical_gain` and whose right-hand side's norm are 1."""

@@ -1,10 +1,9 @@
 """Linear systems."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..checks import tolerance_for
 from ..formats import algebra, contractions
@@ -23,20 +22,15 @@ from ..tracing import is_concrete, is_eager, known
 from .alternating import AMEn
 from .krylov import BiCGStab
 from .local import padded_operator
-from .method import AbstractLinearSolver, typical_gain
-
-
-class SolveStats(NamedTuple):
-    """The measured `|b - A x| / |b|`, and the number of sweeps or Krylov steps."""
-
-    residual: Array
-    steps: Array
+from .method import AbstractLinearSolver, SolveStats, typical_gain
+from .separated import system as separated
+from .separated.system import AbstractSeparated
 
 
 def solve(
-    matrix: AbstractMatrix,
-    rhs: AbstractTensor,
-    method: AbstractLinearSolver | None = None,
+    matrix: Any,
+    rhs: Any,
+    method: AbstractLinearSolver | AbstractSeparated | None = None,
     *,
     initial: AbstractTensor | None = None,
     throw: bool = True,
@@ -44,12 +38,17 @@ def solve(
     """Solve `matrix @ x = rhs`, by default with `AMEn()` for a TT and `BiCGStab()` for an HT.
 
     The result is differentiable in `matrix` and `rhs`, by one linear solve in its tangent space.
+    `Greedy` and `NonNegativeALS` give a CP tensor. They also take a rectangular `TTMatrix`; or an
+    array or a CP tensor whose first mode lists the rows, with a vector as `rhs`.
     """
+    if isinstance(method, AbstractSeparated):
+        return separated.solve(matrix, rhs, method, initial, throw)
     check_square(matrix)
     method = default_solver(matrix) if method is None else method
     if not isinstance(method, AbstractLinearSolver):
         raise TypeError(
-            f"method must be ALS, AMEn, CG, BiCGStab or GMRES, such as jt.AMEn(); got {method!r}."
+            "method must be ALS, AMEn, CG, BiCGStab, GMRES, Greedy or NonNegativeALS, such as "
+            f"jt.AMEn(); got {method!r}."
         )
     given, guess = operand(matrix, rhs), initial and operand(matrix, initial)
     dtype = jnp.result_type(*(x.dtype for x in (matrix, given, guess) if x is not None))

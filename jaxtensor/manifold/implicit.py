@@ -60,7 +60,7 @@ def _implied(frame: Frame, equation: Equation, data: tuple[Any, ...]) -> Net:
         return jnp.concatenate([found.real, found.imag]) if is_complex else found
 
     def tangent_solve(linear: Callable[[Array], Array], rhs: Array) -> Array:
-        return lax.custom_linear_solve(linear, rhs, _solve, _solve)
+        return lax.custom_linear_solve(linear, rhs, solve_or_raise, solve_or_raise)
 
     start = jnp.zeros(flat.size * (1 + is_complex), flat.real.dtype)
     return frames.chart(
@@ -68,7 +68,7 @@ def _implied(frame: Frame, equation: Equation, data: tuple[Any, ...]) -> Net:
     )
 
 
-def _solve(linear: Callable[[Array], Array], rhs: Array) -> Array:
+def solve_or_raise(linear: Callable[[Array], Array], rhs: Array) -> Array:
     eps = float(jnp.finfo(rhs.dtype).eps)
     restart = max(min(_BASIS_NUMBERS // rhs.size, 300), 30)
     solution, error, _ = gmres(linear, rhs, eps**0.6, restart, 6000 // restart)

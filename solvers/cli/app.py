@@ -18,6 +18,7 @@ from ..files.results import calibration_report, price_report
 from ..files.spec import example_path, examples, read_credit, read_spec
 from ..messages import naming
 from . import credit, display, plots, surrogates
+from .arbitrage import arbitrage
 from .conventions import AsJson, Plot, Seed, SpecPath, not_converged, reporting_faults
 
 app = typer.Typer(
@@ -27,6 +28,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.add_typer(surrogates.app, name="surrogate")
+app.command()(arbitrage)
 
 
 @app.command()

@@ -122,11 +122,15 @@ def print_calibration(console: Console, report: dict[str, Any]) -> None:
     console.print(f"Largest estimated error in the model's prices: {report['pricing_error']:.2g}")
     if report["inferred"]:
         console.print(f"From put-call parity: each {' and '.join(report['inferred'])}.")
-    for reason, lines in report["dropped"].items():
+    print_dropped(console, report["dropped"])
+    print_footer(console, f"{report['steps']} steps by {report['method']}", report)
+
+
+def print_dropped(console: Console, dropped: dict[str, list[int]]) -> None:
+    for reason, lines in dropped.items():
         places = list(dict.fromkeys(lines))  # a line may hold a call and a put
         listed = ", ".join(map(str, places[:4])) + " ..." * (len(places) > 4)
         console.print(f"Left out: {len(lines)} {reason} (line {listed})", highlight=False)
-    print_footer(console, f"{report['steps']} steps by {report['method']}", report)
 
 
 def calibration_title(report: dict[str, Any]) -> str:

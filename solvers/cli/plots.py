@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 _FORMATS = (".png", ".svg", ".pdf")
 _MOST_LABELS = 40
 _MOST_SMILES = 12
+_MOST_DENSITIES = 9
 _LEAST_CHANCE = 1e-6
 
 
@@ -100,6 +101,31 @@ def draw_credit(path: Path, title: str, report: dict[str, Any]) -> None:
         axes.set_yscale("symlog", linthresh=1)
         axes.set_ylim(0, 2 * axes.get_ylim()[1])
         axes.set_ylabel("par spread, bp")
+    _write(figure, path)
+
+
+def draw_densities(path: Path, report: dict[str, Any]) -> None:
+    """Draw the state-price density of some expiries, evenly chosen."""
+    from matplotlib.figure import Figure
+
+    expiries = [each for each in report["expiries"] if len(each["levels"]) > 2]
+    if not expiries:
+        raise ValueError(f"{path}: a density needs two strikes or more in one expiry.")
+    chosen = np.unique(np.linspace(0, len(expiries) - 1, _MOST_DENSITIES).round().astype(int))
+    columns = min(len(chosen), 3)
+    rows = -(-len(chosen) // columns)
+    figure = Figure(figsize=(1 + 3.4 * columns, 0.6 + 2.6 * rows), layout="constrained")
+    for place, each in enumerate((expiries[k] for k in chosen), 1):
+        levels, prices = np.array(each["levels"]), np.array(each["state_prices"])
+        density = prices[1:-1] / ((levels[2:] - levels[:-2]) / 2)
+        seen = np.flatnonzero(density >= density.max() / 500)
+        shown = slice(max(seen[0] - 1, 0), seen[-1] + 2)
+        axes = figure.add_subplot(rows, columns, place)
+        axes.plot(levels[1:-1][shown], density[shown], ".-", markersize=2)
+        axes.set(title=f"{each['expiry']} {each['root']}", xlabel="underlying", ylim=(0, None))
+    notes = ", after repair" * report["arbitrage"]
+    notes += "; approximate, as exercise is American" * (report["exercise"] == "american")
+    figure.suptitle(f"State-price density{notes}")
     _write(figure, path)
 
 

@@ -3,7 +3,7 @@
 import datetime
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,45 +25,92 @@ _SPELLINGS = {
     "dividend": "dividend dividendyield q",
     "forward": "forward",
     "spot": "spot underlyingprice underlyinglast",
+    "spot_bid": "underlyingbid",
+    "spot_ask": "underlyingask",
+    "exercise": "exercise exercisestyle style",
     "date": "date quotedate valuationdate",
     "traded": "lasttradedate",
 }
 _COLUMNS = {word: name for name, words in _SPELLINGS.items() for word in words.split()}
-_NUMBERS = ("strike", "days", "rate", "dividend", "forward", "spot")
+_NUMBERS = ("strike", "days", "rate", "dividend", "forward", "spot", "spot_bid", "spot_ask")
 _QUOTED = (("bid", "ask"), ("price",), ("volatility",))  # the first that a file has is used
 _FRACTIONS = {"volatility": 5, "rate": 1, "dividend": 1}  # the most that is not a percentage
+_STYLES = ("european", "american")
 _MOST_YEARS = 50
+_MORNING_ROOTS = {"SPX", "NDX", "RUT", "DJX"}  # settled at the open
+_EUROPEAN_ROOTS = _MORNING_ROOTS | {"SPXW", "NDXP", "RUTW", "XSP", "XND", "XEO", "MRUT"}
+_TRADING_HOURS = 6.5
 _OPTION_SYMBOL = r"^([A-Z][A-Z0-9]*?) *(\d{6})([CP])\d{8}$"  # root, expiry, type, strike
 _WEEKDAY = r"^(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*,? +"
 
 
-class Chain(NamedTuple):
+class Listing(NamedTuple):
     """A row for each option, and what the file says of the underlying.
 
     `options` has the columns `line`, `strike`, `root` (the ticker in the option's symbol, or
     empty), and one of `expiry` (dates) and `maturity` (years). The file may add `call`, `bid`,
-    `ask`, `price`, `volatility`, `rate`, `dividend` and `forward`. Blanks are NaN.
+    `ask`, `price`, `volatility`, `rate`, `dividend`, `forward` and `symbol`. Blanks are NaN.
     """
 
     options: pd.DataFrame
     spot: float | None
+    spot_sides: tuple[float, float] | None
     date: datetime.date | None
+    exercise: str | None
+
+    def is_american(self, exercise: str | None) -> bool:
+        """As given; or as a column says; or if the symbols are not those of an index."""
+        if exercise not in (None, *_STYLES):
+            raise ValueError(f'exercise must be "european" or "american", got {exercise!r}.')
+        if style := exercise or self.exercise:
+            return style == "american"
+        is_priced = "volatility" not in self.options
+        return is_priced and not self.options.root.isin(["", *_EUROPEAN_ROOTS]).all()
 
 
-def read_chain(path: Path) -> Chain:
+class Sieve:
+    """Options, and for each reason the lines of those that were left out."""
+
+    def __init__(self, options: pd.DataFrame) -> None:
+        self.options = options
+        self.dropped: dict[str, list[int]] = {}
+
+    def drop(self, reason: str, where: Any) -> None:
+        if where.any():
+            self.dropped.setdefault(reason, []).extend(self.options.line[where].tolist())
+            self.options = self.options[~where]
+        if self.options.empty:
+            raise ValueError(f"no quote is left: {self.summary()}.")
+
+    def summary(self) -> str:
+        return ", ".join(f"{len(lines)} {reason}" for reason, lines in self.dropped.items())
+
+
+def with_maturity(options: pd.DataFrame, date: datetime.date | None) -> pd.DataFrame:
+    if "maturity" in options:
+        return options
+    if date is None:
+        raise ValueError("has dates of expiry, but no date of its own. Give the valuation date.")
+    days = (options.expiry - pd.Timestamp(date)).dt.days
+    return options.assign(
+        maturity=(days - options.root.isin(_MORNING_ROOTS) * _TRADING_HOURS / 24) / 365
+    )
+
+
+def read_listing(path: Path) -> Listing:
     table = read_table(path, lambda row: "strike" in map(_column, row), "column strike")
     cells, names = table.cells.iloc[1:], [_column(cell) for cell in table.cells.iloc[0]]
     if cells.empty:
         raise ValueError("has no quotes.")
     sides = [_side(table, cells, places) for places in _sides(names, table)]
     options = pd.concat(sides).sort_values("line", kind="stable", ignore_index=True)
-    spot, date = _from_titles(table.titles)
-    if "spot" in options:
-        spots = options.pop("spot").dropna()
-        if (differs := ~np.isclose(spots, spots.iloc[:1], rtol=0.01)).any():
-            line = options.line[spots.index[differs][0]]
-            raise ValueError(f"line {line}: the spot differs by over 1% from the first one.")
-        spot = float(spots.median()) if len(spots) else spot
+    spot, bid, ask = (
+        _common(options, name, _titled(table.titles, title))
+        for name, title in [("spot", "Last"), ("spot_bid", "Bid"), ("spot_ask", "Ask")]
+    )
+    quoted = (bid, ask) if bid and ask and bid <= ask else None
+    spot, date = (sum(quoted) / 2 if spot is None and quoted else spot), _day(table.titles)
+    exercise = _exercise(options) if "exercise" in options else None
     if "traded" in options:
         date = options.pop("traded").max().date()
     if "date" in options:
@@ -74,7 +121,26 @@ def read_chain(path: Path) -> Chain:
     roots = sorted(set(options.root), key=len)
     if others := set(roots) - {roots[0] + suffix for suffix in ("", "W", "P")}:  # weekly roots
         raise ValueError(f"holds options on both {roots[0]} and {min(others)}. Keep one's.")
-    return Chain(options, spot, date)
+    return Listing(options, spot, quoted, date, exercise)
+
+
+def _common(options: pd.DataFrame, name: str, default: float | None) -> float | None:
+    """Take out a column that should hold one price of the underlying."""
+    if name not in options or (spots := options.pop(name).dropna()).empty:
+        return default
+    if (differs := ~np.isclose(spots, spots.iloc[0], rtol=0.01)).any():
+        line = options.line[spots.index[differs][0]]
+        raise ValueError(f"line {line}: the spot differs by over 1% from the first one.")
+    return float(spots.median())
+
+
+def _exercise(options: pd.DataFrame) -> str:
+    initials = {style[0]: style for style in _STYLES}
+    styles = options.pop("exercise").str.lower().replace(initials)
+    if (wrong := ~styles.isin(_STYLES) | (styles != styles.iloc[0])).any():
+        line = options.line[wrong].iloc[0]
+        raise ValueError(f"line {line}: the exercise must be european throughout, or american.")
+    return str(styles.iloc[0])
 
 
 def _column(header: str) -> str | None:
@@ -113,8 +179,10 @@ def _side(table: Table, cells: pd.DataFrame, places: dict[str, int]) -> pd.DataF
         if (wrong := parts[0].isna()).any():
             line = wrong.idxmax()
             raise ValueError(f"line {line}: {column['symbol'][line]!r} is not an option's symbol.")
-        options["root"] = parts[0]
+        options["root"], options["symbol"] = parts[0], column["symbol"]
         column = {"type": parts[2], "expiry": "20" + parts[1]} | column
+    if "exercise" in column:
+        options["exercise"] = column["exercise"]
     if "type" in column:
         kinds = column["type"].str.lower().str.rstrip("s")
         if (wrong := ~kinds.isin(["c", "p", "call", "put"])).any():
@@ -144,14 +212,14 @@ def _without_weekdays(cells: pd.Series) -> pd.Series:
     return cells.str.replace("\xa0", " ").str.replace(_WEEKDAY, "", regex=True)
 
 
-def _from_titles(titles: list[list[str]]) -> tuple[float | None, datetime.date | None]:
-    """The last price and the day, from the lines that Cboe puts above its table."""
-    text = " | ".join(" ".join(row) for row in titles)
-    last = re.search(r"\bLast: *(\d[\d,]*\.?\d*)", text)
-    day = re.search(r"\bDate: *(.+?\d{4})", text)
-    return (
-        float(last[1].replace(",", "")) if last else None,
-        parse_dates(pd.Series([day[1]])).iloc[0].date()
-        if day and looks_like_date(day[1])
-        else None,
-    )
+def _titled(titles: list[list[str]], name: str) -> float | None:
+    """A price from the lines that Cboe puts above its table."""
+    found = re.search(rf"\b{name}: *(\d[\d,]*\.?\d*)", " | ".join(map(" ".join, titles)))
+    return float(found[1].replace(",", "")) if found else None
+
+
+def _day(titles: list[list[str]]) -> datetime.date | None:
+    found = re.search(r"\bDate: *(.+?\d{4})", " | ".join(map(" ".join, titles)))
+    if not found or not looks_like_date(found[1]):
+        return None
+    return parse_dates(pd.Series([found[1]])).iloc[0].date()

@@ -15,11 +15,8 @@ from ..market import black
 from ..market.quotes import Quotes
 from ..messages import naming
 from .carry import with_carry
-from .chains import read_chain
+from .chains import Sieve, read_listing, with_maturity
 
-_MORNING_ROOTS = {"SPX", "NDX", "RUT", "DJX"}  # settled at the open
-_EUROPEAN_ROOTS = _MORNING_ROOTS | {"SPXW", "NDXP", "RUTW", "XSP", "XND", "XEO", "MRUT"}
-_TRADING_HOURS = 6.5
 _MOST_DELTA = 0.75  # beyond it a price says little about volatility
 _MOST_INTRINSIC = 0.5  # of an American price; near exercise, the same holds
 _MOST_SPREAD = 0.3  # of the implied volatility
@@ -41,22 +38,6 @@ class QuoteFile(NamedTuple):
     inferred: list[str]
 
 
-class _Sieve:
-    def __init__(self, options: pd.DataFrame) -> None:
-        self.options = options
-        self.dropped: dict[str, list[int]] = {}
-
-    def drop(self, reason: str, where: Any) -> None:
-        if where.any():
-            self.dropped.setdefault(reason, []).extend(self.options.line[where].tolist())
-            self.options = self.options[~where]
-        if self.options.empty:
-            raise ValueError(f"no quote is left: {self.summary()}.")
-
-    def summary(self) -> str:
-        return ", ".join(f"{len(lines)} {reason}" for reason, lines in self.dropped.items())
-
-
 def read_quotes(
     path: str | os.PathLike[str],
     *,
@@ -76,25 +57,22 @@ def read_quotes(
     by default the options out of the money if they are European and the puts if American, with a
     week or more to run. A warning counts what was left out. See docs/calibration.md.
     """
-    if exercise not in (None, "european", "american"):
-        raise ValueError(f'exercise must be "european" or "american", got {exercise!r}.')
     if type not in (None, "out-of-the-money", "put", "call"):
         raise ValueError(f'type must be "out-of-the-money", "put" or "call", got {type!r}.')
     with naming(path):
-        options, listed_spot, listed_date = read_chain(Path(path))
-        spot = _spot(listed_spot, spot, path)
+        listing = read_listing(Path(path))
+        options, spot = listing.options, _spot(listing.spot, spot, path)
         for name, given in [("rate", rate), ("dividend", dividend)]:
             if given is not None and name in options:
                 warnings.warn(f"{path}: the file's {name} is used and not {given:g}.", stacklevel=2)
         priced = "price" in options or {"bid", "ask"} <= set(options)
         if priced and "call" not in options:
             raise ValueError("needs a column type, with call or put, or the options' symbols.")
-        by_root = priced and not options.root.isin(["", *_EUROPEAN_ROOTS]).all()
-        american = bool(by_root) if exercise is None else exercise == "american"
+        american = listing.is_american(exercise)
         if american and not priced:
             raise ValueError("holds volatilities, but American quotes need prices.")
-        date = date or listed_date
-        sieve = _Sieve(_with_maturity(options, date))
+        date = date or listing.date
+        sieve = Sieve(with_maturity(options, date))
         _drop_unusable(sieve, priced)
         shortest = (7 / 365 - 1e-3) * priced if min_maturity is None else min_maturity
         sieve.drop("before min_maturity", sieve.options.maturity < shortest)
@@ -138,18 +116,7 @@ def _spot(listed: float | None, given: float | None, path: Any) -> float:
     return spot
 
 
-def _with_maturity(options: pd.DataFrame, date: datetime.date | None) -> pd.DataFrame:
-    if "maturity" in options:
-        return options
-    if date is None:
-        raise ValueError("has dates of expiry, but no date of its own. Give the valuation date.")
-    days = (options.expiry - pd.Timestamp(date)).dt.days
-    return options.assign(
-        maturity=(days - options.root.isin(_MORNING_ROOTS) * _TRADING_HOURS / 24) / 365
-    )
-
-
-def _drop_unusable(sieve: _Sieve, priced: bool) -> None:
+def _drop_unusable(sieve: Sieve, priced: bool) -> None:
     options = sieve.options
     for name in {"strike", "forward"} & set(options):
         if (wrong := options[name] <= 0).any():
@@ -179,7 +146,7 @@ def _usual_type(options: pd.DataFrame, american: bool) -> str:
 
 
 def _drop_uninformative(
-    sieve: _Sieve, spot: float, kind: str, min_delta: float, american: bool
+    sieve: Sieve, spot: float, kind: str, min_delta: float, american: bool
 ) -> None:
     options = sieve.options
     terms = (options[name].to_numpy(float) for name in ("strike", "maturity", "rate", "dividend"))

@@ -1,0 +1,39 @@
+"""Exit times and probabilities without the tensor library, for the experiments and the tests."""
+
+import numpy as np
+import scipy.integrate
+
+from jaxtensor import solvers as js
+
+
+def cube_exit_time(order: int) -> float:
+    """From the centre of the unit cube: the integral of one coordinate's survival to that power."""
+    odd = np.arange(1, 4001, 2)
+
+    def survival(t: float) -> float:
+        return np.sum(4 / np.pi / odd * (-1) ** (odd // 2) * np.exp(-((odd * np.pi) ** 2) * t / 2))
+
+    return scipy.integrate.quad(lambda t: survival(t) ** order, 0, 6, points=[0.02, 0.1, 1])[0]
+
+
+def simulated_exits(
+    diffusion: js.Diffusion, box: np.ndarray, paths: int, step: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each path's exit time, and its face as 2 * coordinate + side. Brownian bridges give the
+    crossings between steps."""
+    rng, order = np.random.default_rng(0), len(diffusion.start)
+    deviation = np.asarray(diffusion.volatility) * step**0.5
+    root = np.linalg.cholesky(np.where(np.eye(order), 1, diffusion.correlation))
+    x, alive = np.tile(diffusion.start, (paths, 1)), np.arange(paths)
+    times, faces, now = np.zeros(paths), np.zeros(paths, int), step / 2
+    while len(alive):
+        moved = (
+            x + step * np.asarray(diffusion.drift) + deviation * (rng.normal(size=x.shape) @ root.T)
+        )
+        product = (x[..., None] - box) * (moved[..., None] - box) / deviation[:, None] ** 2
+        crossed = (2 * product < rng.exponential(size=product.shape)).reshape(len(x), -1)
+        left = crossed.any(axis=1)
+        times[alive[left]] = now
+        faces[alive[left]] = np.argmax(crossed[left] * rng.random(crossed[left].shape), axis=1)
+        x, alive, now = moved[~left], alive[~left], now + step
+    return times, faces

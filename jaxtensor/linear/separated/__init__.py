@@ -1,0 +1,1 @@
+"""Solutions as sums of rank-one terms (Falcó 2010)."""

@@ -1,0 +1,112 @@
+"""ALS with non-negative factors."""
+
+from typing import Any, NamedTuple, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...checks import check_count
+from ...linalg.dense import matmul, reciprocal
+from ...linalg.nonnegative import least_nonnegative
+from ...tracing import is_concrete, while_loop
+from ..method import Outcome
+from .system import AbstractSeparated
+from .terms import ABSENT, Local, Problem, Terms, reweighted, sweep, with_width
+
+_ROUND = 10  # sweeps between measurements
+_PATIENCE = 5  # rounds with no gain
+_DAMPING = 0.01  # of each step, for each unit of the relative residual
+_LEAST_DAMPING = 0.5  # as a power of the precision
+
+
+@final
+class NonNegativeALS(AbstractSeparated):
+    """`max_rank` terms with no negative entry, refitted one mode at a time (Falcó 2010)."""
+
+    rtol: float | None = None
+    max_rank: int = 16
+    max_sweeps: int = 2000
+
+    def __check_init__(self) -> None:
+        check_count("max_rank", self.max_rank, 1)
+        check_count("max_sweeps", self.max_sweeps, 1)
+
+    def _free(self, terms: Terms) -> Array:
+        return terms.factors > 0
+
+    def _terms(
+        self, problem: Problem, used: np.ndarray, start: Terms | None, rtol: float, length: Array
+    ) -> tuple[Outcome, Array]:
+        if start is not None and is_concrete(start) and (start.factors < 0).any():
+            raise ValueError("initial must have no negative entry in its factors.")
+
+        def step(state: _State) -> _State:
+            return _round(problem, used, state, length, self.max_sweeps)
+
+        def going(state: _State) -> Array:
+            hopeful = (state.sweeps < self.max_sweeps) & (state.idle < _PATIENCE)
+            return hopeful & (state.residual > rtol * length)
+
+        terms = with_width(start, self.max_rank) if start else _first(problem, used, self.max_rank)
+        state = while_loop(going, step, _measured(problem, terms))
+        return Outcome(state.terms, state.sweeps, state.sweeps >= self.max_sweeps), state.residual
+
+
+class _State(NamedTuple):
+    terms: Terms
+    residual: Array
+    sweeps: Array
+    idle: Array
+
+
+@jax.jit
+def _measured(problem: Problem, terms: Terms) -> _State:
+    terms = terms._replace(factors=jnp.maximum(terms.factors, 0))
+    return _State(terms, problem.residual(terms), jnp.int32(0), jnp.int32(0))
+
+
+def _drawn(used: Array, rank: int, seed: Any, dtype: Any) -> Array:
+    shape = (len(used), rank, used.shape[1])
+    return jax.random.uniform(jax.random.key(seed), shape, dtype) * used[:, None]
+
+
+@jax.jit(static_argnums=2)
+def _first(problem: Any, used: Array, rank: int) -> Terms:
+    """Random terms that all have an equal effect, at the best common scale."""
+
+    def alike(local: Local, before: Array) -> tuple[Array, Array]:
+        scale, matrix = local.balanced(0)
+        return scale[:, None] * jnp.abs(matmul(scale, local.rhs)) / matrix.sum(), before
+
+    factors = _drawn(used, rank, 0, problem.rhs.dtype)
+    return reweighted(problem, Terms(factors, jnp.full(rank, ABSENT, np.int32)), alike)
+
+
+@jax.jit
+def _round(problem: Problem, used: Array, state: _State, length: Array, max_sweeps: int) -> _State:
+    # Undamped, the first mode alone would explain all it can, and leave most terms at zero.
+    damping = _DAMPING * state.residual / length / (1 + state.sweeps / _ROUND)
+    damping = jnp.maximum(damping, jnp.finfo(length.dtype).eps ** _LEAST_DAMPING)
+
+    def update(local: Local, before: Array) -> tuple[Array, Array]:
+        scale, matrix = local.balanced(damping)
+        start = before.ravel() * reciprocal(scale, scale > 0)
+        rhs = scale * local.rhs + damping * start
+        found = least_nonnegative(matrix, rhs, start)
+        # A term that is zero moves to the entry where it comes nearest to being of use.
+        use = jnp.where(scale > 0, rhs - matmul(matrix, found), -np.inf).reshape(before.shape)
+        spare = jax.nn.one_hot(use.argmax(axis=1), use.shape[1], dtype=use.dtype)
+        return (scale * found).reshape(before.shape), spare
+
+    def improve(count: Array, terms: Terms) -> Terms:
+        fresh = _drawn(used, len(terms.exponents), count + 1, length.dtype) ** 8
+        factors = jnp.where(terms.present[:, None], terms.factors, fresh)
+        return sweep(problem, terms._replace(factors=factors), update)[0]
+
+    sweeps = jnp.minimum(state.sweeps + _ROUND, max_sweeps).astype(np.int32)
+    terms = lax.fori_loop(state.sweeps, sweeps, improve, state.terms)
+    residual = problem.residual(terms)
+    idle = jnp.where(residual < (1 - 1e-7) * state.residual, 0, state.idle + 1)
+    return _State(terms, residual, sweeps, idle)

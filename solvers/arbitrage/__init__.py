@@ -1,0 +1,1 @@
+"""State prices and arbitrage, in one-period markets and in option chains."""

@@ -1,0 +1,106 @@
+"""Smooth state prices for one expiry."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from . import relations
+from .chain import OptionChain
+from .programs import solved, within_quotes
+
+_ROOM = 1e-9  # of the typical strike, for rounding
+_FIT = 4.0  # the weight of the distance from the mids in spreads, against the roughness
+
+
+class Expiry(NamedTuple):
+    """Options that settle together, and prices for the `levels` of the underlying that fit them.
+
+    The `rate` and `forward` are those of these state prices, which are the given ones if any. For
+    American options the state prices are only approximate, and neither is inferred.
+    """
+
+    expiry: Any
+    root: str
+    quotes: int
+    rate: float | None
+    forward: float | None
+    levels: np.ndarray
+    state_prices: np.ndarray
+
+
+def expiry_of(chain: OptionChain, group: np.ndarray) -> Expiry:
+    """For a chain with no arbitrage."""
+    rate = None if chain.rate is None else float(chain.rate[group[0]])
+    if chain.american:
+        plain = dataclasses.replace(chain, spot=None)
+        levels, prices = _smoothest(plain, _out_of_the_money(chain, group))
+        forward = None
+    else:
+        levels, prices = _smoothest(chain, group)
+        discount, maturity = prices.sum(), chain.maturity[group[0]]
+        forward = float(levels @ prices / discount) if discount > 0 else None
+        if rate is None and discount > 0 and maturity > 0:
+            rate = float(np.log(1 / discount) / maturity)
+    labels = (chain.expiry[group[0]].item(), chain.root[group[0]].item())
+    return Expiry(*labels, len(group), rate, forward, levels, prices)
+
+
+def _out_of_the_money(chain: OptionChain, group: np.ndarray) -> np.ndarray:
+    """The cheaper option at each strike, for which early exercise matters least."""
+    ranked = group[np.argsort(np.fmax(chain.bid[group], chain.ask[group]))]
+    return ranked[np.unique(chain.strike[ranked], return_index=True)[1]]
+
+
+def _smoothest(chain: OptionChain, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The density with the least total curvature, among those that stay near the mids."""
+    rules = relations.european(chain, group)
+    cone, pricing, _, bid, ask, scale = rules
+    strikes = np.unique(np.append(0, chain.strike[group])) / scale
+    z = within_quotes(cone, pricing, bid, ask, rules.is_option, False)[0]
+    bid, ask = np.minimum(bid, pricing @ z), np.maximum(ask, pricing @ z)
+    wide = np.isfinite(np.abs(bid) + np.abs(ask)) & rules.is_option
+    wide &= ask - bid > 10 * _ROOM
+    if len(strikes) > 4 and wide.any():
+        spreads = (ask - bid)[wide]
+        weights = _FIT / wide.sum() / np.maximum(spreads, np.median(spreads) / 10)
+        costly = scipy.sparse.vstack(
+            [_curvature(strikes, cone, z), pricing[wide] * weights[:, None]], format="csr"
+        )
+        targets = np.append(np.zeros(len(strikes) - 4), (ask[wide] - spreads / 2) * weights)
+        sides = scipy.sparse.vstack([pricing, -pricing, -cone], format="csr")
+        limits = np.concatenate([ask, -bid, np.zeros(cone.shape[0])])
+        found = _least_distance(
+            costly, targets, sides[np.isfinite(limits)], limits[np.isfinite(limits)]
+        )
+        z = z if found is None else found
+    masses = np.maximum(cone[: len(strikes)] @ z, 0)
+    # The last strike's mass lies beyond it, as far as its call requires.
+    masses[-1] = max(masses[-1], 1e-12 * (z[-1] > 0))
+    levels = np.append(strikes[:-1], strikes[-1] + max(z[-1], 0) / max(masses[-1], 1e-12))
+    return levels * scale, masses
+
+
+def _curvature(strikes: np.ndarray, cone: Any, z: np.ndarray) -> Any:
+    """Changes in the density's slope, in units in which a normal density has about 1 in all."""
+    calls, inner = z[1:], strikes[1:-1]
+    time_values = calls - np.maximum(calls[0] - z[0] * strikes, 0)
+    deviation = max(2.5 * time_values.max(), np.diff(strikes).min())
+    density = cone[1 : len(strikes) - 1] / ((strikes[2:] - strikes[:-2]) / 2)[:, None]
+    density = density.tocsr()
+    slopes = ((density[1:] - density[:-1]) / np.diff(inner)[:, None]).tocsr()
+    return deviation**2 * (slopes[1:] - slopes[:-1])
+
+
+def _least_distance(matrix: Any, targets: np.ndarray, sides: Any, limits: np.ndarray) -> Any:
+    counts, unit = [matrix.shape[1], 2 * len(targets)], scipy.sparse.eye_array(len(targets))
+    found = solved(
+        np.repeat([0.0, 1.0], counts),
+        np.repeat([[-np.inf, np.inf], [0, np.inf]], counts, axis=0),
+        scipy.sparse.hstack([sides, scipy.sparse.csr_array((len(limits), counts[1]))]),
+        limits,
+        A_eq=scipy.sparse.hstack([matrix, unit, -unit]),
+        b_eq=targets,
+    )
+    return None if found is None else found.x[: counts[0]]

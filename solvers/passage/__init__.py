@@ -1,0 +1,1 @@
+"""Poisson problems and first passage on a box."""

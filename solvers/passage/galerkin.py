@@ -1,0 +1,115 @@
+"""The generator of a diffusion on the unit cube, in polynomials that vanish on its faces."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+from jax import Array
+from jaxtyping import Float
+
+import jaxtensor as jt
+from jaxtensor.bases.polynomials import tabulated
+from jaxtensor.linalg.dense import einsum, padded
+from jaxtensor.tracing import array_module, is_concrete
+
+from ..market.diffusion import Diffusion
+
+
+class Line(NamedTuple):
+    """Orthonormal eigenfunctions of the second derivative, then 1 - x and x as boundary data.
+
+    The matrices have a row for each eigenfunction, and a column for all of those functions.
+    """
+
+    coefficients: Float[Any, "legendre columns"]
+    mass: Float[Any, "size columns"]
+    slope: Float[Any, "size columns"]
+    stiffness: Float[Any, "size columns"]
+
+    @property
+    def one(self) -> Any:
+        """The projection of the constant."""
+        return self.mass[:, -2:].sum(axis=1)
+
+    def at(self, x: Float[Array, "*points"]) -> Float[Array, "*points columns"]:
+        return einsum(
+            "k...,kc->...c", jt.Legendre(len(self.mass) + 1)(2 * x - 1), self.coefficients
+        )
+
+
+@functools.cache
+def line(count: int, size: int) -> Line:
+    """`count` eigenfunctions, padded with zeros to `size` so that counts share compiled code."""
+    nodes, weights = np.polynomial.legendre.leggauss(count + 2)
+    norms = np.sqrt(2 * np.arange(count + 2) + 1)[:, None]
+    plain = np.eye(count + 2, count) - np.eye(count + 2, count, -2)
+    plain = np.hstack([plain, padded(np.array([[0.5, 0.5], [-0.5, 0.5]]), (count + 2, 2))])
+    values = tabulated(jt.Legendre(count + 1), nodes).T @ (plain / norms)
+    slopes = 2 * np.polynomial.legendre.legval(nodes, np.polynomial.legendre.legder(plain)).T
+    pairs = [(values, values), (values, slopes), (slopes, slopes)]
+    matrices = [(test[:, :count].T * weights / 2) @ trial for test, trial in pairs]
+    rates, tests = scipy.linalg.eigh(matrices[2][:, :count], matrices[0][:, :count])
+    tests = padded(tests, (count, size))
+    trials = scipy.linalg.block_diag(tests, np.eye(2))
+    mass, slope, stiffness = (tests.T @ matrix @ trials for matrix in matrices)
+    spare = np.arange(count, size)
+    mass[spare, spare], stiffness[spare, spare] = 1, rates[-1]
+    return Line(padded(plain / norms @ trials, (size + 2, size + 2)), mass, slope, stiffness)
+
+
+def operator(diffusion: Diffusion, mass: Any, slope: Any, stiffness: Any) -> jt.TTMatrix:
+    """Minus the generator.
+
+    Along a bond, the first state has used no derivative and the last is complete. Those between
+    have one derivative and wait for a second: one state for all if the correlation is a number.
+    """
+    xp = array_module(diffusion)
+    volatility, drift = xp.asarray(diffusion.volatility), xp.asarray(diffusion.drift)
+    correlation = array_module(diffusion.correlation).asarray(diffusion.correlation)
+    size = len(drift)
+    if is_concrete(correlation) and not np.any(np.triu(correlation + np.zeros((size, size)), 1)):
+        opens = closes = np.zeros((size, 0))
+    elif correlation.ndim:
+        opens, closes = np.eye(size, size - 1), (correlation + correlation.T)[:, :-1] / 2
+    else:
+        opens, closes = np.ones((size, 1)), correlation * np.ones((size, 1))
+    states = np.eye(opens.shape[1] + 2)
+    first, waiting, last = states[0], states[1:-1], states[-1]
+    whole = np.outer(first, last)
+    crossing = first[:, None] * (opens @ waiting)[:, None] - (closes @ waiting)[..., None] * last
+    shares = [
+        (np.broadcast_to(states, crossing.shape), mass),
+        (volatility[:, None, None] * crossing - drift[:, None, None] * whole, slope),
+        (volatility[:, None, None] ** 2 / 2 * whole, stiffness),
+    ]
+    cores = list(sum(a[:, :, None, None] * matrix[..., None] for a, matrix in shares))
+    cores[0] = cores[0][:1]
+    cores[-1] = cores[-1][..., -1:]
+    return jt.TTMatrix(cores)
+
+
+class System(NamedTuple):
+    """The solution is `boundary` plus the x with `matrix @ x = rhs`."""
+
+    matrix: jt.TTMatrix
+    rhs: jt.TT
+    boundary: jt.TT | None
+
+    def completed(self, x: jt.TT | jt.CP) -> jt.TT:
+        """With the columns of a `Line`."""
+        size = x.shape[0]
+        whole = jt.mode_product(x.to_tt(), [np.eye(size + 2, size)] * x.ndim)
+        return whole if self.boundary is None else whole + self.boundary
+
+
+def system(diffusion: Diffusion, basis: Line, faces: np.ndarray | None) -> System:
+    """For the chance to leave by the `faces`, a row (lower, upper) for each coordinate; or with
+    none, for the time until exit."""
+    order, size = len(diffusion.start), len(basis.mass)
+    matrix = operator(diffusion, *(each[:, :size] for each in basis[1:]))
+    if faces is None:
+        return System(matrix, jt.TT([basis.one[None, :, None]] * order), None)
+    data = np.pad(faces.astype(float), ((0, 0), (size, 0)))
+    boundary = jt.kron_sum(list(data), [np.pad(basis.one, (0, 2))] * order)
+    return System(matrix, -(operator(diffusion, *basis[1:]) @ boundary), boundary)
