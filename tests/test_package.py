@@ -10,7 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 GUIDES = ("library", "fitting", "equations", "bermudan", "heston", "surrogates", "calibration")
-GUIDES += ("credit", "credit-pde", "pde")
+GUIDES += ("credit", "credit-pde", "pde", "passage", "arbitrage")
 
 
 def python(code, folder, as_for_users=True):

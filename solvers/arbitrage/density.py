@@ -11,7 +11,7 @@ from .chain import OptionChain
 from .programs import solved, within_quotes
 
 _ROOM = 1e-9  # of the typical strike, for rounding
-_FIT = 4.0  # the weight of the distance from the mids in spreads, against the roughness
+_FIT = 30.0  # the weight of the distance from the mids in spreads, against the roughness
 
 
 class Expiry(NamedTuple):

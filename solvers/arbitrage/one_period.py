@@ -17,7 +17,8 @@ from .separable import MOST_LISTED, Payoffs, payoffs_of
 from .verdict import Verdict, misses
 
 _LEAST_PRICE = 0.01  # of a payoff's size; rtol for a cheaper asset is relative to this
-_SWEEPS = 20  # between checks
+_WHITENING = 30  # times a quote's width is the least size of a mixture that is scaled up
+_SWEEPS = 10  # between checks
 
 
 class StatePriceStats(NamedTuple):
@@ -33,7 +34,7 @@ def state_prices(
     ask: Any = None,
     *,
     rtol: float = 1e-4,
-    rank: int = 12,
+    rank: int = 16,
     max_sweeps: int = 1000,
     throw: bool = True,
 ) -> jt.Solution:
@@ -65,7 +66,9 @@ def state_prices(
             verdict = listed.decided(matrix, bid, ask)
             if (found := verdict.state_prices) is not None:
                 model, verdict = matrix @ found, verdict._replace(state_prices=found.reshape(shape))
-        elif not (verdict := marginals.refuted(separable.tables, shape, bid, ask)):
+        elif refutation := marginals.refuted(separable.tables, shape, bid, ask):
+            verdict = refutation
+        else:
             found, sweeps = _fitted(separable, bid, ask, scales, rtol, rank, max_sweeps)
             model = separable.priced(found)
             fits = np.all(misses(model, bid, ask) <= rtol * scales)
@@ -107,7 +110,12 @@ def _fitted(
 ) -> tuple[jt.CP, int]:
     """A fit with no negative entry, plus an even floor that makes every entry positive."""
     mixture, *factors = payoffs.tensor.factors
-    matrix = jt.CP([np.asarray(mixture) / scales[:, None], *factors])
+    # Payoffs are nearly collinear, which stalls ALS. Their uncorrelated mixtures are not.
+    noise = _WHITENING * ((ask - bid) / scales + rtol)
+    gram = payoffs.gram() / np.outer(scales, scales) + np.diag(noise**2)
+    values, vectors = np.linalg.eigh(gram)
+    weights = (vectors / np.sqrt(np.maximum(values, 1e-14 * values[-1]))).T / scales
+    matrix = jt.CP([weights @ np.asarray(mixture), *factors])
     floor = jt.CP([np.full(size, 1 / size) for size in matrix.shape[1:]]) * (
         _LEAST_PRICE * rtol / 10
     )
@@ -115,11 +123,11 @@ def _fitted(
     margin, worst = (ask - bid) / 10, [np.inf]
     while sweeps < max_sweeps:
         method = jt.NonNegativeALS(0.0, rank, min(_SWEEPS, max_sweeps - sweeps))
-        found = jt.solve(matrix, (target - shift) / scales, method, initial=fit, throw=False)
+        found = jt.solve(matrix, weights @ (target - shift), method, initial=fit, throw=False)
         fit, sweeps = found.value, sweeps + method.max_sweeps
         model = payoffs.priced(fit) + shift
         target = np.clip(model, bid + margin, ask - margin)
-        worst.append(float(np.linalg.norm((model - target) / scales)))
+        worst.append(float(np.linalg.norm(weights @ (model - target))))
         if np.all(misses(model, bid, ask) <= rtol * scales) or worst[-1] > 0.99 * worst[-5:][0]:
             break
-    return fit + floor, sweeps  # type: ignore[operator]
+    return fit + floor, sweeps

@@ -36,6 +36,12 @@ class Payoffs(NamedTuple):
         products = (a.T @ np.asarray(b) for a, b in zip(factors, state_prices.factors, strict=True))
         return mixture @ functools.reduce(np.multiply, products).sum(axis=1)
 
+    def gram(self) -> np.ndarray:
+        """The mean over the states of each product of two payoffs."""
+        mixture, *factors = map(np.asarray, self.tensor.factors)
+        products = functools.reduce(np.multiply, (each.T @ each / len(each) for each in factors))
+        return mixture @ products @ mixture.T
+
     def sizes(self) -> np.ndarray:
         """At least each payoff's mean absolute value."""
         mixture, *factors = (np.abs(np.asarray(each)) for each in self.tensor.factors)
@@ -78,15 +84,14 @@ def _factors(array: np.ndarray) -> list[np.ndarray]:
     """A term for each fibre along the longest axis that is not zero; or fewer, for a matrix."""
     axes = np.argsort(array.shape, kind="stable")[::-1]
     fibres = np.moveaxis(array, axes[0], 0).reshape(array.shape[axes[0]], -1)
-    factors = [np.ones((1, 1))] * array.ndim
     if np.count_nonzero(np.array(array.shape) > 1) == 2:
         left, values, right = np.linalg.svd(fibres, full_matrices=False)
-        rank = max(np.count_nonzero(values > 1e-14 * values[0]), 1)
-        factors = [np.ones((1, rank))] * array.ndim
+        rank = max(int(np.sum(values > 1e-14 * values[0])), 1)
+        factors: list[np.ndarray] = [np.ones((1, rank))] * array.ndim
         factors[axes[0]], factors[axes[1]] = (left * values)[:, :rank], right[:rank].T
         return factors
     kept = np.flatnonzero(fibres.any(axis=0)) if fibres.any() else np.zeros(1, int)
-    rest = np.delete(array.shape, axes[0])
+    rest = [size for k, size in enumerate(array.shape) if k != axes[0]]
     places = np.unravel_index(kept, rest) if len(rest) else ()
     factors = [np.eye(size)[:, index] for size, index in zip(rest, places, strict=True)]
     factors.insert(axes[0], fibres[:, kept])

@@ -24,7 +24,7 @@ class ChainFile(NamedTuple):
     Attributes:
         lines: Each option's line in the file.
         dropped: For each reason, the lines of the quotes that it left out.
-        crossed: The lines whose bid is above their ask. They stay in the chain.
+        crossed: The lines whose bid is above their ask. They stay, but an ask of 0 is no offer.
         date: Of the quotes, if it is known.
         table: Every option in the file, with the chain's marked as `used`.
     """
@@ -62,7 +62,7 @@ def read_chain(
         if date is None and "maturity" not in table and not {*given}.isdisjoint(table):
             date = datetime.date.today()
             warnings.warn(f"{path} has no date, so today's is used. Give the date.", stacklevel=2)
-        crossed = table.line[(table.bid > table.ask) & (table.ask > 0)].tolist()
+        crossed = table.line[table.bid > table.ask].tolist()
         sieve = Sieve(with_maturity(table, date) if date else table)
         sieve.drop("with a blank field", sieve.options.filter(_NEEDED).isna().any(axis=1))
         if "maturity" in sieve.options:

@@ -26,7 +26,8 @@ from .galerkin import Line, line, operator, system
 
 _SIDES = ("lower", "upper")
 _COUNTS = (12, 16, 24, 32, 48, 64)  # of polynomials in each coordinate
-_MOST_RANK, _TRACED_RANK = 48, 24
+_FIRST_RANK, _MOST_RANK = 20, 80
+_SWEEPS = 8
 _LEAST_CHANCE = 0.01  # rtol for a smaller one is relative to this
 
 Face = tuple[int, str]
@@ -107,9 +108,9 @@ def _solved(
     marked = None if faces is None else _marked(faces, len(ends))
     fixed, least = known(diffusion), 0 if faces is None else _LEAST_CHANCE
     eager, floor = is_eager(fixed), 1e3 * float(jnp.finfo(float).eps)
-    level, tightness = 1, max(rtol / 100, floor)
+    level, rank, tightness = 1, _FIRST_RANK, max(rtol / 100, floor)
     while True:
-        sweeps = jt.AMEn(tightness, _MOST_RANK if eager else _TRACED_RANK)
+        sweeps = jt.AMEn(tightness, rank, _SWEEPS)
         size = next(each for each in (16, 32, 64) if each >= _COUNTS[level])
         bases = [line(count, size) for count in _COUNTS[level - 1 : level + 1]]
         coarse, fine = (_Answer.of(fixed, basis, marked, method or sweeps) for basis in bases)
@@ -118,8 +119,10 @@ def _solved(
         tolerance = rtol * jnp.maximum(abs(fine.value), least)
         if not eager or not miss + gap > tolerance:
             break
-        can_tighten = not method and tightness > floor and max(fine.x.ranks) < _MOST_RANK
-        if can_tighten and miss > tolerance / 8:
+        is_rough, is_full = not method and miss > tolerance / 8, max(fine.x.ranks) >= rank
+        if is_rough and is_full and rank < _MOST_RANK:
+            rank *= 2
+        elif is_rough and not is_full and tightness > floor:
             tightness = max(tightness / 30, floor)
         elif gap > 2 * miss and level + 1 < len(_COUNTS):
             level += 1

@@ -83,7 +83,8 @@ def operator(diffusion: Diffusion, mass: Any, slope: Any, stiffness: Any) -> jt.
         (volatility[:, None, None] * crossing - drift[:, None, None] * whole, slope),
         (volatility[:, None, None] ** 2 / 2 * whole, stiffness),
     ]
-    cores = list(sum(a[:, :, None, None] * matrix[..., None] for a, matrix in shares))
+    parts = [share[:, :, None, None] * matrix[..., None] for share, matrix in shares]
+    cores = list(sum(parts[1:], parts[0]))
     cores[0] = cores[0][:1]
     cores[-1] = cores[-1][..., -1:]
     return jt.TTMatrix(cores)
@@ -110,6 +111,12 @@ def system(diffusion: Diffusion, basis: Line, faces: np.ndarray | None) -> Syste
     matrix = operator(diffusion, *(each[:, :size] for each in basis[1:]))
     if faces is None:
         return System(matrix, jt.TT([basis.one[None, :, None]] * order), None)
-    data = np.pad(faces.astype(float), ((0, 0), (size, 0)))
-    boundary = jt.kron_sum(list(data), [np.pad(basis.one, (0, 2))] * order)
+    # Where faces meet they share the data equally, so that all the chances sum to 1. That is the
+    # mean over s of a product whose other factors are s on their own faces.
+    ends = np.hstack([-basis.mass[:, -2:].T, np.eye(2)])
+    first, second = (
+        jt.kron_sum(list(faces @ ends / 2), [np.pad(basis.one, (0, 2)) + s * ends.sum(0)] * order)
+        for s in (0.5 - 12**-0.5, 0.5 + 12**-0.5)
+    )
+    boundary = first + second
     return System(matrix, -(operator(diffusion, *basis[1:]) @ boundary), boundary)

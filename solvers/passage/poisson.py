@@ -1,6 +1,5 @@
 """Poisson's equation by piecewise linear finite elements (Falcó 2010, section 4)."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -49,7 +48,7 @@ def poisson(
     fine = _solved(source, widths, method)
     halving = [_interpolation(nodes, (nodes + 1) // 2) for nodes in source.shape]
     coarse = _solved(jt.mode_product(known(source), halving), known(widths), method)
-    sampled = jt.mode_product(known(fine.value), halving)
+    sampled = jt.mode_product(known(fine.value), halving).to_tt()
     scale = sampled._scale()
     gap, size = (jt.norm(x._shifted(-scale)) for x in (sampled - coarse.value, sampled))
     error = gap / jnp.where(size > 0, 3 * size, 1) + fine.stats.residual
@@ -68,7 +67,7 @@ def _sampled(source: Any, ends: Any, cells: int) -> jt.TT:
     return jt.cross(entries, shape, key=jax.random.key(0)).value
 
 
-def _solved(source: Any, widths: Sequence[Any], method: Any) -> jt.Solution:
+def _solved(source: Any, widths: Any, method: Any) -> jt.Solution:
     """Each row is divided by the volume of a cell."""
     loads, stiffnesses, inner = [], [], []
     for nodes, width in zip(source.shape, widths, strict=True):

@@ -62,7 +62,8 @@ class SparseGrid(AbstractPDE):
     Attributes:
         rtol: For the estimated error, relative to the price or to 0.001 of the mean spot.
         level: Of the sparse space. By default the space grows until `rtol` is met.
-        steps: In time, a multiple of 4. By default they double until `rtol` is met.
+        steps: Of the theta scheme, a multiple of 4. By default they double until `rtol` is met
+            in log prices, and in factors a series takes their place.
         coordinates: "factors", the default for Black-Scholes; or "log-prices".
         degree: Of the splines. 1 gives the paper's space, on a box in log prices.
         excess: With degree 1, solve for the price less the payoff.

@@ -1,5 +1,6 @@
 """ALS with non-negative factors."""
 
+import functools
 from typing import Any, NamedTuple, final
 
 import jax
@@ -8,15 +9,16 @@ import numpy as np
 from jax import Array, lax
 
 from ...checks import check_count
-from ...linalg.dense import matmul, reciprocal
+from ...linalg import lapack
+from ...linalg.dense import matmul, reciprocal, scaled
 from ...linalg.nonnegative import least_nonnegative
 from ...tracing import is_concrete, while_loop
 from ..method import Outcome
 from .system import AbstractSeparated
-from .terms import ABSENT, Local, Problem, Terms, reweighted, sweep, with_width
+from .terms import ABSENT, Local, Problem, Terms, reweighted, sweep, weights_problem, with_width
 
 _ROUND = 10  # sweeps between measurements
-_PATIENCE = 5  # rounds with no gain
+_PATIENCE = 8  # rounds with no gain
 _DAMPING = 0.01  # of each step, for each unit of the relative residual
 _LEAST_DAMPING = 0.5  # as a power of the precision
 
@@ -106,7 +108,22 @@ def _round(problem: Problem, used: Array, state: _State, length: Array, max_swee
         return sweep(problem, terms._replace(factors=factors), update)[0]
 
     sweeps = jnp.minimum(state.sweeps + _ROUND, max_sweeps).astype(np.int32)
-    terms = lax.fori_loop(state.sweeps, sweeps, improve, state.terms)
+    terms = lax.fori_loop(state.sweeps, sweeps, improve, _thinned(problem, state))
     residual = problem.residual(terms)
     idle = jnp.where(residual < (1 - 1e-7) * state.residual, 0, state.idle + 1)
-    return _State(terms, residual, sweeps, idle)
+    is_worse = residual > (1 + 1e-12) * state.residual
+    kept = jax.tree.map(functools.partial(jnp.where, is_worse), state[:2], (terms, residual))
+    return _State(kept[0], kept[1], sweeps, idle)
+
+
+def _thinned(problem: Problem, state: _State) -> Terms:
+    """After a round with no gain, without one of the terms that the others can best replace."""
+    terms, local = state.terms, weights_problem(problem, state.terms)
+    scale, matrix = local.balanced(jnp.finfo(local.rhs.dtype).eps ** _LEAST_DAMPING)
+    sizes = scaled(reciprocal(scale, scale > 0), terms.exponents - local.units)
+    losses = sizes**2 / jnp.diag(
+        lapack.solve_definite(matrix, jnp.eye(len(scale), dtype=scale.dtype))
+    )
+    place = jnp.argsort(losses)[(state.idle - 1) % len(losses)]
+    dropped = (np.arange(len(losses)) == place) & (state.idle > 0)
+    return terms._replace(exponents=jnp.where(dropped, ABSENT, terms.exponents))

@@ -72,7 +72,7 @@ def _from_trains(matrix: AbstractMatrix, rhs: Any, method: AbstractSeparated) ->
         raise ValueError(f"The matrix gives shape {rows}, not {abridged(rhs.shape)}.")
     if method._is_galerkin and matrix.row_shape != matrix.col_shape:
         raise ValueError("galerkin needs a matrix that is square in every mode.")
-    train = rhs.to_tt() if isinstance(rhs, CP | HT) else rhs
+    train: Any = rhs.to_tt() if isinstance(rhs, CP | HT) else rhs
     scale = train._scale()
     train = train._shifted(-scale) * np.ones((), _real(matrix.dtype, rhs.dtype))
     problem = trains_of(matrix, train, method._is_galerkin)

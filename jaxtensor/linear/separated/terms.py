@@ -119,7 +119,7 @@ def passed(problem: Problem, factors: Array, backward: bool) -> tuple[Any, Any]:
     """The side after all the modes, and the one before each."""
 
     def step(side: Any, inputs: Any) -> tuple[Any, Any]:
-        return problem.extend(side, *inputs, backward), side
+        return problem.extend(side, inputs[0], inputs[1], backward), side
 
     edge = problem.edge(factors.shape[1])
     return lax.scan(step, edge, (problem.modes, factors), reverse=backward)

@@ -88,7 +88,7 @@ class Trains(NamedTuple):
 
     def tested(self, test: Terms, trial: Terms, unit: Array) -> Array:
         def step(side: Any, inputs: Any) -> tuple[Any, None]:
-            return _extended(side, *inputs, False), None
+            return _extended(side, *inputs), None
 
         inputs = (self.modes, test.factors, trial.factors)
         sides = lax.scan(step, self.edge(len(test.exponents)), inputs)[0]
@@ -119,7 +119,9 @@ def trains_of(matrix: TTMatrix, rhs: TT, galerkin: bool) -> Trains:
     return Trains(operator, cores, normal, (source[:, None],), (jnp.zeros(1, np.int32),))
 
 
-def _extended(sides: Any, mode: Any, test: Array, trial: Array, backward: bool) -> tuple[Side, ...]:
+def _extended(
+    sides: Any, mode: Any, test: Array, trial: Array, backward: bool = False
+) -> tuple[Side, ...]:
     batches = (einsum("pijq,rj->rpiq", mode[0], trial), *mode[1])
     subscripts = "sbq,si,bpiq->sbp" if backward else "sbp,si,bpiq->sbq"
     return tuple(

@@ -1,0 +1,68 @@
+"""State prices on 10^13 states, and the real chains in the folder JAXTENSOR_DATA."""
+
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+from arbitrage_cases import correlated_market
+from common import data_file, header, row, run, timed
+
+import jaxtensor as jt
+from jaxtensor import solvers as js
+
+_CHAINS = {
+    "cboe_spx_2023-09-14": None,
+    "cboe_spy_2023-09-14": None,
+    "yfinance_aapl_puts_2024-03-13": 171.13,
+}
+
+
+def states() -> None:
+    """Ten assets of twenty levels. The misses are measured again, by marginals."""
+    header("Seed", "Quotes", "Rank", "Arbitrage", "Largest relative miss", "Sweeps", "Seconds")
+    for seed, rank in [(0, 16), (1, 16), (2, 16), (0, 1)]:
+        payoffs, prices = correlated_market(10, 20, seed)
+        found, seconds = timed(js.state_prices, payoffs, prices, rank=rank, throw=False)
+        model = [_price(found.value.state_prices, payoff) for payoff in payoffs]
+        miss = f"{np.max(np.abs(model / prices - 1)):.1e}"
+        row(
+            seed,
+            len(prices),
+            rank,
+            found.value.arbitrage,
+            miss,
+            found.stats.sweeps,
+            f"{seconds:.0f}",
+        )
+
+
+def _price(state_prices: jt.CP, payoff: np.ndarray) -> float:
+    sums = [np.eye(20) if size > 1 else np.ones((1, 20)) for size in payoff.shape]
+    return float(np.sum(np.asarray(jt.mode_product(state_prices, sums).to_dense()) * payoff))
+
+
+def chains() -> None:
+    header("Chain", "Quotes", "Crossed", "Trades", "Repaired", "Then passes", "Command, s")
+    warnings.simplefilter("ignore", UserWarning)
+    command = [
+        sys.executable,
+        "-c",
+        "from jaxtensor.solvers.cli.app import main; main()",
+        "arbitrage",
+    ]
+    for name, spot in _CHAINS.items():
+        if path := data_file(f"market/chain_{name}.csv"):
+            flags = [f"--spot={spot}"] * bool(spot)
+            _, seconds = timed(
+                subprocess.run, [*command, path, *flags], capture_output=True, check=True
+            )
+            file = js.read_chain(path, spot=spot)
+            found = js.find_arbitrage(file.chain)
+            passes = not js.find_arbitrage(found.value.repaired).value.arbitrage
+            counts = (len(file.lines), len(file.crossed), len(found.value.trades))
+            row(name, *counts, np.count_nonzero(found.stats.changes), passes, f"{seconds:.0f}")
+
+
+if __name__ == "__main__":
+    run(__doc__, [states, chains])
