@@ -12,7 +12,7 @@ from jaxtensor import solvers as js
 from jaxtensor.solvers.passage.galerkin import line, system
 
 _MODES = (5, 9, 13)
-_PAPERS = jt.Greedy(rtol=1e-3, max_rank=10, max_sweeps=5, reproject=False)
+_PAPERS = jt.Greedy(rtol=1e-5, max_rank=10, max_sweeps=5, reproject=False)
 
 
 def _distance(x: jt.CP, truth: jt.TT | jt.CP) -> float:
@@ -85,15 +85,15 @@ def examples() -> None:
 
 def scaling() -> None:
     """Example 8 on 160 cells, with ten terms whatever the residual."""
-    header("d", "Relative error", "Stated", "First, s", "Warm, s", "Warm for each mode, ms")
-    method = jt.Greedy(rtol=0.0, max_rank=10, max_sweeps=2, reproject=False)
-    for order in (25, 50, 100, 200):
+    header("d", "Galerkin", "Relative error", "Stated", "First, s", "Warm, s", "For each mode, ms")
+    for order, galerkin in [(25, True), (50, True), (100, True), (200, True), (100, False)]:
+        method = jt.Greedy(rtol=0.0, max_rank=10, max_sweeps=2, reproject=False, galerkin=galerkin)
         source, truth = power_of_sines(order, 160)
         (found, first), (_, warm) = (
             timed(js.poisson, source, (0, np.pi), method, throw=False) for _ in range(2)
         )
         errors = (f"{_distance(found.value, truth):.1e}", f"{found.stats.error:.1e}")
-        row(order, *errors, f"{first:.1f}", f"{warm:.1f}", f"{1e3 * warm / order:.0f}")
+        row(order, galerkin, *errors, f"{first:.1f}", f"{warm:.1f}", f"{1e3 * warm / order:.0f}")
 
 
 def cube() -> None:
@@ -108,7 +108,7 @@ def cube() -> None:
         "AMEn": jt.AMEn(1e-8),
         "Greedy": jt.Greedy(1e-6, 64),
         "Greedy, Galerkin": jt.Greedy(1e-6, 64, galerkin=True),
-        "Greedy, Galerkin, 30 refits": jt.Greedy(1e-6, 16, galerkin=True, refits=30),
+        "Greedy, Galerkin, 10 refits": jt.Greedy(1e-6, 64, galerkin=True, refits=10),
     }.items():
         found, seconds = timed(jt.solve, matrix, rhs, method, throw=False)
         reference = reference or found.value

@@ -55,7 +55,7 @@ class Greedy(AbstractSeparated):
         settings = (self.max_rank, self.max_sweeps, self.reproject, self.refits)
 
         def width(count: int) -> int:
-            fitting = next(4**k for k in range(1, 16) if 4**k > count)
+            fitting = next(4**k for k in range(2, 16) if 4**k > count)
             return min(fitting, self.max_rank) if eager else self.max_rank
 
         def step(state: _State) -> _State:

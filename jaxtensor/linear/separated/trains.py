@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -30,8 +31,8 @@ class Trains(NamedTuple):
 
     matrix: Float[Array, "order bond rows size bond"]
     rhs: Float[Array, "order bond rows bond"]
-    normal: Float[Array, "order bond size size bond"]
-    sources: tuple[Float[Array, "order trains bond size bond"], ...]
+    normal: Float[Array, "order bond bond size size"]
+    sources: tuple[Float[Array, "order trains bond bond size"], ...]
     exponents: tuple[Array, ...]
 
     @property
@@ -39,14 +40,15 @@ class Trains(NamedTuple):
         return self.normal, self.sources
 
     def blank_mode(self) -> Any:
-        def blank(cores: Array, *sizes: int) -> Array:
-            return edge(cores.shape[-1], *sizes, cores.shape[-1], dtype=cores.dtype)
-
-        sources = (jnp.repeat(blank(each, 1)[None], each.shape[1], 0) for each in self.sources)
-        return blank(self.normal, 1, 1), tuple(sources)
+        dtype, bond = self.normal.dtype, self.normal.shape[1]
+        sources = (
+            jnp.repeat(edge(1, bond, bond, 1, dtype=dtype), count, axis=0)
+            for count, bond in (each.shape[1:3] for each in self.sources)
+        )
+        return edge(bond, bond, 1, 1, dtype=dtype), tuple(sources)
 
     def edge(self, rank: int) -> tuple[Side, ...]:
-        shapes = [(rank, self.normal.shape[-1]), *(each.shape[1:3] for each in self.sources)]
+        shapes = [(rank, self.normal.shape[1]), *(each.shape[1:3] for each in self.sources)]
         return tuple(
             (
                 jnp.broadcast_to(edge(bond, dtype=self.normal.dtype), (rank, count, bond)),
@@ -63,9 +65,9 @@ class Trains(NamedTuple):
         halves = jnp.diag(early + late) // 2
         shifts = jnp.minimum(early + late - halves[:, None] - halves, 40)
         bonds = scaled(before[..., None] * after[..., None, :], shifts[..., None, None])
-        matrix = einsum("stpq,pijq->sitj", bonds, mode[0])
+        matrix = einsum("stpq,pqij->sitj", bonds, mode[0])
         parts = [
-            separated(einsum("sbp,bpiq,sbq->sbi", a[0], cores, b[0]), a[1] + b[1] + own)
+            separated(einsum("sbp,bpqi,sbq->sbi", a[0], cores, b[0]), a[1] + b[1] + own)
             for a, cores, b, own in zip(left[1:], mode[1], right[1:], self.exponents, strict=True)
         ]
         vectors, exponents = (jnp.concatenate(each, axis=1) for each in zip(*parts, strict=True))
@@ -75,7 +77,7 @@ class Trains(NamedTuple):
         return Local(matrix.reshape(len(rhs), -1), rhs, top - halves, 2 * top)
 
     def less(self, fixed: Terms) -> "Trains":
-        images = einsum("kpijq,krj->krpiq", self.normal, fixed.factors.at[0].multiply(-1))
+        images = einsum("kpqij,krj->krpqi", self.normal, fixed.factors.at[0].multiply(-1))
         return self._replace(
             sources=(*self.sources, images), exponents=(*self.exponents, fixed.exponents)
         )
@@ -105,25 +107,33 @@ def trains_of(matrix: TTMatrix, rhs: TT, galerkin: bool) -> Trains:
     operator = stacked_operator(matrix).astype(rhs.dtype)
     order, bond, rows, size, _ = operator.shape
     cores = stacked(rhs._net, rows, max(rhs.ranks))
-    normal, source = operator, cores
-    if not galerkin:
-        if order * (bond**2 * size) ** 2 > _MOST_NUMBERS:
-            raise ValueError(
-                f"At rank {bond} the normal equations are too large. Round the matrix, or if its "
-                "rows can be listed pass it as an array or a CP tensor with the rows first."
-            )
-        normal = einsum("kpmiq,krmjs->kprijqs", operator, operator)
-        normal = normal.reshape(order, bond**2, size, size, -1)
-        source = einsum("kpmiq,kamb->kpaiqb", operator, cores)
-        source = source.reshape(order, bond * cores.shape[1], size, -1)
+    if not galerkin and order * (bond**2 * size) ** 2 > _MOST_NUMBERS:
+        raise ValueError(
+            f"At rank {bond} the normal equations are too large. Round the matrix, or if its "
+            "rows can be listed pass it as an array or a CP tensor with the rows first."
+        )
+    normal, source = _equations(operator, cores, galerkin)
     return Trains(operator, cores, normal, (source[:, None],), (jnp.zeros(1, np.int32),))
+
+
+@jax.jit(static_argnums=2)
+def _equations(operator: Array, rhs: Array, galerkin: bool) -> tuple[Array, Array]:
+    """With both bonds first, so that a sweep never transposes them."""
+
+    def tested(test: Array, trial: Array) -> Array:
+        product = einsum("pmiq,rm...s->prqsi...", test, trial)
+        return product.reshape(len(test) * len(trial), -1, *product.shape[4:])
+
+    if galerkin:
+        return jnp.moveaxis(operator, -1, 2), jnp.moveaxis(rhs, -1, 2)
+    return lax.map(lambda at: (tested(at[0], at[0]), tested(*at)), (operator, rhs))
 
 
 def _extended(
     sides: Any, mode: Any, test: Array, trial: Array, backward: bool = False
 ) -> tuple[Side, ...]:
-    batches = (einsum("pijq,rj->rpiq", mode[0], trial), *mode[1])
-    subscripts = "sbq,si,bpiq->sbp" if backward else "sbp,si,bpiq->sbq"
+    batches = (einsum("pqij,rj->rpqi", mode[0], trial), *mode[1])
+    subscripts = "sbq,si,bpqi->sbp" if backward else "sbp,si,bpqi->sbq"
     return tuple(
         rescaled(einsum(subscripts, side[0], test, cores), side[1])
         for side, cores in zip(sides, batches, strict=True)
