@@ -8,7 +8,6 @@ import numpy as np
 from arbitrage_cases import correlated_market
 from common import data_file, header, row, run, timed
 
-import jaxtensor as jt
 from jaxtensor import solvers as js
 
 _CHAINS = {
@@ -24,7 +23,8 @@ def states() -> None:
     for seed, rank in [(0, 16), (1, 16), (2, 16), (0, 1)]:
         payoffs, prices = correlated_market(10, 20, seed)
         found, seconds = timed(js.state_prices, payoffs, prices, rank=rank, throw=False)
-        model = [_price(found.value.state_prices, payoff) for payoff in payoffs]
+        factors = list(map(np.asarray, found.value.state_prices.factors))
+        model = [_price(factors, payoff) for payoff in payoffs]
         miss = f"{np.max(np.abs(model / prices - 1)):.1e}"
         row(
             seed,
@@ -37,9 +37,11 @@ def states() -> None:
         )
 
 
-def _price(state_prices: jt.CP, payoff: np.ndarray) -> float:
-    sums = [np.eye(20) if size > 1 else np.ones((1, 20)) for size in payoff.shape]
-    return float(np.sum(np.asarray(jt.mode_product(state_prices, sums).to_dense()) * payoff))
+def _price(factors: list[np.ndarray], payoff: np.ndarray) -> float:
+    marginal = np.ones(factors[0].shape[1])
+    for factor, size in zip(factors, payoff.shape, strict=True):
+        marginal = marginal[..., None, :] * (factor if size > 1 else factor.sum(axis=0))
+    return float(np.sum(marginal.sum(axis=-1) * payoff))
 
 
 def chains() -> None:

@@ -117,16 +117,15 @@ def cube() -> None:
             jt.mode_product(found.value, at_centre) / truth - 1,
         )
         row(name, max(found.value.ranks), *(f"{abs(x):.1e}" for x in errors), f"{seconds:.0f}")
-    header("exit_time by", "Relative error", "Stated")
-    for name, chosen in [("default", None), ("Greedy with refits", method)]:
-        found = js.exit_time(centre, (0, 1), chosen, throw=False)
-        row(name, f"{abs(found.value / truth - 1):.1e}", f"{found.stats.error / truth:.1e}")
+    found, seconds = timed(js.exit_time, centre, (0, 1))
+    errors = f"{abs(found.value / truth - 1):.1e}, stated {found.stats.error / truth:.1e}"
+    row("exit_time", found.stats.rank, "", errors, f"{seconds:.0f}")
 
 
 def tilted() -> None:
     """Drift and correlation, against a simulation with Brownian bridges."""
     header("d", "Quantity", "Value", "Stated error", "Simulation", "Its standard error", "Seconds")
-    for order in (3, 6):
+    for order, rtol in [(3, 1e-3), (6, 1e-2)]:
         spread = np.linspace(0, 1, order)
         diffusion = js.Diffusion(0.35 + spread / 4, 0.6 + 0.4 * spread, 2 * spread - 1, 0.4)
         times, faces = simulated_exits(diffusion, np.array([[0.0, 1]] * order), 200_000, 5e-4)
@@ -134,7 +133,7 @@ def tilted() -> None:
             ("time", js.exit_time, (), times),
             ("probability", js.exit_probability, [(0, "lower")], faces == 0),
         ]:
-            found, seconds = timed(call, diffusion, (0, 1), *more, throw=False)
+            found, seconds = timed(call, diffusion, (0, 1), *more, rtol=rtol, throw=False)
             simulated = (f"{draws.mean():.5f}", f"{draws.std() / len(draws) ** 0.5:.1e}")
             row(
                 order,

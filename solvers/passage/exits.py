@@ -110,7 +110,7 @@ def _solved(
     eager, floor = is_eager(fixed), 1e3 * float(jnp.finfo(float).eps)
     level, rank, tightness = 1, _FIRST_RANK, max(rtol / 100, floor)
     while True:
-        sweeps = jt.AMEn(tightness, rank, _SWEEPS)
+        sweeps = jt.AMEn(tightness, rank, _SWEEPS, enrichment=rank // 5)
         size = next(each for each in (16, 32, 64) if each >= _COUNTS[level])
         bases = [line(count, size) for count in _COUNTS[level - 1 : level + 1]]
         coarse, fine = (_Answer.of(fixed, basis, marked, method or sweeps) for basis in bases)
@@ -119,12 +119,12 @@ def _solved(
         tolerance = rtol * jnp.maximum(abs(fine.value), least)
         if not eager or not miss + gap > tolerance:
             break
-        is_rough, is_full = not method and miss > tolerance / 8, max(fine.x.ranks) >= rank
+        is_rough, is_full = not method and miss > min(gap, tolerance) / 2, max(fine.x.ranks) >= rank
         if is_rough and is_full and rank < _MOST_RANK:
             rank *= 2
         elif is_rough and not is_full and tightness > floor:
             tightness = max(tightness / 30, floor)
-        elif gap > 2 * miss and level + 1 < len(_COUNTS):
+        elif gap > miss and level + 1 < len(_COUNTS):
             level += 1
         else:
             break

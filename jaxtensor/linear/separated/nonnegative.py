@@ -19,7 +19,6 @@ from .terms import ABSENT, Local, Problem, Terms, reweighted, sweep, weights_pro
 
 _ROUND = 10  # sweeps between measurements
 _PATIENCE = 8  # rounds with no gain
-_DAMPING = 0.01  # of each step, for each unit of the relative residual
 _LEAST_DAMPING = 0.5  # as a power of the precision
 
 
@@ -89,7 +88,7 @@ def _first(problem: Any, used: Array, rank: int) -> Terms:
 @jax.jit
 def _round(problem: Problem, used: Array, state: _State, length: Array, max_sweeps: int) -> _State:
     # Undamped, the first mode alone would explain all it can, and leave most terms at zero.
-    damping = _DAMPING * state.residual / length / (1 + state.sweeps / _ROUND)
+    damping = scaled(state.residual / length, -(state.sweeps // _ROUND))
     damping = jnp.maximum(damping, jnp.finfo(length.dtype).eps ** _LEAST_DAMPING)
 
     def update(local: Local, before: Array) -> tuple[Array, Array]:
