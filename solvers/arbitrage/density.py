@@ -10,7 +10,7 @@ from . import relations
 from .chain import OptionChain
 from .programs import solved, within_quotes
 
-_ROOM = 1e-9  # of the typical strike, for rounding
+_LEAST_SPREAD = 1e-8  # of the typical strike
 _FIT = 30.0  # the weight of the distance from the mids in spreads, against the roughness
 
 
@@ -60,8 +60,7 @@ def _smoothest(chain: OptionChain, group: np.ndarray) -> tuple[np.ndarray, np.nd
     strikes = np.unique(np.append(0, chain.strike[group])) / scale
     z = within_quotes(cone, pricing, bid, ask, rules.is_option, False)[0]
     bid, ask = np.minimum(bid, pricing @ z), np.maximum(ask, pricing @ z)
-    wide = np.isfinite(np.abs(bid) + np.abs(ask)) & rules.is_option
-    wide &= ask - bid > 10 * _ROOM
+    wide = np.isfinite(ask - bid) & (ask - bid > _LEAST_SPREAD) & rules.is_option
     if len(strikes) > 4 and wide.any():
         spreads = (ask - bid)[wide]
         weights = _FIT / wide.sum() / np.maximum(spreads, np.median(spreads) / 10)

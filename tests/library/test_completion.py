@@ -11,6 +11,7 @@ INDEX = np.random.default_rng(0).integers(0, SHAPE, (3000, 5))
 
 
 @pytest.mark.parametrize(("kind", "method"), [("TT", "cg"), ("HT", "cg"), ("TT", "als")])
+@pytest.mark.slow
 def test_a_planted_tensor_and_its_rank_are_recovered(kind, method):
     x = sample(kind, SHAPE, complex_entries=method == "als", rank=3)
     a, options = dense(x), {"method": method, "tree": getattr(x, "tree", None), "max_rank": 4}
@@ -31,6 +32,7 @@ def test_noise_is_not_fitted_and_is_reported(method):
         jt.complete(INDEX, values, SHAPE, key=KEY, method=method, max_rank=4, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_tensor_too_large_to_hold():
     index = np.random.default_rng(0).integers(0, 4, (4000, 30))
     values = np.exp(-index.sum(axis=1) / 30) + np.exp(-index.sum(axis=1) / 60)
@@ -40,6 +42,7 @@ def test_a_tensor_too_large_to_hold():
     assert_close(solution.value.at_indices(index[3000:]), values[3000:], 1e-3)
 
 
+@pytest.mark.slow
 def test_completion_is_differentiable_under_jit():
     total = np.indices(SHAPE).sum(axis=0)
 

@@ -101,6 +101,7 @@ def test_scale_is_carried_apart_in_float32(kind):
     assert_close(huge[(0,) * 200], 1, 1e-3)
 
 
+@pytest.mark.slow
 def test_heavy_trains_at_any_scale():
     x, y = (sample("TT", [4] * 9, seed, True, rank=150) for seed in (0, 1))
     assert_close(jt.dot(x, y), np.vdot(dense(x), dense(y)))

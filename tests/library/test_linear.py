@@ -46,6 +46,7 @@ def test_amen_solves_poisson_in_many_variables():
     assert max(solution.value.ranks) < 16
 
 
+@pytest.mark.slow
 def test_amen_grows_past_its_first_width():
     shape = (6, 5, 5, 6)
     A, b = (
@@ -68,6 +69,7 @@ def test_a_preconditioner_saves_steps(krylov):
 
 
 @pytest.mark.parametrize(("kind", "complex_entries"), [("TT", True), ("HT", False)])
+@pytest.mark.slow
 def test_implicit_derivatives_in_both_modes(kind, complex_entries):
     A, b = system(kind, symmetric=False, complex_entries=complex_entries)
     B, c = sample_matrix(kind, MODES, MODES, 5, rank=1), sample(kind, MODES, 6, rank=1)
@@ -81,6 +83,7 @@ def test_implicit_derivatives_in_both_modes(kind, complex_entries):
         assert_close(jax.jvp(output, (0.0,), (1.0,))[1], np.vdot(dense(c), change).real, 1e-6)
 
 
+@pytest.mark.slow
 def test_two_derivatives_of_a_truncated_solution():
     shape = (6,) * 4
     A, b = jt.kron_sum([laplacian(6)] * 4), jt.TT.ones(shape)
@@ -104,6 +107,7 @@ def test_two_derivatives_of_a_truncated_solution():
     ],
     ids=lambda method: type(method).__name__,
 )
+@pytest.mark.slow
 def test_solvers_under_jit_and_vmap(method):
     A, b = jt.kron_sum([laplacian(3), laplacian(5)]), sample("TT", [3, 5], rank=1)
     found = jax.jit(jax.vmap(lambda t: jt.solve(A, t * b, method).value.to_dense()))(
@@ -128,6 +132,7 @@ def test_failures_and_a_zero_right_side():
         jt.solve(A.to_ht(), b.to_ht(), jt.AMEn())
 
 
+@pytest.mark.slow
 def test_eigenpairs_match_a_dense_solver_with_their_derivatives():
     A, _ = system("TT", symmetric=True, complex_entries=True)
     B = jt.diag(sample("TT", MODES, 7, rank=1))
@@ -153,6 +158,7 @@ def test_eigenpairs_match_a_dense_solver_with_their_derivatives():
         jt.eigsh(A + 1j * B)
 
 
+@pytest.mark.slow
 def test_eigenvalues_in_many_variables_include_repeated_ones():
     scales = [1.3, 1, 1.1, 1, *np.linspace(1.2, 2, 12)]
     found = jt.eigsh(jt.kron_sum([scale * laplacian(12) for scale in scales]), 4).value

@@ -110,6 +110,7 @@ def test_minimize_finds_a_planted_tensor(kind, method, rtol):
     assert solution.stats.steps < (40 if method is None else 1000)
 
 
+@pytest.mark.slow
 def test_the_minimiser_is_differentiable():
     rng = np.random.default_rng(0)
     a, change, weights = (normal(rng, (5, 6)) for _ in range(3))

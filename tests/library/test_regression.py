@@ -62,6 +62,7 @@ def test_regularization_tames_too_few_samples():
     assert error(1e-2) < 0.1 < error(0.0)
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_a_warm_start():
     bases = [jt.CubicSpline(3), *[jt.Legendre(4)] * 4]
     values = sine_of_sum(POINTS) + 0.01 * NOISE

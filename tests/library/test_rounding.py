@@ -94,6 +94,7 @@ def test_wide_deficient_bonds_keep_their_small_singular_values():
 
 
 @both_networks
+@pytest.mark.slow
 def test_sums_and_products_are_rounded_without_being_formed(kind):
     modes = [3, 4, 2, 3]
     x, y = (sample(kind, modes, seed, True, rank=2) for seed in (0, 1))

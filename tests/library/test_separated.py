@@ -83,6 +83,7 @@ def test_the_derivative_of_a_nonnegative_fit_keeps_its_zeros():
     )
 
 
+@pytest.mark.slow
 def test_a_traced_gradient_of_a_system_that_is_not_symmetric():
     second = 2 * np.eye(4) - np.eye(4, k=1) - np.eye(4, k=-1)
     first, rhs = np.eye(4, k=1) - np.eye(4), jt.TT.ones((4, 4))

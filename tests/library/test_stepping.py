@@ -43,6 +43,7 @@ def test_a_source_and_an_operator_that_depend_on_time():
     [jt.Theta(4, solver=jt.AMEn(max_rank=3)), jt.ProjectorSplitting(4, rank=3)],
     ids=["theta", "splitting"],
 )
+@pytest.mark.slow
 def test_derivatives_through_time_under_jit(method):
     A, x = problem()
 

@@ -94,6 +94,7 @@ def cp_fit(kind, t):
     + [(geometry, "TT"), pytest.param(geometry, "HT", marks=pytest.mark.slow)]
     + [(cp_fit, "CP")],
 )
+@pytest.mark.slow
 def test_transformations(group, kind):
     def outputs(t):
         return [out.to_dense() if hasattr(out, "cores") else out for out in group(kind, t)]

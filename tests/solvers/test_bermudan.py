@@ -49,6 +49,7 @@ def test_the_published_max_call_with_default_settings(assets, low, high):
     assert abs(stats.european.value - european) < 3.3 * stats.european.stderr
 
 
+@pytest.mark.slow
 def test_the_interval_is_honest_over_a_hundred_seeds():
     truth = exact.geometric_bermudan(-1, THREE, 100, np.arange(1, 5) / 4)
     found = [price(THREE, js.GeometricPut(100.0), key=jax.random.key(i)) for i in range(100)]
@@ -57,6 +58,7 @@ def test_the_interval_is_honest_over_a_hundred_seeds():
     assert spread == pytest.approx(found[0].stats.lower.stderr, rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_badly_trained_policy_still_brackets_the_price():
     market = js.BlackScholes(np.full(5, 100.0), 0.2, 0.05, 0.1)
     crude = js.LongstaffSchwartz(training_paths=2, rank=1, degree=1, pieces=1, inner_paths=16)
@@ -86,6 +88,7 @@ def test_fifty_unequal_assets_with_a_singular_correlation():
     ],
     ids=lambda payoff: type(payoff).__name__,
 )
+@pytest.mark.slow
 def test_each_payoff_against_plain_monte_carlo(payoff):
     covariance = np.where(np.eye(3), 1, 0.3) * np.outer(THREE.volatility, THREE.volatility)
     mean = np.log(THREE.spot) + 0.05 - THREE.dividend - THREE.volatility**2 / 2
@@ -98,6 +101,7 @@ def test_each_payoff_against_plain_monte_carlo(payoff):
     assert stats.gap.value < 0.005 * stats.lower.value
 
 
+@pytest.mark.slow
 def test_a_function_payoff_agrees_with_the_built_in_one():
     market = js.BlackScholes(np.full(5, 100.0), 0.2, 0.05, 0.1)
     solution = price(market, lambda prices: jnp.maximum(prices.max() - 100, 0), 3.0, 9)
@@ -140,6 +144,7 @@ def test_the_longstaff_schwartz_puts(shared_data):
         )
 
 
+@pytest.mark.slow
 def test_an_american_interval_allows_for_the_date_grid():
     method = js.LongstaffSchwartz(3e-4, american_dates=50, training_paths=16384)
     solution = price(js.BlackScholes(36.0, 0.2, 0.06), js.Put(40.0), 1.0, "american", method)

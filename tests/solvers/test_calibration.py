@@ -34,6 +34,7 @@ def smile():
 
 
 @pytest.mark.parametrize(("optimizer", "rtol"), [(None, 1e-6), (optax.lbfgs(), 1e-2)])
+@pytest.mark.slow
 def test_the_true_parameters_are_recovered(smile, optimizer, rtol):
     found = js.calibrate(heston(**START), surface(smile), optimizer=optimizer)
     np.testing.assert_allclose(parameters(found.value), list(TRUE.values()), rtol=rtol)
@@ -51,6 +52,7 @@ def test_a_flat_surface():
     assert abs(found.value.rho) < 1
 
 
+@pytest.mark.slow
 def test_a_bound_holds_and_is_reported(smile):
     found = js.calibrate(heston(**START), surface(smile), bounds={"sigma": (0.1, 0.5)})
     pinned = js.calibrate(heston(**START | {"sigma": 0.5}), surface(smile), fixed=["sigma"])
@@ -58,6 +60,7 @@ def test_a_bound_holds_and_is_reported(smile):
     assert [name for name, held in found.stats.on_bound.items() if held] == ["sigma"]
 
 
+@pytest.mark.slow
 def test_the_parameters_are_differentiable_in_the_quotes(smile):
     noise, direction = np.random.default_rng(0).normal(size=(2, 12))
     quoted = smile + 0.003 * noise  # so that the fit is not exact
@@ -81,6 +84,7 @@ def test_the_dax_surface(shared_data):
         assert 177 < np.sum((100 * found.stats.errors) ** 2) < 177.3
 
 
+@pytest.mark.slow
 def test_american_puts_through_the_pde_and_through_a_surrogate():
     pde = js.ADI(spot_nodes=48, variance_nodes=16, steps=16)
     terms = {"strike": STRIKES[:8], "maturity": MATURITIES[:8], "kind": "put", "american": True}

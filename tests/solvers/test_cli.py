@@ -51,6 +51,7 @@ def run(tmp_path):
     return price
 
 
+@pytest.mark.slow
 def test_json_for_a_history_with_dates(run, tmp_path):
     report = json.loads(run(HISTORY, "--json", "--greeks").stdout)
     market = read_spec(tmp_path / "spec.toml").market

@@ -52,6 +52,7 @@ def test_five_unequal_names_in_sectors_match_the_whole_chain():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_a_factor_and_a_rate_that_follows_it_match_a_dense_solve():
     factor = js.Factor(lambda t: 0.4 + 0.1 * t, reversion=0.5, drift=0.1, start=-0.2)
     pool = five_names(factor=factor, rate=lambda t, y: 0.03 + 0.01 * t + 0.02 * y[0])
@@ -99,6 +100,7 @@ def test_fitted_real_names_match_a_simulation(shared_data):
     assert (gaps < 4 * stderrs + 1e-5).all()
 
 
+@pytest.mark.slow
 def test_slopes_match_differences_of_the_exact_chain():
     def pool(x):
         intensity = 0.5 * RATES + x[0] * (np.arange(125) == 124)
@@ -118,6 +120,7 @@ def test_fitted_names_reprice_in_the_exact_chain_even_at_5000_bp():
     assert pool.intensity[0, 0] > 0.8
 
 
+@pytest.mark.slow
 def test_slopes_in_the_spreads_match_differences():
     def spread(quotes):
         pool = js.CreditPool(0, rate=0.03, contagion=0.5, names=3)
@@ -192,11 +195,13 @@ def test_lost_mass_does_not_pass_as_converged(monkeypatch):
         js.price(pool, SMALL)
 
 
+@pytest.mark.slow
 def test_too_low_a_rank_does_not_pass_as_converged():
     solution = js.price(five_names(), SMALL, js.ForwardEquation(rank=2), throw=False)
     assert solution.result == jt.RESULTS.too_coarse
 
 
+@pytest.mark.slow
 def test_a_calibration_recovers_the_contagion_and_its_slope_in_a_quote():
     def pool(contagion):
         return js.CreditPool(0.05, rate=0.03, names=10, contagion=contagion)

@@ -59,6 +59,7 @@ def test_sectors_and_unequal_names_and_varying_terms_match_a_dense_solve():
     assert_matches_dense(pool_of(intensity=intensity, times=[0.1, 1], **UNEVEN), SHORT)
 
 
+@pytest.mark.slow
 def test_a_cash_cdo_with_varying_payments_matches_a_dense_solve():
     contract = js.CashCDO(
         POINTS,
@@ -84,6 +85,7 @@ def test_contagion_as_a_function_matches_a_dense_solve():
     assert_matches_dense(pool_of(5, contagion=contagion), SHORT)
 
 
+@pytest.mark.slow
 def test_the_jacobi_preconditioner_keeps_the_answer_and_saves_iterations(monkeypatch):
     pool, contract = pool_of(2, factor=js.Factor(0.6, knock_out=(-1, 1))), SHORT
     settings = {"rtol": 1e-3, "level": 3, "preconditioner": "jacobi"}
@@ -95,6 +97,7 @@ def test_the_jacobi_preconditioner_keeps_the_answer_and_saves_iterations(monkeyp
     assert jacobi.stats.details.iterations.sum() < 0.6 * plain.stats.details.iterations.sum()
 
 
+@pytest.mark.slow
 def test_finite_differences_agree_within_the_stated_error():
     pool = pool_of(3, factor=FACTOR, rate=UNEVEN["rate"])
     contract = js.Tranches(POINTS, 0.5, 2)
@@ -108,6 +111,7 @@ def test_finite_differences_agree_within_the_stated_error():
     assert (stated <= 1e-3 * (wanted + 1e-3)).all()
 
 
+@pytest.mark.slow
 def test_the_model_problem_matches_its_closed_form():
     pool, contract = model_problem(8)
     solution = js.price(pool, contract, js.HierarchicalTucker(1e-4))
@@ -134,6 +138,7 @@ def test_a_first_to_default_matches_its_premiums_summed_date_by_date():
     assert abs(solution.value[0] - wanted) <= solution.stats.error[0] < 3e-5 * wanted
 
 
+@pytest.mark.slow
 def test_a_distressed_pool_matches_the_birth_chain():
     pool = js.CreditPool(0.25, rate=0.03, contagion=0.3, names=12)
     wanted = Chain(pool).swap_legs(SWAP)[2]
@@ -153,6 +158,7 @@ def test_adaptive_sets_resolve_a_steep_loading_with_fewer_wavelets():
     assert error < np.abs(dense_legs(pool, CASH, details, level)[0] / wanted - 1).max()
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences_of_a_dense_solve():
     """Equal names and no contagion, so that each derivative needs more rank than the value."""
     point = np.array([0.1, 0.1, 0.1, 0.0, 0.03, 0.4, 0.8, 0.5, 0.1, 0.2])
@@ -173,6 +179,7 @@ def test_gradients_match_finite_differences_of_a_dense_solve():
     np.testing.assert_allclose(slopes, differenced(dense_spread, point), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_cash_cdos_gradient_matches_finite_differences_of_a_dense_solve():
     point = np.array([0.06, 1.0, 0.4, 0.3, 0.1])
 
@@ -198,6 +205,7 @@ def differenced(function, point):
     return [(4 * function(point + h) - function(point + 2 * h) - 3 * here) / 2e-4 for h in steps]
 
 
+@pytest.mark.slow
 def test_too_low_a_rank_does_not_pass_as_converged():
     pool = pool_of(6)
     with pytest.raises(NotConvergedError, match="higher rank") as caught:

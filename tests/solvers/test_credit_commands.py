@@ -63,6 +63,7 @@ def test_prices_from_a_file_of_spreads(run, tmp_path):
     assert "loss at maturity" in (tmp_path / "loss.svg").read_text()
 
 
+@pytest.mark.slow
 def test_the_table_has_a_slope_for_each_name(run):
     text = EQUAL.replace("names = 10", 'tickers = ["[red]A", "B", "C"]')
     slopes = json.loads(run("price spec.toml --greeks --json", text).stdout)["greeks"]["spread"]

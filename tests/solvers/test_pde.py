@@ -138,6 +138,7 @@ def test_a_train_prices_a_basket_in_all_its_factors():
     assert abs(found.value - truth) < found.stderr + 3 * stderr
 
 
+@pytest.mark.slow
 def test_a_train_has_a_gradient():
     found = jax.grad(lambda market: js.price(market, GEOMETRIC, js.TensorPDE()).value)(PAIR)
     exact = jax.jit(jax.grad(geometric_call))(PAIR, GEOMETRIC)

@@ -43,6 +43,7 @@ level = 5
     ids=["geometric", "volatility"],
 )
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_convergence_is_of_second_order_at_nearly_flat_cost(solve):
     coarse, fine = solve(4), solve(6)
     assert 1.7 < math.log2(coarse.error / fine.error) / 2 < 2.3
@@ -80,7 +81,8 @@ def test_the_generator_is_that_of_the_stochastic_equation():
     assert found == pytest.approx(drift @ wave + np.sum((wave @ noise) ** 2) / 2)
 
 
-@pytest.mark.parametrize("excess", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.parametrize("excess", [False, True])
+@pytest.mark.slow
 def test_the_variational_greeks_match_the_closed_form_and_the_gradient(excess):
     method = js.SparseGrid(degree=1, level=6, excess=excess)
     solution, greeks = js.greeks(PAIR, GEOMETRIC, method)

@@ -91,6 +91,7 @@ def test_adi_prices_bermudan_dates_under_black_scholes():
     assert abs(found.value - truth) < found.stats.error < 0.05
 
 
+@pytest.mark.slow
 def test_rtol_refines_the_grid():
     coarse = js.price(MARKET, CALL, SMALL)
     rtol = float(coarse.stats.error / coarse.value) / 2
