@@ -4,6 +4,7 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -96,7 +97,7 @@ def _from_rows(matrix: Any, rhs: Any, method: AbstractSeparated) -> tuple[Any, .
 
 
 def _real(*dtypes: Any) -> Any:
-    if (dtype := jnp.result_type(float, *dtypes)).kind == "c":
+    if (dtype := jnp.result_type(float, *map(jax.dtypes.canonicalize_dtype, dtypes))).kind == "c":
         raise TypeError("Greedy and NonNegativeALS solve real systems only.")
     return dtype
 
