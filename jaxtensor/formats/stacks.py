@@ -14,7 +14,7 @@ from ..linalg.subspaces import basis
 from .passes import Net
 from .projection import in_use
 from .runs import resized
-from .tree import chain, node_shapes
+from .tree import chain, node_shapes, uniform_ranks
 
 
 def stacked(x: Net, size: int, width: int) -> Array:
@@ -25,6 +25,13 @@ def stacked(x: Net, size: int, width: int) -> Array:
 def unstacked(cores: Array, modes: Sequence[int], ranks: Sequence[int]) -> Net:
     tree = chain(len(modes))
     return Net(tree, resized((cores,), node_shapes(tree, modes, ranks)))
+
+
+def as_train(cores: Array) -> Net:
+    """The stack with its padding kept. An operator's rows and columns become one mode."""
+    order, width = cores.shape[:2]
+    cores = cores.reshape(order, width, -1, cores.shape[-1])
+    return unstacked(cores, [cores.shape[2]] * order, uniform_ranks(chain(order), width))
 
 
 def flipped(cores: Array) -> Array:

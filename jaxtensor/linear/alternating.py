@@ -15,7 +15,7 @@ from ..formats.matrices import AbstractMatrix, TTMatrix
 from ..formats.networks import TT
 from ..formats.padding import bucket
 from ..formats.passes import Net
-from ..formats.stacks import stacked, unstacked
+from ..formats.stacks import as_train, stacked, unstacked
 from ..formats.tree import chain, uniform_ranks
 from ..formats.truncation import orthogonalized, rounded
 from ..linalg.dense import padded
@@ -184,15 +184,11 @@ def _residual(problem: Problem, block: Block, values: Array) -> Array:
     """The largest of the trains' residuals."""
     order, _, size, _ = block.cores.shape
 
-    def net(cores: Array) -> Net:
-        cores = cores.reshape(*cores.shape[:2], -1, cores.shape[-1])
-        return unstacked(
-            cores, [cores.shape[2]] * order, uniform_ranks(chain(order), cores.shape[1])
-        )
-
     def one(cores: Array, value: Array) -> Array:
-        image = algebra.compose(net(problem.operator), net(cores), [(size, size, 1)] * order)
-        target = net(cores.at[-1].multiply(value) if problem.rhs is None else problem.rhs)
+        image = algebra.compose(
+            as_train(problem.operator), as_train(cores), [(size, size, 1)] * order
+        )
+        target = as_train(cores.at[-1].multiply(value) if problem.rhs is None else problem.rhs)
         return contractions.norm(
             algebra.add(image, target._replace(runs=algebra.scale(target.runs, -1)))
         )

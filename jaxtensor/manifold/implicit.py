@@ -59,16 +59,20 @@ def _implied(frame: Frame, equation: Equation, data: tuple[Any, ...]) -> Net:
         found = ravel_pytree(equation(frame, unpacked(vector), *data))[0]
         return jnp.concatenate([found.real, found.imag]) if is_complex else found
 
-    def tangent_solve(linear: Callable[[Array], Array], rhs: Array) -> Array:
-        return lax.custom_linear_solve(linear, rhs, solve_or_raise, solve_or_raise)
-
     start = jnp.zeros(flat.size * (1 + is_complex), flat.real.dtype)
-    return frames.chart(
-        frame, unpacked(lax.custom_root(residual, start, lambda _, x: x, tangent_solve))
-    )
+    return frames.chart(frame, unpacked(known_root(residual, start)))
 
 
-def solve_or_raise(linear: Callable[[Array], Array], rhs: Array) -> Array:
+def known_root(residual: Callable[[Array], Array], root: Array) -> Array:
+    """`root`, with the derivative that keeps `residual` unchanged there."""
+
+    def tangent_solve(linear: Callable[[Array], Array], rhs: Array) -> Array:
+        return lax.custom_linear_solve(linear, rhs, _solve, _solve)
+
+    return lax.custom_root(residual, root, lambda _, x: x, tangent_solve)
+
+
+def _solve(linear: Callable[[Array], Array], rhs: Array) -> Array:
     eps = float(jnp.finfo(rhs.dtype).eps)
     restart = max(min(_BASIS_NUMBERS // rhs.size, 300), 30)
     solution, error, _ = gmres(linear, rhs, eps**0.6, restart, 6000 // restart)

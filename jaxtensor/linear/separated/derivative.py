@@ -1,6 +1,5 @@
 """The derivative of rank-one terms, from their equations tested with their own tangents."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ from jax import Array, lax
 
 from ...linalg import lapack
 from ...linalg.dense import einsum, scaled
-from ...manifold.implicit import solve_or_raise
+from ...manifold.implicit import known_root
 from .terms import Problem, Terms, passed, weights_problem
 
 # The tangents are not independent, and nearly equal terms make them nearly singular.
@@ -31,11 +30,7 @@ def with_derivative(problem: Problem, terms: Terms, free: Array) -> Terms:
         slope = jax.grad(lambda test: problem.tested(moved(test), moved(change), unit))
         return slope(jnp.zeros_like(change)) + ridge * change
 
-    def tangent_solve(linear: Callable[[Array], Array], rhs: Array) -> Array:
-        return lax.custom_linear_solve(linear, rhs, solve_or_raise, solve_or_raise)
-
-    start = jnp.zeros_like(terms.factors)
-    return moved(lax.custom_root(equation, start, lambda _, x: x, tangent_solve))
+    return moved(known_root(equation, jnp.zeros_like(terms.factors)))
 
 
 def _inverse_roots(problem: Problem, terms: Terms, free: Array, unit: Array) -> Array:

@@ -52,7 +52,7 @@ class Greedy(AbstractSeparated):
         eager, real = is_eager(problem, start, length), length.dtype.type
         first = start or Terms(np.zeros((len(used), 0, used.shape[1]), real), np.zeros(0, np.int32))
         given = len(first.exponents)
-        settings = (self.max_rank, self.max_sweeps, self.reproject, self.refits)
+        settings = (self.max_sweeps, self.reproject, self.refits)
 
         def width(count: int) -> int:
             fitting = next(4**k for k in range(2, 16) if 4**k > count)
@@ -79,12 +79,11 @@ class _State(NamedTuple):
     idle: Any
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6))
+@functools.partial(jax.jit, static_argnums=(4, 5))
 def _round(
     problem: Problem,
     used: Array,
     state: _State,
-    max_rank: int,
     max_sweeps: int,
     reproject: bool,
     refits: int,
@@ -97,7 +96,7 @@ def _round(
         terms = Terms(factors, terms.exponents.at[place].set(term.exponents[0]))
         return reweighted(problem, terms, unconstrained) if reproject else terms
 
-    most = jnp.minimum(max_rank, len(state.terms.exponents))
+    most = len(state.terms.exponents)
     count = jnp.minimum(state.count + 1 + state.count // 4, most).astype(np.int32)
     terms = lax.fori_loop(state.count, count, add, state.terms)
     if refits:

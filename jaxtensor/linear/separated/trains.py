@@ -11,9 +11,7 @@ from jaxtyping import Float
 from ...formats import algebra, contractions
 from ...formats.matrices import TTMatrix
 from ...formats.networks import TT
-from ...formats.passes import Net
-from ...formats.stacks import stacked, unstacked
-from ...formats.tree import chain, uniform_ranks
+from ...formats.stacks import as_train, stacked
 from ...linalg.dense import einsum, scaled
 from ..local import edge, stacked_operator
 from .terms import ABSENT, Local, Terms, rescaled, separated
@@ -85,8 +83,8 @@ class Trains(NamedTuple):
     def residual(self, terms: Terms) -> Array:
         order, _, rows, size, _ = self.matrix.shape
         x = terms._replace(factors=terms.factors.at[0].multiply(-1)).to_cp().to_tt()
-        image = algebra.compose(_net(self.matrix), x._net, [(rows, size, 1)] * order)
-        return contractions.norm(algebra.add(_net(self.rhs), image))
+        image = algebra.compose(as_train(self.matrix), x._net, [(rows, size, 1)] * order)
+        return contractions.norm(algebra.add(as_train(self.rhs), image))
 
     def tested(self, test: Terms, trial: Terms, unit: Array) -> Array:
         def step(side: Any, inputs: Any) -> tuple[Any, None]:
@@ -138,9 +136,3 @@ def _extended(
         rescaled(einsum(subscripts, side[0], test, cores), side[1])
         for side, cores in zip(sides, batches, strict=True)
     )
-
-
-def _net(cores: Array) -> Net:
-    order, bond = cores.shape[:2]
-    cores = cores.reshape(order, bond, -1, bond)
-    return unstacked(cores, [cores.shape[2]] * order, uniform_ranks(chain(order), bond))
