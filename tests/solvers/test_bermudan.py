@@ -239,9 +239,10 @@ def test_jit_and_vmap_agree_with_plain_calls_and_flag_invalid_input():
 
 
 def test_a_moved_market_compiles_nothing(caplog):
+    key = jax.random.key(1)  # making the first key compiles too
     price(B, js.Put(100.0))
     with jax.log_compiles():
-        price(js.BlackScholes(95.0, 0.3, 0.01), js.Put(90.0), 2.0, key=jax.random.key(1))
+        price(js.BlackScholes(95.0, 0.3, 0.01), js.Put(90.0), 2.0, key=key)
     assert "Compiling" not in caplog.text
 
 
