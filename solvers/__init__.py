@@ -4,7 +4,8 @@ from .arbitrage.chain import OptionChain
 from .arbitrage.one_period import state_prices
 from .arbitrage.search import find_arbitrage
 from .bermudan.bracket import Bracket
-from .bermudan.method import LongstaffSchwartz
+from .bermudan.method import ChaosDual, LongstaffSchwartz
+from .bermudan.policy import ExercisePolicy
 from .calibration.calibrate import calibrate
 from .calibration.intensities import fit_intensities
 from .calibration.premiums import premium_surrogate
@@ -17,10 +18,15 @@ from .files.prices import read_prices
 from .files.quotes import read_quotes
 from .market.black import implied_volatility
 from .market.black_scholes import BlackScholes
+from .market.curves import Curve, Dividends
+from .market.day_counts import year_fraction
 from .market.diffusion import Diffusion
+from .market.dynamics import BlackScholesCurves, MultiHeston
 from .market.estimates import Estimate, Greeks
 from .market.factor import Factor
 from .market.heston import Heston
+from .market.model import AbstractModel
+from .market.notes import Memory, Note, PathState, ReverseConvertible
 from .market.option import Option
 from .market.payoffs import (
     BasketCall,
@@ -50,15 +56,21 @@ from .surrogate.build import build_surrogate
 
 __all__ = [
     "ADI",
+    "AbstractModel",
     "BasketCall",
     "BasketPut",
     "BlackScholes",
+    "BlackScholesCurves",
     "Bracket",
     "Call",
     "CashCDO",
+    "ChaosDual",
     "CreditPool",
+    "Curve",
     "Diffusion",
+    "Dividends",
     "Estimate",
+    "ExercisePolicy",
     "Factor",
     "ForwardEquation",
     "Fourier",
@@ -70,15 +82,20 @@ __all__ = [
     "LongstaffSchwartz",
     "MaxCall",
     "MaxPut",
+    "Memory",
     "MinCall",
     "MinPut",
     "MonteCarlo",
+    "MultiHeston",
+    "Note",
     "NthToDefault",
     "Option",
     "OptionChain",
+    "PathState",
     "Put",
     "Quotes",
     "Recursion",
+    "ReverseConvertible",
     "SparseGrid",
     "StochasticVolatility",
     "TensorPDE",
@@ -101,4 +118,5 @@ __all__ = [
     "read_spreads",
     "read_tranche_quotes",
     "state_prices",
+    "year_fraction",
 ]

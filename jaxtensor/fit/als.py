@@ -26,6 +26,21 @@ class LeastSquares(NamedTuple):
     penalties: Runs
     values: Float[Array, " m"]
     root_weights: Float[Array, " m"]
+    extra: Float[Array, " m"] | None = None  # of unit weighted norm; any multiple may join f
+
+
+class Stability(NamedTuple):
+    """Penalise a bond's directions by `weight` / max(singular value, `floor`)^2."""
+
+    weight: Array
+    floor: Array
+
+    def form(self, unfolding: Float[Array, "rank rest"]) -> tuple[Float[Array, "rank rank"], Array]:
+        """The penalty on a bond of the core that holds the norm, and that bond's rank."""
+        squares, vectors = lapack.eigh(einsum("ai,bi->ab", unfolding, unfolding))
+        weights = self.weight / jnp.maximum(squares, self.floor**2)
+        rank = jnp.sum(squares > self.floor**2, dtype=jnp.int32)
+        return einsum("ai,bi->ab", vectors * weights, vectors), rank
 
 
 class _Side(NamedTuple):
@@ -41,9 +56,12 @@ def blocking(samples: int) -> tuple[int, int]:
     return blocks, -(-samples // blocks)
 
 
-def als_sweep(problem: LeastSquares, cores: Runs, rank: Array) -> tuple[Runs, Float[Array, " m"]]:
-    """Refit each core in turn, using `rank` of the ranks. Also gives the new fitted values.
+def als_sweep(
+    problem: LeastSquares, cores: Runs, rank: Array, stability: Stability | None = None
+) -> tuple[Runs, Float[Array, " m"], Array]:
+    """Refit each core in turn, using `rank` of the ranks.
 
+    Also gives the new fitted values, and the largest rank that `stability` finds significant.
     A rank that was zero so far starts from `_first_guesses`.
     """
     chex.assert_equal_shape([problem.values, problem.root_weights, *problem.tables], dims=-1)
@@ -62,17 +80,25 @@ def als_sweep(problem: LeastSquares, cores: Runs, rank: Array) -> tuple[Runs, Fl
 
     def refit(
         carry: tuple[Array, _Side], core: Array, table: Array, penalty: Array, *right: Array
-    ) -> tuple[tuple[Array, _Side], tuple[Array]]:
+    ) -> tuple[tuple[Array, _Side], tuple[Array, Array]]:
         factor, left = carry
         core = einsum("ab,bnc->anc", factor, core)
-        q, factor = _orthonormal(_solve(problem, core, table, penalty, left, _Side(*right)), rank)
-        return (factor, _extend(left, q, table, penalty)), (q,)
+        sides, used = [left, _Side(*right)], rank
+        if stability is not None:
+            for k, turned in enumerate([core, core.transpose(2, 1, 0)]):
+                form = stability.form(turned.reshape(len(turned), -1))[0]
+                sides[k] = sides[k]._replace(penalty=sides[k].penalty + form)
+        q, factor = _orthonormal(_solve(problem, core, table, penalty, *sides), rank)
+        if stability is not None:
+            used = stability.form(factor)[1]
+        return (factor, _extend(left, q, table, penalty)), (q, used)
 
     chains = (problem.tables, problem.penalties)
     (factor, _), (cores, *rights) = sweep(look_right, (one, edge), cores, *chains, reverse=True)
-    (factor, left), (cores,) = sweep(refit, (factor, edge), cores, *chains, *rights)
+    (factor, left), (cores, (used,)) = sweep(refit, (factor, edge), cores, *chains, *rights)
     length = factor[0, 0]
-    return (*cores[:-1], cores[-1].at[-1].multiply(length)), length * left.interface[0]
+    cores = (*cores[:-1], cores[-1].at[-1].multiply(length))
+    return cores, length * left.interface[0], jnp.maximum(used.max(), 1)
 
 
 def _first_guesses(core: Array) -> Array:
@@ -104,24 +130,31 @@ def _solve(
     current = core.ravel()
 
     def add_block(block: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        root, values, before, here, after = (
-            lax.dynamic_slice_in_dim(x, block * size, size, axis=-1)
-            for x in (problem.root_weights, problem.values, left.interface, table, right.interface)
-        )
-        design = ((root * before)[:, None, None] * here[None, :, None] * after).reshape(-1, size)
-        residual = root * values - einsum("i,im->m", current, design)
+        def part(x: Array) -> Array:
+            return lax.dynamic_slice_in_dim(x, block * size, size, axis=-1)
+
+        root, before = part(problem.root_weights), part(left.interface)
+        design = (root * before)[:, None, None] * part(table)[None, :, None] * part(right.interface)
+        design = design.reshape(-1, size)
+        residual = root * part(problem.values) - einsum("i,im->m", current, design)
+        if problem.extra is not None:
+            design = jnp.vstack([design, root * part(problem.extra)])
         gram, descent = einsum("im,jm->ij", design, design), einsum("im,m->i", design, residual)
         return sums[0] + gram, sums[1] + descent
 
     blocks, size = blocking(len(problem.values))
     form = _kronecker_sum(_kronecker_sum(left.penalty, penalty), right.penalty)
-    gram, descent = lax.fori_loop(0, blocks, add_block, (form, -einsum("ij,j->i", form, current)))
+    sums = [
+        jnp.pad(x, (0, int(problem.extra is not None)))
+        for x in (form, -einsum("ij,j->i", form, current))
+    ]
+    gram, descent = lax.fori_loop(0, blocks, add_block, tuple(sums))
     # Solving for a damped correction keeps the normal equations' rounding out of the fixed point.
     precision = jnp.finfo(gram.dtype)
     diagonal = jnp.diagonal(gram)
     unit = (diagonal + precision.eps * diagonal.max() + precision.tiny**0.5) ** -0.5
-    damped = unit[:, None] * gram * unit + 50 * precision.eps * jnp.eye(core.size, dtype=gram.dtype)
-    return core + (unit * lapack.solve(damped, unit * descent)).reshape(core.shape)
+    damped = unit[:, None] * gram * unit + 50 * precision.eps * jnp.eye(len(gram), dtype=gram.dtype)
+    return core + (unit * lapack.solve(damped, unit * descent))[: core.size].reshape(core.shape)
 
 
 def _kronecker_sum(a: Array, b: Array) -> Array:

@@ -149,7 +149,7 @@ def _regress(
     def converge(cores: Runs, rank: Array) -> tuple[_Fit, Array]:
         def step(state: tuple[_Fit, Array, Array]) -> tuple[_Fit, Array, Array]:
             fit, count, _ = state
-            cores, fitted = als_sweep(problem, fit.cores, rank)
+            cores, fitted, _ = als_sweep(problem, fit.cores, rank)
             squares = (fitted - values) ** 2
             new = _Fit(cores, rank, jnp.sum(weights * squares), jnp.mean(squares, where=held))
             going = gains(new.training_loss, fit.training_loss) & (count + 1 < max_sweeps)

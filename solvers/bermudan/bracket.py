@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from ..market.estimates import Estimate
+from .policy import ExercisePolicy
 from .sampling import Moments
 
 _Z = 1.96
@@ -28,13 +29,17 @@ class Bracket(NamedTuple):
     Attributes:
         error: Half the width of `interval`.
         interval: The 95% interval for the true price. For American exercise it allows for twice
-            `grid_bias`, which the bounds do not.
-        lower: What the fitted policy earns, or the European price if that is more.
+            `grid_bias`, and both ways for `step_bias`, which the bounds do not.
+        lower: What the fitted policy earns, or the European price if that is more. For a callable
+            note, the issuer's dual bound.
         upper: The dual bound.
         gap: `upper - lower`.
-        european: The price without early exercise.
+        european: The price without early exercise or calls.
         grid_bias: What exercise between the dates is estimated to add; zero unless American.
         ranks: The TT rank that was chosen at each date but the last.
+        step_bias: What the model's steps gain over ones twice as long; zero if they are exact.
+        ended: The share of the paths that the policy ends on each date after today.
+        policy: The fitted policy, or None where there is only one date.
     """
 
     error: Array
@@ -46,6 +51,19 @@ class Bracket(NamedTuple):
     grid_bias: Estimate
     paths: PathCounts
     ranks: Array
+    step_bias: Estimate
+    ended: Float[Array, " dates"]
+    policy: ExercisePolicy | None
+
+
+class Evidence(NamedTuple):
+    """What was sampled. None stands for what does not apply."""
+
+    payouts: Moments
+    gaps: Moments | None
+    chaos: Moments | None
+    grid_bias: Estimate | None
+    steps: Moments | None
 
 
 def _yardstick(payouts: Moments) -> Array:
@@ -68,7 +86,13 @@ def lower_shortfall(rtol: float, payouts: Moments) -> Array:
 @jax.jit
 def gap_shortfall(rtol: float, payouts: Moments, gaps: Moments) -> Array:
     """The gap's sampling error over its target. A wide gap need not be measured finely."""
-    return _shortfall(gaps.stderr(), jnp.maximum(rtol * _yardstick(payouts) / 3, gaps.mean / 10))
+    target = jnp.maximum(rtol * _yardstick(payouts) / 3, sum(gaps.mean) / 10)
+    return _shortfall(jnp.hypot(*gaps.stderr()), target)
+
+
+@jax.jit
+def chaos_shortfall(rtol: float, payouts: Moments, chaos: Moments) -> Array:
+    return _shortfall(chaos.stderr(), rtol * jnp.maximum(_yardstick(payouts), chaos.mean))
 
 
 @partial(jax.jit, static_argnames="date_ratio")
@@ -79,33 +103,41 @@ def grid_bias(fine: Moments, coarse: Moments, date_ratio: float) -> Estimate:
     return Estimate(gain / (date_ratio - 1), stderr / (date_ratio - 1))
 
 
-@jax.jit
 def assemble(
-    payouts: Moments,
-    gaps: Moments | None,
-    bias: Estimate | None,
-    today: Array,
-    least: Array,
+    evidence: Evidence,
+    today: Array | float,
+    least: float,
     rounding: Array,
     counts: PathCounts,
-    ranks: Array,
+    policy: ExercisePolicy | None,
+    may_be_called: bool,
 ) -> tuple[Array, Bracket, Array]:
     """The price, its bracket, and whether to exercise today.
 
     `today` is what exercise pays now and `least` the lowest possible payoff; either may be
     minus infinity.
     """
+    payouts, gaps, chaos, bias, steps = evidence
     zero = jnp.zeros_like(payouts.mean.policy)
     nothing = Estimate(zero, zero)
     earned = Estimate(payouts.mean.policy, payouts.stderr().policy)
     european = Estimate(jnp.maximum(payouts.mean.european, least), payouts.stderr().european)
-    gap = nothing if gaps is None else Estimate(gaps.mean, gaps.stderr())
+    above, below = [nothing] * 2 if gaps is None else map(Estimate, gaps.mean, gaps.stderr())
     bias = nothing if bias is None else bias
+    step_bias = nothing if steps is None else Estimate(steps.mean, steps.stderr())
 
-    lower = _larger(earned, european)
-    upper = _larger(Estimate(earned.value + gap.value, jnp.hypot(earned.stderr, gap.stderr)), lower)
-    low = lower.value - _Z * lower.stderr - rounding
-    high = upper.value + 2 * bias.value + _Z * jnp.hypot(upper.stderr, bias.stderr) + rounding
+    lower = Estimate(earned.value - below.value, jnp.hypot(earned.stderr, below.stderr))
+    lower = lower if may_be_called else _larger(lower, european)
+    upper = Estimate(earned.value + above.value, jnp.hypot(earned.stderr, above.stderr))
+    noise = jnp.hypot(above.stderr, below.stderr)
+    if chaos is not None:
+        upper = Estimate(chaos.mean, chaos.stderr())
+        noise = jnp.hypot(upper.stderr, lower.stderr)
+    upper = _larger(upper, lower)
+    slack = rounding + jnp.abs(step_bias.value)
+    low = lower.value - _Z * jnp.hypot(lower.stderr, step_bias.stderr) - slack
+    high_noise = jnp.hypot(jnp.hypot(upper.stderr, bias.stderr), step_bias.stderr)
+    high = upper.value + 2 * bias.value + _Z * high_noise + slack
     interval = jnp.maximum(jnp.stack([low, high]), jnp.maximum(today, least))
 
     # Today's payoff may beat every date of the grid, yet lose to the times between them.
@@ -114,9 +146,11 @@ def assemble(
     now = (today >= lower.value) & (today > least)
     lower, upper = (_larger(bound, Estimate(zero + today, zero)) for bound in (lower, upper))
     price = jnp.where(now & ~clearly_more, (lower.value + upper.value) / 2, waiting)
-    gap = Estimate(upper.value - lower.value, jnp.where(upper.value > lower.value, gap.stderr, 0))
+    gap = Estimate(upper.value - lower.value, jnp.where(upper.value > lower.value, noise, 0))
     error = (interval[1] - interval[0]) / 2
-    return price, Bracket(error, interval, lower, upper, gap, european, bias, counts, ranks), now
+    ranks = jnp.zeros(0, jnp.int32) if policy is None else policy._ranks
+    found = (bias, counts, ranks, step_bias, payouts.mean.ended, policy)
+    return price, Bracket(error, interval, lower, upper, gap, european, *found), now
 
 
 def _larger(a: Estimate, b: Estimate) -> Estimate:

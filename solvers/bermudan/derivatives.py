@@ -12,9 +12,10 @@ from jaxtensor import Solution
 from jaxtensor.tracing import known
 
 from ..market.estimates import Progress
+from . import differences, pathwise
 from .gamma import bump_sizes
 from .method import LongstaffSchwartz
-from .pathwise import chunks_for_greeks, gradient, refuse_jumps
+from .pathwise import chunks_for_greeks, refuse_jumps
 from .problem import Problem
 from .solve import Fitted
 
@@ -36,6 +37,20 @@ def differentiable(
     return eqx.tree_at(
         lambda s: s.stats.european.value, solution, replace_fn=lambda v: v + european
     )
+
+
+def gradient(
+    problem: Problem,
+    fitted: Fitted,
+    wanted: Problem,
+    chunks: Array,
+    shift: Array,
+    progress: Progress,
+) -> tuple[Problem, Problem]:
+    """Along the paths if the contract is continuous; else by differences, with no `shift`."""
+    if fitted.plan.continuous:
+        return pathwise.gradient(problem, fitted, wanted, chunks, shift, progress)
+    return differences.gradient(problem, fitted, wanted, chunks, progress)
 
 
 def _moving_leaves(problem: Problem, tangent: Problem) -> Problem:
@@ -75,6 +90,8 @@ def _second_order(primals: tuple, tangents: tuple) -> tuple[Problem, Problem]:
             "A second derivative of a simulated price must have the spot alone as its outer "
             "variable, since any other moves the exercise policy. For gamma, see `greeks`."
         )
+    if not fitted.plan.continuous:
+        raise NotImplementedError("For the gamma of a note that is not continuous, see `greeks`.")
     problem = refusing_derivatives("A simulated price has two derivatives only.", problem)
     sizes = bump_sizes(problem, fitted)
 

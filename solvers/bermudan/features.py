@@ -17,6 +17,7 @@ from jaxtensor.linalg.dense import einsum
 from ..market import payoffs
 from ..market.black_scholes import BlackScholes
 from ..market.correlation import AbstractRoot
+from .paths import State
 
 _TINY = 1e-30
 
@@ -28,6 +29,9 @@ class Observation(NamedTuple):
     scale: Float[Array, " m"]  # the value is regressed in this unit, which tames its tails
     features: Float[Array, "features m"]  # the first bends most, near zero
     floor: Float[Array, " m"]  # waiting one step is certainly worth this much, at that step
+    call: Float[Array, " m"] | None = None  # what the issuer may pay instead, never below `payoff`
+    earned: Float[Array, " m"] | None = None  # the coupons so far, which are discounted
+    context: Float[Array, "inputs m"] | None = None  # from which one more feature is learned
 
 
 class Outlook(NamedTuple):
@@ -47,7 +51,7 @@ class Outlook(NamedTuple):
 
 class AbstractFeatures(eqx.Module):
     @abc.abstractmethod
-    def __call__(self, state: Float[Array, "assets m"], date: Array) -> Observation: ...
+    def __call__(self, state: State, date: Array) -> Observation: ...
 
 
 class _Strike(eqx.Module):
@@ -87,8 +91,8 @@ class Geometric(AbstractFeatures):
         drift = jnp.sum(self.weights * (market.rate - market.dividend - market.volatility**2 / 2))
         self.growth = jnp.exp(outlook.next_step * (drift + variance / 2))
 
-    def __call__(self, state: Array, date: Array) -> Observation:
-        underlying = self.level * jnp.exp(einsum("a,am->m", self.weights, state))
+    def __call__(self, state: State, date: Array) -> Observation:
+        underlying = self.level * jnp.exp(einsum("a,am->m", self.weights, state.returns))
         return self.strike.observe(underlying, underlying, underlying * self.growth[date])
 
 
@@ -118,8 +122,8 @@ class Basket(AbstractFeatures):
         self.sums = jax.vmap(rows)(outlook.log_growth())
         self.equal_dividends = outlook.equal_dividends
 
-    def __call__(self, state: Array, date: Array) -> Observation:
-        ratios = jnp.exp(state)
+    def __call__(self, state: State, date: Array) -> Observation:
+        ratios = jnp.exp(state.returns)
         sums = einsum("sa,am->sm", self.sums[date], ratios)
         net, gross, forward, dividends = sums[:4]
         variance = self.factor_weights @ sums[4:] ** 2 + self.own_variances @ ratios**2
@@ -162,14 +166,14 @@ class Extreme(AbstractFeatures):
         horizons = jnp.stack([jnp.maximum(0.15 * left, outlook.next_step / 2), left], axis=1)
         self.pressure = _log_option_values(outlook, horizons[..., None], self.side)[..., None]
 
-    def __call__(self, state: Array, date: Array) -> Observation:
-        heights = self.side * (state + self.offsets)
+    def __call__(self, state: State, date: Array) -> Observation:
+        heights = self.side * (state.returns + self.offsets)
         top = jnp.max(heights, axis=0)
         behind = heights - top
         trailing = behind < 0
         second = jnp.max(jnp.where(trailing, behind, -3), axis=0)
         features = [jnp.sqrt(-second)]
-        ones = jnp.ones(len(state), state.dtype)  # XLA sums faster by a product than by a reduction
+        ones = jnp.ones(len(behind), top.dtype)  # XLA sums faster by a product than by a reduction
         for constant, linear, square in self.pressure[date]:
             values = jnp.exp(constant + behind * (linear + square * behind))
             features.append(jnp.log(ones @ values))

@@ -11,10 +11,10 @@ from jaxtyping import Float
 
 from ..market.estimates import Estimate, Progress
 from .paths import Purpose
-from .pathwise import payouts_at, stops_of
 from .problem import Problem
 from .sampling import Stream
 from .solve import Fitted
+from .stops import payouts_at, stops_of
 
 _BUMP_RANGE = (1e-4, 0.08)
 _MOST_CHANGE = 0.05  # in the paths' deltas, as a share of their mean square
@@ -31,7 +31,7 @@ def _bumped_deltas(
     def deltas(shift: Array) -> Array:
         stops, _ = stops_of(fitted, chunk, jnp.log1p(shift))
         bump = problem.market.spot.astype(paths.dtype) * shift
-        return jax.grad(lambda bump: jnp.sum(payouts_at(problem, paths, stops, bump)))(bump)
+        return jax.grad(lambda bump: jnp.sum(payouts_at(problem, fitted, stops, bump)))(bump)
 
     return signs, lax.map(deltas, jnp.stack([signs * sizes, -signs * sizes]))
 
@@ -40,10 +40,11 @@ def _bumped_deltas(
 def bump_sizes(problem: Problem, fitted: Fitted) -> Float[Array, " assets"]:
     """Relative bumps that move the payoff's underlying by a tenth of its deviation at most."""
     paths = fitted.paths
+    deviation = (paths if fitted.plan.grid is None else fitted.plan.survey).deviation  # type: ignore[union-attr]
 
     def trial(sizes: Array, first: Array) -> tuple[Array, None]:
         _, deltas = _bumped_deltas(problem, fitted, sizes, jnp.int32(-1))
-        risks = deltas * problem.market.spot.astype(paths.dtype) * paths.deviation
+        risks = deltas * problem.market.spot.astype(paths.dtype) * deviation
         total = jnp.sum(risks**2)
         # Independent bumps largely cancel in a basket, so there they may be larger.
         cancelling = jnp.sqrt(2 * jnp.sum(paths.root.variance(risks[0].T)) / total)
@@ -52,7 +53,7 @@ def bump_sizes(problem: Problem, fitted: Fitted) -> Float[Array, " assets"]:
         factor = jnp.where(first, cancelling, _MOST_CHANGE / jnp.maximum(changed, _MOST_CHANGE))
         return jnp.clip(sizes * jnp.where(total > 0, factor, 1), *_BUMP_RANGE), None
 
-    start = jnp.clip(0.1 * paths.deviation, *_BUMP_RANGE)
+    start = jnp.clip(0.1 * deviation, *_BUMP_RANGE)
     return lax.scan(trial, start, jnp.arange(3) == 0)[0]
 
 

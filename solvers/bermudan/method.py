@@ -1,6 +1,7 @@
-"""The settings of TT Longstaff-Schwartz."""
+"""The settings of the two methods by simulation."""
 
-from typing import Literal, final
+from collections.abc import Callable
+from typing import Any, Literal, final
 
 import equinox as eqx
 
@@ -19,6 +20,8 @@ _RANGES = {
     "degree": (1, 16),
     "pieces": (1, 128),
     "american_dates": (4, MOST_DATES),
+    "steps_per_year": (1, 10**5),
+    "max_steps": (1, 10**6),
 }
 
 
@@ -41,6 +44,10 @@ class LongstaffSchwartz(eqx.Module):
         pieces: Of the cubic spline in the first feature, the moneyness.
         american_dates: The dates after today that stand in for American exercise.
         precision: Of the paths. "auto" is float32, unless float64 is enabled and needed.
+        steps_per_year: For a model whose steps are not exact, in place of its own choice.
+        basis: What the TT is over. "assets" and "sorted-assets" are the paper's method, with
+            polynomials of `degree` in every price.
+        features: Your own: a JAX function from a `PathState` to a few numbers, the main one first.
     """
 
     rtol: float = eqx.field(default=1e-3, static=True)
@@ -56,20 +63,79 @@ class LongstaffSchwartz(eqx.Module):
     precision: Literal["auto", "float32", "float64"] = eqx.field(
         default="auto", static=True, kw_only=True
     )
+    steps_per_year: int | None = eqx.field(default=None, static=True, kw_only=True)
+    basis: Literal["features", "assets", "sorted-assets"] = eqx.field(
+        default="features", static=True, kw_only=True
+    )
+    features: Callable[[Any], Any] | None = eqx.field(default=None, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
-        if not 0 < self.rtol < 1:
-            raise ValueError(f"rtol must be between 0 and 1, got {self.rtol}.")
-        for name, (least, most) in _RANGES.items():
-            if (count := getattr(self, name)) is not None:
-                check_count(name, count, least)
-                if count > most:
-                    raise ValueError(f"{name} must be at most {most}, got {count}.")
+        _check(self)
         if self.precision not in ("auto", "float32", "float64"):
             raise ValueError(
                 f'precision must be "auto", "float32" or "float64", got {self.precision!r}.'
             )
+        if self.basis not in ("features", "assets", "sorted-assets"):
+            raise ValueError(
+                f'basis must be "features", "assets" or "sorted-assets", got {self.basis!r}.'
+            )
+        if self.features is not None and not (callable(self.features) and self.basis == "features"):
+            raise ValueError('features must be a function of a PathState, with basis="features".')
 
     def training_paths_for(self, dates: int) -> int:
         """More dates make the hedged cash flows less noisy, so fewer paths fit as well."""
         return self.training_paths or int(2**16 * min(1, (12 / dates) ** 0.5))
+
+
+@final
+class ChaosDual(eqx.Module):
+    """The paper's upper bound, from a Wiener chaos martingale in the TT format.
+
+    The lower bound is that of `LongstaffSchwartz`, whose own upper bound is far tighter.
+
+    Attributes:
+        rtol: Paths are drawn for each bound until 1.96 standard errors are within this fraction.
+        degree: The total degree of the Hermite polynomials at each date.
+        rank: The TT rank.
+        alpha: The sharpness of the smoothed maximum, per unit of money. By default it is 500 over
+            the root mean square of the payoff; the paper's is 50.
+        training_paths: Paths that fit the martingale. A ninth as many again choose the best step.
+        pricing_paths: Fresh paths for each bound, in place of `rtol`.
+        max_paths: Where `rtol` gives up.
+        max_steps: Of conjugate gradients, at each degree.
+    """
+
+    rtol: float = eqx.field(default=1e-3, static=True)
+    degree: int = eqx.field(default=2, static=True, kw_only=True)
+    rank: int = eqx.field(default=4, static=True, kw_only=True)
+    alpha: float | None = eqx.field(default=None, static=True, kw_only=True)
+    training_paths: int = eqx.field(default=20_000, static=True, kw_only=True)
+    pricing_paths: int | None = eqx.field(default=None, static=True, kw_only=True)
+    max_paths: int = eqx.field(default=10**8, static=True, kw_only=True)
+    max_steps: int = eqx.field(default=500, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        _check(self)
+        if self.alpha is not None and not 0 < self.alpha < float("inf"):
+            raise ValueError(f"alpha must be positive, got {self.alpha}.")
+
+
+Simulation = LongstaffSchwartz | ChaosDual
+
+
+def primal(method: Simulation) -> LongstaffSchwartz:
+    """The method that finds the policy and its value."""
+    if isinstance(method, LongstaffSchwartz):
+        return method
+    counts = {"pricing_paths": method.pricing_paths, "max_paths": method.max_paths}
+    return LongstaffSchwartz(method.rtol, **counts)  # type: ignore[arg-type]
+
+
+def _check(method: Simulation) -> None:
+    if not 0 < method.rtol < 1:
+        raise ValueError(f"rtol must be between 0 and 1, got {method.rtol}.")
+    for name, (least, most) in _RANGES.items():
+        if (count := getattr(method, name, None)) is not None:
+            check_count(name, count, least)
+            if count > most:
+                raise ValueError(f"{name} must be at most {most}, got {count}.")

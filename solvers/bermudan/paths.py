@@ -1,9 +1,10 @@
-"""Exact Black-Scholes steps between exercise dates, in blocks with the paths on the last axis."""
+"""Paths from date to date, in blocks with the paths on the last axis."""
 
+import abc
 import enum
 import functools
 from collections.abc import Callable
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -14,6 +15,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Float, PRNGKeyArray, UInt32
 
 from ..market.correlation import AbstractRoot, lead_with_mean
+from ..market.function_payoff import Traced
+from ..market.notes import PathState
 
 _BLOCK_ENTRIES = 2**16  # a block's state and scratch arrays stay in cache
 
@@ -27,36 +30,84 @@ class Purpose(enum.IntEnum):
     OUTER = 3
     INNER = 4
     BUMPS = 5
+    SURVEY = 6
+    BRIDGE = 7
+    CHAOS = 8
+    CHAOS_BOUND = 9
 
 
-@final
+class State(NamedTuple):
+    """Where a block of paths stands. What the model or the contract lacks is None."""
+
+    returns: Float[Array, "assets m"]  # log(price / spot)
+    factors: Float[Array, "factors m"] | None = None
+    memory: Array | None = None
+    earned: Float[Array, " m"] | None = None  # the coupons so far, discounted to today
+
+    def shown(self, spot: Array, time: Array, count: Array) -> PathState:
+        """As the user's functions see it."""
+        prices = spot[:, None] * jnp.exp(self.returns)
+        factors = prices[:0] if self.factors is None else self.factors
+        return PathState(prices, self.memory, factors, time, jnp.asarray(count, jnp.int32))
+
+
 class Paths(eqx.Module):
-    """The state is log(price / spot) for each asset. Date 0 is the first one after today."""
+    """Date 0 is the first one after today. `fractions` are the dates' shares of the life."""
 
-    drift: Float[Array, " assets"]  # over the whole life, as is the deviation
-    deviation: Float[Array, " assets"]
     root: AbstractRoot
     fractions: Float[Array, " dates"]
-    steps: Float[Array, " dates"]
     discounts: Float[Array, " dates"]
     seed: UInt32[Array, " 2"]
 
     @property
-    def assets(self) -> int:
-        return len(self.drift)
+    @abc.abstractmethod
+    def assets(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def drivers(self) -> int:
+        """How many independent Brownian motions there are."""
+
+    @property
+    @abc.abstractmethod
+    def draws(self) -> int:
+        """The cost of taking one path to the next date, in normal draws."""
+
+    @abc.abstractmethod
+    def today(self, size: int) -> State: ...
+
+    @abc.abstractmethod
+    def noise(self, purpose: Purpose, block: Any, date: Any, size: int) -> Array:
+        """What takes `size` paths to `date`. Its negative is as likely."""
+
+    @abc.abstractmethod
+    def even_noise(self, sobol: Array, block: Array, date: Array) -> Array:
+        """Like `noise`, from a Sobol net. A random digital shift keeps every mean unbiased."""
+
+    @abc.abstractmethod
+    def advance(self, state: State, date: Array, noise: Array) -> State: ...
+
+    @abc.abstractmethod
+    def advance_both_ways(self, state: State, date: Array, noise: Array) -> State:
+        """The next states, followed by their mirror images, to be evaluated in one go."""
+
+    @abc.abstractmethod
+    def fan(self, date: Array, noise: Array) -> Callable[[State], State]:
+        """A function that takes each state on by all of the noise and its negative, in turn."""
 
     @property
     def dates(self) -> int:
-        return len(self.steps)
+        return len(self.fractions)
 
     @property
     def dtype(self) -> np.dtype:
-        return self.drift.dtype
+        return self.fractions.dtype
 
     @property
     def block(self) -> int:
         """How many paths are simulated together."""
-        return int(np.clip(2 ** round(np.log2(_BLOCK_ENTRIES / self.assets)), 32, 4096))
+        entries = max(self.assets, self.draws / 8)
+        return int(np.clip(2 ** round(np.log2(_BLOCK_ENTRIES / entries)), 32, 4096))
 
     @property
     def chunk(self) -> int:
@@ -66,15 +117,12 @@ class Paths(eqx.Module):
     @property
     def chunk_work(self) -> int:
         """A chunk's cost, in normal draws. The policy costs about as much as eight assets."""
-        return self.chunk * self.dates * (self.assets + 8)
+        return self.chunk * self.dates * (self.draws + 8)
 
     def blocks_of(self, chunk: Array) -> Array:
         """The numbers of a chunk's blocks."""
         count = self.chunk // self.block
         return chunk * count + jnp.arange(count, dtype=jnp.int32)
-
-    def today(self, size: int) -> Float[Array, "assets size"]:
-        return jnp.zeros((self.assets, size), self.dtype)
 
     def key_for(self, purpose: Purpose, block: Any, date: Any = 0) -> PRNGKeyArray:
         """Distinct Philox keys give independent streams (Salmon et al. 2011), so counting will do.
@@ -84,45 +132,71 @@ class Paths(eqx.Module):
         offsets = jnp.stack([block, date + (purpose << 16)]).astype(jnp.uint32)
         return jax.random.wrap_key_data(self.seed + offsets, impl="philox4x32")
 
-    def noise(
-        self, purpose: Purpose, block: Any, date: Any, size: int
-    ) -> Float[Array, "assets size"]:
-        """Correlated Brownian increments over the step to `date`, with the life as unit time."""
-        shape = (self.root.factors, size)
+    def bits(self, purpose: Purpose, block: Any, date: Any, shape: tuple[int, ...]) -> Array:
         key = self.key_for(purpose, block, date)
-        return self._increments(_once(date, lambda: jax.random.bits(key, shape, "uint32")), date)
+        return once(date, lambda: jax.random.bits(key, shape, "uint32"))
 
-    def even_noise(self, sobol: Array, block: Array, date: Array) -> Float[Array, "assets size"]:
-        """Like `noise`, from a Sobol net. A random digital shift keeps every mean unbiased."""
-        shift = jax.random.bits(self.key_for(Purpose.INNER, block, date), sobol.shape[:1], "uint32")
-        return self._increments(sobol ^ shift[:, None], date, lead_with_mean)
+    def shifted(self, sobol: Array, block: Array, date: Array) -> UInt32[Array, "drivers size"]:
+        key = self.key_for(Purpose.INNER, block, date)
+        return sobol ^ jax.random.bits(key, sobol.shape[:1], "uint32")[:, None]
 
-    def _increments(
-        self,
-        bits: UInt32[Array, "factors size"],
-        date: Any,
-        turn: Callable[[Array], Array] = lambda x: x,
-    ) -> Array:
-        def increments() -> Array:
-            kept = min(jnp.finfo(self.dtype).nmant, 31)
-            cells = (bits >> (32 - kept)).astype(jnp.int32).astype(self.dtype)
-            uniform = (cells + 0.5) * 2.0 ** (1 - kept) - 1
-            return self.root(turn(lax.erf_inv(uniform))) * jnp.sqrt(2 * self.steps[date])
+    def normals(self, bits: Array) -> Array:
+        kept = min(jnp.finfo(self.dtype).nmant, 31)
+        cells = (bits >> (32 - kept)).astype(jnp.int32).astype(self.dtype)
+        return lax.erf_inv((cells + 0.5) * 2.0 ** (1 - kept) - 1) * 2**0.5
 
-        return _once(date, increments)
 
-    def advance(self, state: Array, date: Array, noise: Array) -> Float[Array, "assets size"]:
-        return state + (self.drift * self.steps[date])[:, None] + self.deviation[:, None] * noise
+@final
+class ExactPaths(Paths):
+    """Black-Scholes assets, with one step to each date. The life is the unit of time."""
 
-    def advance_both_ways(self, state: Array, date: Array, noise: Array) -> Array:
-        """The next states, followed by their mirror images, to be evaluated in one go."""
+    drift: Float[Array, " assets"]
+    deviation: Float[Array, " assets"]
+    steps: Float[Array, " dates"]
+
+    @property
+    def assets(self) -> int:
+        return len(self.drift)
+
+    @property
+    def drivers(self) -> int:
+        return self.root.factors
+
+    @property
+    def draws(self) -> int:
+        return self.assets
+
+    def today(self, size: int) -> State:
+        return State(jnp.zeros((self.assets, size), self.dtype))
+
+    def noise(self, purpose: Purpose, block: Any, date: Any, size: int) -> Array:
+        bits = self.bits(purpose, block, date, (self.drivers, size))
+        return once(date, lambda: self.increments(self.normals(bits), date))
+
+    def even_noise(self, sobol: Array, block: Array, date: Array) -> Array:
+        bits = self.shifted(sobol, block, date)
+        return once(date, lambda: self.increments(lead_with_mean(self.normals(bits)), date))
+
+    def increments(self, normals: Float[Array, "drivers m"], date: Any) -> Float[Array, "assets m"]:
+        return self.root(normals) * jnp.sqrt(self.steps[date])
+
+    def advance(self, state: State, date: Array, noise: Array) -> State:
+        return State(self._centre(state, date) + self.deviation[:, None] * noise)
+
+    def advance_both_ways(self, state: State, date: Array, noise: Array) -> State:
         signs = jnp.asarray([[1], [-1]], self.dtype)
-        centre = state + (self.drift * self.steps[date])[:, None]
-        shock = (self.deviation[:, None] * noise)[:, None]
-        return _once(date, lambda: centre[:, None] + signs * shock).reshape(self.assets, -1)
+        centre, shock = self._centre(state, date), (self.deviation[:, None] * noise)[:, None]
+        return State(once(date, lambda: centre[:, None] + signs * shock).reshape(self.assets, -1))
+
+    def fan(self, date: Array, noise: Array) -> Callable[[State], State]:
+        moves = self.advance_both_ways(self.today(1), date, noise).returns
+        return lambda s: State((s.returns[:, :, None] + moves[:, None]).reshape(self.assets, -1))
+
+    def _centre(self, state: State, date: Array) -> Array:
+        return state.returns + (self.drift * self.steps[date])[:, None]
 
 
-def _once(date: Any, compute: Callable[[], Array]) -> Array:
+def once(date: Any, compute: Callable[[], Array]) -> Array:
     """`compute()`, kept in memory.
 
     On a CPU, XLA repeats a cheap-looking computation inside every kernel that uses its result,
@@ -151,5 +225,14 @@ def sobol_net(factors: int, points: int) -> np.ndarray:
 
 
 def cast(tree: Any, dtype: DTypeLike) -> Any:
-    """`tree` with its floating-point arrays in `dtype`."""
-    return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
+    """`tree` with its floating-point arrays in `dtype`. A traced function keeps its own."""
+    return jax.tree.map(
+        lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x,
+        tree,
+        is_leaf=lambda x: isinstance(x, Traced),
+    )
+
+
+def joined(blocks: Any) -> Any:
+    """From results stacked over blocks, to results with all paths on their last axis."""
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), blocks)

@@ -5,7 +5,7 @@ derivative is that of each path's payoff at the date where it stopped.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,84 +16,32 @@ from jaxtyping import Float
 
 from jaxtensor.tracing import is_concrete
 
-from ..market.correlation import AbstractRoot, following
+from ..market.correlation import AbstractRoot
 from ..market.estimates import Progress
 from ..market.function_payoff import FunctionPayoff, jumps, unless_jumping
 from .method import LongstaffSchwartz
-from .paths import Paths, Purpose, cast
+from .paths import Purpose
 from .problem import Problem
 from .sampling import Stream
 from .solve import Fitted
+from .stops import Stops, payouts_at, stops_of
 
 _LEAST_CHUNKS = 32  # each is one sample, and a standard error needs a few dozen
 _AFFORDABLE_WORK = 2**29  # normal draws
 _MOST_AFFORDABLE_PATHS = 2**21
 
 
-class Stops(NamedTuple):
-    """When paths stopped, as a fraction of the life, and their Brownian motion then."""
-
-    fraction: Float[Array, " m"]
-    motion: Float[Array, "m assets"]
-
-
-def stops_of(fitted: Fitted, chunk: Array, start: Float[Array, "m assets"]) -> tuple[Stops, Stops]:
-    """Where a chunk's paths stop under the policy, and at maturity, from the states `start`."""
-    paths = fitted.paths
-
-    def of_block(block_and_start: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        block, start = block_and_start
-
-        def step(carry: tuple, date: Array) -> tuple[tuple, None]:
-            motion, stopped, fraction, kept = carry
-            motion += paths.noise(Purpose.PRICING, block, date, paths.block)
-            now = paths.fractions[date]
-            state = start.T + (paths.drift * now)[:, None] + paths.deviation[:, None] * motion
-            fraction, kept = jnp.where(stopped, fraction, now), jnp.where(stopped, kept, motion)
-            stopped |= fitted.policy(paths, state, date).exercise
-            return (motion, stopped, fraction, kept), None
-
-        zero = paths.today(paths.block)
-        first: tuple = (zero, jnp.full(paths.block, fitted.exercise_today), zero[0], zero)
-        (motion, _, fraction, kept), _ = lax.scan(step, first, jnp.arange(paths.dates))
-        return fraction, kept.T, motion.T
-
-    starts = jnp.broadcast_to(start, (paths.chunk, paths.assets)).astype(paths.dtype)
-    blocks = (paths.blocks_of(chunk), starts.reshape(-1, paths.block, paths.assets))
-    fraction, kept, final = (x.reshape(-1, *x.shape[2:]) for x in lax.map(of_block, blocks))
-    return Stops(fraction, kept), Stops(jnp.ones_like(fraction), final)
-
-
-def payouts_at(problem: Problem, paths: Paths, stops: Stops, bump: Array) -> Float[Array, " m"]:
-    """Discounted payoffs, as a differentiable function of the problem. Spots move by `bump`."""
-    market, maturity = cast((problem.market, problem.maturity), paths.dtype)
-    payoff = problem.payoff
-    payoff = payoff if isinstance(payoff, FunctionPayoff) else cast(payoff, paths.dtype)
-    time = maturity * stops.fraction
-    root_life = jnp.where(maturity > 0, jnp.sqrt(jnp.where(maturity > 0, maturity, 1)), 0)
-    motion = following(market.correlation, paths.root, stops.motion.T).T
-    drift = time[:, None] * (market.rate - market.dividend - market.volatility**2 / 2)
-
-    def paid(motion: Array) -> Array:
-        growth = jnp.exp(drift + market.volatility * root_life * motion)
-        return jnp.exp(-market.rate * time) * payoff((market.spot + bump) * growth)
-
-    # With one date, the price itself averages each path and its mirror image.
-    return (paid(motion) + paid(-motion)) / 2 if paths.dates == 1 else paid(motion)
-
-
 def _gradient_sample(
     problem: Problem, fitted: Fitted, wanted: tuple[bool, ...], shift: Array, chunk: Array
 ) -> list[Array]:
     """A chunk's gradients in the wanted leaves, of the price and of the European price."""
-    paths = fitted.paths
-    bump = (problem.market.spot * shift).astype(paths.dtype)
+    bump = (problem.market.spot * shift).astype(fitted.paths.dtype)
     leaves, structure = jax.tree.flatten(problem)
     free, fixed = eqx.partition(leaves, list(wanted))
 
     def mean_payout(free: list[Array], stops: Stops) -> Array:
         moved = jax.tree.unflatten(structure, eqx.combine(free, fixed))
-        return jnp.mean(payouts_at(moved, paths, stops, bump))
+        return jnp.mean(payouts_at(moved, fitted, stops, bump))
 
     both = jax.tree.map(lambda *x: jnp.stack(x), *stops_of(fitted, chunk, jnp.log1p(shift)))
     gradients = lax.map(lambda stops: jax.grad(mean_payout)(free, stops), both)
@@ -116,7 +64,7 @@ def chunks_for_greeks(fitted: Fitted, method: LongstaffSchwartz) -> Array:
     """The price's own paths, and more where they are cheap, since Greeks are noisier."""
     paths = fitted.paths
     cheap = min(_AFFORDABLE_WORK // paths.chunk_work, _MOST_AFFORDABLE_PATHS // paths.chunk)
-    cheap = int(cheap * min(1, (1e-3 / method.rtol) ** 2))
+    cheap = int(cheap * min(1, (1e-3 / method.rtol) ** 2)) if fitted.plan.continuous else 0
     return jnp.maximum(fitted.chunks, max(_LEAST_CHUNKS, 0 if method.pricing_paths else cheap))
 
 
@@ -173,6 +121,8 @@ def refuse_jumps(problem: Problem, fitted: Fitted) -> Fitted:
 
 @jax.jit
 def _final_prices(problem: Problem, fitted: Fitted) -> Float[Array, "m assets"]:
-    paths = fitted.paths
-    motion = paths.noise(Purpose.BUMPS, -1, 0, 1024).T / jnp.sqrt(paths.steps[0])
-    return problem.market.spot.astype(paths.dtype) * jnp.exp(paths.drift + paths.deviation * motion)
+    survey, paths = fitted.plan.survey, fitted.paths
+    assert survey is not None
+    normals = paths.normals(paths.bits(Purpose.BUMPS, -1, 0, (paths.root.factors, 1024)))
+    growth = jnp.exp(survey.drift + survey.deviation * paths.root(normals).T)
+    return problem.market.spot.astype(paths.dtype) * growth

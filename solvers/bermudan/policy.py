@@ -12,7 +12,9 @@ from jaxtyping import Bool, Float
 import jaxtensor as jt
 
 from .features import AbstractFeatures, Observation
-from .paths import Paths
+from .network import Network
+from .paths import Paths, State
+from .survey import Survey
 
 
 class Chart(NamedTuple):
@@ -27,7 +29,7 @@ class Chart(NamedTuple):
     spreads: Float[Array, " features"]
 
     @classmethod
-    def of(cls, features: Float[Array, "features m"], fraction: Array) -> "Chart":
+    def of(cls, features: Float[Array, "features m"], fraction: Array | float) -> "Chart":
         """The chart of features sampled at a `fraction` of the option's life."""
         centres, spreads = jnp.mean(features, axis=1), jnp.std(features, axis=1)
         width = spreads[0] * jnp.sqrt((1 - fraction) / fraction) + 1e-6
@@ -44,30 +46,92 @@ class Chart(NamedTuple):
         return jnp.where(is_first, jnp.clip(first, -1, 1), squashed).T
 
 
+class OnFeatures(NamedTuple):
+    """The value of waiting, as a TT over a few features. A learned one comes first."""
+
+    network: Network | None
+    chart: Chart
+    train: jt.FunctionalTT
+
+    def __call__(self, seen: Observation) -> Float[Array, " m"]:
+        return seen.scale * self.train(self.chart(features_of(seen, self.network)))
+
+
+def features_of(seen: Observation, network: Network | None) -> Float[Array, "features m"]:
+    if network is None or seen.context is None:
+        return seen.features
+    return jnp.vstack([network(seen.context), seen.features])
+
+
+class OnPrices(NamedTuple):
+    """The paper's value of waiting: a TT over the prices in `ends`, plus a multiple of the payoff.
+
+    It is fitted in the money only. Elsewhere the martingales make do with a constant.
+    """
+
+    ends: Float[Array, " 2"]
+    train: jt.FunctionalTT
+    multiple: Float[Array, ""]
+    elsewhere: Float[Array, ""]
+
+    def __call__(self, seen: Observation) -> Float[Array, " m"]:
+        fitted = self.train(within(self.ends, seen.features).T) + self.multiple * seen.payoff
+        return jnp.where(seen.payoff != 0, fitted, self.elsewhere)
+
+
+def within(ends: Float[Array, " 2"], prices: Array) -> Array:
+    """From the interval `ends` to [-1, 1]."""
+    return jnp.clip((2 * prices - ends[0] - ends[1]) / (ends[1] - ends[0]), -1, 1)
+
+
 class Verdict(NamedTuple):
-    """The policy's view of a block of states. Money is discounted to today."""
+    """The policy's view of a block of states. Money is discounted, and includes past coupons."""
 
     payoff: Float[Array, " m"]
     value: Float[Array, " m"]
-    worth_considering: Bool[Array, " m"]  # where not, waiting is certainly as good
+    worth_considering: Bool[Array, " m"]  # where not, waiting is certainly as good for the holder
     exercise: Bool[Array, " m"]
+    call: Float[Array, " m"] | None = None
+    called: Bool[Array, " m"] | None = None
+
+    @property
+    def ends(self) -> Bool[Array, " m"]:
+        return self.exercise if self.called is None else self.exercise | self.called
+
+    @property
+    def paid(self) -> Float[Array, " m"]:
+        """What a path that ends here gets."""
+        if self.call is None or self.called is None:
+            return self.payoff
+        return jnp.where(self.called, self.call, self.payoff)
 
 
 class Rule(NamedTuple):
     """The policy at one date."""
 
-    chart: Chart
-    waiting: jt.FunctionalTT
-    least_payoff: Float[Array, ""]  # 0, or minus infinity if the payoff can be negative
+    waiting: OnFeatures | OnPrices
+    least_payoff: Float[Array, ""]  # 0, or minus infinity if a payment can be negative
 
     def judge(self, seen: Observation, paths: Paths, date: Array) -> Verdict:
-        last = date == paths.dates - 1
-        payoff = paths.discounts[date] * seen.payoff
-        waiting = paths.discounts[date] * seen.scale * self.waiting(self.chart(seen.features))
+        last, discount = date == paths.dates - 1, paths.discounts[date]
+        payoff, waiting = discount * seen.payoff, discount * self.waiting(seen)
         next_discount = paths.discounts[jnp.minimum(date + 1, paths.dates - 1)]
         considered = last | (payoff > next_discount * jnp.maximum(seen.floor, self.least_payoff))
+        exercise = considered & (last | (payoff >= waiting))
         value = jnp.where(last, payoff, jnp.maximum(payoff, waiting))
-        return Verdict(payoff, value, considered, considered & (last | (payoff >= waiting)))
+        if seen.call is None:
+            return Verdict(
+                with_coupons(payoff, seen), with_coupons(value, seen), considered, exercise
+            )
+        call = discount * seen.call
+        payoff, value, paid = (
+            with_coupons(x, seen) for x in (payoff, jnp.minimum(value, call), call)
+        )
+        return Verdict(payoff, value, considered, exercise, paid, call < waiting)
+
+
+def with_coupons(money: Array, seen: Observation) -> Array:
+    return money if seen.earned is None else money + seen.earned
 
 
 @final
@@ -77,15 +141,39 @@ class Policy(eqx.Module):
     features: AbstractFeatures
     rules: Rule | None
 
-    def __call__(self, paths: Paths, state: Float[Array, "assets m"], date: Array) -> Verdict:
-        chex.assert_shape(state, (paths.assets, None))
+    def __call__(self, paths: Paths, state: State, date: Array) -> Verdict:
+        chex.assert_shape(state.returns, (paths.assets, None))
         seen = self.features(state, date)
-        chex.assert_shape([seen.payoff, seen.scale, seen.floor], state.shape[1:])
+        chex.assert_shape([seen.payoff, seen.scale, seen.floor], state.returns.shape[1:])
         if self.rules is None:
-            payoff = paths.discounts[date] * seen.payoff
+            payoff = with_coupons(paths.discounts[date] * seen.payoff, seen)
             always = jnp.ones(payoff.shape, bool)
             return Verdict(payoff, payoff, always, always)
         return at_date(self.rules, jnp.minimum(date, paths.dates - 2)).judge(seen, paths, date)
+
+
+class Signature(NamedTuple):
+    """What a policy can be used for, and how its features are made."""
+
+    contract: str
+    model: str
+    assets: int
+    dates: int
+    basis: str
+    equal: tuple[bool, bool]  # whether the volatilities, and the dividends, were all the same
+
+
+@final
+class ExercisePolicy(eqx.Module):
+    """When to exercise or call, as a simulation fitted it: its `stats.policy`.
+
+    Give it to `price` or `greeks` to value the same contract in a moved market without training.
+    """
+
+    _rules: Rule
+    _ranks: Array
+    _survey: Survey | None
+    _signature: Signature = eqx.field(static=True)
 
 
 def at_date(stacked: Any, date: Array | int) -> Any:

@@ -77,13 +77,24 @@ class Stream(eqx.Module):
 
         def extend(state: tuple[Moments, Array]) -> tuple[Moments, Array]:
             moments, done = state
-            stop = _next_stop(shortfall(moments), done, most)
+            stop = _next_stop(largest(shortfall(moments)), done, most)
             return merged(moments, self.draw(done, stop, report)), stop
 
         first = (self.draw(0, least, report), jnp.int32(least))
         return while_loop(
-            lambda state: (shortfall(state[0]) > 1) & (state[1] < most), extend, first
+            lambda state: (largest(shortfall(state[0])) > 1) & (state[1] < most), extend, first
         )
+
+
+@jax.custom_batching.custom_vmap
+def largest(number: Array) -> Array:
+    """`number`; or under `vmap` the largest, so that a whole book draws the same paths, once."""
+    return number
+
+
+@largest.def_vmap
+def _largest_in_book(size: int, batched: list[bool], numbers: Array) -> tuple[Array, bool]:
+    return largest(jnp.max(jnp.nan_to_num(numbers), axis=0)), False
 
 
 @partial(jax.jit, static_argnames="most")

@@ -10,16 +10,21 @@ from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from jaxtensor import RESULTS, Solution
+from jaxtensor.tracing import known
 
 from ..market.estimates import Estimate, Progress
-from ..market.option import Option, even_fractions
+from ..market.notes import Terms
+from ..market.option import even_fractions
 from ..market.payoffs import AbstractPayoff
-from . import bracket
-from .bounds import OUTER_BLOCK, gap_samples, lower_samples
-from .method import LongstaffSchwartz
-from .paths import Paths, sobol_net
-from .policy import Policy
-from .problem import Problem, set_up
+from . import bracket, chaos
+from .bounds import OUTER_BLOCK, gap_samples, lower_samples, step_samples
+from .features import AbstractFeatures
+from .method import ChaosDual, LongstaffSchwartz, Simulation, primal
+from .paper_training import train_on_prices
+from .paths import Paths, cast, sobol_net
+from .plan import Plan, plan_for, set_up
+from .policy import ExercisePolicy, Policy
+from .problem import Contract, Problem, check_deviation
 from .sampling import Moments, Stream
 from .training import train
 
@@ -30,40 +35,79 @@ _OUTER_PATHS = (2**10, 2**16)  # the least and the most
 class Fitted(NamedTuple):
     """What a valuation found, and its Greeks reuse."""
 
+    plan: Plan
     paths: Paths
     policy: Policy
     exercise_today: Array
     chunks: Array
 
 
+def dates_of(contract: Contract, method: LongstaffSchwartz) -> tuple[float, ...]:
+    """The simulated dates, as fractions of the maturity."""
+    if contract.is_american:
+        return even_fractions(method.american_dates)
+    return tuple(fraction for fraction in contract.exercise_fractions if fraction > 0)
+
+
 def solve(
     problem: Problem,
-    option: Option,
-    method: LongstaffSchwartz,
+    contract: Contract,
+    chosen: Simulation,
     dtype: np.dtype,
     valid: Any,
     key: PRNGKeyArray,
+    kept: ExercisePolicy | None,
     progress: Progress,
 ) -> tuple[Solution, Fitted]:
-    """Price `problem` on the exercise dates of `option`."""
-    later = tuple(fraction for fraction in option.exercise_fractions if fraction > 0)
-    fractions = even_fractions(method.american_dates) if option.is_american else later
-    paths, features = set_up(problem, fractions, dtype, key)
-    policy, ranks, training_paths = train(paths, features, method, progress)
-    payouts, chunks = value_policy(paths, policy, method, progress)
-    gaps = _measure_gap(paths, policy, method, payouts, progress) if paths.dates > 1 else None
-    bias = None
-    if option.is_american:
-        bias = _grid_bias(problem, method, dtype, jax.random.fold_in(key, 1), payouts, progress)
+    """Price `problem` on the dates of `contract`, with the policy `kept` if there is one."""
+    method = primal(chosen)
+    plan = plan_for(problem, contract, dates_of(contract, method), method, dtype, key, kept)
+    if plan.grid is not None and plan.survey is not None:
+        valid &= check_deviation(problem.payoff, jnp.nan_to_num(plan.survey.deviation))
+    paths, features = set_up(problem, plan)
+    if isinstance(chosen, ChaosDual):
+        chaos.check_size(paths, chosen)
+    training_paths = 0
+    if kept is None:
+        kept, training_paths = _trained(plan, paths, features, method, progress)
+    policy = policy_of(kept, paths, features)
+    payouts, chunks = _value(paths, policy, method, progress)
+    gaps = bound = bias = steps = None
+    if paths.dates > 1 and isinstance(chosen, ChaosDual):
+        bound = chaos.upper_bound(paths, features, chosen, payouts, progress)
+    elif paths.dates > 1:
+        gaps = _measure_gap(paths, policy, method, payouts, progress)
+    if contract.is_american:
+        bias = _grid_bias(problem, contract, method, plan, payouts, progress)
+    if not plan.exact:
+        stream = Stream(step_samples, (paths, policy), 2 * paths.chunk_work)
+        steps = stream.draw(0, (chunks + 3) // 4, partial(progress, "length of steps"))
+    evidence = bracket.Evidence(payouts, gaps, bound, bias, steps)
     rtol = None if method.pricing_paths else method.rtol
-    today = option.exercise_fractions[0] == 0
-    solution, now = _conclude(
-        problem, paths, payouts, gaps, bias, ranks, training_paths, rtol, valid, today
-    )
-    return solution, Fitted(paths, policy, now, chunks)
+    today = contract.exercise_fractions[0] == 0
+    solution, now = _conclude(problem, evidence, kept, training_paths, rtol, valid, today, dtype)
+    return solution, Fitted(plan, paths, policy, now, chunks)
 
 
-def value_policy(
+def _trained(
+    plan: Plan,
+    paths: Paths,
+    features: AbstractFeatures,
+    method: LongstaffSchwartz,
+    progress: Progress,
+) -> tuple[ExercisePolicy | None, int]:
+    if paths.dates == 1:
+        return None, 0
+    fit = train if method.basis == "features" else train_on_prices
+    rules, ranks, count = fit(paths, features, method, progress)
+    return ExercisePolicy(rules, ranks, plan.survey, plan.signature), count
+
+
+def policy_of(kept: ExercisePolicy | None, paths: Paths, features: AbstractFeatures) -> Policy:
+    return Policy(features, None if kept is None else cast(known(kept._rules), paths.dtype))
+
+
+def _value(
     paths: Paths, policy: Policy, method: LongstaffSchwartz, progress: Progress
 ) -> tuple[Moments, Array]:
     """The moments of the policy's payouts, and how many chunks of paths they took."""
@@ -80,7 +124,7 @@ def value_policy(
 def _measure_gap(
     paths: Paths, policy: Policy, method: LongstaffSchwartz, payouts: Moments, progress: Progress
 ) -> Moments:
-    sobol = jnp.asarray(sobol_net(paths.root.factors, -(-method.inner_paths // 2)))
+    sobol = jnp.asarray(sobol_net(paths.drivers, -(-method.inner_paths // 2)))
     work = paths.chunk_work * OUTER_BLOCK * method.inner_paths // (4 * paths.chunk)
     least, most = (-(-(method.outer_paths or count) // OUTER_BLOCK) for count in _OUTER_PATHS)
     return Stream(gap_samples, (paths, policy, sobol), work).draw_until(
@@ -93,9 +137,9 @@ def _measure_gap(
 
 def _grid_bias(
     problem: Problem,
+    contract: Contract,
     method: LongstaffSchwartz,
-    dtype: np.dtype,
-    key: PRNGKeyArray,
+    finer: Plan,
     fine: Moments,
     progress: Progress,
 ) -> Estimate:
@@ -104,48 +148,50 @@ def _grid_bias(
     def report(stage: str, done: int, total: int) -> None:
         progress(f"coarse grid: {stage}", done, total)
 
-    dates = method.american_dates // 4
-    paths, features = set_up(problem, even_fractions(dates), dtype, key)
-    coarse, _ = value_policy(paths, train(paths, features, method, report)[0], method, report)
+    dates, key = method.american_dates // 4, jax.random.fold_in(finer.key, 1)
+    plan = plan_for(problem, contract, even_fractions(dates), method, finer.dtype, key)
+    paths, features = set_up(problem, plan)
+    kept, _ = _trained(plan, paths, features, method, report)
+    coarse, _ = _value(paths, policy_of(kept, paths, features), method, report)
     return bracket.grid_bias(fine, coarse, method.american_dates / dates)
 
 
-@partial(jax.jit, static_argnames="may_exercise_today")
+@partial(jax.jit, static_argnames=("may_exercise_today", "dtype"))
 def _conclude(
     problem: Problem,
-    paths: Paths,
-    payouts: Moments,
-    gaps: Moments | None,
-    bias: Estimate | None,
-    ranks: Array,
+    evidence: bracket.Evidence,
+    policy: ExercisePolicy | None,
     training_paths: int,
     rtol: float | None,
     valid: Array,
     may_exercise_today: bool,
+    dtype: np.dtype,
 ) -> tuple[Solution, Array]:
-    market, payoff, _ = problem
-    size = payouts.mean.magnitude
+    (market, payoff, _), (payouts, gaps, bound, *_) = problem, evidence
+    size, least = payouts.mean.magnitude, -jnp.inf
+    today: Any = -jnp.inf
     if isinstance(payoff, AbstractPayoff):
         # A payout is a difference from the strike, and carries the strike's rounding error.
         size += jnp.abs(payoff.strike) * (size > 0)
         today, least = payoff(market.spot), 0.0
-    else:
-        today, least = payoff(market.spot.astype(paths.dtype)), -jnp.inf
-    outer = 0 if gaps is None else gaps.size * OUTER_BLOCK
+    elif not isinstance(payoff, Terms):
+        today = payoff(market.spot.astype(dtype))
+    outer = gaps.size * OUTER_BLOCK if gaps else bound.size if bound else 0
     counts = (jnp.asarray(count).astype(int) for count in (training_paths, payouts.size, outer))
     price, stats, now = bracket.assemble(
-        payouts,
-        gaps,
-        bias,
+        evidence,
         today if may_exercise_today else -jnp.inf,
         least,
-        4 * jnp.finfo(paths.dtype).eps * size,
+        4 * jnp.finfo(dtype).eps * size,
         bracket.PathCounts(*counts),
-        ranks,
+        policy,
+        isinstance(payoff, Terms) and payoff.call is not None,
     )
     short = rtol is not None and bracket.lower_shortfall(rtol, payouts) > 1
+    if rtol is not None and bound is not None:
+        short |= bracket.chaos_shortfall(rtol, payouts, bound) > 1
     result = RESULTS.where(short, RESULTS.sample_limit, RESULTS.successful)
-    finite = jnp.isfinite(price + stats.error + stats.european.value) & jnp.all(ranks > 0)
+    finite = jnp.isfinite(price + stats.error + stats.european.value) & jnp.all(stats.ranks > 0)
     result = RESULTS.where(finite, result, RESULTS.not_finite)
     result = RESULTS.where(valid, result, RESULTS.invalid_input)
     return Solution(jnp.where(valid & finite, price, jnp.nan), result, stats), now

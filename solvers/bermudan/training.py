@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,42 +17,58 @@ from jaxtensor.tracing import is_eager
 from ..market.estimates import Progress
 from .features import AbstractFeatures, Observation
 from .method import LongstaffSchwartz
-from .paths import Paths, Purpose, halves
-from .policy import Chart, Policy, Rule
+from .network import Network, trained, untrained
+from .paths import Paths, Purpose, State, halves
+from .policy import Chart, OnFeatures, Rule, features_of, with_coupons
 
-_MOST_BYTES = 4e9
+_MOST_BYTES = 8e9
+_EPOCHS = (12, 4)  # at the first date that is fitted, and at the others
+
+
+class _Later(NamedTuple):
+    """What one date's fit hands to the date before."""
+
+    train: jt.FunctionalTT
+    network: Network | None
+    cash: Array
+    least_payoff: Array
 
 
 def train(
     paths: Paths, features: AbstractFeatures, method: LongstaffSchwartz, progress: Progress
-) -> tuple[Policy, Array, int]:
-    """The fitted policy, its TT rank at each date but the last, and the paths it was fitted on."""
-    if paths.dates == 1:
-        return Policy(features, None), jnp.zeros(0, jnp.int32), 0
+) -> tuple[Rule, Array, int]:
+    """The rules and TT ranks at each date but the last, and the paths that they were fitted on."""
     chunks = -(-method.training_paths_for(paths.dates) // paths.chunk)
-    count = len(jax.eval_shape(features, paths.today(1), 0).features)
-    _check_memory(chunks * paths.chunk, paths, count)
+    shapes = jax.eval_shape(lambda p, f: f(p.today(1), 0), paths, features)
+    numbers = 4 * paths.dates * sum(leaf.size for leaf in jax.tree.leaves(shapes))
+    check_memory(chunks * paths.chunk, numbers, paths)
     seen = _simulate(paths, features, chunks, partial(progress, "training paths"))
-
-    bases = (jt.CubicSpline(method.pieces), *[jt.Legendre(method.degree)] * (count - 1))
-    state = (starting_point(bases, method.rank, paths.dtype), *_last_date(paths, seen))
+    others = len(shapes.features) - (shapes.context is None)
+    bases = (jt.CubicSpline(method.pieces), *[jt.Legendre(method.degree)] * others)
     step = partial(_step_back, paths, seen, method.rank)
+    state = _last_date(paths, seen, bases, method.rank)
+    return *backwards(step, state, paths, progress), chunks * paths.chunk
+
+
+def backwards(
+    step: Callable[[Any, Array], Any], state: Any, paths: Paths, progress: Progress
+) -> tuple[Rule, Array]:
+    """Stack what `step` fits at each date, from the last but one to the first."""
     dates = range(paths.dates - 1)
-    if not is_eager(paths, seen):
-        _, (rules, ranks) = lax.scan(step, state, jnp.asarray(dates, jnp.int32), reverse=True)
-        return Policy(features, rules), ranks, chunks * paths.chunk
+    if not is_eager(paths, state):
+        return lax.scan(step, state, jnp.asarray(dates, jnp.int32), reverse=True)[1]
     fitted: list[tuple[Rule, Array]] = []
     for date in reversed(dates):
         progress("regression", len(fitted), len(dates))
-        state, rule_and_rank = jax.block_until_ready(step(state, jnp.int32(date)))
+        state, rule_and_rank = jax.block_until_ready(step(state, np.int32(date)))  # type: ignore[arg-type]
         fitted.append(rule_and_rank)
     progress("regression", len(dates), len(dates))
-    rules, ranks = jax.tree.map(lambda *x: jnp.asarray(np.stack(x)), *reversed(fitted))
-    return Policy(features, rules), ranks, chunks * paths.chunk
+    return jax.tree.map(lambda *x: jax.device_put(np.stack(x)), *reversed(fitted))
 
 
-def _check_memory(size: int, paths: Paths, features: int) -> None:
-    needed = 4 * size * paths.dates * (features + 3) * paths.dtype.itemsize
+def check_memory(size: int, numbers: int, paths: Paths) -> None:
+    """Refuse `size` training paths that each need this many numbers, if they would not fit."""
+    needed = size * numbers * paths.dtype.itemsize
     if needed > _MOST_BYTES:
         raise ValueError(
             f"{size} training paths on {paths.dates} dates need {needed / 1e9:.1f} GB, above the "
@@ -78,10 +95,10 @@ def _simulate(
 @jax.jit
 def _observe_chunk(paths: Paths, features: AbstractFeatures, chunk: Array) -> Observation:
     def observe_block(block: Array) -> Observation:
-        def step(state: Array, date: Array) -> tuple[Array, Observation]:
+        def step(state: State, date: Array) -> tuple[State, Observation]:
             noise = paths.noise(Purpose.TRAINING, block, date, paths.block)
             both = paths.advance_both_ways(state, date, noise)
-            return both[:, : paths.block], features(both, date)
+            return halves(both)[0], features(both, date)
 
         return lax.scan(step, paths.today(paths.block), jnp.arange(paths.dates))[1]
 
@@ -98,43 +115,55 @@ def _on(seen: Observation, date: Array | int) -> Observation:
     return jax.tree.map(gather, seen)
 
 
-@jax.jit
-def _last_date(paths: Paths, seen: Observation) -> tuple[Array, Array]:
-    here, mirror = halves(_on(seen, -1))
-    least_payoff = jnp.where(jnp.min(seen.payoff) >= 0, 0, -jnp.inf).astype(paths.dtype)
-    return paths.discounts[-1] * (here.payoff + mirror.payoff) / 2, least_payoff
+@partial(jax.jit, static_argnames=("bases", "rank"))
+def _last_date(paths: Paths, seen: Observation, bases: tuple[Any, ...], rank: int) -> _Later:
+    last = _on(seen, -1)
+    here, mirror = halves(with_coupons(paths.discounts[-1] * last.payoff, last))
+    payments = [jnp.where(seen.payoff == -jnp.inf, 0, seen.payoff), seen.call]
+    if seen.earned is not None:  # a mirror image branches from the path itself
+        before = jnp.tile(halves(seen.earned)[0], 2)
+        payments.append(seen.earned[:, 1:] - before[:, :-1])
+    positive = jnp.stack([jnp.min(x) >= 0 for x in payments if x is not None]).all()
+    network = None
+    if last.context is not None:
+        network = untrained(len(last.context), paths.dtype, paths.key_for(Purpose.HOLDOUT, -1))
+    least_payoff = jnp.where(positive, 0, -jnp.inf).astype(paths.dtype)
+    return _Later(
+        starting_point(bases, rank, paths.dtype), network, (here + mirror) / 2, least_payoff
+    )
 
 
 @partial(jax.jit, static_argnames="rank")
 def _step_back(
-    paths: Paths,
-    seen: Observation,
-    rank: int,
-    state: tuple[jt.FunctionalTT, Array, Array],
-    date: Array,
-) -> tuple[tuple[jt.FunctionalTT, Array, Array], tuple[Rule, Array]]:
+    paths: Paths, seen: Observation, rank: int, later: _Later, date: Array
+) -> tuple[_Later, tuple[Rule, Array]]:
     """Fit the value of waiting at `date` to each path's hedged cash flow from the later dates."""
-    later, cash, least_payoff = state
     both = _on(seen, date)
     here, _ = halves(both)
-    chart = Chart.of(here.features, paths.fractions[date])
+    to_come = later.cash if here.earned is None else later.cash - here.earned
+    target, network = to_come / (paths.discounts[date] * here.scale), later.network
+    if network is not None:
+        epochs = jnp.where(date == paths.dates - 2, *_EPOCHS)
+        network = trained(network, here.context, target, epochs)
+    features = features_of(here, network)
+    chart = Chart.of(features, paths.fractions[date] if network is None else 0.2)
     fit = jt.regress(
-        chart(here.features),
-        cash / (paths.discounts[date] * here.scale),
-        later.bases,
+        chart(features),
+        target,
+        later.train.bases,
         key=paths.key_for(Purpose.HOLDOUT, date),
         max_rank=rank,
         regularization=1e-6,
         holdout=0.125,
         max_sweeps=4,
-        initial=later,
+        initial=later.train,
         throw=False,
     )
-    rule = Rule(chart, fit.value, least_payoff)
+    rule = Rule(OnFeatures(network, chart, fit.value), later.least_payoff)
     verdict, opposite = halves(rule.judge(both, paths, date))
     # A path's own cash flow is unbiased but noisy, and the fitted value the reverse. Their mean
     # fits better than either, and the bounds hold whatever the policy was fitted to.
-    cash = jnp.where(verdict.exercise, verdict.payoff, (cash + verdict.value) / 2)
+    cash = jnp.where(verdict.ends, verdict.paid, (later.cash + verdict.value) / 2)
     # The part of the value that is odd in the last step has mean zero: it is only noise.
     cash -= (verdict.value - opposite.value) / 2
-    return (fit.value, cash, least_payoff), (rule, fit.stats.rank)
+    return _Later(fit.value, network, cash, later.least_payoff), (rule, fit.stats.rank)

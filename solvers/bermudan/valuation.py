@@ -1,5 +1,8 @@
 """A simulated price with its derivatives, and its Greeks with their errors."""
 
+from typing import Any
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
@@ -8,64 +11,83 @@ from jaxtensor import Solution
 from jaxtensor.solution import raise_on_failure
 from jaxtensor.tracing import is_concrete, known
 
-from ..market.black_scholes import BlackScholes
+from ..market.curves import Curve
 from ..market.estimates import Estimate, Greeks, Progress
-from ..market.option import Option
-from . import pathwise
-from .derivatives import differentiable, refusing_derivatives
-from .gamma import diagonal_gamma
-from .method import LongstaffSchwartz
-from .problem import Problem, pose
+from ..market.heston import Heston
+from . import differences, gamma, pathwise
+from .derivatives import differentiable, gradient, refusing_derivatives
+from .method import Simulation, primal
+from .policy import ExercisePolicy
+from .problem import Contract, Market, Problem, pose
 from .solve import Fitted, solve
+
+_SENSITIVE = ("spot", "volatility", "v0", "rate", "dividend", "correlation")
 
 
 def price(
-    market: BlackScholes,
-    option: Option,
-    method: LongstaffSchwartz,
+    market: Market,
+    contract: Contract,
+    method: Simulation,
     key: PRNGKeyArray,
+    policy: ExercisePolicy | None,
     throw: bool,
     progress: Progress,
 ) -> Solution:
-    solution, problem, fitted = _solve(market, option, method, key, throw, progress)
+    solution, problem, fitted = _solve(market, contract, method, key, policy, throw, progress)
     if is_concrete(problem):
         return solution
-    return differentiable(solution, problem, fitted, method, progress)
+    return differentiable(solution, problem, fitted, primal(method), progress)
 
 
 def greeks(
-    market: BlackScholes,
-    option: Option,
-    method: LongstaffSchwartz,
+    market: Market,
+    contract: Contract,
+    method: Simulation,
     key: PRNGKeyArray,
+    policy: ExercisePolicy | None,
     throw: bool,
     progress: Progress,
 ) -> tuple[Solution, Greeks]:
-    solution, problem, fitted = _solve(market, option, method, key, throw, progress)
+    solution, problem, fitted = _solve(market, contract, method, key, policy, throw, progress)
     problem = refusing_derivatives("Differentiate `price`, not `greeks`.", problem)
     fitted = pathwise.refuse_jumps(problem, fitted)
-    chunks = pathwise.chunks_for_greeks(fitted, method)
-    wanted = jax.tree.map(lambda _: False, problem)._replace(
-        market=jax.tree.map(lambda _: True, market)
-    )
-    unmoved = jnp.zeros_like(market.spot)
-    mean, stderr = pathwise.gradient(problem, fitted, wanted, chunks, unmoved, progress)
-    first = jax.tree.map(lambda m, s: Estimate(m[0], s[0]), mean.market, stderr.market)
-    gamma = diagonal_gamma(problem, fitted, chunks, progress)
-    found = Greeks(
-        first.spot, gamma, first.volatility, first.rate, first.dividend, first.correlation
-    )
-    return solution, found
+    chunks = pathwise.chunks_for_greeks(fitted, primal(method))
+    fields = (*_SENSITIVE[:-1], "rho") if isinstance(market, Heston) else _SENSITIVE
+
+    def is_wanted(path: Any, leaf: Any) -> bool:
+        own = path[0].name == "market" and path[1].name in fields
+        return own and eqx.is_inexact_array(leaf)
+
+    wanted = jax.tree.map_with_path(is_wanted, problem)
+    unmoved = jnp.zeros_like(problem.market.spot)
+    mean, stderr = gradient(problem, fitted, wanted, chunks, unmoved, progress)
+    delta, vega, slope, *rest = (_of_price(mean.market, stderr.market, name) for name in fields)
+    if vega is None and slope is not None:
+        vega = jax.tree.map(lambda x: 2 * jnp.sqrt(problem.market.v0) * x, slope)
+    if isinstance(market, Heston):
+        rest[-1] = jax.tree.map(lambda x: x[0], rest[-1])
+    second = gamma if fitted.plan.continuous else differences
+    curvature = second.diagonal_gamma(problem, fitted, chunks, progress)
+    return solution, Greeks(delta, curvature, vega, *rest)  # type: ignore[arg-type]
+
+
+def _of_price(mean: Any, stderr: Any, name: str) -> Estimate | None:
+    """The slope in one field, if the model has it. A curve moves as a whole."""
+    slopes, errors = getattr(mean, name, None), getattr(stderr, name, None)
+    if isinstance(slopes, Curve) and isinstance(errors, Curve):
+        return Estimate(slopes.values[0].sum(axis=0), errors.values[0].sum(axis=0))
+    return Estimate(slopes[0], errors[0]) if eqx.is_array(slopes) else None  # type: ignore[index]
 
 
 def _solve(
-    market: BlackScholes,
-    option: Option,
-    method: LongstaffSchwartz,
+    market: Market,
+    contract: Contract,
+    method: Simulation,
     key: PRNGKeyArray,
+    policy: ExercisePolicy | None,
     throw: bool,
     progress: Progress,
 ) -> tuple[Solution, Problem, Fitted]:
-    problem, dtype, valid = pose(market, option, method)
-    solution, fitted = solve(known(problem), option, method, dtype, valid, key, progress)
+    problem, dtype, valid = pose(market, contract, primal(method))
+    solution, fitted = solve(known(problem), contract, method, dtype, valid, key, policy, progress)
     return raise_on_failure(solution) if throw else solution, problem, fitted

@@ -33,3 +33,8 @@ def require(name: str, value: Any, wanted: str, holds: Callable[[Any], Any] | No
         index = [int(i) for i in np.argwhere(~np.asarray(good))[0]]
         raise ValueError(f"{name}{index or ''} must be {wanted}, got {array[tuple(index)]:g}.")
     return good.all()
+
+
+def check_length(name: str, array: Array | None, assets: int | None) -> None:
+    if assets is not None and array is not None and array.shape not in [(), (assets,)]:
+        raise ValueError(f"{name} has {len(array)} entries, but there are {assets} assets.")

@@ -1,6 +1,7 @@
 """A user's function as a payoff."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, final
 
@@ -24,8 +25,8 @@ class _Program:
 
 
 @final
-class FunctionPayoff(eqx.Module):
-    """A function of one vector of prices, traced afresh for every valuation.
+class Traced(eqx.Module):
+    """A user's function, traced afresh for every valuation.
 
     Arrays that it closes over become leaves, so a gradient reaches them, and a global variable
     that has changed since the last call cannot leave a stale price.
@@ -34,25 +35,42 @@ class FunctionPayoff(eqx.Module):
     constants: list[Array]
     program: _Program = eqx.field(static=True)
 
-    def __init__(self, function: Callable[[Array], Any], assets: int, dtype: DTypeLike) -> None:
-        def scalar(prices: Array) -> Array:
-            paid = jnp.asarray(function(prices))
-            if paid.size != 1:
-                raise ValueError(
-                    f"A payoff maps the {assets} prices to one number, not to shape {paid.shape}."
-                )
-            return paid.reshape(()).astype(dtype)
+    def __call__(self, argument: Any) -> Array:
+        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(argument))[
+            0
+        ]
 
-        closed = jax.make_jaxpr(scalar)(jax.ShapeDtypeStruct((assets,), dtype))
-        self.constants = [jnp.asarray(constant) for constant in closed.consts]
-        source = jax.tree.structure(function), *jax.tree.leaves(eqx.filter(function, callable))
-        self.program = _Program(source, str(closed.jaxpr), closed.jaxpr)
+
+def traced(
+    name: str, function: Any, example: Any, shape: tuple[int, ...] | None, dtype: DTypeLike
+) -> Traced:
+    """`function` on arguments like `example`. It must give `shape`, or for None any vector."""
+
+    def shaped(argument: Any) -> Array:
+        found = jnp.asarray(function(argument))
+        if shape is not None and found.size != math.prod(shape):
+            wanted = f"shape {shape}" if shape else "one number"
+            raise ValueError(f"{name} maps a path to {wanted}, not to shape {found.shape}.")
+        return found.reshape(-1 if shape is None else shape).astype(dtype)
+
+    closed = jax.make_jaxpr(shaped)(example)
+    source = jax.tree.structure(function), *jax.tree.leaves(eqx.filter(function, callable))
+    constants = [jnp.asarray(constant) for constant in closed.consts]
+    return Traced(constants, _Program(source, str(closed.jaxpr), closed.jaxpr))
+
+
+@final
+class FunctionPayoff(eqx.Module):
+    """A function of one vector of prices, for any batch of them."""
+
+    function: Traced
+
+    def __init__(self, function: Callable[[Array], Any], assets: int, dtype: DTypeLike) -> None:
+        example = jax.ShapeDtypeStruct((assets,), dtype)
+        self.function = traced("A payoff", function, example, (), dtype)
 
     def __call__(self, prices: Float[Array, "*batch assets"]) -> Float[Array, "*batch"]:
-        def paid(vector: Array) -> Array:
-            return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, vector)[0]
-
-        return jnp.vectorize(paid, signature="(n)->()")(prices)
+        return jnp.vectorize(lambda vector: self.function(vector), signature="(n)->()")(prices)
 
 
 @eqx.filter_jit

@@ -16,6 +16,7 @@ from .checks import as_real, require
 from .payoffs import AbstractPayoff
 
 MOST_DATES = 2000
+_MOST_OBSERVATIONS = 10_000
 
 
 @final
@@ -47,7 +48,7 @@ class Option(eqx.Module):
         self.maturity = as_real("maturity", maturity)
         self.check()
         self._american = isinstance(exercise, str) and exercise == "american"
-        self._fractions = _fractions(exercise, self.maturity)
+        self._fractions = _exercise_fractions(exercise, self.maturity)
 
     @property
     def is_american(self) -> bool:
@@ -75,7 +76,7 @@ def even_fractions(count: int) -> tuple[float, ...]:
     return tuple((k + 1) / count for k in range(count))
 
 
-def _fractions(exercise: Any, maturity: Array) -> tuple[float, ...]:
+def _exercise_fractions(exercise: Any, maturity: Array) -> tuple[float, ...]:
     if isinstance(exercise, str) and exercise in ("european", "american"):
         return (1.0,) if exercise == "european" else (0.0, 1.0)
     if isinstance(exercise, str) or not is_concrete(exercise):
@@ -83,25 +84,30 @@ def _fractions(exercise: Any, maturity: Array) -> tuple[float, ...]:
             'exercise must be "european", "american", a number of dates or a fixed list of times; '
             f"got {exercise!r}."
         )
-    if isinstance(exercise, numbers.Number):
-        count = check_count("exercise", exercise, 1)
-        _check_date_count(count)
-        return even_fractions(count)
-    if not is_concrete(maturity):
-        raise ValueError("With a list of exercise times, build the Option outside jit and grad.")
-    times = np.asarray(as_real("exercise", exercise, 1), dtype=float)
+    return fractions_of("exercise", exercise, maturity, to_end=True)
+
+
+def fractions_of(name: str, dates: Any, maturity: Array, *, to_end: bool) -> tuple[float, ...]:
+    """A count or a list of times, as fractions of the maturity. `to_end` adds the maturity."""
+    most = MOST_DATES if to_end else _MOST_OBSERVATIONS
+    if isinstance(dates, numbers.Number):
+        return even_fractions(_within(name, check_count(name, dates, 1), most))
+    if not is_concrete(maturity, dates):
+        raise ValueError(f"With a list of {name} times, build the contract outside jit and grad.")
+    times = np.asarray(as_real(name, dates, 1), dtype=float)
     if times.ndim == 0:
-        raise ValueError("Give the number of exercise dates as a Python integer.")
-    _check_date_count(len(times))
+        raise ValueError(f"Give the number of {name} dates as a Python integer.")
+    _within(name, len(times), most)
     end = float(maturity)
     wanted = f"from 0 to the maturity, {end:g}"
-    require("exercise", times, wanted, lambda t: (t >= 0) & (t <= end * (1 + 1e-6)))
-    require("exercise", times, "after the time before it", lambda t: np.diff(t, prepend=-1) > 0)
-    return (*(float(time / end) for time in times if time < end * (1 - 1e-6)), 1.0)
+    require(name, times, wanted, lambda t: (t >= 0) & (t <= end * (1 + 1e-6)))
+    require(name, times, "after the time before it", lambda t: np.diff(t, prepend=-1) > 0)
+    earlier = tuple(float(time / end) for time in times if time < end * (1 - 1e-6))
+    return (*earlier, 1.0) if to_end or len(earlier) < len(times) else earlier
 
 
-def _check_date_count(count: int) -> None:
-    if count > MOST_DATES:
-        raise ValueError(
-            f'exercise has {count} dates, above the limit of {MOST_DATES}. Use "american".'
-        )
+def _within(name: str, count: int, most: int) -> int:
+    if count > most:
+        remedy = ' Use "american".' * (name == "exercise")
+        raise ValueError(f"{name} has {count} dates, above the limit of {most}.{remedy}")
+    return count

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from .black_scholes import Numbers
-from .checks import as_real, require
+from .checks import as_real, check_length, require
 
 
 class AbstractPayoff(eqx.Module):
@@ -48,7 +48,7 @@ class AbstractPayoff(eqx.Module):
         valid = require("strike", self.strike, "zero or positive", self._admits_strike)
         if self.initial_levels is None:
             return valid
-        _check_length("initial_levels", self.initial_levels, assets)
+        check_length("initial_levels", self.initial_levels, assets)
         return valid & require("initial_levels", self.initial_levels, "positive", lambda x: x > 0)
 
     def _admits_strike(self, strike: Any) -> Any:
@@ -79,7 +79,7 @@ class AbstractWeighted(AbstractPayoff):
     def check(self, assets: int | None = None) -> Any:
         if self.weights is None:
             return super().check(assets)
-        _check_length("weights", self.weights, assets)
+        check_length("weights", self.weights, assets)
         return super().check(assets) & require("weights", self.weights, "finite")
 
 
@@ -195,8 +195,3 @@ class GeometricPut(AbstractGeometric):
 
 def _optional(name: str, value: Numbers | None) -> Array | None:
     return None if value is None else as_real(name, value, 1)
-
-
-def _check_length(name: str, array: Array, assets: int | None) -> None:
-    if assets is not None and array.shape not in [(), (assets,)]:
-        raise ValueError(f"{name} has {len(array)} entries, but there are {assets} assets.")

@@ -19,12 +19,11 @@ from .. import pricing
 from ..bermudan.method import LongstaffSchwartz
 from ..market.option import Option
 from ..market.pool import CreditPool
-from ..market.stochastic_volatility import StochasticVolatility
 from ..reference import valuation
 from ..reference.adi import ADI
 from ..reference.basket import MonteCarlo
 from ..reference.fourier import Fourier
-from ..reference.method import AbstractReference
+from ..reference.method import AbstractReference, Market
 from ..reference.record import described, plain, settings
 from ..sparse_grid.method import SparseGrid, TensorPDE
 from .credit import TranchePricer
@@ -71,6 +70,8 @@ def build_surrogate(
     check_box(terms, names, lower, upper)
     method, _ = pricing.checked(market, contract, method or smoothest, key)
     pricing_key, fit_key = jax.random.split(key)
+    if type(method) not in _HABITS or getattr(method, "features", None):
+        raise ValueError("A surrogate by this method needs jaxtensor.approximate.")
     rtol, task = _HABITS[type(method)]
     if isinstance(method, AbstractReference):
         method = _refined(placed(terms, names, (lower + upper) / 2), method, pricing_key)
@@ -102,7 +103,7 @@ def pricing_error(
 
 
 def _valued(terms: Terms, method: AbstractReference, key: PRNGKeyArray) -> tuple[Any, Any]:
-    assert not isinstance(terms.market, StochasticVolatility)  # no reference pricer takes it
+    assert isinstance(terms.market, Market)  # no reference pricer takes another
     return valuation.value(terms.market, terms.option, method, key)
 
 
@@ -111,10 +112,11 @@ def _refined(middle: Terms, method: Any, key: PRNGKeyArray) -> Any:
     return method if method.rtol is None else _valued(middle, method, key)[1]
 
 
-def smoothest_method(market: pricing.Model, contract: Option) -> pricing.Method:
+def smoothest_method(market: pricing.Model, contract: Any) -> pricing.Method:
     """The method whose prices have the least noise."""
-    if isinstance(market, StochasticVolatility):
-        raise ValueError("A surrogate of StochasticVolatility needs jaxtensor.approximate.")
+    if not isinstance(market, Market) or not isinstance(contract, Option):
+        other = contract if isinstance(market, Market) else market
+        raise ValueError(f"A surrogate of {type(other).__name__} needs jaxtensor.approximate.")
     methods = (Fourier(), ADI(), MonteCarlo())
     return next((m for m in methods if not m.obstacle(market, contract)), LongstaffSchwartz())
 

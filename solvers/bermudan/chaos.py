@@ -1,0 +1,230 @@
+"""The paper's upper bound: a martingale from a Wiener chaos expansion (its section 5).
+
+The coefficients are a TT with one mode for each date, which indexes the Hermite polynomials of
+bounded total degree in that step's normals. Dropping the later dates' terms gives a conditional
+expectation, so every tensor gives a true martingale.
+"""
+
+import functools
+import itertools
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+import jaxtensor as jt
+from jaxtensor.fit.functional import absorb
+from jaxtensor.formats.runs import sweep
+from jaxtensor.formats.tree import attainable_ranks, chain, uniform_ranks
+from jaxtensor.tracing import is_eager, while_loop
+
+from ..market.estimates import Progress
+from . import bracket
+from .features import AbstractFeatures
+from .method import ChaosDual
+from .paths import ExactPaths, Paths, Purpose, State
+from .sampling import Moments, Stream
+from .training import check_memory
+
+_MOST_TERMS = 2000
+_PATIENCE = 10  # steps
+_LEAST_GAIN = 1e-4
+_LEAST_PATHS = 2**16
+
+
+class Samples(NamedTuple):
+    """Discounted payoffs and the polynomials of each step. Blocks of paths may be stacked."""
+
+    payoffs: Float[Array, "*blocks dates m"]
+    tables: Float[Array, "*blocks dates terms m"]
+
+
+class _Search(NamedTuple):
+    state: Any
+    best: jt.TT
+    least: Array  # the lowest bound so far, on the validation paths
+    steps: Array
+    idle: Array  # steps since that fell by enough
+
+
+def check_size(paths: Paths, method: ChaosDual) -> None:
+    terms = math.comb(paths.drivers + method.degree, method.degree)
+    if terms > _MOST_TERMS:
+        raise ValueError(
+            f"Degree {method.degree} in {paths.drivers} assets takes {terms:,} polynomials at each "
+            f"date, above the limit of {_MOST_TERMS:,}. Lower it, or use LongstaffSchwartz."
+        )
+    check_memory(method.training_paths, 2 * paths.dates * terms, paths)
+
+
+@functools.lru_cache(maxsize=8)
+def exponents(variables: int, degree: int) -> np.ndarray:
+    """Those of total degree up to `degree`, the lowest first. Shape (terms, variables)."""
+    choices = (
+        itertools.combinations_with_replacement(range(variables), k) for k in range(degree + 1)
+    )
+    rows = [np.bincount(np.array(c, int), minlength=variables) for c in itertools.chain(*choices)]
+    return np.array(rows)
+
+
+def _samples(
+    paths: Paths, features: AbstractFeatures, degree: int, purpose: Purpose, block: Array
+) -> Samples:
+    assert isinstance(paths, ExactPaths)
+    powers = exponents(paths.drivers, degree)
+    # A term has at most `degree` factors that are not 1.
+    variables = np.argsort(-powers, axis=1, kind="stable")[:, :degree]
+    orders = np.take_along_axis(powers, variables, axis=1)
+
+    def step(state: State, date: Array) -> tuple[State, Samples]:
+        normals = paths.normals(paths.bits(purpose, block, date, (paths.drivers, paths.block)))
+        state = paths.advance(state, date, paths.increments(normals, date))
+        table = jnp.prod(jt.Hermite(degree)(normals)[orders, variables], axis=1)
+        return state, Samples(paths.discounts[date] * features(state, date).payoff, table)
+
+    return lax.scan(step, paths.today(paths.block), jnp.arange(paths.dates))[1]
+
+
+def martingale(
+    coefficients: jt.TT, tables: Float[Array, "dates terms m"]
+) -> Float[Array, "dates m"]:
+    """The expansion's conditional expectations, less its mean."""
+
+    def expect(later: Array, core: Array) -> tuple[Array, tuple[Array]]:
+        return core[:, 0] @ later, (later,)
+
+    def reveal(known: Array, core: Array, table: Array, later: Array) -> tuple[Array, tuple[Array]]:
+        known = absorb(known, core, table)
+        return known, (later @ known,)
+
+    cores, ones = coefficients._runs, jnp.ones((1, tables.shape[-1]), tables.dtype)
+    mean, (laters,) = sweep(expect, ones[:, 0], cores, reverse=True)
+    return jnp.concatenate(sweep(reveal, ones, cores, (tables,), laters)[1][0]) - mean
+
+
+def _hindsight(coefficients: jt.TT, samples: Samples) -> Float[Array, " m"]:
+    return jnp.max(samples.payoffs - martingale(coefficients, samples.tables), axis=0)
+
+
+def _bound_samples(
+    paths: Paths, features: AbstractFeatures, degree: int, coefficients: jt.TT, chunk: Array
+) -> Float[Array, " m"]:
+    draw = partial(_samples, paths, features, degree, Purpose.CHAOS_BOUND)
+    return lax.map(lambda b: _hindsight(coefficients, draw(b)), paths.blocks_of(chunk)).ravel()
+
+
+@partial(jax.jit, static_argnames="method")
+def _begin(
+    paths: Paths, features: AbstractFeatures, method: ChaosDual
+) -> tuple[Samples, Samples, Array, jt.TT]:
+    """Training and validation samples, the sharpness, and a martingale that is nearly zero."""
+    blocks = -(-method.training_paths // paths.block)
+    draw = partial(_samples, paths, features, method.degree, Purpose.CHAOS)
+    drawn = lax.map(draw, jnp.arange(blocks - (-blocks // 9), dtype=jnp.int32))
+    size = jnp.sqrt(jnp.mean(drawn.payoffs**2))
+    size = jnp.where(size > 0, size, 1)
+    parts = (jax.tree.map(lambda x, s=s: x[s], drawn) for s in (slice(blocks), slice(blocks, None)))
+    alpha = 500 / size if method.alpha is None else jnp.asarray(method.alpha, size.dtype)
+    return *parts, alpha, _start(paths, method, size)  # type: ignore[return-value]
+
+
+def _start(paths: Paths, method: ChaosDual, size: Array) -> jt.TT:
+    """A constant with a little of the lowest orders, since zero itself has no tangent space."""
+    degrees = exponents(paths.drivers, method.degree).sum(axis=1)
+    tree, sizes = chain(paths.dates), [len(degrees)] * paths.dates
+    ranks = [1, *attainable_ranks(tree, sizes, uniform_ranks(tree, method.rank))]
+    rng, cores = np.random.default_rng(0), []
+    for left, right in itertools.pairwise(ranks):
+        core = rng.normal(size=(left, len(degrees), right)) * 0.1 ** degrees[:, None]
+        core /= math.sqrt(paths.dates * paths.drivers)
+        core[:, 0] = np.eye(left, right) if right > 1 else 1
+        cores.append(core.astype(paths.dtype))
+    return jt.TT(cores) * size
+
+
+@jax.jit
+def _descend(
+    training: Samples, validation: Samples, alpha: Array, allowed: Array, search: _Search
+) -> _Search:
+    """One step of conjugate gradients, among the terms that are `allowed`."""
+
+    def limited(coefficients: jt.TT) -> jt.TT:
+        return jt.TT._from_runs(tuple(run * allowed[:, None] for run in coefficients._runs))
+
+    def smoothed(coefficients: jt.TT) -> Array:
+        kept = limited(coefficients)
+
+        @jax.checkpoint
+        def of_block(samples: Samples) -> Array:
+            gains = samples.payoffs - martingale(kept, samples.tables)
+            return jnp.mean(jnp.sum(gains * jax.nn.softmax(alpha * gains, axis=0), axis=0))
+
+        return jnp.mean(lax.map(of_block, training))
+
+    state = jt.RiemannianCG().step(smoothed, search.state)
+    reached = limited(state.point)
+    bound = jnp.mean(lax.map(partial(_hindsight, reached), validation))
+    best = jax.tree.map(partial(jnp.where, bound < search.least), reached, search.best)
+    gaining = state.value < search.state.value - _LEAST_GAIN * jnp.abs(state.value)
+    idle = jnp.where(gaining & (bound < search.least), 0, search.idle + 1)
+    return _Search(state, best, jnp.fmin(bound, search.least), search.steps + 1, idle)
+
+
+def _fitted(
+    paths: Paths, features: AbstractFeatures, method: ChaosDual, progress: Progress
+) -> jt.TT:
+    """Each degree starts from the best martingale of the degree below."""
+    training, validation, alpha, start = _begin(paths, features, method)
+    degrees, zero = exponents(paths.drivers, method.degree).sum(axis=1), jnp.int32(0)
+    search = _Search(None, start, jnp.asarray(jnp.inf, paths.dtype), zero, zero)
+    for degree in range(1, method.degree + 1):
+
+        def step(search: _Search, degree: int = degree) -> _Search:
+            if is_eager(search):
+                progress(f"martingale of degree {degree}", int(search.steps), method.max_steps)
+            return _descend(training, validation, alpha, degrees <= degree, search)
+
+        state = _restart(search.best, start, degrees >= degree)
+        search = while_loop(
+            lambda s: (s.idle < _PATIENCE) & (s.steps < method.max_steps),
+            step,
+            search._replace(state=state, steps=zero, idle=zero),
+        )
+    return search.best
+
+
+@jax.jit
+def _restart(best: jt.TT, start: jt.TT, new: Array) -> Any:
+    """A trace of the new terms keeps the ranks full."""
+    runs = zip(best._runs, start._runs, strict=True)
+    noisy = tuple(
+        old + 1e-2 * new[:, None] * trace / jnp.abs(trace).max() * jnp.abs(old).max()
+        for old, trace in runs
+    )
+    return jt.RiemannianCG().init(jt.TT._from_runs(noisy))
+
+
+def upper_bound(
+    paths: Paths,
+    features: AbstractFeatures,
+    method: ChaosDual,
+    payouts: Moments,
+    progress: Progress,
+) -> Moments:
+    """The moments of the hard maximum, on fresh paths."""
+    coefficients = _fitted(paths, features, method, progress)
+    most = method.pricing_paths or method.max_paths
+    least = method.pricing_paths or min(_LEAST_PATHS, most)
+    arguments = (paths, features, method.degree, coefficients)
+    work = paths.chunk * paths.dates * coefficients.shape[0]
+    return Stream(_bound_samples, arguments, work).draw_until(
+        partial(bracket.chaos_shortfall, method.rtol, payouts),
+        -(-least // paths.chunk),
+        -(-most // paths.chunk),
+        partial(progress, "upper bound"),
+    )[0]

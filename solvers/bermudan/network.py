@@ -1,0 +1,73 @@
+"""A small neural network, which learns the direction in which the value of waiting changes."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxtensor.linalg.dense import einsum
+
+_WIDTHS = (32, 32, 1)
+_BATCH = 256
+_RATE = 0.01
+
+
+class Network(NamedTuple):
+    """Inputs are standardised, so that one date's weights are a good start for the next."""
+
+    centres: Float[Array, "inputs 1"]
+    spreads: Float[Array, "inputs 1"]
+    weights: tuple[Float[Array, "out in"], ...]
+    biases: tuple[Float[Array, "out 1"], ...]
+
+    def __call__(self, context: Float[Array, "inputs m"]) -> Float[Array, "1 m"]:
+        return _layers((self.weights, self.biases), self.standard(context))
+
+    def standard(self, context: Array) -> Array:
+        return jnp.clip((context - self.centres) / self.spreads, -6, 6)
+
+
+def _layers(parameters: tuple[tuple[Array, ...], tuple[Array, ...]], x: Array) -> Array:
+    for depth, (weight, bias) in enumerate(zip(*parameters, strict=True)):
+        x = (x + jnp.sqrt(x**2 + 1)) / 2 if depth else x  # a smooth ramp, with no exponential
+        x = einsum("oi,im->om", weight, x) + bias
+    return x
+
+
+def untrained(inputs: int, dtype: DTypeLike, key: PRNGKeyArray) -> Network:
+    sizes = list(pairwise((inputs, *_WIDTHS)))
+    pool = jax.random.normal(key, (len(sizes), max(_WIDTHS), max(inputs, *_WIDTHS)), dtype)
+    weights = tuple(pool[k, :out, :into] / into**0.5 for k, (into, out) in enumerate(sizes))
+    ones = jnp.ones((inputs, 1), dtype)
+    return Network(0 * ones, ones, weights, tuple(0 * weight[:, :1] for weight in weights))
+
+
+def trained(
+    start: Network, context: Float[Array, "inputs m"], target: Float[Array, " m"], epochs: Array
+) -> Network:
+    """By Adam, with a rate that falls to zero. The samples are independent, so none is shuffled."""
+    import optax  # slow to load, and needed only here
+
+    centres, spreads = (f(context, axis=1, keepdims=True) for f in (jnp.mean, jnp.std))
+    network = start._replace(centres=centres, spreads=spreads + 1e-4 * jnp.abs(centres) + 1e-6)
+    inputs = network.standard(context).reshape(len(context), -1, _BATCH).transpose(1, 0, 2)
+    targets = ((target - target.mean()) / (target.std() + 1e-12)).reshape(-1, _BATCH)
+    steps = epochs * len(targets)
+    adam = optax.scale_by_adam(b2=0.99)
+
+    def step(count: Array, state: tuple) -> tuple:
+        def loss(parameters: tuple) -> Array:
+            batch = count % len(targets)
+            return jnp.mean((_layers(parameters, inputs[batch])[0] - targets[batch]) ** 2)
+
+        change, moments = adam.update(jax.grad(loss)(state[0]), state[1])
+        rate = (_RATE * jnp.minimum(count / 20, 1 - count / steps)).astype(target.dtype)
+        return jax.tree.map(lambda p, c: p - rate * c, state[0], change), moments
+
+    parameters = (network.weights, network.biases)
+    weights, biases = lax.fori_loop(0, steps, step, (parameters, adam.init(parameters)))[0]
+    return network._replace(weights=weights, biases=biases)
