@@ -1,7 +1,10 @@
 """Bermudan brackets and Greeks with default settings, against published and exact values.
 
-The parts `stocks` and `puts` read third-party files from the folder in JAXTENSOR_DATA.
+The parts `stocks`, `puts`, `asymmetric` and `convertible` read third-party files from the
+folder in JAXTENSOR_DATA.
 """
+
+from typing import Any
 
 import exact
 import jax
@@ -62,6 +65,32 @@ def max_call() -> None:
             else ["", ""]
         )
         row(assets, *_cells(solution, seconds), *versus)
+
+
+def _against_table(solution: Solution, seconds: float, case: Any) -> None:
+    gap = f"{(case.upper - case.lower) / case.point:.3%}"
+    interval = f"{case.ci_lo:.3f} to {case.ci_hi:.3f}"
+    row(case.d, *_cells(solution, seconds), interval, gap, _meets(solution, case.ci_lo, case.ci_hi))
+
+
+def asymmetric() -> None:
+    if (path := data_file("reference/max_call_asymmetric.csv")) is not None:
+        header("Assets", *COLUMNS, "Published", "Its gap", "Overlap")
+        for case in pd.read_csv(path).itertuples():
+            market = js.BlackScholes(100.0, np.array(case.vols.split(), float), case.r, case.q)
+            _against_table(*timed(js.price, market, MAX_CALL, key=KEY), case)
+
+
+def convertible() -> None:
+    if (path := data_file("reference/callable_convertible.csv")) is not None:
+        header("Assets", *COLUMNS, "Published", "Its gap", "Overlap")
+        for case in pd.read_csv(path).itertuples():
+            drop = js.Dividends(case.dividend_time, fraction=case.dividend_fraction)
+            spots = np.full(case.d, case.s0)
+            market = js.BlackScholesCurves(spots, case.vol, case.r, 0.0, case.rho, dividends=drop)
+            terms = (case.strike, case.barrier, case.coupon, case.T)
+            note = js.ReverseConvertible(*terms, case.n_coupons, case.barrier_days)
+            _against_table(*timed(js.price, market, note, key=KEY), case)
 
 
 def stocks() -> None:
@@ -127,4 +156,4 @@ def greeks() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [max_call, stocks, puts, coverage, greeks])
+    run(__doc__, [max_call, asymmetric, convertible, stocks, puts, coverage, greeks])

@@ -29,7 +29,7 @@ class Bracket(NamedTuple):
     Attributes:
         error: Half the width of `interval`.
         interval: The 95% interval for the true price. For American exercise it allows for twice
-            `grid_bias`, and both ways for `step_bias`, which the bounds do not.
+            `grid_bias`, and both ways for twice `step_bias`, which the bounds do not.
         lower: What the fitted policy earns, or the European price if that is more. For a callable
             note, the issuer's dual bound.
         upper: The dual bound.
@@ -134,7 +134,7 @@ def assemble(
         upper = Estimate(chaos.mean, chaos.stderr())
         noise = jnp.hypot(upper.stderr, lower.stderr)
     upper = _larger(upper, lower)
-    slack = rounding + jnp.abs(step_bias.value)
+    slack = rounding + 2 * jnp.abs(step_bias.value)
     low = lower.value - _Z * jnp.hypot(lower.stderr, step_bias.stderr) - slack
     high_noise = jnp.hypot(jnp.hypot(upper.stderr, bias.stderr), step_bias.stderr)
     high = upper.value + 2 * bias.value + _Z * high_noise + slack

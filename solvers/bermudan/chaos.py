@@ -25,6 +25,7 @@ from jaxtensor.tracing import is_eager, while_loop
 
 from ..market.estimates import Progress
 from . import bracket
+from .compiling import compiled
 from .features import AbstractFeatures
 from .method import ChaosDual
 from .paths import ExactPaths, Paths, Purpose, State
@@ -32,7 +33,7 @@ from .sampling import Moments, Stream
 from .training import check_memory
 
 _MOST_TERMS = 2000
-_PATIENCE = 10  # steps
+_PATIENCE = 15  # steps
 _LEAST_GAIN = 1e-4
 _LEAST_PATHS = 2**16
 
@@ -107,18 +108,23 @@ def martingale(
     return jnp.concatenate(sweep(reveal, ones, cores, (tables,), laters)[1][0]) - mean
 
 
-def _hindsight(coefficients: jt.TT, samples: Samples) -> Float[Array, " m"]:
-    return jnp.max(samples.payoffs - martingale(coefficients, samples.tables), axis=0)
+def _fitting_gains(coefficients: jt.TT, samples: Samples) -> Float[Array, "dates m"]:
+    """Payoffs less the martingale, centred: else the fit could chase its sample mean for ever."""
+    values = martingale(coefficients, samples.tables)
+    return samples.payoffs - values + values.mean(axis=1, keepdims=True)
 
 
 def _bound_samples(
     paths: Paths, features: AbstractFeatures, degree: int, coefficients: jt.TT, chunk: Array
 ) -> Float[Array, " m"]:
-    draw = partial(_samples, paths, features, degree, Purpose.CHAOS_BOUND)
-    return lax.map(lambda b: _hindsight(coefficients, draw(b)), paths.blocks_of(chunk)).ravel()
+    def of_block(block: Array) -> Array:
+        payoffs, tables = _samples(paths, features, degree, Purpose.CHAOS_BOUND, block)
+        return jnp.max(payoffs - martingale(coefficients, tables), axis=0)
+
+    return lax.map(of_block, paths.blocks_of(chunk)).ravel()
 
 
-@partial(jax.jit, static_argnames="method")
+@compiled
 def _begin(
     paths: Paths, features: AbstractFeatures, method: ChaosDual
 ) -> tuple[Samples, Samples, Array, jt.TT]:
@@ -147,7 +153,7 @@ def _start(paths: Paths, method: ChaosDual, size: Array) -> jt.TT:
     return jt.TT(cores) * size
 
 
-@jax.jit
+@compiled
 def _descend(
     training: Samples, validation: Samples, alpha: Array, allowed: Array, search: _Search
 ) -> _Search:
@@ -161,14 +167,14 @@ def _descend(
 
         @jax.checkpoint
         def of_block(samples: Samples) -> Array:
-            gains = samples.payoffs - martingale(kept, samples.tables)
+            gains = _fitting_gains(kept, samples)
             return jnp.mean(jnp.sum(gains * jax.nn.softmax(alpha * gains, axis=0), axis=0))
 
         return jnp.mean(lax.map(of_block, training))
 
     state = jt.RiemannianCG().step(smoothed, search.state)
     reached = limited(state.point)
-    bound = jnp.mean(lax.map(partial(_hindsight, reached), validation))
+    bound = jnp.mean(lax.map(lambda block: _fitting_gains(reached, block).max(axis=0), validation))
     best = jax.tree.map(partial(jnp.where, bound < search.least), reached, search.best)
     gaining = state.value < search.state.value - _LEAST_GAIN * jnp.abs(state.value)
     idle = jnp.where(gaining & (bound < search.least), 0, search.idle + 1)
@@ -198,7 +204,7 @@ def _fitted(
     return search.best
 
 
-@jax.jit
+@compiled
 def _restart(best: jt.TT, start: jt.TT, new: Array) -> Any:
     """A trace of the new terms keeps the ranks full."""
     runs = zip(best._runs, start._runs, strict=True)

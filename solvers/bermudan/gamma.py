@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from ..market.estimates import Estimate, Progress
+from .compiling import compiled
 from .paths import Purpose
 from .problem import Problem
 from .sampling import Stream
@@ -36,7 +37,7 @@ def _bumped_deltas(
     return signs, lax.map(deltas, jnp.stack([signs * sizes, -signs * sizes]))
 
 
-@jax.jit
+@compiled
 def bump_sizes(problem: Problem, fitted: Fitted) -> Float[Array, " assets"]:
     """Relative bumps that move the payoff's underlying by a tenth of its deviation at most."""
     paths = fitted.paths

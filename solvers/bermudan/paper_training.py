@@ -15,6 +15,7 @@ from jaxtensor.fit.stabilised import regress_stabilised
 from jaxtensor.linalg import lapack
 
 from ..market.estimates import Progress
+from .compiling import compiled
 from .features import AbstractFeatures, Observation
 from .method import LongstaffSchwartz
 from .paths import Paths, Purpose, State, joined
@@ -47,7 +48,7 @@ def _advance(paths: Paths, block: Array, date: Array, state: State) -> State:
     return paths.advance(state, date, paths.noise(Purpose.TRAINING, block, date, paths.block))
 
 
-@partial(jax.jit, static_argnames="blocks")
+@compiled
 def _last_date(paths: Paths, features: AbstractFeatures, blocks: int) -> _Later:
     def of_block(block: Array) -> tuple[Array, ...]:
         def step(state: State, date: Array) -> tuple[State, tuple[Array, ...]]:
@@ -64,7 +65,7 @@ def _last_date(paths: Paths, features: AbstractFeatures, blocks: int) -> _Later:
     return _Later(paths.discounts[-1] * paid.ravel(), ends, least_payoff)
 
 
-@partial(jax.jit, static_argnames=("degree", "rank"))
+@compiled
 def _step_back(
     paths: Paths, features: AbstractFeatures, degree: int, rank: int, later: _Later, date: Array
 ) -> tuple[_Later, tuple[Rule, Array]]:

@@ -227,7 +227,7 @@ def sobol_net(factors: int, points: int) -> np.ndarray:
 def cast(tree: Any, dtype: DTypeLike) -> Any:
     """`tree` with its floating-point arrays in `dtype`. A traced function keeps its own."""
     return jax.tree.map(
-        lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x,
+        lambda x: x.astype(dtype) if eqx.is_inexact_array(x) and x.dtype != dtype else x,
         tree,
         is_leaf=lambda x: isinstance(x, Traced),
     )

@@ -20,6 +20,7 @@ from ..market.function_payoff import Traced, traced
 from ..market.notes import Terms, example_state
 from ..market.payoffs import AbstractPayoff
 from .claims import Claims
+from .compiling import compiled
 from .features import AbstractFeatures, Outlook, features_for
 from .general_features import Borrowed, Learned, Prices, Supplied
 from .grid import Grid, grid_for
@@ -157,12 +158,12 @@ def claims_for(problem: Problem, plan: Plan) -> Claims:
     return cast(Claims(problem.payoff, problem.market.spot, times), plan.dtype)
 
 
-@jax.jit
+@compiled
 def _survey(problem: Problem, plan: Plan) -> Survey:
     return surveyed(paths_for(problem, plan), claims_for(problem, plan))
 
 
-@jax.jit
+@compiled
 def set_up(problem: Problem, plan: Plan) -> tuple[Paths, AbstractFeatures]:
     paths, claims = paths_for(problem, plan), claims_for(problem, plan)
     market, payoff, maturity = problem

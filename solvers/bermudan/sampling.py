@@ -15,6 +15,8 @@ from jax.typing import ArrayLike
 from jaxtensor.threads import cores, in_parallel
 from jaxtensor.tracing import is_eager, while_loop
 
+from .compiling import compiled
+
 _WORK_PER_TASK = 2**25  # normal draws: long enough to hide dispatch, short enough to interrupt
 
 
@@ -104,7 +106,7 @@ def _next_stop(shortfall: Array, done: Array, most: int) -> Array:
     return jnp.minimum(jnp.ceil(done * growth), most).astype(jnp.int32)
 
 
-@eqx.filter_jit
+@compiled
 def _moments(stream: Stream, start: ArrayLike, stop: ArrayLike) -> Moments:
     @jax.jit
     def of_chunk(index: Array) -> Moments:

@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray
 from jaxtensor import RESULTS, Solution
 from jaxtensor.tracing import known
 
-from ..market.estimates import Estimate, Progress
+from ..market.estimates import Estimate, Progress, silent
 from ..market.notes import Terms
 from ..market.option import even_fractions
 from ..market.payoffs import AbstractPayoff
@@ -23,7 +23,7 @@ from .method import ChaosDual, LongstaffSchwartz, Simulation, primal
 from .paper_training import train_on_prices
 from .paths import Paths, cast, sobol_net
 from .plan import Plan, plan_for, set_up
-from .policy import ExercisePolicy, Policy
+from .policy import ExercisePolicy, Policy, Rule
 from .problem import Contract, Problem, check_deviation
 from .sampling import Moments, Stream
 from .training import train
@@ -69,7 +69,7 @@ def solve(
         chaos.check_size(paths, chosen)
     training_paths = 0
     if kept is None:
-        kept, training_paths = _trained(plan, paths, features, method, progress)
+        kept, training_paths = _trained(plan, paths, features, method, progress, chosen is method)
     policy = policy_of(kept, paths, features)
     payouts, chunks = _value(paths, policy, method, progress)
     gaps = bound = bias = steps = None
@@ -95,16 +95,35 @@ def _trained(
     features: AbstractFeatures,
     method: LongstaffSchwartz,
     progress: Progress,
+    for_gap: bool,
 ) -> tuple[ExercisePolicy | None, int]:
+    def rehearse(rules: Rule) -> None:
+        policy = Policy(features, rules)
+        _payouts(paths, policy).draw(0, 0, partial(silent, ""))
+        if for_gap:
+            _gaps(paths, policy, method).draw(0, 0, partial(silent, ""))
+
     if paths.dates == 1:
         return None, 0
-    fit = train if method.basis == "features" else train_on_prices
-    rules, ranks, count = fit(paths, features, method, progress)
+    if method.basis == "features":
+        rules, ranks, count = train(paths, features, method, progress, rehearse)
+    else:
+        rules, ranks, count = train_on_prices(paths, features, method, progress)
     return ExercisePolicy(rules, ranks, plan.survey, plan.signature), count
 
 
 def policy_of(kept: ExercisePolicy | None, paths: Paths, features: AbstractFeatures) -> Policy:
     return Policy(features, None if kept is None else cast(known(kept._rules), paths.dtype))
+
+
+def _payouts(paths: Paths, policy: Policy) -> Stream:
+    return Stream(lower_samples, (paths, policy), paths.chunk_work)
+
+
+def _gaps(paths: Paths, policy: Policy, method: LongstaffSchwartz) -> Stream:
+    sobol = jax.device_put(sobol_net(paths.drivers, -(-method.inner_paths // 2)))
+    work = paths.chunk_work * OUTER_BLOCK * method.inner_paths // (4 * paths.chunk)
+    return Stream(gap_samples, (paths, policy, sobol), work)
 
 
 def _value(
@@ -113,7 +132,7 @@ def _value(
     """The moments of the policy's payouts, and how many chunks of paths they took."""
     most = method.pricing_paths or method.max_paths
     least = method.pricing_paths or min(_LEAST_PRICING_PATHS, most)
-    return Stream(lower_samples, (paths, policy), paths.chunk_work).draw_until(
+    return _payouts(paths, policy).draw_until(
         partial(bracket.lower_shortfall, method.rtol),
         -(-least // paths.chunk),
         -(-most // paths.chunk),
@@ -124,10 +143,8 @@ def _value(
 def _measure_gap(
     paths: Paths, policy: Policy, method: LongstaffSchwartz, payouts: Moments, progress: Progress
 ) -> Moments:
-    sobol = jnp.asarray(sobol_net(paths.drivers, -(-method.inner_paths // 2)))
-    work = paths.chunk_work * OUTER_BLOCK * method.inner_paths // (4 * paths.chunk)
     least, most = (-(-(method.outer_paths or count) // OUTER_BLOCK) for count in _OUTER_PATHS)
-    return Stream(gap_samples, (paths, policy, sobol), work).draw_until(
+    return _gaps(paths, policy, method).draw_until(
         partial(bracket.gap_shortfall, method.rtol, payouts),
         least,
         most,
@@ -151,7 +168,7 @@ def _grid_bias(
     dates, key = method.american_dates // 4, jax.random.fold_in(finer.key, 1)
     plan = plan_for(problem, contract, even_fractions(dates), method, finer.dtype, key)
     paths, features = set_up(problem, plan)
-    kept, _ = _trained(plan, paths, features, method, report)
+    kept, _ = _trained(plan, paths, features, method, report, False)
     coarse, _ = _value(paths, policy_of(kept, paths, features), method, report)
     return bracket.grid_bias(fine, coarse, method.american_dates / dates)
 

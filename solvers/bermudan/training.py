@@ -11,10 +11,11 @@ from jax import Array, lax
 
 import jaxtensor as jt
 from jaxtensor.fit.regression import starting_point
-from jaxtensor.threads import in_parallel
+from jaxtensor.threads import in_parallel, meanwhile
 from jaxtensor.tracing import is_eager
 
 from ..market.estimates import Progress
+from .compiling import compiled
 from .features import AbstractFeatures, Observation
 from .method import LongstaffSchwartz
 from .network import Network, trained, untrained
@@ -35,9 +36,16 @@ class _Later(NamedTuple):
 
 
 def train(
-    paths: Paths, features: AbstractFeatures, method: LongstaffSchwartz, progress: Progress
+    paths: Paths,
+    features: AbstractFeatures,
+    method: LongstaffSchwartz,
+    progress: Progress,
+    rehearse: Callable[[Rule], None],
 ) -> tuple[Rule, Array, int]:
-    """The rules and TT ranks at each date but the last, and the paths that they were fitted on."""
+    """The rules and TT ranks at each date but the last, and the paths that they were fitted on.
+
+    Meanwhile `rehearse` is given blank rules of the same shapes, to compile what will use them.
+    """
     chunks = -(-method.training_paths_for(paths.dates) // paths.chunk)
     shapes = jax.eval_shape(lambda p, f: f(p.today(1), 0), paths, features)
     numbers = 4 * paths.dates * sum(leaf.size for leaf in jax.tree.leaves(shapes))
@@ -47,7 +55,16 @@ def train(
     bases = (jt.CubicSpline(method.pieces), *[jt.Legendre(method.degree)] * others)
     step = partial(_step_back, paths, seen, method.rank)
     state = _last_date(paths, seen, bases, method.rank)
-    return *backwards(step, state, paths, progress), chunks * paths.chunk
+    eager = is_eager(paths, state)
+    with meanwhile(lambda: rehearse(_blank(state, paths.dates - 1)) if eager else None):
+        return *backwards(step, state, paths, progress), chunks * paths.chunk
+
+
+def _blank(like: _Later, dates: int) -> Rule:
+    each: Any = np.zeros(len(like.train.bases), like.cash.dtype)
+    waiting = OnFeatures(like.network, Chart(each[0], each, each), like.train)
+    rule = Rule(waiting, like.least_payoff)
+    return jax.tree.map(lambda x: jax.device_put(np.zeros((dates, *x.shape), x.dtype)), rule)
 
 
 def backwards(
@@ -92,7 +109,7 @@ def _simulate(
     return jax.tree.map(lambda *x: jax.device_put(np.concatenate(x)), *parts)
 
 
-@jax.jit
+@compiled
 def _observe_chunk(paths: Paths, features: AbstractFeatures, chunk: Array) -> Observation:
     def observe_block(block: Array) -> Observation:
         def step(state: State, date: Array) -> tuple[State, Observation]:
@@ -115,7 +132,7 @@ def _on(seen: Observation, date: Array | int) -> Observation:
     return jax.tree.map(gather, seen)
 
 
-@partial(jax.jit, static_argnames=("bases", "rank"))
+@compiled
 def _last_date(paths: Paths, seen: Observation, bases: tuple[Any, ...], rank: int) -> _Later:
     last = _on(seen, -1)
     here, mirror = halves(with_coupons(paths.discounts[-1] * last.payoff, last))
@@ -133,7 +150,7 @@ def _last_date(paths: Paths, seen: Observation, bases: tuple[Any, ...], rank: in
     )
 
 
-@partial(jax.jit, static_argnames="rank")
+@compiled
 def _step_back(
     paths: Paths, seen: Observation, rank: int, later: _Later, date: Array
 ) -> tuple[_Later, tuple[Rule, Array]]:

@@ -1,0 +1,148 @@
+"""Tables 1 to 5 of Bayer, Eigel, Sallandt and Trunschke (2021), by the paper's own methods.
+
+The paper counts today as a date, so its N dates are N - 1 steps. All parts take over an hour.
+"""
+
+import jax
+import numpy as np
+from common import KEY, header, row, run, symmetric_market, timed
+
+from jaxtensor import solvers as js
+
+# By (spot, N): the printed dual bounds and lower bounds, each at degrees 2 and 3.
+TABLE_1 = {
+    (100, 4): ((2.34, 2.33), (2.15, 2.16)),
+    (110, 4): ((0.67, 0.67), (0.53, 0.53)),
+    (100, 7): ((2.64, 2.64), (2.39, 2.40)),
+    (110, 7): ((0.78, 0.77), (0.57, 0.57)),
+    (100, 31): ((3.08, 3.12), (2.49, 2.36)),
+    (110, 31): ((3.94, 3.95), (0.61, 0.61)),
+}
+TABLE_2 = {100: (2.88, 2.88), 110: (0.80, 0.80)}
+TABLE_3 = {
+    (2, 90): (8.85, 8.83),
+    (2, 100): (14.68, 14.65),
+    (5, 90): (21.68, 21.40),
+    (5, 100): (32.37, 31.95),
+}
+# By assets: the printed lower bounds from degree 1 on, unsorted (Table 4) and sorted (Table 5).
+TABLES_4_AND_5 = {
+    2: ("13.66 13.79 13.81 13.76 13.80 13.83 13.78", "13.67 13.76 13.82 11.63 13.84 13.84 13.85"),
+    3: ("18.34 18.30 18.39 18.48 18.50 18.55 18.53", "18.39 18.51 18.60 18.61 18.61 18.62 18.62"),
+    5: ("25.66 25.58 25.70 25.97 25.75 25.84 25.93", "25.83 26.01 26.06 26.07 26.07 26.07 26.07"),
+    10: ("37.77 37.65 38.01 38.12 38.25 38.27 38.14", "38.08 38.24 38.29 38.31 38.31 38.30 38.30"),
+    20: ("51.10 51.34 51.49 51.64 51.62 51.63 51.62", "51.48 51.66 51.71 51.71 51.71 51.71 51.71"),
+    30: ("59.11 59.30 59.50 59.63 59.62 59.63 59.63", "59.50 59.68 59.71 59.71 59.72 59.72 59.72"),
+    50: ("69.22 69.23 69.70 69.56 69.57 69.51 69.57", "69.58 69.78 69.80 69.81 69.81 69.81 69.81"),
+    100: ("83.14 83.18 83.29 83.33 83.37 83.39 83.16", "83.45 83.65 83.67 83.67 83.67 83.66 83.66"),
+    200: ("97.21 97.07 97.31 97.43 97.41 97.46 97.21", "97.56 97.69 97.70 97.70 97.70 97.69 97.69"),
+    500: ("116.13 116.07 116.17 116.31 116.31 116.36", "116.45 116.56 116.56 116.56 116.56 116.50"),
+    750: ("124.56 124.56 124.61 124.72 124.73 124.78", "124.91 124.98 124.99 124.98"),
+    1000: ("130.65 130.63 130.66 130.78 130.83 130.84", "130.96 131.06 131.05"),
+}
+PLUS_MINUS = "\u00b1"
+
+
+def _primal(market: js.BlackScholes, option: js.Option, **settings: object) -> js.Bracket:
+    unused_dual = {"outer_paths": 32, "inner_paths": 2}
+    method = js.LongstaffSchwartz(**settings, **unused_dual)
+    return js.price(market, option, method, key=KEY).stats
+
+
+def _dual(
+    market: js.BlackScholes, option: js.Option, degree: int, paths: int, printed: float
+) -> list[str]:
+    method = js.ChaosDual(degree=degree, alpha=50.0, training_paths=paths, pricing_paths=10**6)
+    solution, seconds = timed(js.price, market, option, method, key=KEY)
+    upper = solution.stats.upper
+    return [_shown(upper), f"{printed:.2f}", f"{upper.value / printed - 1:+.1%}", f"{seconds:.0f}"]
+
+
+def _shown(estimate: js.Estimate) -> str:
+    return f"{estimate.value:.3f} {PLUS_MINUS} {estimate.stderr:.3f}"
+
+
+def _basket(spot: float, dates: int) -> tuple[js.BlackScholes, js.Option]:
+    market = js.BlackScholes(np.full(5, float(spot)), 0.2, 0.05)
+    return market, js.Option(js.BasketPut(100.0), 3.0, dates - 1)
+
+
+def table_1() -> None:
+    header("Spot", "N", "Degree", "Dual", "Paper", "Above", "Seconds", "Lower bound", "Paper")
+    for (spot, dates), (duals, lowers) in TABLE_1.items():
+        for degree, dual, lower in zip((2, 3), duals, lowers, strict=True):
+            case = _basket(spot, dates)
+            paths = {"training_paths": 10**5, "pricing_paths": 10**6}
+            found = _primal(*case, basis="assets", degree=degree, rank=3, **paths).lower
+            row(spot, dates, degree, *_dual(*case, degree, 20_000, dual), _shown(found), lower)
+
+
+def table_2() -> None:
+    header("Spot", "Degree", "Dual", "Paper", "Above", "Seconds")
+    for spot, duals in TABLE_2.items():
+        for degree, dual in zip((2, 3), duals, strict=True):
+            row(spot, degree, *_dual(*_basket(spot, 31), degree, 10**5, dual))
+    paths = {"training_paths": 10**5, "pricing_paths": 10**6}
+    found = _primal(*_basket(100, 31), basis="assets", degree=8, rank=3, **paths).lower
+    print(f"\nLower bound at degree 8: {_shown(found)}; the paper's is 2.56.")
+
+
+def table_3() -> None:
+    header("Assets", "Spot", "Degree", "Dual", "Paper", "Above", "Seconds")
+    for (assets, spot), duals in TABLE_3.items():
+        market = js.BlackScholes(np.full(assets, float(spot)), 0.2, 0.05, 0.1)
+        for degree, dual in zip((2, 3), duals, strict=True):
+            paths = 40_000 if (assets, degree) == (5, 3) else 20_000
+            option = js.Option(js.MaxCall(100.0), 3.0, 9)
+            row(assets, spot, degree, *_dual(market, option, degree, paths, dual))
+
+
+def _max_calls(
+    assets: int, degrees: tuple[tuple[int, ...], ...], rank: int, training: int, pricing: int
+) -> None:
+    """A row of both tables. The paper's plain mean over a million paths has an error of its own."""
+    market, option = symmetric_market(assets), js.Option(js.MaxCall(100.0), 3.0, 8)
+    printed = [np.array(line.split(), float) for line in TABLES_4_AND_5[assets]]
+    settings = {"rank": rank, "training_paths": training, "pricing_paths": pricing}
+    cells, bounds = [], []
+    for basis, chosen, paper in zip(("assets", "sorted-assets"), degrees, printed, strict=True):
+        found = [_primal(market, option, basis=basis, degree=p, **settings).lower for p in chosen]
+        pairs = zip(chosen, found, strict=True)
+        cells.append(", ".join(f"{p}: {x.value:.2f} ({paper[p - 1]:.2f})" for p, x in pairs))
+        bounds += found
+        jax.clear_caches()
+    best, theirs = max(bounds, key=lambda x: x.value), max(map(max, printed))
+    in_errors = (best.value - theirs) / np.hypot(best.stderr, _paper_stderr(assets))
+    row(assets, rank, f"{training:,} + {pricing:,}", *cells, _shown(best), f"{in_errors:+.1f}")
+
+
+def _paper_stderr(assets: int) -> float:
+    """That of the European payoff, which is close to the exercised one's."""
+    highest = np.random.default_rng(0).normal(size=(10**4, assets)).max(axis=1)
+    paid = np.maximum(100 * np.exp(-0.21 + 0.2 * 3**0.5 * highest) - 100, 0)
+    return float(np.exp(-0.15) * paid.std() / 1e3)
+
+
+def _max_call_header() -> None:
+    header(
+        "Assets", "Rank", "Paths", "Unsorted", "Sorted", "Best", "Over the paper's best, in errors"
+    )
+
+
+def few_assets() -> None:
+    _max_call_header()
+    every = tuple(range(1, 8))
+    for assets in (2, 3, 5):
+        _max_calls(assets, (every, every), 3, 10**5, 10**6)
+    for assets in (10, 20, 30, 50):
+        _max_calls(assets, ((4,), (2, 4)), 2, 10**5, 250_000)
+
+
+def many_assets() -> None:
+    _max_call_header()
+    for assets in (100, 200, 500, 750, 1000):
+        _max_calls(assets, ((3,), (2,)), 1, 2**16, 2**16)
+
+
+if __name__ == "__main__":
+    run(__doc__, [table_1, table_2, table_3, few_assets, many_assets])
