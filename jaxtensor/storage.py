@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -30,12 +31,16 @@ _BASES = {kind.__name__: kind for kind in (Legendre, Chebyshev, Hermite, CubicSp
 
 def save(path: str | os.PathLike[str], obj: Any) -> None:
     """Write a tensor, a matrix or a function. A failed write leaves the old file."""
-    import safetensors.numpy
-
     description, cores = _taken_apart(obj)
     # The container has no double-precision complex type.
     if description["complex"]:
         cores = [np.stack([core.real, core.imag], axis=-1) for core in cores]
+    write_container(Path(path), description, cores)
+
+
+def write_container(path: Path, description: dict[str, Any], cores: list[np.ndarray]) -> None:
+    import safetensors.numpy
+
     text = json.dumps(description)
     metadata = {
         "format": "jaxtensor",
@@ -43,15 +48,19 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
         "object": text,
         "sha256": _digest(text, cores),
     }
-    arrays = {f"core.{k}": np.ascontiguousarray(core) for k, core in enumerate(cores)}
-    write_atomically(Path(path), safetensors.numpy.save(arrays, metadata))
+    arrays = {f"core.{k}": np.asarray(core, order="C") for k, core in enumerate(cores)}
+    write_atomically(path, safetensors.numpy.save(arrays, metadata))
 
 
 def load(path: str | os.PathLike[str]) -> Any:
     """Read what `save` wrote. Nothing in the file is executed."""
+    return read_container(Path(path), _put_together)
+
+
+def read_container(path: Path, build: Callable[[dict[str, Any], list[np.ndarray]], Any]) -> Any:
+    """What `build` makes of the description and the arrays, once they are known to be whole."""
     import safetensors
 
-    path = Path(path)
     with path.open("rb") as file:
         start = file.read(4096)
     damaged = ValueError(f"{path}: the file is cut short or damaged.")
@@ -77,10 +86,10 @@ def load(path: str | os.PathLike[str]) -> Any:
         warnings.warn(
             f"{path} holds double precision, and is loaded in single. To keep it, first call "
             'jax.config.update("jax_enable_x64", True).',
-            stacklevel=2,
+            stacklevel=3,
         )
     try:
-        return _put_together(json.loads(text), cores)
+        return build(json.loads(text), cores)
     except (ValueError, LookupError, TypeError) as error:
         raise ValueError(f"{path}: the file's contents do not fit together: {error}") from None
 
@@ -117,6 +126,8 @@ def _taken_apart(obj: Any) -> tuple[dict[str, Any], list[np.ndarray]]:
 
 
 def _put_together(description: dict[str, Any], cores: list[np.ndarray]) -> Any:
+    if description["kind"] == "ExercisePolicy":
+        raise ValueError("it holds a policy, which solvers.load_policy reads.")
     kind: Any = _KINDS[description["kind"]]
     if description["complex"]:
         cores = [core.view(np.result_type(core, np.complex64))[..., 0] for core in cores]

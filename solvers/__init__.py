@@ -14,6 +14,7 @@ from .credit.copula import Recursion
 from .credit.forward.method import ForwardEquation
 from .files.chain_quotes import read_chain
 from .files.credit_tables import read_spreads, read_tranche_quotes
+from .files.policies import load_policy, save_policy
 from .files.prices import read_prices
 from .files.quotes import read_quotes
 from .market.black import implied_volatility
@@ -109,6 +110,7 @@ __all__ = [
     "fit_intensities",
     "greeks",
     "implied_volatility",
+    "load_policy",
     "poisson",
     "premium_surrogate",
     "price",
@@ -117,6 +119,7 @@ __all__ = [
     "read_quotes",
     "read_spreads",
     "read_tranche_quotes",
+    "save_policy",
     "state_prices",
     "year_fraction",
 ]

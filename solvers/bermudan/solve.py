@@ -26,7 +26,7 @@ from .plan import Plan, plan_for, set_up
 from .policy import ExercisePolicy, Policy, Rule
 from .problem import Contract, Problem, check_deviation
 from .sampling import Moments, Stream
-from .training import train
+from .training import shapes_of, train
 
 _LEAST_PRICING_PATHS = 2**16
 _OUTER_PATHS = (2**10, 2**16)  # the least and the most
@@ -70,6 +70,8 @@ def solve(
     training_paths = 0
     if kept is None:
         kept, training_paths = _trained(plan, paths, features, method, progress, chosen is method)
+    else:
+        _check_inputs(kept, paths, features)
     policy = policy_of(kept, paths, features)
     payouts, chunks = _value(paths, policy, method, progress)
     gaps = bound = bias = steps = None
@@ -110,6 +112,18 @@ def _trained(
     else:
         rules, ranks, count = train_on_prices(paths, features, method, progress)
     return ExercisePolicy(rules, ranks, plan.survey, plan.signature), count
+
+
+def _check_inputs(kept: ExercisePolicy, paths: Paths, features: AbstractFeatures) -> None:
+    seen, waiting = shapes_of(paths, features), kept._rules.waiting
+    network = getattr(waiting, "network", None)
+    learned = 0 if network is None else network.centres.shape[-2]
+    fitted = len(waiting.train.bases) - (network is not None), learned
+    if (len(seen.features), 0 if seen.context is None else len(seen.context)) != fitted:
+        raise ValueError(
+            "The policy was fitted on other features. Keep the contract's terms and memory, the "
+            "model's factors and any features of your own the same in kind and number."
+        )
 
 
 def policy_of(kept: ExercisePolicy | None, paths: Paths, features: AbstractFeatures) -> Policy:

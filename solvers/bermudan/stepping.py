@@ -113,7 +113,7 @@ class SteppedPaths(Paths):
             return lax.cond(end > start, take, lambda state: state, state), None
 
         state = lax.scan(step, state, (starts, ends, observations, noise))[0]
-        if self.terms is None or self.terms.coupon is None:
+        if self.terms is None or self.terms.coupon is None or state.earned is None:
             return state
         shown = state.shown(self.model.spot, self.maturity * self.fractions[date], date + 1)
         paid = self.discounts[date] * on_paths(self.terms.coupon, shown)

@@ -47,7 +47,7 @@ def train(
     Meanwhile `rehearse` is given blank rules of the same shapes, to compile what will use them.
     """
     chunks = -(-method.training_paths_for(paths.dates) // paths.chunk)
-    shapes = jax.eval_shape(lambda p, f: f(p.today(1), 0), paths, features)
+    shapes = shapes_of(paths, features)
     numbers = 4 * paths.dates * sum(leaf.size for leaf in jax.tree.leaves(shapes))
     check_memory(chunks * paths.chunk, numbers, paths)
     seen = _simulate(paths, features, chunks, partial(progress, "training paths"))
@@ -58,6 +58,16 @@ def train(
     eager = is_eager(paths, state)
     with meanwhile(lambda: rehearse(_blank(state, paths.dates - 1)) if eager else None):
         return *backwards(step, state, paths, progress), chunks * paths.chunk
+
+
+def shapes_of(paths: Paths, features: AbstractFeatures) -> Observation:
+    """Those of one path's observation."""
+    return _observe_today.eval_shape(paths, features)
+
+
+@jax.jit
+def _observe_today(paths: Paths, features: AbstractFeatures) -> Observation:
+    return features(paths.today(1), jnp.int32(0))
 
 
 def _blank(like: _Later, dates: int) -> Rule:

@@ -3,7 +3,7 @@
 import json
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import jax
 import typer
@@ -12,10 +12,14 @@ from rich.console import Console
 from jaxtensor import RESULTS
 
 from .. import pricing
+from ..bermudan.method import Simulation
+from ..bermudan.policy import ExercisePolicy
+from ..bermudan.region import sampled_region
 from ..calibration import calibrate as calibration
+from ..files import policies
 from ..files.calibration_spec import read_calibration_spec
 from ..files.results import calibration_report, price_report
-from ..files.spec import example_path, examples, read_credit, read_spec
+from ..files.spec import Spec, example_path, examples, read_credit, read_spec
 from ..messages import naming
 from . import credit, display, plots, surrogates
 from .arbitrage import arbitrage
@@ -37,10 +41,12 @@ def price(
     example: Annotated[str | None, typer.Option(help="Price a packaged spec instead.")] = None,
     greeks: Annotated[bool, typer.Option("--greeks", help="Add the sensitivities.")] = False,
     seed: Seed = 0,
+    policy: Annotated[Path | None, typer.Option(help="Use a saved policy; do not train.")] = None,
+    save_policy: Annotated[Path | None, typer.Option(help="Save the exercise policy.")] = None,
     plot: Plot = None,
     as_json: AsJson = False,
 ) -> None:
-    """Price an option or the tranches of a credit pool, with an error estimate."""
+    """Price an option, a note or the tranches of a credit pool, with an error estimate."""
     with reporting_faults() as stderr:
         if (spec_file is None) == (example is None):
             raise ValueError("give either a spec file or --example NAME, such as max-call.")
@@ -48,19 +54,19 @@ def price(
         if plot is not None:
             plots.check_destination(plot)
         if file := read_credit(path):
+            if policy or save_policy:
+                raise ValueError("a credit pool has no exercise policy.")
             return credit.price(path, file, greeks, plot, as_json, stderr)
         spec = read_spec(path)
+        kept = _checked_policy(spec, policy, save_policy)
         start = time.perf_counter()
         with display.progress_bar(stderr) as progress, naming(path):
             inputs = (spec.market, spec.option, spec.method)
-            key = jax.random.key(seed)
+            options: Any = {"key": jax.random.key(seed), "policy": kept, "progress": progress}
             if greeks:
-                solution, found = pricing.greeks(*inputs, key=key, throw=False, progress=progress)
+                solution, found = pricing.greeks(*inputs, throw=False, **options)
             else:
-                solution, found = (
-                    pricing.price(*inputs, key=key, throw=False, progress=progress),
-                    None,
-                )
+                solution, found = pricing.price(*inputs, throw=False, **options), None
             if solution.result == RESULTS.not_finite:
                 raise ValueError("the calculation overflowed. Check the sizes of spots and rates.")
         report = price_report(spec, solution, found, time.perf_counter() - start)
@@ -68,11 +74,29 @@ def price(
             typer.echo(json.dumps(report, allow_nan=False))
         else:
             display.print_price(Console(), spec.title, report)
+        kept = getattr(solution.stats, "policy", None)
+        if save_policy is not None and kept is not None:
+            policies.save_policy(save_policy, kept)
         if plot is not None:
-            plots.draw_price(plot, spec.title, report, getattr(solution.stats, "surface", None))
+            region = None if kept is None else sampled_region(*inputs, kept)  # type: ignore[arg-type]
+            surface = getattr(solution.stats, "surface", None)
+            plots.draw_price(plot, spec.title, report, surface, region)
         if not report["converged"]:
             remedy = "Raise max_paths, or loosen rtol." if "paths" in report else "Loosen it."
             not_converged(stderr, f"rtol was not reached. {remedy}")
+
+
+def _checked_policy(spec: Spec, source: Path | None, target: Path | None) -> ExercisePolicy | None:
+    """The saved policy, if any. A file that could not be written is refused before the work."""
+    if source or target:
+        later = [fraction for fraction in spec.option.exercise_fractions if fraction > 0]
+        if not isinstance(spec.method, Simulation) or not (later[1:] or spec.option.is_american):
+            raise ValueError("only a simulation with several dates has an exercise policy.")
+    if target is not None and not target.parent.is_dir():
+        raise ValueError(f"{target}: there is no folder {target.parent}.")
+    if source is not None and not source.is_file():
+        raise ValueError(f"{source}: there is no such file.")
+    return None if source is None else policies.load_policy(source)
 
 
 @app.command()

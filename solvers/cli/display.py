@@ -20,6 +20,7 @@ _BOUNDS = {
     "gap": "Gap",
     "european": "European price",
     "grid_bias": "Exercise between dates",
+    "step_bias": "Gain from halving the steps",
 }
 
 
@@ -58,7 +59,7 @@ def print_price(console: Console, title: str, report: dict[str, Any]) -> None:
         return f"{value:.{digits}f}"
 
     low, high = map(money, report["interval"])
-    table = new_table("", "value", *["stderr"] * ("lower" in report))
+    table = new_table("", "value", *["stderr"] * any(key in report for key in _BOUNDS))
     table.add_row("Price", money(report["price"]), style="bold")
     table.add_row(interval_name(report), f"{low} to {high}")
     for key, label in _BOUNDS.items():
@@ -66,7 +67,7 @@ def print_price(console: Console, title: str, report: dict[str, Any]) -> None:
             table.add_row(label, money(report[key]["value"]), money(report[key]["stderr"]))
     if "european" in report:
         premium = report["price"] - report["european"]["value"]
-        table.add_row("Early-exercise premium", money(premium))
+        table.add_row(premium_name(report).capitalize(), money(premium))
     console.print(Text(title, "bold"), table)
     if "greeks" in report:
         _print_greeks(console, report)
@@ -75,6 +76,10 @@ def print_price(console: Console, title: str, report: dict[str, Any]) -> None:
     print_footer(
         console, f"Paths: {paths}" if paths else f"Method: {report['method']}{size}", report
     )
+
+
+def premium_name(report: dict[str, Any]) -> str:
+    return "effect of the call" if report["ended_by"] == "issuer" else "early-exercise premium"
 
 
 def interval_name(report: dict[str, Any]) -> str:
@@ -145,7 +150,7 @@ def print_footer(console: Console, work: str, report: dict[str, Any]) -> None:
 
 
 def _is_random(report: dict[str, Any]) -> bool:
-    return report["method"] in ("longstaff-schwartz", "monte-carlo")
+    return report["method"] in ("longstaff-schwartz", "chaos-dual", "monte-carlo")
 
 
 def _print_greeks(console: Console, report: dict[str, Any]) -> None:

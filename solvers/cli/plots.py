@@ -8,9 +8,11 @@ import numpy as np
 
 from jaxtensor.atomic import write_atomically
 
+from ..bermudan.region import Region
 from ..sparse_grid.surface import Surface
 from .credit_display import label
-from .display import calibration_title, interval_name
+from .display import calibration_title, interval_name, premium_name
+from .exercise_plots import draw_region, draw_timing
 from .surface_plots import draw_contours, draw_curves
 
 if TYPE_CHECKING:
@@ -32,17 +34,21 @@ def check_destination(path: Path) -> None:
         raise ValueError(f"{path}: there is no folder {path.parent}.")
 
 
-def draw_price(path: Path, title: str, report: dict[str, Any], surface: Surface | None) -> None:
-    """Draw the surface, or the bracket beside the European price; and any Greeks by asset."""
+def draw_price(
+    path: Path, title: str, report: dict[str, Any], surface: Surface | None, region: Region | None
+) -> None:
+    """Draw the surface or the bracket; then any exercise region, and any Greeks by asset."""
     from matplotlib.figure import Figure
 
     names = ["delta", "gamma", "vega"] if "greeks" in report else []
     top = ["bracket", "premium" if "european" in report else "bracket"]
     if surface is not None:
         top = ["curves", "contours" if len(report["assets"]) > 1 else "curves"]
-    figure = Figure(figsize=(9, 3.2 + 2 * len(names)), layout="constrained")
-    mosaic: Any = [top, *[[name, name] for name in names]]
-    panels = figure.subplot_mosaic(mosaic, width_ratios=[3, 2])
+    tall = [top] if region is None else [top, ["region", "timing"]]
+    heights = [3.2] * len(tall) + [2] * len(names)
+    figure = Figure(figsize=(9, sum(heights)), layout="constrained")
+    mosaic: Any = [*tall, *[[name, name] for name in names]]
+    panels = figure.subplot_mosaic(mosaic, width_ratios=[3, 2], height_ratios=heights)
     figure.suptitle(title)
     if surface is None:
         _draw_bracket(panels["bracket"], report)
@@ -52,6 +58,9 @@ def draw_price(path: Path, title: str, report: dict[str, Any], surface: Surface 
             draw_contours(panels["contours"], surface, report["assets"])
     if "european" in report:
         _draw_premium(panels["premium"], report)
+    if region is not None:
+        draw_region(panels["region"], region, report)
+        draw_timing(panels["timing"], region, report)
     for name in names:
         _draw_greek(panels[name], name, report)
     _write(figure, path)
@@ -162,9 +171,9 @@ def _draw_bracket(axes: "Axes", report: dict[str, Any]) -> None:
 def _draw_premium(axes: "Axes", report: dict[str, Any]) -> None:
     european = report["european"]["value"]
     heights = [european, report["price"] - european]
-    bars = axes.bar(["European", "early-exercise premium"], heights, bottom=[0, european])
+    bars = axes.bar(["European", premium_name(report)], heights, bottom=[0, european])
     axes.bar_label(bars, [f"{height:.4g}" for height in heights])
-    axes.set_ylim(0, 1.15 * report["price"] or 1)
+    axes.set_ylim(0, 1.15 * max(report["price"], european) or 1)
 
 
 def _draw_greek(axes: "Axes", name: str, report: dict[str, Any]) -> None:

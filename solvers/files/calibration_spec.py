@@ -10,9 +10,10 @@ from jaxtensor import ChebyshevTT, load
 from ..market.heston import Heston
 from ..messages import naming
 from ..reference import chains
+from .market_spec import heston
 from .quotes import QuoteFile, read_quotes
 from .schema import CalibrationSection, SpecFile, validate
-from .spec import heston, method_of, read_document
+from .spec import method_of, read_document
 
 _START = {"v0": 0.04, "kappa": 2.0, "theta": 0.04, "sigma": 0.5, "rho": -0.5}
 _OPTIMIZERS = {

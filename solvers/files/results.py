@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxtensor import RESULTS, ChebyshevTT, Solution
 
-from ..bermudan.method import LongstaffSchwartz
+from ..bermudan.method import Simulation
 from ..market.estimates import Estimate, Greeks
 from ..market.heston import PARAMETERS
+from ..market.notes import AbstractNote
 from ..market.quotes import carry
 from ..sparse_grid.method import AbstractPDE
 from .calibration_spec import CalibrationSpec
@@ -27,10 +28,14 @@ def price_report(
         "interval": stats.interval.tolist(),
         "converged": bool(solution.result == RESULTS.successful),
     }
-    simulated = isinstance(spec.method, LongstaffSchwartz)
+    simulated = isinstance(spec.method, Simulation)
     if simulated and not spec.option.is_european:
         names = ["lower", "upper", "gap", "european", *["grid_bias"] * spec.option.is_american]
         report |= {name: _estimate(getattr(stats, name)) for name in names}
+        by = "issuer" if isinstance(spec.option, AbstractNote) else "holder"
+        report |= {"ended": stats.ended.tolist(), "ended_by": by}
+    if simulated and stats.step_bias.stderr > 0:
+        report["step_bias"] = _estimate(stats.step_bias)
     report |= {"assets": spec.assets, "method": method_name(spec.method)}
     if simulated:
         report["paths"] = {stage: int(count) for stage, count in stats.paths._asdict().items()}

@@ -24,6 +24,12 @@ PayoffName = Literal[
     "basket-put",
     "geometric-call",
     "geometric-put",
+    "reverse-convertible",
+]
+Times = list[float | datetime.date]
+Rows = Annotated[
+    float | list[float] | list[list[float]] | None,
+    Field(description="a number for each time, or for each time a list with one for each asset"),
 ]
 
 
@@ -39,6 +45,19 @@ class Counting(Section):
         return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+class CurvesSection(Section):
+    times: Times = Field(description="a list of times or dates")
+    rate: Rows = None
+    volatility: Rows = None
+    dividend: Rows = None
+
+
+class DividendsSection(Section):
+    times: Times = Field(description="a list of times or dates")
+    fraction: Rows = None
+    cash: Rows = None
+
+
 class MarketSection(Section):
     model: Literal["black-scholes", "heston", "stochastic-volatility", "credit"] = "black-scholes"
     assets: int | None = Field(None, ge=1, le=MOST_ASSETS)
@@ -47,11 +66,11 @@ class MarketSection(Section):
     dividend: PerAsset = None
     correlation: float | list[list[float]] | None = Field(None, description="a number or a matrix")
     rate: float | None = None
-    v0: float | None = None
-    kappa: float | None = None
-    theta: float | None = None
-    sigma: float | None = None
-    rho: float | None = None
+    v0: PerAsset = None
+    kappa: PerAsset = None
+    theta: PerAsset = None
+    sigma: PerAsset = None
+    rho: PerAsset = None
     factor: PerAsset = None
     reversion: PerAsset = None
     mean: PerAsset = None
@@ -63,6 +82,9 @@ class MarketSection(Section):
     window: int | None = None
     tickers: list[str] | None = Field(None, description="a list of names in quotes")
     date: datetime.date | None = Field(None, description="a date without quotes, like 2025-06-30")
+    day_count: str | None = None
+    curves: CurvesSection | None = None
+    dividends: DividendsSection | None = None
 
 
 class ContractSection(Section):
@@ -74,11 +96,25 @@ class ContractSection(Section):
     )
     weights: list[float] | None = Field(None, description="a list of numbers")
     performance: bool = False
+    barrier: float | None = None
+    coupon: float | None = None
+    nominal: float | None = None
+    callable: bool | None = None
+    dates: int | Times | None = Field(None, description="a whole number or a list of times")
+    observations: int | Times | None = Field(None, description="a whole number or a list of times")
 
 
 class MethodSection(Counting):
     name: (
-        Literal["longstaff-schwartz", "fourier", "adi", "monte-carlo", "sparse-grid", "tensor-pde"]
+        Literal[
+            "longstaff-schwartz",
+            "chaos-dual",
+            "fourier",
+            "adi",
+            "monte-carlo",
+            "sparse-grid",
+            "tensor-pde",
+        ]
         | None
     ) = None
     rtol: float | None = None
@@ -92,6 +128,10 @@ class MethodSection(Counting):
     pieces: int | None = None
     american_dates: int | None = None
     precision: str | None = None
+    steps_per_year: int | None = None
+    basis: str | None = None
+    alpha: float | None = None
+    max_steps: int | None = None
     nodes: int | None = None
     spot_nodes: int | None = None
     variance_nodes: int | None = None

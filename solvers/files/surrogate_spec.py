@@ -17,6 +17,7 @@ from jaxtensor.chebyshev.box import as_box
 from .. import pricing
 from ..calibration.premiums import premium_surrogate
 from ..market.heston import PARAMETERS, replaced
+from ..market.option import Option
 from ..messages import naming, suggestion
 from ..reference.chains import premium_unit
 from ..reference.method import AbstractReference
@@ -56,6 +57,7 @@ def read_surrogate_spec(path: Path, key: PRNGKeyArray) -> SurrogateSpec:
         if file.contract is None and file.quotes is not None:
             return _for_quotes(file, path.parent, vary, key, options)
         market, option, method, _, title = spec_of(file, path.parent, smoothest_method)
+        assert isinstance(option, Option)  # smoothest_method refuses the rest
         with naming("[vary]"):
             box = expanded(Terms(market, option), vary)
             if "contract.maturity" in box and isinstance(file.contract.exercise, list):  # type: ignore[union-attr]

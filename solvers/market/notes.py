@@ -224,7 +224,7 @@ class ReverseConvertible(AbstractNote):
     callable: bool = eqx.field(static=True)
     exercise_fractions: tuple[float, ...] = eqx.field(static=True)
     observation_fractions: tuple[float, ...] = eqx.field(static=True)
-    continuous: bool = eqx.field(default=False, static=True)
+    continuous: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -244,7 +244,7 @@ class ReverseConvertible(AbstractNote):
             setattr(self, name, as_real(name, value))
         levels = initial_levels
         self.initial_levels = None if levels is None else as_real("initial_levels", levels, 1)
-        self.callable = callable
+        self.callable, self.continuous = callable, False
         self.exercise_fractions = _later_fractions("dates", dates, self.maturity, True)
         self.observation_fractions = _later_fractions(
             "observations", observations, self.maturity, False

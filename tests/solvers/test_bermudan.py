@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from simulation import KEY, QUICK, assert_covers
 
 import jaxtensor as jt
 from jaxtensor import solvers as js
@@ -15,23 +16,12 @@ from jaxtensor.solvers.bermudan import sampling
 
 pytestmark = pytest.mark.optimised
 
-KEY = jax.random.key(0)
-QUICK = js.LongstaffSchwartz(
-    training_paths=16384, pricing_paths=32768, outer_paths=512, inner_paths=128
-)
 B, B_PRICE = js.BlackScholes(100.0, 0.2, 0.05), 10.450584
 THREE = js.BlackScholes([90.0, 100.0, 110.0], [0.2, 0.3, 0.4], 0.05, [0.0, 0.02, 0.04], 0.3)
 
 
 def price(market, payoff, maturity=1.0, exercise=4, method=QUICK, key=KEY, **controls):
     return js.price(market, js.Option(payoff, maturity, exercise), method, key=key, **controls)
-
-
-def assert_covers(solution, low, high=None, slack=0.0):
-    """Widened from 95% to about 99.9%, so that dozens of these checks can all hold."""
-    slack += 1.4 * solution.stats.upper.stderr
-    assert solution.stats.interval[0] - slack <= (low if high is None else high)
-    assert solution.stats.interval[1] + slack >= low
 
 
 @pytest.mark.parametrize(
@@ -106,7 +96,7 @@ def test_a_function_payoff_agrees_with_the_built_in_one():
     market = js.BlackScholes(np.full(5, 100.0), 0.2, 0.05, 0.1)
     solution = price(market, lambda prices: jnp.maximum(prices.max() - 100, 0), 3.0, 9)
     assert_covers(solution, 26.138, 26.174)  # Becker, Cheridito and Jentzen (2019), Table 1
-    assert solution.stats.gap.value < 0.02 * solution.value
+    assert solution.stats.gap.value < 0.005 * solution.value
 
 
 def test_a_payoff_that_can_be_negative():

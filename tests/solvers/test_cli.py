@@ -75,6 +75,29 @@ def test_the_table_and_the_plot_keep_names_as_text(run, tmp_path):
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_saved_policy_gives_the_same_price_without_training(run, tmp_path):
+    first = json.loads(run(HISTORY, "--json", "--save-policy", tmp_path / "policy").stdout)
+    again = json.loads(run(HISTORY, "--json", "--policy", tmp_path / "policy").stdout)
+    assert again["interval"] == first["interval"]
+    assert (first["paths"]["training"] > 0, again["paths"]["training"]) == (True, 0)
+    assert sum(first["ended"]) == pytest.approx(1)
+
+
+@pytest.mark.slow
+def test_the_convertible_example_is_the_published_one(tmp_path):
+    arguments = ["price", "--example", "convertible", "--json", "--plot", str(tmp_path / "p.png")]
+    report = json.loads(CliRunner().invoke(app, arguments).stdout)
+    low, high = report["interval"]
+    assert low < 96.948 and high > 96.906  # Becker, Cheridito and Jentzen (2019), Table 3
+    assert report["gap"]["value"] < 0.002 * report["price"]
+
+
+def test_a_spec_counts_its_dates_and_builds_curves():
+    spec = read_spec(examples()["heston-basket"])
+    assert spec.option.exercise_fractions == pytest.approx(np.array([90, 181, 273, 365]) / 365)
+    assert (spec.market.assets, spec.market.rate.times) == (3, (0.25, 1.0))
+
+
 def test_the_seed_decides_the_price(run, tmp_path):
     flags = ("--json", "--plot", tmp_path / "plot.svg")
     reports = [json.loads(run(CALL, *flags, "--seed", seed).stdout) for seed in (1, 1, 2)]
@@ -115,6 +138,12 @@ def test_missing_the_tolerance_exits_with_3_and_keeps_the_result(run):
         (CALL + "weights = [1]", "weights apply to basket"),
         (CALL + "[method]\nrtol = -1", "[method]: rtol"),
         (CALL + '[method]\nname = "tree"', "method.name cannot be 'tree'"),
+        (CALL.replace("rate", 'day_count = "act/364"\nrate'), "day_count must be one of"),
+        (CALL + "barrier = 70", 'barrier needs payoff = "reverse-convertible"'),
+        (CALL.replace('"call"', '"reverse-convertible"'), "barrier is missing"),
+        (CALL + "[market.curves]\ntimes = [1]\nrate = [0.1]", "rate has a curve"),
+        (CALL + "[market.curves]\ntimes = [0.5]\ndividend = [0.1]", "ends at 0.5, before"),
+        (CALL + "[market.dividends]\ntimes = [0.5]", "need a fraction or cash"),
         (HISTORY.replace("prices.csv", "gone.csv"), "gone.csv: cannot be read"),
         (HISTORY.replace("rate", "window = 1\nrate"), "window must be"),
     ],
@@ -135,6 +164,8 @@ def test_a_bad_spec_exits_with_2_and_names_the_cause(run, text, message):
         ("price --example maxcall", "Did you mean 'max-call'?"),
         ("price --example max-call --plot out.doc", "must end in .png"),
         ("price --example max-call --plot gone/out.png", "no folder gone"),
+        ("price --example max-call --policy gone", "gone: there is no such file"),
+        ("price --example heston-put --save-policy p", "only a simulation"),
         ("example zzz", "Choose from"),
     ],
 )

@@ -1,0 +1,40 @@
+"""Where and when a contract is exercised or called."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..bermudan.region import Region
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def draw_region(axes: "Axes", region: Region, report: dict[str, Any]) -> None:
+    """With several assets the underlying is only part of the state, so the two kinds overlap."""
+    times, levels, ends = (part[:-1] for part in region)
+    width = 0.2 * _spacing(region.times)
+    shifts = np.linspace(0.1, 1, levels.shape[1]) * width
+    for chosen, side, colour, label in [
+        (~ends, -1, "0.65", "wait"),
+        (ends, 1, "C3", _verb(report)),
+    ]:
+        places = (times[:, None] + side * shifts)[chosen]
+        axes.scatter(places, levels[chosen], 3, colour, linewidths=0, label=label, rasterized=True)
+    axes.set(xlabel="years", ylabel="underlying", title="Decisions on sample paths")
+    axes.legend(markerscale=4)
+
+
+def draw_timing(axes: "Axes", region: Region, report: dict[str, Any]) -> None:
+    shares = 100 * np.array(report["ended"])
+    axes.bar(region.times[:-1], shares[:-1], 0.7 * _spacing(region.times), color="C3")
+    title = f"When to {_verb(report)}; {shares[-1]:.0f}% run to maturity"
+    axes.set(xlabel="years", ylabel="% of paths", title=title)
+
+
+def _spacing(times: np.ndarray) -> float:
+    return float(np.diff(times, prepend=0).min())
+
+
+def _verb(report: dict[str, Any]) -> str:
+    return "call" if report["ended_by"] == "issuer" else "exercise"

@@ -1,0 +1,170 @@
+"""From a spec's [market] to a model, the names of its assets and its calendar."""
+
+import datetime
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .. import pricing
+from ..market.black_scholes import BlackScholes
+from ..market.curves import Curve, Dividends
+from ..market.day_counts import year_fraction
+from ..market.dynamics import BlackScholesCurves, MultiHeston
+from ..market.heston import PARAMETERS, Heston
+from ..market.stochastic_volatility import StochasticVolatility
+from ..messages import naming
+from .prices import read_prices
+from .schema import MOST_ASSETS, MarketSection
+
+_FACTOR_KEYS = ("factor", "reversion", "mean", "factor_volatility", "leverage", "loadings", "link")
+_LINKS = {"abs": jnp.abs, "exp": jnp.exp, "identity": jnp.positive}
+
+
+class Calendar(NamedTuple):
+    today: datetime.date
+    day_count: str
+
+    def years(self, key: str, time: Any) -> Any:
+        """Dates, alone or in a list, as years from today. Anything else stays as it is."""
+        if isinstance(time, list):
+            return [self.years(key, each) for each in time]
+        if not isinstance(time, datetime.date):
+            return time
+        if time < self.today:
+            raise ValueError(f"{key} {time} is before the valuation date, {self.today}.")
+        return year_fraction(self.today, time, self.day_count)
+
+
+def market_of(section: MarketSection, folder: Path) -> tuple[pricing.Model, list[str], Calendar]:
+    calendar = Calendar(section.date or datetime.date.today(), section.day_count or "act/365")
+    calendar.years("date", calendar.today)  # checks the day count
+    section = section.model_copy(update={"day_count": None})
+    if section.model == "stochastic-volatility":
+        return *_stochastic_volatility(section), calendar
+    if section.model == "heston":
+        return *_hestons(section, _dated(section, calendar)), calendar
+    values, names, today = _black_scholes(section, folder)
+    calendar = calendar._replace(today=today)
+    dated = _dated(section, calendar)
+    return (BlackScholesCurves if dated else BlackScholes)(**values | dated), names, calendar
+
+
+def _dated(section: MarketSection, calendar: Calendar) -> dict[str, Any]:
+    """The curves and the dividends, as arguments of a model."""
+    found: dict[str, Any] = {}
+    if (curves := section.curves) is not None:
+        with naming("curves"):
+            given = curves.model_dump(exclude={"times"}, exclude_none=True)
+            if not given:
+                raise ValueError("give a rate, a volatility or a dividend for each time.")
+            if twice := [name for name in given if getattr(section, name) is not None]:
+                raise ValueError(f"{twice[0]} has a curve, so remove its single value.")
+            times = calendar.years("times", curves.times)
+            found = {name: Curve(times, values) for name, values in given.items()}
+    if (drops := section.dividends) is not None:
+        with naming("dividends"):
+            times = calendar.years("times", drops.times)
+            found["dividends"] = Dividends(times, fraction=drops.fraction, cash=drops.cash)
+    return found
+
+
+def _hestons(section: MarketSection, dated: dict[str, Any]) -> tuple[pricing.Model, list[str]]:
+    """One asset in a flat market has pricers of its own."""
+    others = {"model", "date", "assets", "tickers", "curves", "dividends"}
+    values = section.model_dump(exclude=others, exclude_none=True) | dated
+    _check_heston(values, {"correlation", "dividends"})
+    count, names = _counted(section, values)
+    if count == 1 and not dated and all(np.ndim(x) == 0 for x in values.values()):
+        return heston(section), names
+    values["spot"] = np.broadcast_to(values["spot"], count)
+    return MultiHeston(**values), names
+
+
+def _check_heston(values: dict[str, Any], allowed: set[str]) -> None:
+    if strange := set(values) - {*PARAMETERS, "spot", "rate", "dividend", *allowed}:
+        raise ValueError(f"{min(strange)} is not part of Heston's model.")
+    if missing := [key for key in ("spot", *PARAMETERS) if key not in values]:
+        raise ValueError(f"{missing[0]} is missing.")
+
+
+def _counted(section: MarketSection, values: dict[str, Any]) -> tuple[int, list[str]]:
+    lists = values | {"tickers": section.tickers}
+    counts = {key: len(x) for key, x in lists.items() if isinstance(x, list)}
+    count = _count_assets(counts, section.assets)
+    return count, section.tickers or [f"S{i + 1}" for i in range(count)]
+
+
+def heston(section: MarketSection, **others: float) -> Heston:
+    """`others` serve where the section has no value."""
+    values: dict[str, Any] = others | section.model_dump(
+        exclude={"model", "date"}, exclude_none=True
+    )
+    if values.pop("assets", 1) != 1 or len(values.pop("tickers", [""])) != 1:
+        raise ValueError("Heston's model has one asset.")
+    _check_heston(values, set())
+    return Heston(**values)
+
+
+def _stochastic_volatility(section: MarketSection) -> tuple[StochasticVolatility, list[str]]:
+    values = section.model_dump(exclude={"model", "date", "assets", "tickers"}, exclude_none=True)
+    if strange := set(values) - {*_FACTOR_KEYS, "spot", "rate", "dividend", "correlation"}:
+        raise ValueError(f"{min(strange)} is not part of the stochastic-volatility model.")
+    if missing := [key for key in ("spot", *_FACTOR_KEYS[:4]) if key not in values]:
+        raise ValueError(f"{missing[0]} is missing.")
+    count, names = _counted(section, values)
+    values |= {
+        "spot": np.broadcast_to(values["spot"], count),
+        "link": _LINKS[section.link or "abs"],
+    }
+    return StochasticVolatility(**values), names
+
+
+def _black_scholes(
+    section: MarketSection, folder: Path
+) -> tuple[dict[str, Any], list[str], datetime.date]:
+    """The arguments of the model, the names, and the valuation date."""
+    if strange := section.model_fields_set & set(PARAMETERS):
+        raise ValueError(f'{min(strange)} needs model = "heston".')
+    if strange := section.model_fields_set & set(_FACTOR_KEYS):
+        raise ValueError(f'{min(strange)} needs model = "stochastic-volatility".')
+    keys = {"spot", "volatility", "dividend", "correlation", "rate"}
+    values: dict[str, Any] = section.model_dump(include=keys, exclude_none=True)
+    names, today = section.tickers, section.date or datetime.date.today()
+    counts = {key: len(value) for key, value in values.items() if isinstance(value, list)}
+    if section.history is not None:
+        file = folder / Path(section.history).expanduser()
+        prices = read_prices(file, section.tickers)
+        if section.date is not None:
+            prices = prices.loc[: str(section.date)]
+        names = list(prices.columns)
+        _count_assets({**counts, "history": len(names)}, section.assets)
+        with naming(file):
+            window = {} if section.window is None else {"window": section.window}
+            past = BlackScholes.from_history(prices, 0.0, **window)
+        today = section.date or prices.index[-1].date()
+        values = {key: getattr(past, key) for key in keys} | values
+    elif section.window is not None:
+        raise ValueError("window needs a history.")
+    for key in ("spot", "volatility"):
+        if key not in values and getattr(section.curves, key, None) is None:
+            raise ValueError(f"{key} is missing. Give it, or a history.")
+    rows = getattr(section.curves, "volatility", None)
+    if isinstance(rows, list) and rows and isinstance(rows[0], list):
+        counts["curves.volatility"] = len(rows[0])
+    count = _count_assets(counts | ({"tickers": len(names)} if names else {}), section.assets)
+    if isinstance(values["spot"], float):
+        values["spot"] = np.full(count, values["spot"])
+    return values, names or [f"S{i + 1}" for i in range(count)], today
+
+
+def _count_assets(counts: dict[str, int], stated: int | None) -> int:
+    counts = counts | ({} if stated is None else {"assets": stated})
+    if len(set(counts.values())) > 1:
+        listed = ", ".join(f"{key} gives {count}" for key, count in counts.items())
+        raise ValueError(f"the numbers of assets disagree: {listed}.")
+    count = max(counts.values(), default=1)
+    if count > MOST_ASSETS:
+        raise ValueError(f"there are {count} assets, above the limit of {MOST_ASSETS}.")
+    return count
