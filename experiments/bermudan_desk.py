@@ -18,8 +18,8 @@ SEEDS = 6
 
 
 def _dispersion(prices: jax.Array) -> jax.Array:
-    """A call on the spread of the two best assets over the basket."""
-    return jnp.maximum(jnp.sort(prices)[-2:].mean() - prices.mean() - 5, 0)
+    """A call on the best asset's lead over the basket."""
+    return jnp.maximum(prices.max() - prices.mean() - 10, 0)
 
 
 def _cases() -> dict[str, tuple[Any, js.Option]]:
@@ -57,7 +57,7 @@ def _bumped(
     market: Any, option: js.Option, policy: Any, field: str, size: float
 ) -> tuple[float, float]:
     """A central difference of the lower bound in the first entry of a field, over several seeds."""
-    method = js.LongstaffSchwartz(pricing_paths=2**17, outer_paths=32, inner_paths=2)
+    method = js.LongstaffSchwartz(pricing_paths=2**16, outer_paths=32, inner_paths=2)
 
     def moved(by: float, seed: int) -> float:
         def add(x: jax.Array) -> jax.Array:

@@ -131,9 +131,8 @@ def _max_call_header() -> None:
 
 def few_assets() -> None:
     _max_call_header()
-    every = tuple(range(1, 8))
-    for assets in (2, 3, 5):
-        _max_calls(assets, (every, every), 3, 10**5, 10**6)
+    for assets, degrees in [(2, tuple(range(1, 8))), (3, (2, 4, 6)), (5, (2, 4, 6))]:
+        _max_calls(assets, (degrees, degrees), 3, 10**5, 10**6)
     for assets in (10, 20, 30, 50):
         _max_calls(assets, ((4,), (2, 4)), 2, 10**5, 250_000)
 

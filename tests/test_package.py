@@ -10,7 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 GUIDES = ("library", "fitting", "equations", "bermudan", "heston", "surrogates", "calibration")
-GUIDES += ("credit", "credit-pde", "pde", "passage", "arbitrage")
+GUIDES += ("credit", "credit-pde", "pde", "passage", "arbitrage", "notes")
 
 
 def python(code, folder, as_for_users=True):

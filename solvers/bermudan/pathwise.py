@@ -64,7 +64,11 @@ def chunks_for_greeks(fitted: Fitted, method: LongstaffSchwartz) -> Array:
     """The price's own paths, and more where they are cheap, since Greeks are noisier."""
     paths = fitted.paths
     cheap = min(_AFFORDABLE_WORK // paths.chunk_work, _MOST_AFFORDABLE_PATHS // paths.chunk)
-    cheap = int(cheap * min(1, (1e-3 / method.rtol) ** 2)) if fitted.plan.continuous else 0
+    cheap = int(cheap * min(1, (1e-3 / method.rtol) ** 2))
+    if not fitted.plan.continuous:
+        cheap = 0
+    elif fitted.plan.survey is not None and paths.dates > 1 and paths.assets > 1:
+        cheap //= 8  # general features cost far more than the paths
     return jnp.maximum(fitted.chunks, max(_LEAST_CHUNKS, 0 if method.pricing_paths else cheap))
 
 

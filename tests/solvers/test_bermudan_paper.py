@@ -62,6 +62,7 @@ def test_the_chaos_martingale_drops_the_later_terms():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_chaos_dual_reaches_the_printed_bound():
     solution = js.price(PAIR, js.Option(js.MaxCall(100.0), 3.0, 9), js.ChaosDual(), key=KEY)
     assert 13.91 < solution.stats.upper.value < 1.01 * 14.68

@@ -54,6 +54,7 @@ def test_a_poor_policy_still_brackets_a_game():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("continuous", [True, False])
 def test_the_greeks_of_a_game(continuous):
     terms = {"exercise": put, "call": GAME.call, "coupon": 0.5, "continuous": continuous}
@@ -102,6 +103,7 @@ CONVERTIBLE = js.ReverseConvertible(100.0, 80.0, 2.0, 1.0, 4, 10)
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_convertible_and_its_greeks_against_plain_sampling():
     spots = np.array([100.0, 110.0])
     plain = plain_convertible(spots)

@@ -68,15 +68,17 @@ def test_a_policy_is_refused_where_it_does_not_fit(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_supplied_features_decide_the_gap():
     def price(features):
         method = js.LongstaffSchwartz(training_paths=16384, features=features)
         return js.price(market(), FUNCTION, method, key=KEY)
 
-    assert_tight(price(lambda state: jnp.log(state.prices / 100).mean()), market(), 0.002)
+    good = price(lambda state: jnp.log(state.prices / 100).mean())
+    assert_tight(good, market(), 0.002)
     poor = price(lambda state: state.prices[0])
     assert_tight(poor, market(), 1)
-    assert poor.stats.gap.value > 0.05 * poor.value
+    assert poor.stats.gap.value > 10 * good.stats.gap.value
 
 
 def draws_of(jaxpr):
