@@ -90,7 +90,7 @@ def greeks() -> None:
 
 
 def heston() -> None:
-    header("Option", "Exact or ADI", "95% interval by simulation", "Covers")
+    header("Option", "Exact or ADI", "Its error", "95% interval by simulation", "Covers")
     wild = {"v0": 0.04, "kappa": 0.5, "theta": 0.04, "sigma": 1.0, "rho": -0.9}
     calm = wild | {"sigma": 0.0}
     for name, parameters, rate, option, truth in [
@@ -99,9 +99,13 @@ def heston() -> None:
         ("Call, sigma = 0", calm, 0.05, js.Option(js.Call(100.0), 1.0), 10.450584),
     ]:
         market = js.Heston(100.0, **parameters, rate=rate)
-        truth = truth or float(js.price(market, option, js.ADI()).value)
+        error = 0.0
+        if truth is None:
+            grid = js.ADI(rtol=None, spot_nodes=300, variance_nodes=120, steps=240)
+            solution = js.price(market, option, grid)
+            truth, error = float(solution.value), float(solution.stats.error)
         low, high = js.price(market, option, js.LongstaffSchwartz(), key=KEY).stats.interval
-        row(name, f"{truth:.4f}", f"{low:.4f} to {high:.4f}", low <= truth <= high)
+        row(name, f"{truth:.4f}", f"{error:.4f}", f"{low:.4f} to {high:.4f}", low <= truth <= high)
 
 
 if __name__ == "__main__":

@@ -106,6 +106,14 @@ def valuation() -> None:
         )
 
 
+def scaling() -> None:
+    header("Assets", "First, s", "Warm, s", "Warm, ms an asset")
+    method = js.LongstaffSchwartz(pricing_paths=2**16, outer_paths=512)
+    for assets in (250, 500, 1000):
+        first, warm = (stages["upper bound"][1] for _, stages in _cold_and_warm(assets, method))
+        row(assets, f"{first:.1f}", f"{warm:.1f}", f"{1e3 * warm / assets:.0f}")
+
+
 def _peak_gigabytes(pricing_paths: int | None) -> tuple[int, float]:
     stats, _ = _staged(1000, js.LongstaffSchwartz(pricing_paths=pricing_paths))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -142,4 +150,4 @@ def demo() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [memory, quantlib, valuation, gradient, demo])
+    run(__doc__, [memory, quantlib, scaling, valuation, gradient, demo])

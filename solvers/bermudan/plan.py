@@ -94,8 +94,8 @@ def _grid(
         return grid_for(fractions, observations, (), None, 1e-6), True, False
     if not is_concrete(problem.maturity):
         raise ValueError(
-            f"The steps of {type(model).__name__} depend on the maturity, so build the contract "
-            "outside jit and vmap, or pass its other terms alone."
+            f"The steps of {type(model).__name__} depend on the maturity, so keep that "
+            "outside jit and vmap: pass the contract's other terms alone."
         )
     years, usual = float(problem.maturity), model.steps_per_year()
     events = [time / years for time in model.events(years) if 0 < time < years]

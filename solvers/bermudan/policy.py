@@ -127,7 +127,9 @@ class Rule(NamedTuple):
         payoff, value, paid = (
             with_coupons(x, seen) for x in (payoff, jnp.minimum(value, call), call)
         )
-        return Verdict(payoff, value, considered, exercise, paid, call < waiting)
+        automatic = seen.call <= seen.payoff  # neither side can do better than to end it
+        called = automatic | (call < waiting)
+        return Verdict(payoff, value, considered, exercise | automatic, paid, called)
 
 
 def with_coupons(money: Array, seen: Observation) -> Array:

@@ -1,8 +1,10 @@
 """Conditions on inputs: they raise when values are known, and give a flag when traced."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,6 +24,12 @@ def as_real(name: str, value: Any, most_axes: int = 0) -> Array:
     if array.ndim > most_axes or array.size == 0:
         raise ValueError(f"{name} must be {expected}, got shape {array.shape}.")
     return jnp.asarray(array, None if array.dtype.kind == "f" else float)
+
+
+def as_maturity(value: Any) -> Array:
+    """A plain number stays known inside `jit`, since dates and steps are laid out from it."""
+    with jax.ensure_compile_time_eval() if is_concrete(value) else contextlib.nullcontext():
+        return as_real("maturity", value)
 
 
 def require(name: str, value: Any, wanted: str, holds: Callable[[Any], Any] | None = None) -> Any:

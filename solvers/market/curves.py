@@ -127,7 +127,7 @@ def check_reach(maturity: float, **terms: Term) -> None:
 def _times(times: Numbers) -> tuple[float, ...]:
     if not is_concrete(times):
         raise ValueError("times must be fixed numbers, outside jit and grad.")
-    as_real("times", times, 1)
+    as_real("times", times, 1)  # for its errors alone: it may round to float32
     array = np.atleast_1d(np.asarray(times, dtype=float))
     wanted = "after the time before it, and after today"
     require("times", array, wanted, lambda t: np.diff(t, prepend=0) > 2 * SAME_TIME)

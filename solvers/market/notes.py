@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, Float
 
 from .black_scholes import Numbers
-from .checks import as_real, check_length, require
+from .checks import as_maturity, as_real, check_length, require
 from .function_payoff import traced
 from .option import fractions_of
 
@@ -171,7 +171,7 @@ class Note(AbstractNote):
             setattr(self, name, term)
         if not isinstance(memory, Memory | None):
             raise TypeError(f"memory must be a Memory, got {memory!r}.")
-        self.maturity = as_real("maturity", maturity)
+        self.maturity = as_maturity(maturity)
         self.memory, self.continuous = memory, continuous
         self.exercise_fractions = _later_fractions("dates", dates, self.maturity, True)
         self.observation_fractions = (
@@ -240,8 +240,9 @@ class ReverseConvertible(AbstractNote):
         callable: bool = True,
     ) -> None:
         numbers = {"strike": strike, "barrier": barrier, "coupon": coupon, "nominal": nominal}
-        for name, value in (numbers | {"maturity": maturity}).items():
+        for name, value in numbers.items():
             setattr(self, name, as_real(name, value))
+        self.maturity = as_maturity(maturity)
         levels = initial_levels
         self.initial_levels = None if levels is None else as_real("initial_levels", levels, 1)
         self.callable, self.continuous = callable, False

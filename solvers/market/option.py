@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, final
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
@@ -12,7 +13,7 @@ from jaxtyping import ArrayLike, Float
 from jaxtensor.checks import check_count
 from jaxtensor.tracing import is_concrete
 
-from .checks import as_real, require
+from .checks import as_maturity, as_real, require
 from .payoffs import AbstractPayoff
 
 MOST_DATES = 2000
@@ -45,7 +46,7 @@ class Option(eqx.Module):
                 f"payoff must be a function of the prices, like MaxCall(100.0); got {payoff!r}."
             )
         self.payoff = payoff
-        self.maturity = as_real("maturity", maturity)
+        self.maturity = as_maturity(maturity)
         self.check()
         self._american = isinstance(exercise, str) and exercise == "american"
         self._fractions = _exercise_fractions(exercise, self.maturity)
@@ -93,8 +94,9 @@ def fractions_of(name: str, dates: Any, maturity: Array, *, to_end: bool) -> tup
     if isinstance(dates, numbers.Number):
         return even_fractions(_within(name, check_count(name, dates, 1), most))
     if not is_concrete(maturity, dates):
-        raise ValueError(f"With a list of {name} times, build the contract outside jit and grad.")
-    times = np.asarray(as_real(name, dates, 1), dtype=float)
+        raise ValueError(f"A list of {name} times needs a maturity fixed outside jit and grad.")
+    with jax.ensure_compile_time_eval():
+        times = np.asarray(as_real(name, dates, 1), dtype=float)
     if times.ndim == 0:
         raise ValueError(f"Give the number of {name} dates as a Python integer.")
     _within(name, len(times), most)

@@ -87,6 +87,13 @@ def test_heston_assets_with_no_noise_in_their_variance_are_black_scholes():
     assert solution.stats.gap.value < 0.005 * solution.value
 
 
+def test_a_literal_maturity_serves_inside_jit():
+    def price(strike):
+        return js.price(CURVED, js.Option(js.Call(strike), 1.0, [1.0]), QUICK, key=KEY).value
+
+    assert jax.eval_shape(jax.vmap(price), jnp.array([90.0, 100.0])).shape == (2,)
+
+
 class Bachelier(js.AbstractModel):
     spot: float
     deviation: float

@@ -86,6 +86,28 @@ def test_a_running_average_and_its_delta():
     assert delta == pytest.approx((geometric_asian(100.1) - geometric_asian(99.9)) / 0.2, rel=0.02)
 
 
+@pytest.mark.slow
+def test_an_automatic_call_with_a_barrier_against_plain_sampling():
+    def early(forbidden):
+        return lambda s: jnp.where(s.prices[0] >= 105, 100 + 2.0 * s.date, forbidden)
+
+    def redemption(s):
+        return jnp.where(s.memory > 0, jnp.minimum(s.prices[0], 100), 100)
+
+    terms = {
+        "exercise": early(-jnp.inf),
+        "call": early(jnp.inf),
+        "memory": js.Memory.barrier(80.0, 4),
+    }
+    solution = js.price(MARKET, js.Note(redemption, 1.0, 4, **terms), QUICK, key=KEY)
+    prices = 100 * np.exp(np.random.default_rng(0).normal(0.00125, 0.15, (4, 10**6)).cumsum(axis=0))
+    paid = np.where(prices.min(axis=0) <= 80, np.minimum(prices[-1], 100), 100) * np.exp(-0.05)
+    for date in (3, 2, 1):
+        paid = np.where(prices[date - 1] >= 105, (100 + 2 * date) * np.exp(-0.0125 * date), paid)
+    assert_covers(solution, paid.mean(), slack=2 * paid.std() / 1e3)
+    assert solution.stats.gap.value == 0
+
+
 def plain_convertible(spots, barrier=80):
     """Without the call, and with a drop of 5% on the fifth of ten observations."""
     rng = np.random.default_rng(0)
