@@ -68,6 +68,7 @@ def test_differentiating_twice_gives_the_true_gamma():
     assert jax.grad(jax.grad(by_spot))(100.0) == pytest.approx(0.018762, rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_spot_hessian_of_a_bermudan():
     def by_spot(spot):
         market = js.BlackScholes(spot, THREE.volatility, 0.05, THREE.dividend, CORRELATION)
@@ -122,6 +123,7 @@ def test_the_european_price_in_the_stats_has_its_own_gradient():
     assert_allclose(jax.grad(european)(THREE).spot, truth["delta"], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_an_option_that_is_exercised_today_has_the_payoffs_greeks():
     option = js.Option(js.Put(200.0), 1.0, [0.0, 0.5])
     solution, greeks = js.greeks(B, option, METHOD, key=KEY)

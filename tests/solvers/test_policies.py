@@ -28,6 +28,7 @@ def assert_tight(solution, market, gap):
     assert solution.stats.gap.value < gap * solution.value
 
 
+@pytest.mark.slow
 def test_a_learned_policy_is_saved_and_serves_a_moved_market(tmp_path):
     solution = js.price(market(), FUNCTION, QUICK, key=KEY)
     assert_tight(solution, market(), 0.005)
