@@ -66,6 +66,7 @@ def test_cross_finds_the_ranks_and_states_its_error(fitted):
     assert 0.8 * true < coarse.stats.max_error == coarse.value.max_error < 1.25 * true
 
 
+@pytest.mark.slow
 def test_derivatives_of_any_order_also_on_the_faces(fitted):
     derivative = lambda b: fitted.value({"a": 1.0, "b": b, "c": 3.0})  # noqa: E731
     b = jnp.array([-1.0, 0.3, 2.0])

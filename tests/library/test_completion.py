@@ -21,6 +21,7 @@ def test_a_planted_tensor_and_its_rank_are_recovered(kind, method):
 
 
 @pytest.mark.parametrize("method", ["cg", "als"])
+@pytest.mark.slow
 def test_noise_is_not_fitted_and_is_reported(method):
     a = np.sin(np.indices(SHAPE).sum(axis=0) / 5)
     values = a[tuple(INDEX.T)] + 0.01 * np.random.default_rng(1).normal(size=len(INDEX))

@@ -69,6 +69,7 @@ def test_projection_keeps_its_digits_at_tiny_singular_values(kind):
 
 
 @both_networks
+@pytest.mark.slow
 def test_the_hessian_is_the_projected_derivative_of_the_gradient(kind):
     x, z = (sample(kind, MODES, seed, rank=2) for seed in (1, 3))
     weights = normal(np.random.default_rng(0), MODES)
@@ -97,6 +98,7 @@ def test_the_hessian_is_the_projected_derivative_of_the_gradient(kind):
     ],
     ids=["cg-TT", "cg-HT", "adam", "momentum", "lbfgs"],
 )
+@pytest.mark.slow
 def test_minimize_finds_a_planted_tensor(kind, method, rtol):
     start, target = (sample(kind, MODES, seed, kind == "HT", rank=2) for seed in (1, 2))
     a, weights = dense(target), np.random.default_rng(0).uniform(0.5, 2, MODES)

@@ -144,6 +144,7 @@ def test_an_american_interval_allows_for_the_date_grid():
     assert solution.value == pytest.approx(4.487, abs=0.003)
 
 
+@pytest.mark.slow
 def test_an_american_just_outside_its_exercise_region():
     method = js.LongstaffSchwartz(american_dates=50, training_paths=16384)
     solution = price(js.BlackScholes(82.0, 0.2, 0.05), js.Put(100.0), 1.0, "american", method)
@@ -152,6 +153,7 @@ def test_an_american_just_outside_its_exercise_region():
     assert abs(solution.value - truth) < truth - 18
 
 
+@pytest.mark.slow
 def test_two_perfectly_correlated_copies_are_one_asset():
     twins = js.BlackScholes([100.0, 100.0], 0.2, 0.05, correlation=1.0)
     assert_covers(price(twins, js.MaxCall(100.0)), B_PRICE)
@@ -177,6 +179,7 @@ def test_a_call_without_dividends_is_never_exercised_early():
     assert 0 <= premium < 1e-6  # float32 rounding
 
 
+@pytest.mark.slow
 def test_zero_volatility():
     method = js.LongstaffSchwartz(training_paths=2)
     put = price(js.BlackScholes(80.0, 0.0, 0.05, 0.02), js.Put(100.0), 0.5, "american", method)
@@ -187,6 +190,7 @@ def test_zero_volatility():
 
 
 @pytest.mark.parametrize("exercise", ["european", 4])
+@pytest.mark.slow
 def test_expiring_today(exercise):
     assert price(THREE, js.MaxCall(100.0), 0.0, exercise).value == pytest.approx(10, abs=1e-9)
 

@@ -40,6 +40,7 @@ def test_the_true_parameters_are_recovered(smile, optimizer, rtol):
     np.testing.assert_allclose(parameters(found.value), list(TRUE.values()), rtol=rtol)
 
 
+@pytest.mark.slow
 def test_a_black_scholes_start_is_left(smile):
     found = js.calibrate(heston(**START | {"sigma": 0.0, "rho": 0.0}), surface(smile))
     assert found.stats.rmse_vol < 1e-7

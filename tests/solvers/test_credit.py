@@ -73,6 +73,7 @@ def test_two_variables_with_one_sum_price_as_one():
 
 
 @pytest.mark.parametrize(("scale", "contagion"), [(0.5, 0.0), (0.5, 0.3), (0.5, 1.0), (2.2, 0.3)])
+@pytest.mark.slow
 def test_an_index_matches_the_exact_chain_within_the_stated_error(scale, contagion):
     pool = js.CreditPool(scale * RATES, rate=0.05, contagion=contagion)
     solution, exact = js.price(pool, INDEX), Chain(pool).swap_legs(INDEX)

@@ -35,6 +35,7 @@ def test_one_asset_against_the_closed_form():
         found.stats.function([131])
 
 
+@pytest.mark.slow
 def test_drift_and_correlation_against_simulation():
     times, faces = simulated_exits(TILTED, BOX, 40_000, 2e-3)
     assert abs(js.exit_time(TILTED, BOX).value - times.mean()) < 3 * times.std() / 200

@@ -77,6 +77,7 @@ def test_the_greeks_and_the_surface_match_the_closed_form():
         surface([100.0])
 
 
+@pytest.mark.slow
 def test_traced_gradients_of_a_best_of_call_match_differences():
     def price(x):
         market = js.BlackScholes(x[:2], x[2:4], x[4], correlation=x[5])

@@ -101,6 +101,7 @@ def test_rtol_refines_the_grid():
 
 
 @pytest.mark.parametrize(("option", "method"), [(CALL, js.Fourier()), (AMERICAN, SMALL)])
+@pytest.mark.slow
 def test_gradients_match_finite_differences(option, method):
     value = lambda terms: js.price(*terms, method).value  # noqa: E731
     leaves, structure = jax.tree.flatten((MARKET, option))
@@ -112,6 +113,7 @@ def test_gradients_match_finite_differences(option, method):
         assert slope == pytest.approx(float(up - down) / 2e-6, rel=2e-4, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_quotes_get_the_prices_of_single_options():
     strikes, maturities = [90.0, 120.0, 100.0], [0.5, 0.5, 2.0]
     calls = js.price(MARKET, js.Quotes(strikes, maturities)).value

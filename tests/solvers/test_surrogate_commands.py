@@ -108,6 +108,7 @@ def test_no_surrogate_and_too_few_samples(run):
     assert (capped.exit_code, "max_samples" in capped.stderr) == (3, True)
 
 
+@pytest.mark.slow
 def test_a_killed_build_resumes_and_repeats_nothing(tmp_path):
     code = """
 import sys, time, jax, jaxtensor as jt
