@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
-from jaxtensor.tracing import array_module, is_concrete
+from jaxtensor.tracing import is_concrete
 
 from ..market.estimates import Estimate, Progress
 from .bounds import lower_samples
@@ -103,7 +103,7 @@ def gradient(
             "dated events. Differentiate in its other terms alone."
         )
     roots = fitted.paths.root.roots
-    if wanted.market.correlation and is_concrete(roots) and array_module(roots).min(roots) < 0.03:
+    if wanted.market.correlation and is_concrete(roots) and np.min(roots) < 0.03:
         raise ValueError(
             "The correlation is singular or nearly so, and cannot be moved both ways. For this "
             "note, take jax.grad in the other parameters alone."

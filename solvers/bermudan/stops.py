@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from ..market.correlation import following
+from ..market.dynamics import safe_root
 from .paths import ExactPaths, Paths, Purpose, State, cast, joined
 from .plan import claims_for, paths_for
 from .problem import Problem
@@ -88,7 +89,7 @@ def payouts_at(problem: Problem, fitted: Fitted, stops: Stops, bump: Array) -> F
     paths = fitted.paths
     market, payoff, maturity = cast(problem, paths.dtype)
     time = maturity * stops.fraction
-    root_life = jnp.where(maturity > 0, jnp.sqrt(jnp.where(maturity > 0, maturity, 1)), 0)
+    root_life = safe_root(maturity)
     motion = following(market.correlation, paths.root, stops.motion).T
     drift = time[:, None] * (market.rate - market.dividend - market.volatility**2 / 2)
 

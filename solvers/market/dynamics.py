@@ -89,7 +89,9 @@ class BlackScholesCurves(AbstractEquity):
         self, returns: Array, factors: Array, start: Array, end: Array, normals: Array
     ) -> tuple[Array, Array]:
         variance = accumulated(self.volatility, start, end, 2).reshape(-1, 1)
-        return self.carried(returns - variance / 2 + _root(variance) * normals, start, end), factors
+        return self.carried(
+            returns - variance / 2 + safe_root(variance) * normals, start, end
+        ), factors
 
     @property
     def is_flat(self) -> bool:
@@ -160,16 +162,16 @@ class MultiHeston(AbstractEquity):
         """Andersen's (2008) martingale-corrected QE scheme, arranged to need no 1 / sigma."""
         kappa, theta, sigma, rho = (getattr(self, name)[:, None] for name in PARAMETERS[1:])
         own, other = jnp.split(normals, 2)
-        time, across = end - start, _root(1 - rho**2)
+        time, across = end - start, safe_root(1 - rho**2)
         decay, span = jnp.exp(-kappa * time), time * mean_decay(kappa * time)
         mean = theta + (factors - theta) * decay
-        spread = _root(span * (factors * decay + theta * (1 - decay) / 2))
+        spread = safe_root(span * (factors * decay + theta * (1 - decay) / 2))
         weight = rho * (1 + kappa * time / 2) - sigma * rho**2 * time / 4
         surprise, excess = _variance_move(mean, spread, sigma, weight, rho * own + across * other)
         total = jnp.maximum(
             theta * time + (factors - theta) * span + sigma * surprise * time / 2, 0
         )
-        apart = across * _root(total)
+        apart = across * safe_root(total)
         returns += weight * surprise - excess + apart * (across * own - rho * other - apart / 2)
         return self.carried(returns, start, end), jnp.maximum(mean + sigma * surprise, 0)
 
@@ -205,7 +207,7 @@ def _variance_move(
     return jnp.where(low, smooth, unit * (tail / alive - 1)), excess
 
 
-def _root(x: Array) -> Array:
+def safe_root(x: Array) -> Array:
     """A square root whose slope at zero is zero, not infinite."""
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
 
