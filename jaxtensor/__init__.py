@@ -8,6 +8,7 @@ from .chebyshev.approximation import approximate
 from .chebyshev.completion import Completion
 from .chebyshev.interpolant import ChebyshevTT
 from .chebyshev.samples import SampleError
+from .devices import using_devices
 from .fit.completion import complete
 from .fit.cross import cross, entrywise
 from .fit.functional import FunctionalTT
@@ -103,5 +104,6 @@ __all__ = [
     "solve",
     "sum",
     "transport",
+    "using_devices",
     "variance",
 ]

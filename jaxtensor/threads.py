@@ -9,10 +9,14 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import equinox as eqx
 import jax
+import numpy as np
 import scipy.linalg  # noqa: F401  (loads the LAPACK that JAX calls, for threadpoolctl to find)
 import threadpoolctl
 
+from . import devices
+from .sharding import Split, divided, from_home, sharded
 from .tracing import is_eager
 
 _SMALL_MATRIX = 2**18
@@ -28,9 +32,11 @@ def cores() -> int:
 def _with_our_settings(task: Callable[[], Any]) -> Callable[[], Any]:
     """`task` for another thread, since each has its own settings."""
     x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined]
+    in_mesh = not jax.sharding.get_abstract_mesh().empty  # the caller's, which rules out ours
+    chosen = devices.working(local=True)[:1] if in_mesh else devices.chosen.value
 
     def run() -> Any:
-        with jax.enable_x64(x64), jax.default_device(device):
+        with jax.enable_x64(x64), jax.default_device(device), devices.chosen(chosen):
             return jax.block_until_ready(task())
 
     return run
@@ -40,11 +46,35 @@ def in_parallel(tasks: Sequence[Callable[[], Any]], *, first_alone: bool = True)
     """The tasks' results, in order. If they share code, the first compiles it before the rest."""
     if first_alone:
         yield tasks[0]()
-    pool = ThreadPoolExecutor(cores() if jax.default_backend() == "cpu" else 1)
+    pool = ThreadPoolExecutor(cores() if devices.on_cpu() else 1)
     try:
         yield from pool.map(operator.call, map(_with_our_settings, tasks[first_alone:]))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def each_part(
+    function: Callable[[Any, Any], Any], common: Any, parts: Any, *, first_alone: bool = True
+) -> list[Any]:
+    """`function(common, part)` for parts of one shape, on this process's devices or cores."""
+    local = devices.working(local=True)
+    if len(local) == 1 or len(parts) == 1 or not jax.sharding.get_abstract_mesh().empty:
+        tasks = [functools.partial(function, common, part) for part in parts]
+        return list(in_parallel(tasks, first_alone=first_alone))
+    results = []
+    with devices.using_devices(local):
+        for start in range(0, len(parts), len(local)):
+            some = np.stack(parts[start : start + len(local)])
+            found = jax.device_get(_one_each(function, common, Split(divided(some))).rows)
+            results += [jax.tree.map(operator.itemgetter(k), found) for k in range(len(some))]
+    return results
+
+
+@from_home
+@eqx.filter_jit
+@sharded
+def _one_each(function: Callable[[Any, Any], Any], common: Any, part: Split) -> Split:
+    return Split(jax.tree.map(lambda x: x[None], function(common, part.rows[0])))
 
 
 @contextlib.contextmanager
@@ -61,7 +91,7 @@ def with_serial_lapack(size: int, compiled: Callable[..., Any], *arguments: Any)
 
     On small ones LAPACK's threads only spin against XLA's, so they rest until the call ends.
     """
-    pays = 2**12 < size < _SMALL_MATRIX and jax.default_backend() == "cpu" and is_eager(arguments)
+    pays = 2**12 < size < _SMALL_MATRIX and devices.on_cpu() and is_eager(arguments)
     if not pays or not _limiting.acquire(blocking=False):
         return compiled(*arguments)
     try:

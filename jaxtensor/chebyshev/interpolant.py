@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, Float
 
+from .. import devices
 from ..bases.polynomials import Chebyshev
 from ..fit.functional import contract
 from ..formats.networks import TT
@@ -19,12 +20,12 @@ from ..formats.padding import reshaped
 from ..formats.runs import merge
 from ..formats.tree import uniform_ranks
 from ..linalg.dense import matmul
-from ..threads import in_parallel
+from ..threads import each_part
 from ..tracing import array_module, is_concrete, is_eager, known
 from .box import as_box
 
 _BLOCK = 256  # points whose partial products stay in cache
-_TASK = 8192  # points for one thread
+_BLOCKS_PER_TASK = 32  # for one thread or device
 _MOST_UNROLLED = 10  # cores of different shapes
 
 
@@ -86,8 +87,9 @@ class ChebyshevTT(eqx.Module):
             inputs = (self, jnp.asarray(points))
             checked = eqx.branched_error_if(inputs, faults.any(), jnp.argmax(faults), messages)
             return _evaluate(*checked)[0]
-        many = math.prod(points.shape[:-1]) > 2 * _TASK and jax.default_backend() == "cpu"
-        evaluate = _on_all_cores if many and is_concrete(self, points) else _evaluate
+        shared = devices.on_cpu() or len(devices.working(local=True)) > 1
+        many = math.prod(points.shape[:-1]) > 2 * _BLOCKS_PER_TASK * _block_size(self)
+        evaluate = _in_tasks if shared and many and is_concrete(self, points) else _evaluate
         values, inside = evaluate(self, points)
         if not inside:
             points = np.asarray(known(points))
@@ -144,15 +146,21 @@ def along_first(function: ChebyshevTT, point: Mapping[str, Array]) -> Array:
     return matmul(first[0], rest({function.names[0]: np.arange(rank), **point}))
 
 
-def _on_all_cores(function: ChebyshevTT, points: Any) -> tuple[Array, bool]:
-    """In tasks of one size, so that one compilation serves every large batch."""
+def _block_size(function: ChebyshevTT) -> int:
+    net = function.coefficients._net
+    return _BLOCK * devices.together(16 * _BLOCK * (sum(net.modes) + max(net.ranks) ** 2))
+
+
+def _in_tasks(function: ChebyshevTT, points: Any) -> tuple[Array, bool]:
+    """Tasks are of one size, so that one compilation serves every large batch."""
     rows = np.asarray(points).reshape(-1, points.shape[-1])
-    starts = [*range(0, len(rows) - _TASK, _TASK), len(rows) - _TASK]  # the last one overlaps
-    tasks = [partial(_evaluate, function, rows[k : k + _TASK]) for k in starts]
-    parts, inside = zip(*in_parallel(tasks, first_alone=False), strict=True)
+    size = _BLOCKS_PER_TASK * _block_size(function)
+    starts = [*range(0, len(rows) - size, size), len(rows) - size]  # the last one overlaps
+    tasks = [rows[k : k + size] for k in starts]
+    parts, inside = zip(*each_part(_evaluate, function, tasks, first_alone=False), strict=True)
     values = np.empty(len(rows), parts[0].dtype)
     for start, part in zip(starts, parts, strict=True):
-        values[start : start + _TASK] = part
+        values[start : start + size] = part
     return jax.device_put(values.reshape(points.shape[:-1])), all(inside)
 
 
@@ -173,12 +181,13 @@ def _evaluate(function: ChebyshevTT, points: Array) -> tuple[Array, Array]:
         tables = (_table(*each)[None] for each in zip(net.modes, whole, unit, strict=True))
         return contract(net.runs, merge(list(tables)))
 
-    if len(rows) <= _BLOCK:
+    size = _block_size(function)
+    if len(rows) <= size:
         values = block(rows) if len(rows) else jnp.zeros(0, dtype)
     else:
-        count = math.ceil(len(rows) / _BLOCK)
-        filled = jnp.pad(rows, [(0, count * _BLOCK - len(rows)), (0, 0)])
-        values = lax.map(block, filled.reshape(count, _BLOCK, -1)).ravel()[: len(rows)]
+        count = math.ceil(len(rows) / size)
+        filled = jnp.pad(rows, [(0, count * size - len(rows)), (0, 0)])
+        values = lax.map(block, filled.reshape(count, size, -1)).ravel()[: len(rows)]
     return values.reshape(points.shape[:-1]), jnp.all(function._admits(points))
 
 

@@ -58,7 +58,7 @@ def riemannian_fit(max_rank: int, cores: Cores, training: Entries) -> Cores:
     shape, ranks = tuple(core.shape[1] for core in cores), [core.shape[2] for core in cores]
     fitter = Fitter(chain(len(shape)), shape, "cg", max_rank, _MAX_STEPS, True)
     misfit = _padded_misfit(training)
-    net = Net(fitter.tree, stack([core.astype(misfit.values.dtype) for core in cores]))
+    net = Net(fitter.tree, stack([core.astype(misfit.dtype) for core in cores]))
     x, _ = fitter.fit(
         fitter.padded(net, max(ranks)), np.array(ranks, np.int32), misfit, _LEAST_GAIN
     )

@@ -10,6 +10,7 @@ import numpy as np
 from ..tracing import is_concrete, known
 from .box import Box
 from .journal import Journal
+from .portable import Portable
 
 
 class SampleError(ValueError):
@@ -34,6 +35,7 @@ class Samples:
     ) -> None:
         self.function, self.box = function, box
         self._executor, self._journal, self._progress = executor, journal, progress
+        self._portable = Portable(function)
         self._batch_size = batch_size or (None if executor is None and journal is None else 1)
         rows = () if journal is None else journal.read()
         self._values = {row[:-1].tobytes(): row[-1] for row in rows}
@@ -74,7 +76,7 @@ class Samples:
         pending = {}
         try:
             for batch in batches:
-                pending[executor.submit(self.function, batch.copy())] = batch
+                pending[executor.submit(self._portable, batch.copy())] = batch
             for future in concurrent.futures.as_completed(pending):
                 self._settle(pending.pop(future), future.result)
         finally:
@@ -100,7 +102,7 @@ class Samples:
     def _one_task(self, points: np.ndarray) -> Any:
         if self._executor is None:
             return self.function(points.copy())
-        return self._executor.submit(self.function, points.copy()).result()
+        return self._executor.submit(self._portable, points.copy()).result()
 
     def _checked(self, points: np.ndarray, output: Any) -> np.ndarray:
         self._uses_jax = isinstance(output, jax.Array)

@@ -1,25 +1,28 @@
 """One sweep of alternating least squares over a functional TT, with ranks held by masks."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from .. import devices
 from ..formats.runs import Runs, sweep
 from ..linalg import lapack
 from ..linalg.dense import einsum, split_scale
+from ..sharding import total
 from .functional import absorb
 
-_SAMPLES_PER_BLOCK = 4096  # keeps the design matrix in cache, and memory linear in the ranks
+_SAMPLES_PER_BLOCK = 1024  # keeps the design matrix in cache, and memory linear in the ranks
 
 
 class LeastSquares(NamedTuple):
     """Minimise |root_weights * (f - values)|^2 plus each mode's `penalties` form on f.
 
-    The samples must fill whole blocks: see `blocking`.
+    The samples are this device's share, and must fill whole blocks: see `in_whole_blocks`.
     """
 
     tables: Runs
@@ -50,10 +53,22 @@ class _Side(NamedTuple):
     penalty: Float[Array, "rank rank"]
 
 
-def blocking(samples: int) -> tuple[int, int]:
-    """How many blocks, and of what size, hold the samples with the least padding."""
+def in_whole_blocks(samples: Any) -> Any:
+    """The arrays padded with zeros along their last axis, which counts the samples."""
+
+    def pad(x: Array) -> Array:
+        spare = -x.shape[-1] % min(x.shape[-1], _SAMPLES_PER_BLOCK)
+        return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, spare)]) if spare else x
+
+    return jax.tree.map(pad, samples)
+
+
+def _blocking(samples: int, unknowns: int) -> tuple[int, int]:
+    """How many blocks, and of what size."""
     blocks = -(-samples // _SAMPLES_PER_BLOCK)
-    return blocks, -(-samples // blocks)
+    most = devices.together(24 * unknowns * _SAMPLES_PER_BLOCK)
+    blocks //= max(k for k in range(1, most + 1) if blocks % k == 0)
+    return blocks, samples // blocks
 
 
 def als_sweep(
@@ -142,13 +157,17 @@ def _solve(
         gram, descent = einsum("im,jm->ij", design, design), einsum("im,m->i", design, residual)
         return sums[0] + gram, sums[1] + descent
 
-    blocks, size = blocking(len(problem.values))
+    blocks, size = _blocking(len(problem.values), core.size)
     form = _kronecker_sum(_kronecker_sum(left.penalty, penalty), right.penalty)
-    sums = [
-        jnp.pad(x, (0, int(problem.extra is not None)))
-        for x in (form, -einsum("ij,j->i", form, current))
-    ]
-    gram, descent = lax.fori_loop(0, blocks, add_block, tuple(sums))
+    extra = int(problem.extra is not None)
+    # Added up in the widest float, the blocks give the same sums however they are shared out.
+    unknowns = core.size + extra
+    nothing = jnp.zeros((unknowns, unknowns), float), jnp.zeros(unknowns, float)
+    sums = total(lax.fori_loop(0, blocks, add_block, nothing))
+    gram, descent = (
+        summed.astype(core.dtype) + jnp.pad(x, (0, extra))
+        for summed, x in zip(sums, (form, -einsum("ij,j->i", form, current)), strict=True)
+    )
     # Solving for a damped correction keeps the normal equations' rounding out of the fixed point.
     precision = jnp.finfo(gram.dtype)
     diagonal = jnp.diagonal(gram)

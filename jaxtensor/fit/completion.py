@@ -21,6 +21,7 @@ from ..formats.tree import (
 )
 from ..linalg.dense import reciprocal
 from ..manifold.implicit import stationary, with_derivative
+from ..sharding import check_agreement
 from ..solution import Solution, concluded, verdict
 from ..tracing import is_concrete, is_eager, known, while_loop
 from .fixed_rank import Fitter, Misfit
@@ -79,13 +80,15 @@ def complete(
     max_steps = check_count("max_steps", max_steps, 1)
     goal = tolerance_for(rtol, values.dtype)
     structure = chain(len(shape)) if tree is None else as_tree(tree, len(shape))
+    settings = (shape, method, max_rank, goal, holdout, max_steps)
+    check_agreement("samples or settings", index, known(values), key, settings)
     eager = is_eager(known(values), index, key)
     fitter = Fitter(structure, shape, method, max_rank, max_steps, eager)
     split_key, noise_key = jax.random.split(key)
     scale, unit_values, weights = _prepared(known(values), split_key, holdout)
     training, held, everything = (Misfit(index, unit_values, each) for each in weights)
 
-    grown = _grow(fitter, training, held, goal, noise_key)
+    grown = _grow(fitter, training, held, len(index), goal, noise_key)
     error = grown.errors[grown.best_rank - 1]
     x, ranks = fitter.narrowed(grown.best, grown.best_rank, jnp.maximum(0.1 * error, 0.01 * goal))
     x, steps = fitter.fit(x, ranks, everything, 1e-3)
@@ -98,13 +101,13 @@ def complete(
         np.asarray(ranks if eager else fitter._replace(eager=True).ranks(max_rank)).tolist(),
     )
     if not is_concrete(values):
-        x = with_derivative(x, stationary, Misfit(index, values / scale, everything.weights))
+        x = with_derivative(x, stationary, Misfit(index, values / scale, weights[-1]))
     result = verdict(error + 0 * stats.training_error, math.inf if rtol is None else rtol, False)
     return concluded((TT if tree is None else HT)._from_net(x) * scale, result, stats, throw)
 
 
 def _grow(
-    fitter: Fitter, training: Misfit, held: Misfit, goal: float, key: PRNGKeyArray
+    fitter: Fitter, training: Misfit, held: Misfit, samples: int, goal: float, key: PRNGKeyArray
 ) -> _Growth:
     def step(state: _Growth) -> _Growth:
         rank = state.rank + 1
@@ -121,12 +124,12 @@ def _grow(
 
     def going(state: _Growth) -> Any:
         higher = fitter.ranks(state.rank + 1)
-        possible = (higher.max() > state.rank) & (fitter.freedom(higher) <= len(training.index))
+        possible = (higher.max() > state.rank) & (fitter.freedom(higher) <= samples)
         hopeful = (state.rank < state.best_rank + _PATIENCE) & (state.errors.min() > goal)
         return (state.rank == 0) | (possible & hopeful)
 
-    start, none = fitter.constant(training.values.dtype), jnp.int32(0)
-    errors = jnp.full(fitter.max_rank, jnp.inf, training.weights.dtype)
+    start, none = fitter.constant(training.dtype), jnp.int32(0)
+    errors = jnp.full(fitter.max_rank, jnp.inf, jnp.finfo(training.dtype).dtype)
     return while_loop(going, step, _Growth(start, none, start, none, errors, none))
 
 

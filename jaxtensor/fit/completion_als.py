@@ -10,20 +10,22 @@ from ..formats.entries import select, tiled
 from ..formats.stacks import flipped, split_core
 from ..linalg import lapack
 from ..linalg.dense import einsum
+from ..sharding import Split, from_home, sharded, total
 
 
+@from_home
 @jax.jit
+@sharded
 def alternate(
     cores: Array,
     modes: Array,
     ranks: Array,
-    index: Array,
-    values: Array,
-    weights: Array,
+    samples: Split,
     least_gain: float,
     max_sweeps: int,
 ) -> tuple[Array, Array]:
     """Sweep a left-orthonormal stack of cores while the loss falls. Also counts the sweeps."""
+    index, values, weights = samples.rows
 
     def half_sweep(state: Any, _: None) -> tuple[Any, None]:
         cores, modes, ranks, index, loss = state
@@ -55,7 +57,7 @@ def _refit(
     _, rights = lax.scan(
         lambda rows, x: (select(rows, x[0].T, x[1]), rows), edge, (cores, index), reverse=True
     )
-    samples = jnp.sum(weights > 0)
+    samples = total(jnp.sum(weights > 0))
 
     def step(carry: tuple[Array, Array], inputs: Any) -> tuple[tuple[Array, Array], Array]:
         (left, factor), (core, right, index, mode, before, after) = carry, inputs
@@ -68,7 +70,7 @@ def _refit(
         design = design.reshape(*root.shape, -1)
         residual = root * tiles.gather(values) - einsum("tmi,ti->tm", design, slices[tiles.slices])
         gram, descent = (
-            jax.ops.segment_sum(part, tiles.slices, size)
+            total(jax.ops.segment_sum(part, tiles.slices, size))
             for part in (
                 einsum("tmi,tmj->tij", design.conj(), design),
                 einsum("tmi,tm->ti", design.conj(), residual),
@@ -92,6 +94,5 @@ def _refit(
     tiny = jnp.finfo(cores.dtype).tiny ** 0.9
     inputs = (cores, rights, index, modes, ranks[:-1], ranks[1:])
     (left, factor), cores = lax.scan(step, (edge, jnp.eye(width, dtype=cores.dtype)), inputs)
-    return cores.at[-1].multiply(factor[0, 0]), jnp.sum(
-        weights * jnp.abs(left[:, 0] * factor[0, 0] - values) ** 2
-    )
+    loss = total(jnp.sum(weights * jnp.abs(left[:, 0] * factor[0, 0] - values) ** 2))
+    return cores.at[-1].multiply(factor[0, 0]), loss

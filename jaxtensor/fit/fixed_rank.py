@@ -24,6 +24,7 @@ from ..formats.truncation import cut, tolerance_per_cut
 from ..manifold.frames import frame_at
 from ..manifold.minimization import descend
 from ..manifold.optimizers import RiemannianCG
+from ..sharding import Split, divided, from_home, sharded, total
 from ..tracing import array_module
 from .completion_als import alternate
 
@@ -31,17 +32,32 @@ from .completion_als import alternate
 class Misfit(eqx.Module):
     """The weighted mean square error at some entries, whose values have a mean square of 1."""
 
-    index: Array
-    values: Array
-    weights: Array
+    samples: Split  # indices, values and weights
+    counted: Array  # how many of the weights are not zero
+
+    def __init__(self, index: Array, values: Array, weights: Array) -> None:
+        self.samples = Split((divided(index), divided(values), divided(weights, fill="constant")))
+        self.counted = jnp.sum(weights > 0)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.samples.rows[1].dtype
 
     def __call__(self, x: Net) -> Array:
-        residual = entries(x, self.index) - self.values
-        return jnp.sum(self.weights * (residual * residual.conj()).real)
+        return _mean_square(x, self.samples)
 
-    @jax.jit
     def root(self, x: Net) -> Array:
-        return jnp.sqrt(self(x))
+        return _root(self, x)
+
+
+@sharded
+def _mean_square(x: Net, samples: Split) -> Array:
+    index, values, weights = samples.rows
+    residual = entries(x, index) - values
+    return total(jnp.sum(weights * (residual * residual.conj()).real))
+
+
+_root = from_home(jax.jit(lambda misfit, x: jnp.sqrt(misfit(x))))
 
 
 class _Guarded(eqx.Module):
@@ -103,21 +119,17 @@ class Fitter(NamedTuple):
         """Lower the misfit until ten steps gain less than `least_gain` of it. Also the steps."""
         frame = frame_at(x, self._layout(x, ranks))
         if self.method == "cg":
-            weight = jnp.log2(self.freedom(ranks) / jnp.sum(misfit.weights > 0)) - math.log2(
+            weight = jnp.log2(self.freedom(ranks) / misfit.counted) - math.log2(
                 math.prod(self.shape)
             )
-            loss, gain = (
-                _Guarded(misfit, weight.astype(misfit.weights.dtype)),
-                np.asarray(least_gain),
-            )
-            frame, stats, _ = descend(
-                loss, RiemannianCG(), _start(frame), 0.0, gain, self.max_steps
+            loss = _Guarded(misfit, weight.astype(jnp.finfo(x.dtype).dtype))
+            frame, stats, _ = from_home(descend)(
+                loss, RiemannianCG(), _start(frame), 0.0, np.asarray(least_gain), self.max_steps
             )
             return frame.point, stats.steps
         cores = stacked(frame.point, max(self.shape), max(x.ranks))
         sizes = np.asarray(self.shape, np.int32), jnp.append(1, frame.ranks)
-        data = misfit.index, misfit.values, misfit.weights
-        cores, sweeps = alternate(cores, *sizes, *data, least_gain / 2, self.max_steps)
+        cores, sweeps = alternate(cores, *sizes, misfit.samples, least_gain / 2, self.max_steps)
         return jax.device_put(unstacked(cores, x.modes, x.ranks)), sweeps
 
     def padded(self, x: Net, rank: Any) -> Net:

@@ -1,15 +1,15 @@
 """Regression in the functional TT format, with the rank chosen on held-out samples."""
 
-import math
+import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray
 
 from ..bases.basis import AbstractBasis
 from ..checks import check_count
@@ -18,9 +18,10 @@ from ..formats.padding import reshaped
 from ..formats.passes import Net
 from ..formats.runs import Runs, stack
 from ..formats.tree import attainable_ranks, chain, uniform_ranks
+from ..sharding import Split, check_agreement, divided, from_home, sharded, share_of, sum_of
 from ..solution import RESULTS, Solution, raise_on_failure
 from ..tracing import is_concrete
-from .als import LeastSquares, als_sweep, blocking
+from .als import LeastSquares, als_sweep, in_whole_blocks
 from .functional import FunctionalTT, tabulate
 
 
@@ -31,6 +32,15 @@ class RegressionStats(NamedTuple):
     holdout_error: Array
     errors_by_rank: Array
     sweeps: Array
+
+
+class Samples(NamedTuple):
+    """Those that are neither `training` nor `held` only fill out a device's share."""
+
+    points: Float[Array, "m order"]
+    values: Float[Array, " m"]
+    training: Bool[Array, " m"]
+    held: Bool[Array, " m"]
 
 
 class _Fit(NamedTuple):
@@ -86,16 +96,22 @@ def regress(
             raise ValueError(f"Sample {np.argmin(finite)} holds a NaN or an infinity.")
 
     dtype = jnp.result_type(float, points, values)
-    start = starting_point(bases, max_rank, dtype, initial).coefficients
-    controls = (regularization, holdout, rtol, max_sweeps)
-    cores, result, stats = _regress(
-        start._runs, points.astype(dtype), values.astype(dtype), key, bases, *controls
-    )
-    if is_concrete(stats.rank):
-        ranks = [min(rank, int(stats.rank)) for rank in start.ranks[1:]]
-        cores = reshaped(Net(chain(len(bases)), cores), start.shape, ranks).runs
-    solution = Solution(FunctionalTT(TT._from_runs(cores), bases), result, stats)
+    start = starting_point(bases, max_rank, dtype, initial)
+    controls = (regularization, rtol, max_sweeps)
+    check_agreement("samples or settings", points, values, key, start, holdout, controls)
+    rows = Split((divided(points.astype(dtype)), divided(values.astype(dtype))))
+    solution = _regress(start, rows, len(values), key, holdout, *controls)
+    if is_concrete(rank := solution.stats.rank):
+        found = solution.value.coefficients
+        ranks = [min(most, int(rank)) for most in found.ranks[1:]]
+        cores = reshaped(Net(chain(len(bases)), found._runs), found.shape, ranks).runs
+        solution = dataclasses.replace(solution, value=FunctionalTT(TT._from_runs(cores), bases))
     return raise_on_failure(solution) if throw else solution
+
+
+def held_out(key: PRNGKeyArray, share: float, count: int) -> Bool[Array, " count"]:
+    """A random choice of samples. Both it and the rest have at least one."""
+    return jax.random.bernoulli(key, share, (count,)).at[0].set(False).at[-1].set(True)
 
 
 def starting_point(
@@ -118,28 +134,28 @@ def starting_point(
     return FunctionalTT(TT._from_runs(padded), bases)
 
 
+@from_home
 @eqx.filter_jit
+@sharded
 def _regress(
-    cores: Runs,
-    points: Array,
-    values: Array,
-    key: PRNGKeyArray,
-    bases: tuple[AbstractBasis, ...],
-    regularization: float,
-    holdout: float,
-    rtol: float,
-    max_sweeps: int,
-) -> tuple[Runs, RESULTS, RegressionStats]:
-    dtype = values.dtype
-    # Both parts get at least one sample.
-    held = jax.random.bernoulli(key, holdout, values.shape).at[0].set(False).at[-1].set(True)
-    weights = (~held / jnp.sum(~held)).astype(dtype)
-    padding = (0, math.prod(blocking(len(values))) - len(values))
-    held, weights, values = (jnp.pad(x, padding) for x in (held, weights, values))
-    tables = tabulate(bases, jnp.pad(points.T, ((0, 0), padding), mode="edge"))
+    start: FunctionalTT, rows: Split, count: int, key: PRNGKeyArray, holdout: float, *controls: Any
+) -> Solution:
+    numbers, real = share_of(count)
+    held = held_out(key, holdout, count)[numbers]
+    return fit_share(start, Samples(*rows.rows, ~held & real, held & real), *controls)
+
+
+def fit_share(
+    start: FunctionalTT, samples: Samples, regularization: float, rtol: float, max_sweeps: int
+) -> Solution:
+    """The compiled part of `regress`, for one device's share of the samples."""
+    cores, bases, dtype = start.coefficients._runs, start.bases, samples.values.dtype
+    tables = tabulate(bases, samples.points.T)
+    tables, values, training, held = in_whole_blocks((tables, *samples[1:]))
+    weights, checks = ((x / sum_of(x)).astype(dtype) for x in (training, held))
     penalties = stack([regularization * basis.roughness().astype(dtype) for basis in bases])
     problem = LeastSquares(tables, penalties, values, jnp.sqrt(weights))
-    negligible = (10 * jnp.finfo(dtype).eps) ** 2 * jnp.mean(values**2)
+    negligible = (10 * jnp.finfo(dtype).eps) ** 2 * sum_of(weights * values**2)
     top_rank = max(run.shape[-1] for run in cores)
     infinity = jnp.asarray(jnp.inf, dtype)
 
@@ -151,7 +167,7 @@ def _regress(
             fit, count, _ = state
             cores, fitted, _ = als_sweep(problem, fit.cores, rank)
             squares = (fitted - values) ** 2
-            new = _Fit(cores, rank, jnp.sum(weights * squares), jnp.mean(squares, where=held))
+            new = _Fit(cores, rank, *sum_of(jnp.stack([weights, checks]) * squares))
             going = gains(new.training_loss, fit.training_loss) & (count + 1 < max_sweeps)
             return new, count + 1, going
 
@@ -167,11 +183,11 @@ def _regress(
         return best, losses, sweeps + count, better & (fit.rank < top_rank)
 
     untried = _Fit(cores, _rank_in_use(cores) - 1, infinity, infinity)
-    start = (untried, jnp.full(top_rank, infinity), jnp.int32(0), jnp.asarray(True))
-    best, losses, sweeps, _ = lax.while_loop(lambda state: state[3], grow, start)
+    first = (untried, jnp.full(top_rank, infinity), jnp.int32(0), jnp.asarray(True))
+    best, losses, sweeps, _ = lax.while_loop(lambda state: state[3], grow, first)
     result = RESULTS.where(jnp.isfinite(best.holdout_loss), RESULTS.successful, RESULTS.not_finite)
     stats = RegressionStats(best.rank, jnp.sqrt(best.holdout_loss), jnp.sqrt(losses), sweeps)
-    return best.cores, result, stats
+    return Solution(FunctionalTT(TT._from_runs(best.cores), bases), result, stats)
 
 
 def _rank_in_use(cores: Runs) -> Array:

@@ -5,7 +5,6 @@ samples do not support fades, whatever rank is stored. One such spare direction 
 rank grows whenever it becomes significant.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -14,7 +13,8 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from ..formats.runs import Runs
-from .als import LeastSquares, Stability, als_sweep, blocking
+from ..sharding import sum_of
+from .als import LeastSquares, Stability, als_sweep, in_whole_blocks
 
 _FIRST_WEIGHT, _DECAY = 0.03, 0.25  # the penalty's, against the mean squared error
 _FLOOR = 0.01  # the least singular value that counts, against the error
@@ -51,38 +51,38 @@ def regress_stabilised(
     """Fit a TT over orthonormal bases, plus a multiple of `extra`, from a start of rank one.
 
     The shapes of `cores` limit the ranks. It stops when the error on the validation samples no
-    longer falls, and gives the sweep where that was least.
+    longer falls, and gives the sweep where that was least. The samples may be one device's share.
     """
-    dtype, spare = values.dtype, math.prod(blocking(len(values))) - len(values)
-    extra, values, training, validation, tables = jax.tree.map(
-        lambda x: jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, spare)]) if spare else x,
-        (extra, values, training, validation, tables),
+    dtype, samples = values.dtype, (extra, values, training, validation, tables)
+    extra, values, training, validation, tables = in_whole_blocks(samples)
+    weights, checks = (
+        (x / jnp.maximum(sum_of(x), 1)).astype(dtype) for x in (training, validation)
     )
-    weights, checks = ((x / jnp.maximum(x.sum(), 1)).astype(dtype) for x in (training, validation))
     nothing = tuple(jnp.zeros((len(run), run.shape[1], run.shape[1]), dtype) for run in tables)
-    length = jnp.sqrt(weights @ extra**2)
+    length = jnp.sqrt(sum_of(weights * extra**2))
     extra, unit = (x / jnp.where(length > 0, length, 1) for x in (extra, jnp.ones((), dtype)))
     problem = LeastSquares(tables, nothing, values, jnp.sqrt(weights), extra)
     top_rank = max(run.shape[-1] for run in cores)
-    size = jnp.sqrt(weights @ values**2) + jnp.finfo(dtype).tiny ** 0.25
+    size = jnp.sqrt(sum_of(weights * values**2)) + jnp.finfo(dtype).tiny ** 0.25
 
     def sweep(search: _Search) -> _Search:
         loss = search.loss + (jnp.finfo(dtype).eps * size) ** 2
         floor = _FLOOR * jnp.sqrt(loss)
         stability = Stability(loss * _FIRST_WEIGHT * _DECAY**search.sweeps, floor)
         cores, fitted, used = als_sweep(problem, search.cores, search.rank, stability)
-        multiple = weights @ (extra * (values - fitted))
+        multiple = sum_of(weights * extra * (values - fitted))
         squares = (fitted + multiple * extra - values) ** 2
-        fit, least = StableFit(cores, multiple * unit, used, checks @ squares), search.best[-1]
+        fit = StableFit(cores, multiple * unit, used, sum_of(checks * squares))
+        least = search.best.validation_loss
         best = jax.tree.map(lambda a, b: jnp.where(fit[-1] < least, a, b), fit, search.best)
         idle = jnp.where(fit[-1] < (1 - _LEAST_GAIN) * least, 0, search.idle + 1)
         rank = jnp.clip(used + 1, search.rank, top_rank)
-        return _Search(best, cores, rank, weights @ squares, search.sweeps + 1, idle)
+        return _Search(best, cores, rank, sum_of(weights * squares), search.sweeps + 1, idle)
 
     cores = (*cores[:-1], cores[-1].at[-1].multiply(size))
     zero, one = jnp.int32(0), jnp.int32(1)
     unfitted = StableFit(cores, 0 * size, zero, jnp.asarray(jnp.inf, dtype))
-    variance = weights @ (values - weights @ values) ** 2
+    variance = sum_of(weights * (values - sum_of(weights * values)) ** 2)
     start = _Search(unfitted, cores, one, variance, zero, zero)
     return lax.while_loop(
         lambda s: (s.idle < _PATIENCE) & (s.sweeps < _MOST_SWEEPS), sweep, start

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..devices import on_cpu
 from ..linalg.dense import einsum, inner, matmul, scaled, split_scale
 from ..threads import in_parallel
 from ..tracing import is_eager
@@ -27,7 +28,7 @@ def dot_by_halves(x: Net, y: Net) -> Array | None:
         return None
     if min(np.prod(net.runs[1].shape[1:]) for net in (x, y)) < _HEAVY:
         return None
-    if jax.default_backend() != "cpu" or not is_eager(x, y):
+    if not on_cpu() or not is_eager(x, y):
         return None
     tasks = [partial(_half, x, y, from_right) for from_right in (False, True)]
     left, right = in_parallel(tasks, first_alone=False)

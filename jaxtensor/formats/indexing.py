@@ -12,9 +12,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike
 
+from .. import devices
 from ..linalg.dense import padded
-from ..threads import in_parallel
+from ..threads import each_part
 from ..tracing import array_module, is_eager
+
+_BLOCK_BYTES = 2**27  # a generous guess at what a block of entries and its derivative need
 
 
 def checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
@@ -58,9 +61,11 @@ def checked_indices(indices: ArrayLike, shape: Sequence[int]) -> Any:
 
 
 def by_blocks(evaluate: Callable[[Any, Any], Array], tensor: Any, index: Any, most: int) -> Array:
-    """`evaluate(tensor, rows)` for all rows of checked indices, at most `most` at a time."""
+    """`evaluate(tensor, rows)` for all rows of checked indices; on a CPU, `most` at a time."""
     count, order = index.shape
-    eager = is_eager(tensor, index) and jax.default_backend() == "cpu"
+    most *= devices.together(_BLOCK_BYTES)
+    several = len(devices.working(local=True)) > 1 and count > most
+    eager = is_eager(tensor, index) and (devices.on_cpu() or several)
     blocks = -(-count // most)
     # Few distinct sizes mean few compilations.
     size = min(8 ** math.ceil(math.log(count, 8)), most) if eager else -(-count // blocks)
@@ -68,9 +73,8 @@ def by_blocks(evaluate: Callable[[Any, Any], Array], tensor: Any, index: Any, mo
     if not eager:
         values = _mapped(evaluate, tensor, parts).ravel()[:count]
         return jnp.where(jnp.all(index >= 0, axis=1), values, jnp.nan)
-    tensor = jax.device_put(tensor)
-    results = in_parallel([partial(evaluate, tensor, part) for part in parts])
-    return jax.device_put(np.concatenate(list(results))[:count])
+    results = each_part(evaluate, jax.device_put(tensor), parts)
+    return jax.device_put(np.concatenate(results)[:count])
 
 
 @partial(jax.jit, static_argnums=0)

@@ -9,12 +9,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.linalg import lapack, svd
 
+from ..devices import on_cpu
 from ..threads import with_serial_lapack
 from ..tracing import is_eager
 from .algebra import spread
@@ -35,7 +35,7 @@ def suits(*nets: Net) -> bool:
         and len(tree) <= _MOST_NODES
         and max(len(net.runs) for net in nets) > 3
         and all(net.dtype == np.float64 for net in nets)
-        and jax.default_backend() == "cpu"
+        and on_cpu()
         and is_eager(nets)
     )
 

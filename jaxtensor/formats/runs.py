@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..devices import on_cpu
 from ..linalg.dense import padded
 from ..tracing import array_module, is_concrete
 
@@ -62,7 +63,7 @@ def resized(runs: Runs, targets: Sequence[tuple[int, ...]]) -> Runs:
 
 def on_host(runs: Runs) -> Runs:
     """Known values on a CPU as NumPy views, so that reshaping them compiles nothing."""
-    if is_concrete(runs) and jax.default_backend() == "cpu":
+    if is_concrete(runs) and on_cpu():
         return tuple(map(np.asarray, runs))
     return runs
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..devices import on_cpu
 from .dense import matmul
 
 
@@ -23,7 +24,7 @@ def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
     @jax.jit
     @functools.wraps(function)
     def chosen(*arrays: Array) -> Any:
-        return (looped if jax.default_backend() == "cpu" else function)(*arrays)
+        return (looped if on_cpu() else function)(*arrays)
 
     return chosen
 

@@ -21,13 +21,15 @@ import jaxtensor as jt
 from jaxtensor.fit.functional import absorb
 from jaxtensor.formats.runs import sweep
 from jaxtensor.formats.tree import attainable_ranks, chain, uniform_ranks
+from jaxtensor.linalg.dense import matmul
+from jaxtensor.sharding import Split, sharded, share_of, sum_of
 from jaxtensor.tracing import is_eager, while_loop
 
 from ..market.estimates import Progress
 from . import bracket
 from .compiling import compiled
 from .features import AbstractFeatures
-from .method import ChaosDual
+from .method import ChaosDual, pricing_chunks
 from .paths import ExactPaths, Paths, Purpose, State
 from .sampling import Moments, Stream
 from .training import check_memory
@@ -35,7 +37,6 @@ from .training import check_memory
 _MOST_TERMS = 2000
 _PATIENCE = 15  # steps
 _LEAST_GAIN = 1e-4
-_LEAST_PATHS = 2**16
 
 
 class Samples(NamedTuple):
@@ -97,11 +98,11 @@ def martingale(
     """The expansion's conditional expectations, less its mean."""
 
     def expect(later: Array, core: Array) -> tuple[Array, tuple[Array]]:
-        return core[:, 0] @ later, (later,)
+        return matmul(core[:, 0], later), (later,)
 
     def reveal(known: Array, core: Array, table: Array, later: Array) -> tuple[Array, tuple[Array]]:
         known = absorb(known, core, table)
-        return known, (later @ known,)
+        return known, (matmul(later, known),)
 
     cores, ones = coefficients._runs, jnp.ones((1, tables.shape[-1]), tables.dtype)
     mean, (laters,) = sweep(expect, ones[:, 0], cores, reverse=True)
@@ -125,18 +126,44 @@ def _bound_samples(
 
 
 @compiled
+@sharded
 def _begin(
     paths: Paths, features: AbstractFeatures, method: ChaosDual
-) -> tuple[Samples, Samples, Array, jt.TT]:
-    """Training and validation samples, the sharpness, and a martingale that is nearly zero."""
+) -> tuple[Split, Split, Array, jt.TT]:
+    """Training and validation samples, the sharpness, and a martingale that is nearly zero.
+
+    The samples come with a weight for each block.
+    """
     blocks = -(-method.training_paths // paths.block)
+    held = -(-blocks // 9)
+    (training, used), (validation, checked) = share_of(blocks), share_of(held)
     draw = partial(_samples, paths, features, method.degree, Purpose.CHAOS)
-    drawn = lax.map(draw, jnp.arange(blocks - (-blocks // 9), dtype=jnp.int32))
-    size = jnp.sqrt(jnp.mean(drawn.payoffs**2))
+    drawn = paths.map(draw, jnp.concatenate([training, blocks + validation]))
+    squares = jnp.mean(drawn.payoffs**2, axis=(1, 2))
+    size = jnp.sqrt(sum_of(squares, jnp.concatenate([used, checked])) / (blocks + held))
     size = jnp.where(size > 0, size, 1)
-    parts = (jax.tree.map(lambda x, s=s: x[s], drawn) for s in (slice(blocks), slice(blocks, None)))
+
+    def part(which: slice, weights: Array) -> Split:
+        return Split((jax.tree.map(lambda x: x[which], drawn), weights.astype(size.dtype)))
+
     alpha = 500 / size if method.alpha is None else jnp.asarray(method.alpha, size.dtype)
-    return *parts, alpha, _start(paths, method, size)  # type: ignore[return-value]
+    parts = part(slice(len(used)), used / blocks), part(slice(len(used), None), checked / held)
+    return *parts, alpha, _start(paths, method, size)
+
+
+@sharded
+def _mean_maximum(paths: Paths, coefficients: jt.TT, blocks: Split, alpha: Array | None) -> Array:
+    """Over the dates: smoothed with the sharpness `alpha`, or else hard."""
+
+    @jax.checkpoint
+    def of_block(samples: Samples) -> Array:
+        gains = _fitting_gains(coefficients, samples)
+        if alpha is None:
+            return jnp.mean(gains.max(axis=0))
+        return jnp.mean(jnp.sum(gains * jax.nn.softmax(alpha * gains, axis=0), axis=0))
+
+    samples, weights = blocks.rows
+    return sum_of(weights * paths.map(of_block, samples))
 
 
 def _start(paths: Paths, method: ChaosDual, size: Array) -> jt.TT:
@@ -155,7 +182,7 @@ def _start(paths: Paths, method: ChaosDual, size: Array) -> jt.TT:
 
 @compiled
 def _descend(
-    training: Samples, validation: Samples, alpha: Array, allowed: Array, search: _Search
+    paths: Paths, training: Split, validation: Split, alpha: Array, allowed: Array, search: _Search
 ) -> _Search:
     """One step of conjugate gradients, among the terms that are `allowed`."""
 
@@ -163,18 +190,11 @@ def _descend(
         return jt.TT._from_runs(tuple(run * allowed[:, None] for run in coefficients._runs))
 
     def smoothed(coefficients: jt.TT) -> Array:
-        kept = limited(coefficients)
-
-        @jax.checkpoint
-        def of_block(samples: Samples) -> Array:
-            gains = _fitting_gains(kept, samples)
-            return jnp.mean(jnp.sum(gains * jax.nn.softmax(alpha * gains, axis=0), axis=0))
-
-        return jnp.mean(lax.map(of_block, training))
+        return _mean_maximum(paths, limited(coefficients), training, alpha)
 
     state = jt.RiemannianCG().step(smoothed, search.state)
     reached = limited(state.point)
-    bound = jnp.mean(lax.map(lambda block: _fitting_gains(reached, block).max(axis=0), validation))
+    bound = _mean_maximum(paths, reached, validation, None)
     best = jax.tree.map(partial(jnp.where, bound < search.least), reached, search.best)
     gaining = state.value < search.state.value - _LEAST_GAIN * jnp.abs(state.value)
     idle = jnp.where(gaining & (bound < search.least), 0, search.idle + 1)
@@ -193,7 +213,7 @@ def _fitted(
         def step(search: _Search, degree: int = degree) -> _Search:
             if is_eager(search):
                 progress(f"martingale of degree {degree}", int(search.steps), method.max_steps)
-            return _descend(training, validation, alpha, degrees <= degree, search)
+            return _descend(paths, training, validation, alpha, degrees <= degree, search)
 
         state = _restart(search.best, start, degrees >= degree)
         search = while_loop(
@@ -224,13 +244,10 @@ def upper_bound(
 ) -> Moments:
     """The moments of the hard maximum, on fresh paths."""
     coefficients = _fitted(paths, features, method, progress)
-    most = method.pricing_paths or method.max_paths
-    least = method.pricing_paths or min(_LEAST_PATHS, most)
     arguments = (paths, features, method.degree, coefficients)
     work = paths.chunk * paths.dates * coefficients.shape[0]
     return Stream(_bound_samples, arguments, work).draw_until(
         partial(bracket.chaos_shortfall, method.rtol, payouts),
-        -(-least // paths.chunk),
-        -(-most // paths.chunk),
+        *pricing_chunks(method, paths.chunk),
         partial(progress, "upper bound"),
     )[0]

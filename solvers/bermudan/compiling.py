@@ -7,6 +7,8 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from jaxtensor.devices import on_cpu
+from jaxtensor.sharding import from_home
 from jaxtensor.tracing import is_eager
 
 # On a CPU, XLA's older emitters take about half as long, and their code here runs as fast.
@@ -19,7 +21,7 @@ def _has_older_emitters() -> bool:
         jax.jit(lambda: 0, compiler_options=_OLDER_EMITTERS).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
-    return jax.default_backend() == "cpu"
+    return True
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -29,6 +31,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return (quick if is_eager(arguments) and _has_older_emitters() else usual)(*arguments)
+        may_choose = on_cpu() and is_eager(arguments) and _has_older_emitters()
+        return (quick if may_choose else usual)(*arguments)
 
-    return call
+    return from_home(call)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtensor import Solution
+from jaxtensor.linalg.dense import einsum, matmul
 from jaxtensor.tracing import known
 
 from ..market.estimates import Progress
@@ -100,10 +101,12 @@ def _second_order(primals: tuple, tangents: tuple) -> tuple[Problem, Problem]:
             lambda s: gradient(problem, fitted, wanted, chunks, s, progress)[0],
             jnp.stack([shift, -shift]),
         )
-        return jax.tree.map(lambda x: (x[0] - x[1]) / (2 * shift @ problem.market.spot), both)
+        return jax.tree.map(
+            lambda x: (x[0] - x[1]) / (2 * matmul(shift, problem.market.spot)), both
+        )
 
     curvature = jax.lax.map(difference, jnp.diag(sizes))
-    change = jax.tree.map(lambda c: jnp.tensordot(step.astype(c.dtype), c, 1), curvature)
+    change = jax.tree.map(lambda c: einsum("i,i...->...", step.astype(c.dtype), c), curvature)
     return _slopes(*primals), change
 
 

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
+from jaxtensor.linalg.dense import matmul
 from jaxtensor.tracing import is_concrete
 
 from ..market.estimates import Estimate, Progress
@@ -89,7 +90,7 @@ def _gradient_sample(
 
     up, down = jnp.split(lax.map(moved, moves), 2)
     shares = directions / directions.sum(axis=1, keepdims=True)
-    slopes = ((up - down).T @ shares / (2 * sizes)).astype(numbers.dtype)
+    slopes = (matmul((up - down).T, shares) / (2 * sizes)).astype(numbers.dtype)
     return jax.tree.map(lambda x: x[None], jax.vmap(unravel)(slopes))
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxtensor.linalg.dense import einsum
+from jaxtensor.linalg.dense import einsum, matmul
 
 from ..market import payoffs
 from ..market.black_scholes import BlackScholes
@@ -112,7 +112,7 @@ class Basket(AbstractFeatures):
         holdings = payoff.weights_like(levels) * levels
         exposures = holdings * market.volatility
         loadings, self.factor_weights = outlook.root.main_factors()
-        self.own_variances = exposures**2 * (1 - self.factor_weights @ loadings**2)
+        self.own_variances = exposures**2 * (1 - matmul(self.factor_weights, loadings**2))
 
         def rows(log_growth: Array) -> Array:
             forward, dividends = holdings * jnp.exp(log_growth), holdings * market.dividend
@@ -126,7 +126,8 @@ class Basket(AbstractFeatures):
         ratios = jnp.exp(state.returns)
         sums = einsum("sa,am->sm", self.sums[date], ratios)
         net, gross, forward, dividends = sums[:4]
-        variance = self.factor_weights @ sums[4:] ** 2 + self.own_variances @ ratios**2
+        variance = matmul(self.factor_weights, sums[4:] ** 2)
+        variance += matmul(self.own_variances, ratios**2)
         features = [jnp.sqrt(jnp.maximum(variance, 0)) / (gross + _TINY)]
         if not self.equal_dividends:
             features.append(dividends / (gross + _TINY))
@@ -176,7 +177,7 @@ class Extreme(AbstractFeatures):
         ones = jnp.ones(len(behind), top.dtype)  # XLA sums faster by a product than by a reduction
         for constant, linear, square in self.pressure[date]:
             values = jnp.exp(constant + behind * (linear + square * behind))
-            features.append(jnp.log(ones @ values))
+            features.append(jnp.log(matmul(ones, values)))
         features += [jnp.max(jnp.where(trailing, 0, trait), axis=0) for trait in self.traits]
         underlying = self.level * jnp.exp(self.side * top)
         forward = None

@@ -9,6 +9,7 @@ from jaxtensor.checks import check_count
 
 from ..market.option import MOST_DATES
 
+_LEAST_PRICING_PATHS = 2**16
 # The least and the most that each count may be.
 _RANGES = {
     "training_paths": (2, 10**8),
@@ -129,6 +130,13 @@ def primal(method: Simulation) -> LongstaffSchwartz:
         return method
     counts = {"pricing_paths": method.pricing_paths, "max_paths": method.max_paths}
     return LongstaffSchwartz(method.rtol, **counts)  # type: ignore[arg-type]
+
+
+def pricing_chunks(method: Simulation, chunk: int) -> tuple[int, int]:
+    """The least and the most chunks of paths for a bound."""
+    most = method.pricing_paths or method.max_paths
+    least = method.pricing_paths or min(_LEAST_PRICING_PATHS, most)
+    return -(-least // chunk), -(-most // chunk)
 
 
 def _check(method: Simulation) -> None:

@@ -1,5 +1,6 @@
 """A small neural network, which learns the direction in which the value of waiting changes."""
 
+import math
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -7,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxtensor.linalg.dense import einsum
+from jaxtensor.sharding import mean_and_deviation, total
 
 _WIDTHS = (32, 32, 1)
-_BATCH = 256
+_BATCH = 256  # samples, until there are this many batches; then the batches grow
 _RATE = 0.01
 
 
@@ -47,24 +49,42 @@ def untrained(inputs: int, dtype: DTypeLike, key: PRNGKeyArray) -> Network:
 
 
 def trained(
-    start: Network, context: Float[Array, "inputs m"], target: Float[Array, " m"], epochs: Array
+    start: Network,
+    context: Float[Array, "inputs m"],
+    target: Float[Array, " m"],
+    counted: Bool[Array, " m"],
+    samples: int,
+    epochs: Array,
 ) -> Network:
-    """By Adam, with a rate that falls to zero. The samples are independent, so none is shuffled."""
+    """By Adam, with a rate that falls to zero, on this device's share of all the `samples`.
+
+    They are independent, so none is shuffled. A batch takes every so many, and so is the same
+    however they are shared out.
+    """
     import optax  # slow to load, and needed only here
 
-    centres, spreads = (f(context, axis=1, keepdims=True) for f in (jnp.mean, jnp.std))
+    centres, spreads = (x[:, None] for x in mean_and_deviation(context, counted))
     network = start._replace(centres=centres, spreads=spreads + 1e-4 * jnp.abs(centres) + 1e-6)
-    inputs = network.standard(context).reshape(len(context), -1, _BATCH).transpose(1, 0, 2)
-    targets = ((target - target.mean()) / (target.std() + 1e-12)).reshape(-1, _BATCH)
-    steps = epochs * len(targets)
+    batches = min(2 ** round(math.log2(samples / _BATCH)), _BATCH)
+    mean, deviation = mean_and_deviation(target, counted)
+    inputs, targets, emphasis = (
+        jnp.moveaxis(x.reshape(*x.shape[:-1], -1, batches), -1, 0)
+        for x in (
+            network.standard(context),
+            (target - mean) / (deviation + 1e-12),
+            counted.astype(target.dtype) * (batches / samples),
+        )
+    )
+    steps = epochs * batches
     adam = optax.scale_by_adam(b2=0.99)
 
     def step(count: Array, state: tuple) -> tuple:
         def loss(parameters: tuple) -> Array:
-            batch = count % len(targets)
-            return jnp.mean((_layers(parameters, inputs[batch])[0] - targets[batch]) ** 2)
+            batch = count % batches
+            misses = _layers(parameters, inputs[batch])[0] - targets[batch]
+            return jnp.sum(emphasis[batch] * misses**2)
 
-        change, moments = adam.update(jax.grad(loss)(state[0]), state[1])
+        change, moments = adam.update(total(jax.grad(loss)(state[0])), state[1])
         rate = (_RATE * jnp.minimum(count / 20, 1 - count / steps)).astype(target.dtype)
         return jax.tree.map(lambda p, c: p - rate * c, state[0], change), moments
 

@@ -13,6 +13,8 @@ import jaxtensor as jt
 from jaxtensor.fit.regression import starting_point
 from jaxtensor.fit.stabilised import regress_stabilised
 from jaxtensor.linalg import lapack
+from jaxtensor.linalg.dense import einsum, matmul
+from jaxtensor.sharding import Split, highest, lowest, sharded, share_of, sum_of
 
 from ..market.estimates import Progress
 from .compiling import compiled
@@ -26,7 +28,7 @@ _VALIDATION = 1 / 6  # a fifth as many paths as are fitted
 
 
 class _Later(NamedTuple):
-    cash: Float[Array, " m"]
+    cash: Split
     ends: Float[Array, " 2"]
     least_payoff: Array
 
@@ -40,7 +42,7 @@ def train_on_prices(
     progress("training paths", 0, 1)
     state = jax.block_until_ready(_last_date(paths, features, blocks))
     progress("training paths", 1, 1)
-    step = partial(_step_back, paths, features, method.degree, method.rank)
+    step = partial(_step_back, paths, features, blocks, method.degree, method.rank)
     return *backwards(step, state, paths, progress), blocks * paths.block
 
 
@@ -49,6 +51,7 @@ def _advance(paths: Paths, block: Array, date: Array, state: State) -> State:
 
 
 @compiled
+@sharded
 def _last_date(paths: Paths, features: AbstractFeatures, blocks: int) -> _Later:
     def of_block(block: Array) -> tuple[Array, ...]:
         def step(state: State, date: Array) -> tuple[State, tuple[Array, ...]]:
@@ -59,37 +62,47 @@ def _last_date(paths: Paths, features: AbstractFeatures, blocks: int) -> _Later:
         paid, low, high = lax.scan(step, paths.today(paths.block), jnp.arange(paths.dates))[1]
         return paid[-1], paid.min(), low.min(), high.max()
 
-    paid, least, low, high = lax.map(of_block, jnp.arange(blocks, dtype=jnp.int32))
-    ends = jnp.stack([low.min(), high.max() * (1 + 1e-4)])
-    least_payoff = jnp.where(least.min() >= 0, 0, -jnp.inf).astype(paths.dtype)
-    return _Later(paths.discounts[-1] * paid.ravel(), ends, least_payoff)
+    paid, least, low, high = paths.map(of_block, share_of(blocks)[0])
+    ends = jnp.stack([lowest(low), highest(high) * (1 + 1e-4)])
+    least_payoff = jnp.where(lowest(least) >= 0, 0, -jnp.inf).astype(paths.dtype)
+    return _Later(Split(paths.discounts[-1] * paid.ravel()), ends, least_payoff)
 
 
 @compiled
+@sharded
 def _step_back(
-    paths: Paths, features: AbstractFeatures, degree: int, rank: int, later: _Later, date: Array
+    paths: Paths,
+    features: AbstractFeatures,
+    blocks: int,
+    degree: int,
+    rank: int,
+    later: _Later,
+    date: Array,
 ) -> tuple[_Later, tuple[Rule, Array]]:
     def observe(block: Array) -> Observation:
         today = paths.today(paths.block)
         return features(lax.fori_loop(0, date + 1, partial(_advance, paths, block), today), date)
 
-    seen = joined(lax.map(observe, jnp.arange(len(later.cash) // paths.block, dtype=jnp.int32)))
-    target, in_the_money = later.cash / paths.discounts[date], seen.payoff != 0
+    numbers, real = share_of(blocks)
+    seen, counted = joined(paths.map(observe, numbers)), jnp.repeat(real, paths.block)
+    target = later.cash.rows / paths.discounts[date]
+    in_the_money, outside = counted & (seen.payoff != 0), counted & (seen.payoff == 0)
     basis, change = jt.Legendre(degree), sobolev_basis(degree, later.ends)
-    tables = jax.vmap(lambda x: change @ basis(x))(within(later.ends, seen.features))
-    held = jax.random.bernoulli(paths.key_for(Purpose.HOLDOUT, date), _VALIDATION, target.shape)
+    tables = jax.vmap(lambda x: matmul(change, basis(x)))(within(later.ends, seen.features))
+    key = paths.key_for(Purpose.HOLDOUT, date)
+    held = jax.random.bernoulli(key, _VALIDATION, (blocks, paths.block))[numbers].ravel()
     start = starting_point((basis,) * paths.assets, rank, paths.dtype).coefficients._runs
     fit = regress_stabilised(
         start, (tables,), seen.payoff, target, in_the_money & ~held, in_the_money & held
     )
-    cores = tuple(jnp.einsum("kanb,nj->kajb", run, change) for run in fit.cores)
+    cores = tuple(einsum("kanb,nj->kajb", run, change) for run in fit.cores)
     train = jt.FunctionalTT(jt.TT._from_runs(cores), (basis,) * paths.assets)
-    elsewhere = jnp.sum(target * ~in_the_money) / jnp.maximum(jnp.sum(~in_the_money), 1)
+    elsewhere = sum_of(target, outside) / jnp.maximum(sum_of(outside), 1)
     waiting = OnPrices(later.ends, train, fit.multiple, elsewhere.astype(paths.dtype))
     rule = Rule(waiting, later.least_payoff)
     verdict = rule.judge(seen, paths, date)
-    cash = jnp.where(verdict.exercise, verdict.payoff, later.cash)
-    return later._replace(cash=cash), (rule, fit.rank)
+    cash = jnp.where(verdict.exercise, verdict.payoff, later.cash.rows)
+    return later._replace(cash=Split(cash)), (rule, fit.rank)
 
 
 def sobolev_basis(degree: int, ends: Float[Array, " 2"]) -> Float[Array, "size size"]:
@@ -101,5 +114,5 @@ def sobolev_basis(degree: int, ends: Float[Array, " 2"]) -> Float[Array, "size s
     slopes = np.vstack([np.polynomial.legendre.legder(np.diag(norms)), 0 * norms]) / norms[:, None]
     first = jnp.asarray(slopes, ends.dtype) * 2 / (ends[1] - ends[0])
     identity = jnp.eye(degree + 1, dtype=ends.dtype)
-    root = lapack.qr(jnp.vstack([identity, first, first @ first]))[1]
+    root = lapack.qr(jnp.vstack([identity, first, matmul(first, first)]))[1]
     return lapack.solve((root * jnp.sign(jnp.diag(root))[:, None]).T, identity)

@@ -14,11 +14,15 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Float, PRNGKeyArray, UInt32
 
+from jaxtensor import devices
+
 from ..market.correlation import AbstractRoot, lead_with_mean
 from ..market.function_payoff import Traced
 from ..market.notes import PathState
+from . import philox
 
 _BLOCK_ENTRIES = 2**16  # a block's state and scratch arrays stay in cache
+BYTES_PER_DRAW = 32  # of scratch memory, with room for a derivative
 
 
 class Purpose(enum.IntEnum):
@@ -124,13 +128,14 @@ class Paths(eqx.Module):
         count = self.chunk // self.block
         return chunk * count + jnp.arange(count, dtype=jnp.int32)
 
-    def key_for(self, purpose: Purpose, block: Any, date: Any = 0) -> PRNGKeyArray:
-        """Distinct Philox keys give independent streams (Salmon et al. 2011), so counting will do.
+    def map(self, function: Callable[[Any], Any], items: Any) -> Any:
+        """`lax.map` over chunks or blocks; on an accelerator, over several at once."""
+        together = devices.together(BYTES_PER_DRAW * self.chunk_work)
+        return lax.map(function, items, batch_size=together if together > 1 else None)
 
-        On a CPU, Philox draws about three times faster than JAX's default generator.
-        """
+    def key_for(self, purpose: Purpose, block: Any, date: Any = 0) -> PRNGKeyArray:
         offsets = jnp.stack([block, date + (purpose << 16)]).astype(jnp.uint32)
-        return jax.random.wrap_key_data(self.seed + offsets, impl="philox4x32")
+        return philox.key_of(self.seed + offsets)
 
     def bits(self, purpose: Purpose, block: Any, date: Any, shape: tuple[int, ...]) -> Array:
         key = self.key_for(purpose, block, date)

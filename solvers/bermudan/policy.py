@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 import jaxtensor as jt
+from jaxtensor.sharding import highest, lowest, mean_and_deviation
 
 from .features import AbstractFeatures, Observation
 from .network import Network
@@ -29,11 +30,13 @@ class Chart(NamedTuple):
     spreads: Float[Array, " features"]
 
     @classmethod
-    def of(cls, features: Float[Array, "features m"], fraction: Array | float) -> "Chart":
+    def of(
+        cls, features: Float[Array, "features m"], counted: Array, fraction: Array | float
+    ) -> "Chart":
         """The chart of features sampled at a `fraction` of the option's life."""
-        centres, spreads = jnp.mean(features, axis=1), jnp.std(features, axis=1)
+        centres, spreads = mean_and_deviation(features, counted)
         width = spreads[0] * jnp.sqrt((1 - fraction) / fraction) + 1e-6
-        low, high = (jnp.arcsinh(end(features[0]) / width) for end in (jnp.min, jnp.max))
+        low, high = (jnp.arcsinh(end(features[0]) / width) for end in (lowest, highest))
         centres, spreads = centres.at[0].set((low + high) / 2), spreads.at[0].set((high - low) / 2)
         # A feature that varies by rounding alone must not be magnified.
         return cls(width, centres, spreads + 1e-4 * jnp.abs(centres) + 1e-6)

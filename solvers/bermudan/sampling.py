@@ -1,4 +1,4 @@
-"""Streams of independent samples: running moments, spread over the processor's cores."""
+"""Streams of independent samples: running moments, spread over devices or cores."""
 
 import math
 from collections.abc import Callable
@@ -12,10 +12,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxtensor import devices
+from jaxtensor.sharding import Split, position, sharded, shares, total
 from jaxtensor.threads import cores, in_parallel
 from jaxtensor.tracing import is_eager, while_loop
 
 from .compiling import compiled
+from .paths import BYTES_PER_DRAW
 
 _WORK_PER_TASK = 2**25  # normal draws: long enough to hide dispatch, short enough to interrupt
 
@@ -45,7 +48,7 @@ def merged(a: Moments, b: Moments) -> Moments:
 class Stream(eqx.Module):
     """Chunk i is `sample(*arguments, i)`: a pytree with samples along each leaf's first axis.
 
-    Random numbers belong to the chunk, so the split between cores does not change the answer.
+    Random numbers belong to the chunk, so how they are shared out does not change the answer.
     """
 
     sample: Callable[..., Any]
@@ -55,18 +58,24 @@ class Stream(eqx.Module):
     def draw(self, start: Any, stop: Any, report: Callable[[int, int], None]) -> Moments:
         """The moments of chunks `start` up to `stop`."""
         if not is_eager(self, start, stop):
-            return _moments(self, jnp.int32(start), jnp.int32(stop))
+            return _of_all(_moments(self, jnp.int32(start), jnp.int32(stop)))
         start, stop = int(start), int(stop)
-        size = max(1, min(_WORK_PER_TASK // self.work, math.ceil((stop - start) / cores())))
+        size = max(_WORK_PER_TASK // self.work, 1) * self.together() * shares()
+        threaded = devices.on_cpu() and shares() == 1
+        size = max(1, min(size, math.ceil((stop - start) / cores()))) if threaded else size
         spans = [(i, min(i + size, stop)) for i in range(start, max(stop, start + 1), size)]
         report(start, stop)
         tasks = [partial(_moments, self, np.int32(a), np.int32(b)) for a, b in spans]
-        total = None
-        for (_, done), part in zip(spans, in_parallel(tasks), strict=True):
-            total = part if total is None else merged(total, part)
+        parts = in_parallel(tasks) if threaded else (jax.block_until_ready(x()) for x in tasks)
+        merge, sofar = merged if shares() == 1 else _merged_by_device, None
+        for (_, done), part in zip(spans, parts, strict=True):
+            sofar = part if sofar is None else merge(sofar, part)
             report(done, stop)
-        assert total is not None
-        return total
+        return _of_all(sofar)
+
+    def together(self) -> int:
+        """How many chunks a device takes at once."""
+        return devices.together(BYTES_PER_DRAW * self.work)
 
     def draw_until(
         self,
@@ -107,7 +116,10 @@ def _next_stop(shortfall: Array, done: Array, most: int) -> Array:
 
 
 @compiled
-def _moments(stream: Stream, start: ArrayLike, stop: ArrayLike) -> Moments:
+@sharded
+def _moments(stream: Stream, start: ArrayLike, stop: ArrayLike) -> Moments | Split:
+    """Several devices each keep their own moments, until `_of_all` pools them."""
+
     @jax.jit
     def of_chunk(index: Array) -> Moments:
         # Sums are in the widest float that is enabled, whatever the paths are in.
@@ -116,5 +128,46 @@ def _moments(stream: Stream, start: ArrayLike, stop: ArrayLike) -> Moments:
         squares = jax.tree.map(lambda x, m: jnp.sum((x - m) ** 2, axis=0), samples, mean)
         return Moments(jnp.asarray(len(jax.tree.leaves(samples)[0]), float), mean, squares)
 
+    def of_several(indices: Array) -> Moments:
+        def counted(index: Array) -> Moments:
+            moments = of_chunk(jnp.minimum(index, stop - 1))  # type: ignore[operator]
+            moments = jax.tree.map(lambda x: jnp.where(index < stop, x, 0), moments)
+            return _pooled(moments, partial(lax.psum, axis_name="chunks"))
+
+        return jax.vmap(counted, out_axes=None, axis_name="chunks")(indices)
+
+    def add(turn: Array, sofar: Moments) -> Moments:
+        first = start + place + turn * stride
+        if together == 1:
+            return merged(sofar, of_chunk(first))
+        return merged(sofar, of_several(first + among * jnp.arange(together, dtype=jnp.int32)))
+
+    (place, among), together = position(), stream.together()
+    stride = among * together
     nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), of_chunk.eval_shape(start))
-    return lax.fori_loop(start, stop, lambda i, total: merged(total, of_chunk(i)), nothing)
+    found = lax.fori_loop(jnp.int32(0), -((start + place - stop) // stride), add, nothing)
+    return found if among == 1 else Split(jax.tree.map(lambda x: x[None], found))
+
+
+def _pooled(own: Moments, add: Callable[[Any], Any]) -> Moments:
+    """The moments of all the sets that `add` sums over."""
+    count = add(own.size)
+    mean = add(jax.tree.map(lambda x: x * (own.size / jnp.maximum(count, 1)), own.mean))
+    squares = jax.tree.map(lambda s, x, m: s + own.size * (x - m) ** 2, own.squares, own.mean, mean)
+    return Moments(count, mean, add(squares))
+
+
+@compiled
+@sharded
+def _merged_by_device(a: Split, b: Split) -> Split:
+    return Split(jax.vmap(merged)(a.rows, b.rows))
+
+
+@compiled
+@sharded
+def _exchanged(moments: Split) -> Moments:
+    return _pooled(jax.tree.map(lambda x: x[0], moments.rows), total)
+
+
+def _of_all(moments: Any) -> Moments:
+    return _exchanged(moments) if isinstance(moments, Split) else moments

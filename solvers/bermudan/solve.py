@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from jaxtensor import RESULTS, Solution
+from jaxtensor.sharding import check_agreement
 from jaxtensor.tracing import known
 
 from ..market.estimates import Estimate, Progress, silent
@@ -19,7 +20,7 @@ from ..market.payoffs import AbstractPayoff
 from . import bracket, chaos
 from .bounds import OUTER_BLOCK, gap_samples, lower_samples, step_samples
 from .features import AbstractFeatures
-from .method import ChaosDual, LongstaffSchwartz, Simulation, primal
+from .method import ChaosDual, LongstaffSchwartz, Simulation, pricing_chunks, primal
 from .paper_training import train_on_prices
 from .paths import Paths, cast, sobol_net
 from .plan import Plan, plan_for, set_up
@@ -28,7 +29,6 @@ from .problem import Contract, Problem, check_deviation
 from .sampling import Moments, Stream
 from .training import shapes_of, train
 
-_LEAST_PRICING_PATHS = 2**16
 _OUTER_PATHS = (2**10, 2**16)  # the least and the most
 
 
@@ -61,7 +61,10 @@ def solve(
 ) -> tuple[Solution, Fitted]:
     """Price `problem` on the dates of `contract`, with the policy `kept` if there is one."""
     method = primal(chosen)
-    plan = plan_for(problem, contract, dates_of(contract, method), method, dtype, key, kept)
+    dates = dates_of(contract, method)
+    settings = [x for x in vars(chosen).values() if x is not None]
+    check_agreement("markets, contracts, settings or keys", problem, dates, settings, key, kept)
+    plan = plan_for(problem, contract, dates, method, dtype, key, kept)
     if plan.grid is not None and plan.survey is not None:
         valid &= check_deviation(problem.payoff, jnp.nan_to_num(plan.survey.deviation))
     paths, features = set_up(problem, plan)
@@ -144,12 +147,9 @@ def _value(
     paths: Paths, policy: Policy, method: LongstaffSchwartz, progress: Progress
 ) -> tuple[Moments, Array]:
     """The moments of the policy's payouts, and how many chunks of paths they took."""
-    most = method.pricing_paths or method.max_paths
-    least = method.pricing_paths or min(_LEAST_PRICING_PATHS, most)
     return _payouts(paths, policy).draw_until(
         partial(bracket.lower_shortfall, method.rtol),
-        -(-least // paths.chunk),
-        -(-most // paths.chunk),
+        *pricing_chunks(method, paths.chunk),
         partial(progress, "lower bound" if paths.dates > 1 else "paths"),
     )
 

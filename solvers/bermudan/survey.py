@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxtensor.linalg.dense import matmul
+
 from ..market.black_scholes import BlackScholes
 from .claims import Claims
 from .features import Outlook
@@ -54,4 +56,4 @@ def _explained(levels: Float[Array, "assets m"], paid: Float[Array, " m"]) -> Ar
     """How closely the payout follows the highest or the lowest level."""
     ends = jnp.stack([levels.max(axis=0), levels.min(axis=0)])
     ends -= ends.mean(axis=1, keepdims=True)
-    return jnp.max(jnp.abs(ends @ (paid - paid.mean())) / (ends.std(axis=1) + 1e-12))
+    return jnp.max(jnp.abs(matmul(ends, paid - paid.mean())) / (ends.std(axis=1) + 1e-12))

@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 import jaxtensor as jt
-from jaxtensor.fit.regression import starting_point
+from jaxtensor import devices
+from jaxtensor.fit.regression import Samples, fit_share, held_out, starting_point
+from jaxtensor.sharding import Split, lowest, sharded, share_of, shares
 from jaxtensor.threads import in_parallel, meanwhile
 from jaxtensor.tracing import is_eager
 
@@ -22,7 +24,8 @@ from .network import Network, trained, untrained
 from .paths import Paths, Purpose, State, halves
 from .policy import Chart, OnFeatures, Rule, features_of, with_coupons
 
-_MOST_BYTES = 8e9
+_MOST_BYTES = 8e9  # for each process on a CPU
+_HOLDOUT = 0.125
 _EPOCHS = (12, 4)  # at the first date that is fitted, and at the others
 
 
@@ -31,7 +34,7 @@ class _Later(NamedTuple):
 
     train: jt.FunctionalTT
     network: Network | None
-    cash: Array
+    cash: Split
     least_payoff: Array
 
 
@@ -53,9 +56,10 @@ def train(
     seen = _simulate(paths, features, chunks, partial(progress, "training paths"))
     others = len(shapes.features) - (shapes.context is None)
     bases = (jt.CubicSpline(method.pieces), *[jt.Legendre(method.degree)] * others)
-    step = partial(_step_back, paths, seen, method.rank)
+    step = partial(_step_back, paths, seen, chunks)
     state = _last_date(paths, seen, bases, method.rank)
-    eager = is_eager(paths, state)
+    # Devices must meet their exchanges in one order, which a second thread would upset.
+    eager = is_eager(paths, state) and shares() == 1
     with meanwhile(lambda: rehearse(_blank(state, paths.dates - 1)) if eager else None):
         return *backwards(step, state, paths, progress), chunks * paths.chunk
 
@@ -71,7 +75,7 @@ def _observe_today(paths: Paths, features: AbstractFeatures) -> Observation:
 
 
 def _blank(like: _Later, dates: int) -> Rule:
-    each: Any = np.zeros(len(like.train.bases), like.cash.dtype)
+    each: Any = np.zeros(len(like.train.bases), like.least_payoff.dtype)
     waiting = OnFeatures(like.network, Chart(each[0], each, each), like.train)
     rule = Rule(waiting, like.least_payoff)
     return jax.tree.map(lambda x: jax.device_put(np.zeros((dates, *x.shape), x.dtype)), rule)
@@ -96,27 +100,39 @@ def backwards(
 def check_memory(size: int, numbers: int, paths: Paths) -> None:
     """Refuse `size` training paths that each need this many numbers, if they would not fit."""
     needed = size * numbers * paths.dtype.itemsize
-    if needed > _MOST_BYTES:
+    memory = devices.memory()
+    limit = _MOST_BYTES * devices.processes() if memory is None else memory * shares() / 2
+    if needed > limit:
         raise ValueError(
             f"{size} training paths on {paths.dates} dates need {needed / 1e9:.1f} GB, above the "
-            f"limit of {_MOST_BYTES / 1e9:g} GB. Lower training_paths."
+            f"limit of {limit / 1e9:.3g} GB. Lower training_paths."
         )
 
 
 def _simulate(
     paths: Paths, features: AbstractFeatures, chunks: int, report: Callable[[int, int], None]
-) -> Observation:
+) -> Split:
     """Observations with axes (blocks, dates, ..., paths and their mirrors), but no states."""
-    observe = partial(_observe_chunk, paths, features)
     if not is_eager(paths, features):
-        parts = lax.map(observe, jnp.arange(chunks, dtype=jnp.int32))
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), parts)
-    parts = []
+        return _observe_share(paths, features, chunks)
     report(0, chunks)
-    for part in in_parallel([partial(observe, np.int32(i)) for i in range(chunks)]):
+    if not devices.on_cpu() or shares() > 1:
+        seen = jax.block_until_ready(_observe_share(paths, features, chunks))
+        report(chunks, chunks)
+        return seen
+    parts = []
+    tasks = [partial(_observe_chunk, paths, features, np.int32(i)) for i in range(chunks)]
+    for part in in_parallel(tasks):
         parts.append(part)
         report(len(parts), chunks)
-    return jax.tree.map(lambda *x: jax.device_put(np.concatenate(x)), *parts)
+    return Split(jax.tree.map(lambda *x: jax.device_put(np.concatenate(x)), *parts))
+
+
+@compiled
+@sharded
+def _observe_share(paths: Paths, features: AbstractFeatures, chunks: int) -> Split:
+    parts = paths.map(partial(_observe_chunk, paths, features), share_of(chunks)[0])
+    return Split(jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), parts))
 
 
 @compiled
@@ -143,54 +159,50 @@ def _on(seen: Observation, date: Array | int) -> Observation:
 
 
 @compiled
-def _last_date(paths: Paths, seen: Observation, bases: tuple[Any, ...], rank: int) -> _Later:
+@sharded
+def _last_date(paths: Paths, own: Split, bases: tuple[Any, ...], rank: int) -> _Later:
+    seen = own.rows
     last = _on(seen, -1)
     here, mirror = halves(with_coupons(paths.discounts[-1] * last.payoff, last))
     payments = [jnp.where(seen.payoff == -jnp.inf, 0, seen.payoff), seen.call]
     if seen.earned is not None:  # a mirror image branches from the path itself
         before = jnp.tile(halves(seen.earned)[0], 2)
         payments.append(seen.earned[:, 1:] - before[:, :-1])
-    positive = jnp.stack([jnp.min(x) >= 0 for x in payments if x is not None]).all()
+    positive = lowest(jnp.stack([jnp.min(x) for x in payments if x is not None])) >= 0
     network = None
     if last.context is not None:
         network = untrained(len(last.context), paths.dtype, paths.key_for(Purpose.HOLDOUT, -1))
     least_payoff = jnp.where(positive, 0, -jnp.inf).astype(paths.dtype)
-    return _Later(
-        starting_point(bases, rank, paths.dtype), network, (here + mirror) / 2, least_payoff
-    )
+    start = starting_point(bases, rank, paths.dtype)
+    return _Later(start, network, Split((here + mirror) / 2), least_payoff)
 
 
 @compiled
+@sharded
 def _step_back(
-    paths: Paths, seen: Observation, rank: int, later: _Later, date: Array
+    paths: Paths, seen: Split, chunks: int, later: _Later, date: Array
 ) -> tuple[_Later, tuple[Rule, Array]]:
     """Fit the value of waiting at `date` to each path's hedged cash flow from the later dates."""
-    both = _on(seen, date)
+    both, own_cash = _on(seen.rows, date), later.cash.rows
+    numbers, real = share_of(chunks)
+    counted = jnp.repeat(real, paths.chunk)
     here, _ = halves(both)
-    to_come = later.cash if here.earned is None else later.cash - here.earned
+    to_come = own_cash if here.earned is None else own_cash - here.earned
     target, network = to_come / (paths.discounts[date] * here.scale), later.network
     if network is not None:
         epochs = jnp.where(date == paths.dates - 2, *_EPOCHS)
-        network = trained(network, here.context, target, epochs)
+        network = trained(network, here.context, target, counted, chunks * paths.chunk, epochs)
     features = features_of(here, network)
-    chart = Chart.of(features, paths.fractions[date] if network is None else 0.2)
-    fit = jt.regress(
-        chart(features),
-        target,
-        later.train.bases,
-        key=paths.key_for(Purpose.HOLDOUT, date),
-        max_rank=rank,
-        regularization=1e-6,
-        holdout=0.125,
-        max_sweeps=4,
-        initial=later.train,
-        throw=False,
-    )
+    chart = Chart.of(features, counted, paths.fractions[date] if network is None else 0.2)
+    held = held_out(paths.key_for(Purpose.HOLDOUT, date), _HOLDOUT, chunks * paths.chunk)
+    held = held.reshape(chunks, -1)[numbers].ravel()
+    samples = Samples(chart(features), target, counted & ~held, counted & held)
+    fit = fit_share(later.train, samples, regularization=1e-6, rtol=1e-3, max_sweeps=4)
     rule = Rule(OnFeatures(network, chart, fit.value), later.least_payoff)
     verdict, opposite = halves(rule.judge(both, paths, date))
     # A path's own cash flow is unbiased but noisy, and the fitted value the reverse. Their mean
     # fits better than either, and the bounds hold whatever the policy was fitted to.
-    cash = jnp.where(verdict.ends, verdict.paid, (later.cash + verdict.value) / 2)
+    cash = jnp.where(verdict.ends, verdict.paid, (own_cash + verdict.value) / 2)
     # The part of the value that is odd in the last step has mean zero: it is only noise.
     cash -= (verdict.value - opposite.value) / 2
-    return _Later(fit.value, network, cash, later.least_payoff), (rule, fit.stats.rank)
+    return _Later(fit.value, network, Split(cash), later.least_payoff), (rule, fit.stats.rank)

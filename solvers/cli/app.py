@@ -10,6 +10,7 @@ import typer
 from rich.console import Console
 
 from jaxtensor import RESULTS
+from jaxtensor.sharding import shares
 
 from .. import pricing
 from ..bermudan.method import Simulation
@@ -21,9 +22,12 @@ from ..files.calibration_spec import read_calibration_spec
 from ..files.results import calibration_report, price_report
 from ..files.spec import Spec, example_path, examples, read_credit, read_spec
 from ..messages import naming
-from . import credit, display, plots, surrogates
+from . import cache, credit, display, plots, surrogates
 from .arbitrage import arbitrage
 from .conventions import AsJson, Plot, Seed, SpecPath, not_converged, reporting_faults
+from .info import info
+from .processes import Team
+from .runtime import on_devices
 
 app = typer.Typer(
     help="Price high-dimensional options, with an honest error.",
@@ -32,11 +36,14 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.add_typer(surrogates.app, name="surrogate")
-app.command()(arbitrage)
+app.command()(on_devices(arbitrage))
+app.command()(info)
 
 
 @app.command()
+@on_devices
 def price(
+    team: Team,
     spec_file: Annotated[Path | None, typer.Argument(metavar="[SPEC]", help="A TOML spec.")] = None,
     example: Annotated[str | None, typer.Option(help="Price a packaged spec instead.")] = None,
     greeks: Annotated[bool, typer.Option("--greeks", help="Add the sensitivities.")] = False,
@@ -56,10 +63,13 @@ def price(
         if file := read_credit(path):
             if policy or save_policy:
                 raise ValueError("a credit pool has no exercise policy.")
+            team.disband()
             return credit.price(path, file, greeks, plot, as_json, stderr)
         spec = read_spec(path)
         kept = _checked_policy(spec, policy, save_policy)
-        start = time.perf_counter()
+        if not (simulated := isinstance(spec.method, Simulation)):
+            team.disband()
+        start, devices = time.perf_counter(), shares() if simulated else 1
         with display.progress_bar(stderr) as progress, naming(path):
             inputs = (spec.market, spec.option, spec.method)
             options: Any = {"key": jax.random.key(seed), "policy": kept, "progress": progress}
@@ -69,7 +79,8 @@ def price(
                 solution, found = pricing.price(*inputs, throw=False, **options), None
             if solution.result == RESULTS.not_finite:
                 raise ValueError("the calculation overflowed. Check the sizes of spots and rates.")
-        report = price_report(spec, solution, found, time.perf_counter() - start)
+        report = price_report(spec, solution, found, devices, time.perf_counter() - start)
+        team.disband()
         if as_json:
             typer.echo(json.dumps(report, allow_nan=False))
         else:
@@ -100,6 +111,7 @@ def _checked_policy(spec: Spec, source: Path | None, target: Path | None) -> Exe
 
 
 @app.command()
+@on_devices
 def calibrate(spec_file: SpecPath, plot: Plot = None, as_json: AsJson = False) -> None:
     """Fit Heston's model to option quotes, or a credit pool to tranche quotes."""
     with reporting_faults() as stderr:
@@ -148,4 +160,5 @@ def example(
 def main() -> None:
     """Run the command line, with float64 enabled."""
     jax.config.update("jax_enable_x64", True)
+    cache.keep_compiled_code()
     app()

@@ -6,14 +6,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, NoReturn
 
+import jax
 import typer
 from rich.console import Console
 
 from jaxtensor import NotConvergedError
 
-from . import display
+from . import cache, display
 
-_BAD_INPUT, _NOT_CONVERGED = 2, 3
+_BAD_INPUT, _NOT_CONVERGED, LOST_CONTACT = 2, 3, 4
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Plot = Annotated[Path | None, typer.Option(help="Draw to a PNG, SVG or PDF file.")]
@@ -23,17 +24,23 @@ SpecPath = Annotated[Path, typer.Argument(metavar="SPEC", help="A TOML spec.")]
 
 @contextlib.contextmanager
 def reporting_faults() -> Iterator[Console]:
-    """Show warnings and bad input as plain lines on stderr."""
-    stderr = Console(stderr=True)
+    """Show warnings and bad input as plain lines on stderr.
+
+    Of several processes only the first shows warnings and progress, but each its own error.
+    """
+    process = jax.process_index() if jax.distributed.is_initialized() else 0
+    stderr = Console(stderr=True, quiet=process > 0)
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
+        cache.ignore_its_warnings()
         warnings.showwarning = lambda message, *_, **__: display.say(
             stderr, "warning", str(message)
         )
         try:
             yield stderr
         except ValueError as error:
-            display.say(stderr, "error", str(error))
+            where = f"process {process}: " * (process > 0)
+            display.say(Console(stderr=True), "error", f"{where}{error}")
             raise typer.Exit(_BAD_INPUT) from None
         except NotConvergedError as error:
             not_converged(stderr, str(error))

@@ -1,8 +1,11 @@
 """The `jaxtensor surrogate` commands."""
 
+import concurrent.futures
+import contextlib
 import json
 import time
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
@@ -21,15 +24,18 @@ from ..messages import naming
 from ..reference.record import facts_of
 from . import display
 from .conventions import AsJson, Seed, SpecPath, not_converged, reporting_faults
+from .runtime import on_devices
 
 app = typer.Typer(help="Build a price's surrogate once, then evaluate it.", no_args_is_help=True)
 
 
 @app.command()
+@on_devices
 def build(
     spec_file: SpecPath,
     output: Annotated[Path, typer.Option("--output", "-o", help="Where to save the surrogate.")],
     seed: Seed = 0,
+    scheduler: Annotated[str | None, typer.Option(help="Sample on this Dask cluster.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Interpolate the price over the spec's box. Run it again to resume."""
@@ -39,9 +45,16 @@ def build(
         # Samples serve any box and tolerance, but only the pricing problem that they came from.
         samples = output.with_name(f"{output.name}.{spec.fingerprint}.samples")
         start = time.perf_counter()
-        with display.progress_bar(stderr) as progress, naming(spec_file):
+        with (
+            _cluster(scheduler) as executor,
+            display.progress_bar(stderr) as progress,
+            naming(spec_file),
+        ):
             solution = spec.build(
-                samples=samples, progress=lambda n: progress(f"{n:,} samples", 0, 0), throw=False
+                samples=samples,
+                executor=executor,
+                progress=lambda n: progress(f"{n:,} samples", 0, 0),
+                throw=False,
             )
             save(output, solution.value)
             error = spec.pricing_error()
@@ -60,6 +73,7 @@ def build(
 
 
 @app.command("eval")
+@on_devices
 def evaluate(
     file: Annotated[Path, typer.Argument(help="A surrogate, from `build`.")],
     points_file: Annotated[Path, typer.Argument(metavar="POINTS", help="A CSV of its variables.")],
@@ -79,6 +93,23 @@ def evaluate(
             typer.echo(json.dumps(report, allow_nan=False))
         else:
             display.print_values(Console(), surrogate.names, points, report)
+
+
+@contextlib.contextmanager
+def _cluster(scheduler: str | None) -> Iterator[concurrent.futures.Executor | None]:
+    if scheduler is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError("--scheduler needs Dask. Install jaxtensor with its dask extra.") from None
+    try:
+        client = Client(scheduler)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"--scheduler {scheduler}: no Dask scheduler answers: {error}") from None
+    with client:
+        yield client.get_executor(pure=False)
 
 
 def _check_destination(path: Path) -> None:

@@ -18,7 +18,7 @@ from .spec import Spec, method_name
 
 
 def price_report(
-    spec: Spec, solution: Solution, greeks: Greeks | None, seconds: float
+    spec: Spec, solution: Solution, greeks: Greeks | None, devices: int, seconds: float
 ) -> dict[str, Any]:
     """The object that `jaxtensor price --json` prints."""
     stats = jax.device_get(solution.stats)
@@ -41,7 +41,7 @@ def price_report(
         report["paths"] = {stage: int(count) for stage, count in stats.paths._asdict().items()}
     if isinstance(spec.method, AbstractPDE):
         report |= {"unknowns": stats.unknowns, "steps": stats.steps}
-    report |= {"devices": len(solution.value.devices()), "seconds": seconds}
+    report |= {"devices": devices, "seconds": seconds}
     if greeks is not None:
         for key, part in [("greeks", "value"), ("greeks_stderr", "stderr")]:
             report[key] = {name: _estimate(x)[part] for name, x in greeks._asdict().items()}

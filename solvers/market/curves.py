@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxtensor.linalg.dense import matmul
 from jaxtensor.tracing import array_module, is_concrete
 
 from .black_scholes import Numbers
@@ -73,10 +74,10 @@ class Dividends(eqx.Module):
         times = jnp.asarray(self.times, returns.dtype) - SAME_TIME
         due = ((start < times) & (times <= end)).astype(returns.dtype)
         if self.fraction is not None:
-            returns += jnp.reshape(due @ jnp.log1p(-self.fraction), (-1, 1))
+            returns += jnp.reshape(matmul(due, jnp.log1p(-self.fraction)), (-1, 1))
         if self.cash is None:
             return returns
-        drop = (due @ self.cash / spot)[:, None]
+        drop = (matmul(due, self.cash) / spot)[:, None]
         return jnp.where(due.any(), jnp.log(jnp.maximum(jnp.exp(returns) - drop, 1e-8)), returns)
 
 
@@ -93,7 +94,7 @@ def accumulated(term: Term, start: Any, end: Any, power: int = 1) -> Array:
         late = (time > knots[1:]).at[-1].set(False)
         return jnp.where(late, knots[1:], jnp.where(time > knots[:-1], time, knots[:-1]))
 
-    return forwards @ (spent(end) - spent(start))
+    return matmul(forwards, spent(end) - spent(start))
 
 
 def check_term(name: str, term: Term, assets: int | None, *, volatility: bool = False) -> Any:

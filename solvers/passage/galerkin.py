@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 import jaxtensor as jt
 from jaxtensor.bases.polynomials import tabulated
-from jaxtensor.linalg.dense import einsum, padded
+from jaxtensor.linalg.dense import einsum, matmul, padded
 from jaxtensor.tracing import array_module, is_concrete
 
 from ..market.diffusion import Diffusion
@@ -77,7 +77,9 @@ def operator(diffusion: Diffusion, mass: Any, slope: Any, stiffness: Any) -> jt.
     states = np.eye(opens.shape[1] + 2)
     first, waiting, last = states[0], states[1:-1], states[-1]
     whole = np.outer(first, last)
-    crossing = first[:, None] * (opens @ waiting)[:, None] - (closes @ waiting)[..., None] * last
+    crossing = (
+        first[:, None] * matmul(opens, waiting)[:, None] - matmul(closes, waiting)[..., None] * last
+    )
     shares = [
         (np.broadcast_to(states, crossing.shape), mass),
         (volatility[:, None, None] * crossing - drift[:, None, None] * whole, slope),

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtensor.linalg.dense import matmul
 from jaxtensor.sparse.space import levels_within, unknowns_within
 from jaxtensor.sparse.stepping import evolved, schedule
 from jaxtensor.tracing import array_module, is_concrete, is_eager, known
@@ -41,7 +42,7 @@ def deviations(market: Market, maturity: Array) -> tuple[Array, Array]:
             times * mean_decay(2 * market.reversion * times)
         )
         links = market.link(means + spreads * np.array([-1, 1])[:, None, None])
-        volatilities = links if market.loadings is None else links @ market.loadings.T
+        volatilities = links if market.loadings is None else matmul(links, market.loadings.T)
         variances = maturity * jnp.mean(volatilities**2, axis=(0, 1))
         others = spreads[-1], means[-1] - market.factor
     drifts = jnp.append((market.rate - market.dividend) * maturity - variances / 2, others[1])

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtensor.linalg.dense import matmul
 from jaxtensor.sparse.operator import Operator
 from jaxtensor.sparse.stepping import varied
 
@@ -99,4 +100,4 @@ def _varied(
             sources,
         )
 
-    return plan.rows(lax.map(solved, plan.runs)) @ plan.basis(point)
+    return matmul(plan.rows(lax.map(solved, plan.runs)), plan.basis(point))

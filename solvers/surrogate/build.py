@@ -1,7 +1,7 @@
 """A Chebyshev surrogate of one option's price."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxtensor import Solution, approximate
 from jaxtensor.chebyshev.box import as_box
-from jaxtensor.threads import cores, in_parallel
+from jaxtensor.threads import cores, each_part
 
 from .. import pricing
 from ..bermudan.method import LongstaffSchwartz
@@ -75,7 +75,7 @@ def build_surrogate(
     rtol, task = _HABITS[type(method)]
     if isinstance(method, AbstractReference):
         method = _refined(placed(terms, names, (lower + upper) / 2), method, pricing_key)
-        function = partial(_in_tasks, partial(_values, terms, names, method, pricing_key), task)
+        function = partial(_in_tasks, (terms, names, method, pricing_key), task)
         defaults = {"batch_size": task * _TASKS_PER_CORE * cores()}
     else:
         function = partial(_one_by_one, terms, names, method, pricing_key)
@@ -122,20 +122,19 @@ def smoothest_method(market: pricing.Model, contract: Any) -> pricing.Method:
 
 
 @eqx.filter_jit
-def _values(
-    terms: Terms, names: tuple[str, ...], method: Any, key: PRNGKeyArray, points: Array
-) -> Array:
+def _values(pricer: tuple, points: Array) -> Array:
+    terms, names, method, key = pricer
+
     def value(point: Array) -> Array:
         return method.estimate(*placed(terms, names, point), key)[0]
 
     return jax.vmap(value)(points) if len(points) > 1 else value(points[0])[None]
 
 
-def _in_tasks(values: Callable[[np.ndarray], Array], size: int, points: np.ndarray) -> np.ndarray:
-    """On all cores, in tasks of one size so that one compilation serves."""
+def _in_tasks(pricer: tuple, size: int, points: np.ndarray) -> np.ndarray:
+    """On all cores or devices, in tasks of one size so that one compilation serves."""
     filled = np.resize(points, (-(-len(points) // size), size, points.shape[1]))
-    tasks = [partial(values, part) for part in filled]
-    return np.concatenate(list(in_parallel(tasks, first_alone=False)))[: len(points)]
+    return np.concatenate(each_part(_values, pricer, filled, first_alone=False))[: len(points)]
 
 
 def _one_by_one(

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxtensor import RESULTS
 from jaxtensor.formats import graded
+from jaxtensor.linalg.dense import matmul
 from jaxtensor.tracing import is_eager, known
 
 from ...market.estimates import Progress
@@ -185,7 +186,7 @@ def _basis(
         return bases.constants(pool.names, counts)
     found = known(economy(pool, grid, nodes, nodes))
     return bases.fitted(
-        chain, pool.losses, found.multipliers.mean(axis=0) @ found.start, counts, rank
+        chain, pool.losses, matmul(found.multipliers.mean(axis=0), found.start), counts, rank
     )
 
 

@@ -1,0 +1,67 @@
+"""The `info` command."""
+
+import json
+import platform
+from importlib import metadata
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import typer
+from rich.console import Console
+from rich.text import Text
+
+from jaxtensor import devices
+from jaxtensor.threads import cores
+
+from . import cache, display
+from .conventions import AsJson
+from .processes import Team
+from .runtime import on_devices
+
+_PACKAGES = ("jaxtensor", "jax", "jaxlib", "equinox", "optax", "numpy", "scipy", "distributed")
+
+
+@on_devices
+def info(team: Team, as_json: AsJson = False) -> None:
+    """Show the versions, the devices and the precision."""
+    report: dict[str, Any] = {
+        "versions": {"python": platform.python_version()} | {x: _version(x) for x in _PACKAGES},
+        "devices": [_described(device) for device in devices.working()],
+        "processes": devices.processes(),
+        "cores": cores(),
+        "precision": jnp.result_type(float).name,
+        "cache": cache.folder(),
+    }
+    team.disband()
+    if as_json:
+        typer.echo(json.dumps(report))
+        return
+    table = display.new_table("device", "kind", "process", "memory")
+    for number, each in enumerate(report["devices"]):
+        memory = "" if each["memory"] is None else f"{each['memory'] / 1e9:.1f} GB"
+        table.add_row(f"{each['platform']}:{number}", each["kind"], str(each["process"]), memory)
+    lines = [
+        ", ".join(f"{name} {version}" for name, version in report["versions"].items() if version),
+        f"Processor cores: {report['cores']}",
+        f"Precision: {report['precision']}; simulated paths are float32 unless they need more",
+        f"Compiled code: {report['cache'] or 'not kept'}",
+    ]
+    Console().print(Text("\n".join(lines)), table)
+
+
+def _version(package: str) -> str | None:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def _described(device: Any) -> dict[str, Any]:
+    facts = device.memory_stats() if device.process_index == jax.process_index() else None
+    return {
+        "platform": device.platform,
+        "kind": device.device_kind,
+        "process": device.process_index,
+        "memory": (facts or {}).get("bytes_limit"),
+    }

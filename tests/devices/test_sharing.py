@@ -1,0 +1,205 @@
+"""The answer does not depend on how many devices or processes share the work."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import devices_speed
+import jax
+import loopback
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import jaxtensor as jt
+from jaxtensor import devices
+from jaxtensor.solvers.bermudan import philox
+from jaxtensor.solvers.cli import processes
+from jaxtensor.solvers.cli.app import app
+
+QUICK = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+SPEC = """
+[market]
+spot = [95, 105]
+volatility = [0.2, 0.3]
+rate = 0.05
+dividend = 0.1
+correlation = 0.3
+[contract]
+payoff = "basket-put"
+strike = 100
+maturity = 1
+exercise = {dates}
+[method]
+training_paths = 12288
+pricing_paths = {paths}
+outer_paths = 48
+inner_paths = 16
+"""
+
+
+def pricing(folder, *flags, dates=3, paths=20480):
+    (folder / "spec.toml").write_text(SPEC.format(dates=dates, paths=paths))
+    return [*loopback.COMMAND, "price", str(folder / "spec.toml"), "--json", *flags]
+
+
+def finished(commands, host_devices=1, **variables):
+    """Each process's exit status, stdout and stderr."""
+    variables |= QUICK | {"JAX_NUM_CPU_DEVICES": str(host_devices)}
+    with loopback.started(commands, **variables) as running:
+        printed = [each.communicate(timeout=600) for each in running]
+        return [(each.returncode, *texts) for each, texts in zip(running, printed, strict=True)]
+
+
+def report_of(commands, host_devices=1):
+    (status, printed, errors), *others = finished(commands, host_devices)
+    assert status == 0, errors
+    assert others == [(0, "", "")] * len(others)
+    return json.loads(printed)
+
+
+def numbers(report):
+    return jax.tree.leaves([report[key] for key in ("price", "lower", "upper", "greeks")])
+
+
+@pytest.mark.parametrize("host_devices", [(), pytest.param((2, 8), marks=pytest.mark.slow)])
+def test_one_seed_gives_one_price_and_the_same_greeks(host_devices, tmp_path):
+    command = pricing(tmp_path, "--greeks")
+    alone = json.loads(CliRunner().invoke(app, command[len(loopback.COMMAND) :]).stdout)
+    shared = [report_of([command], count) for count in host_devices]
+    each = 1 if host_devices else 4
+    shared.append(report_of(loopback.by_hand(command, command), each))
+    assert [report["devices"] for report in shared] == [*host_devices, 2 * each]
+    for report in shared:
+        np.testing.assert_allclose(numbers(report), numbers(alone), rtol=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("case", "rtol"),
+    [
+        ("evaluation", 1e-12),
+        *(
+            pytest.param(case, rtol, marks=pytest.mark.slow)
+            for case, rtol in [
+                ("regression", 1e-10),
+                ("completion", 1e-8),
+                ("learned", 1e-9),
+                ("paper", 1e-9),
+                ("chaos", 1e-5),
+                ("book", 1e-9),
+            ]
+        ),
+    ],
+)
+def test_eight_devices_or_one_with_a_gpus_memory_agree_with_one(case, rtol):
+    command = [sys.executable, str(Path(__file__).with_name("cases.py")), case, "1", "8", "0"]
+    one, *others = report_of([command])
+    for other in others:
+        np.testing.assert_allclose(other, one, atol=rtol * np.abs(one).max(), rtol=0)
+
+
+@pytest.mark.slow
+def test_what_devices_exchange_does_not_grow_with_the_paths(monkeypatch):
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    few, many = (devices_speed.exchanges(paths, paths, 2) for paths in (2**12, 2**15))
+    assert few == many
+    assert {"_step_back", "_exchanged"} <= set(few)
+
+
+@pytest.mark.parametrize("victim", [1, pytest.param(0, marks=pytest.mark.slow)])
+def test_when_a_process_is_killed_the_other_says_so_and_exits(victim, tmp_path):
+    command = pricing(tmp_path, dates=1, paths=10**11)
+    variables = QUICK | {"JAX_NUM_CPU_DEVICES": "1", "JAX_LOG_COMPILES": "1"}
+    with loopback.started(loopback.by_hand(command, command), **variables) as running:
+        assert any("compilation of jit(_merged_by" in line for line in running[victim].stderr)
+        running[victim].kill()
+        printed, errors = running[1 - victim].communicate(timeout=60)  # the time that is promised
+        assert running[1 - victim].returncode != 0
+    assert not printed
+    assert "died" in errors
+
+
+def test_slurm_is_detected_and_processes_with_other_arguments_are_refused():
+    slurm = {"JOB_ID": 7, "STEP_NODELIST": "localhost", "NTASKS": 2, "STEP_NUM_TASKS": 2}
+    variables = {f"SLURM_{name}": str(value) for name, value in slurm.items()}
+    variables["JAX_COORDINATOR_PORT"] = port = str(loopback.free_port())
+    variables["JAX_COORDINATOR_BIND_ADDRESS"] = f"localhost:{port}"
+    commands = [
+        ["env", f"SLURM_PROCID={k}", f"SLURM_LOCALID={k}", *loopback.COMMAND, "info", *flags]
+        for k, flags in enumerate([["--json"], []])
+    ]
+    for status, printed, errors in finished(commands, **variables):
+        assert (status, printed) == (2, "")
+        assert "Processes 0 and 1 were given different arguments" in errors
+
+
+def test_open_mpi_is_detected_unless_told_otherwise(monkeypatch):
+    monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "4")
+    monkeypatch.setenv("OMPI_COMM_WORLD_RANK", "3")
+    with pytest.raises(ValueError, match="Add --coordinator"):
+        processes.connection(None, None, None)
+    monkeypatch.setenv("OMPI_MCA_orte_hnp_uri", "4096.0;tcp://127.0.0.1:1")
+    found = processes.connection(None, None, None)
+    assert (found["cluster_detection_method"], found["process_id"]) == ("ompi", 3)
+    assert not processes.connection(None, 1, None)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--device tpu", "must be cpu or gpu"),
+        ("--device cpu:99", "numbered from 0 to 0"),
+        ("--processes 2", "together"),
+        ("--coordinator localhost --processes 2 --process-id 0", "HOST:PORT"),
+        ("--coordinator localhost:1 --processes 2 --process-id 2", "from 0 to 1"),
+    ],
+)
+def test_bad_flags_exit_with_2(flags, message):
+    result = CliRunner().invoke(app, ["info", *flags.split()])
+    assert result.exit_code == 2
+    assert message in result.stderr
+
+
+def test_info_shows_versions_devices_and_precision():
+    report = json.loads(CliRunner().invoke(app, ["info", "--json", "--device", "cpu"]).stdout)
+    assert (report["versions"]["jax"], report["precision"]) == (jax.__version__, "float64")
+    assert [device["platform"] for device in report["devices"]] == ["cpu"]
+    assert "cpu:0" in CliRunner().invoke(app, ["info"]).stdout
+
+
+def test_a_second_run_finds_its_compiled_code(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    jt.save(tmp_path / "f.jt", jt.ChebyshevTT(jt.TT([np.ones((1, 2, 1))]), {"x": (0, 1)}))
+    (tmp_path / "x.csv").write_text("x\n1\n")
+    command = [*loopback.COMMAND, "surrogate", "eval", *(tmp_path / x for x in ("f.jt", "x.csv"))]
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("JAX_LOG_COMPILES", "1")
+    first, second = (subprocess.run(command, capture_output=True, text=True) for _ in range(2))
+    assert first.stdout == second.stdout != ""
+    assert "cache hit" not in first.stderr
+    assert second.stderr.count("cache hit") == second.stderr.count("Finished XLA compilation") > 0
+    assert any((tmp_path / "jaxtensor").iterdir())
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_the_stand_in_for_philox_gives_the_same_bits(x64):
+    words = np.array([0xFEDCBA98, 7], np.uint32)
+    with jax.enable_x64(x64):
+        ours, theirs = (
+            jax.random.bits(jax.random.wrap_key_data(words, impl=impl), (3, 500))
+            for impl in (philox.STAND_IN, "philox4x32")
+        )
+    np.testing.assert_array_equal(ours, theirs)
+
+
+def test_blocks_follow_the_devices_memory(monkeypatch):
+    assert devices.together(1) == 1
+    monkeypatch.setattr(devices, "memory", lambda: 2**30)
+    assert [devices.together(size) for size in (2**31, 3 * 2**24, 1)] == [1, 4, 128]
+
+
+@pytest.mark.parametrize("given", [[], ["cpu"], 2, jax.devices() * 2])
+def test_a_bad_choice_of_devices_is_refused(given):
+    with pytest.raises(ValueError, match="distinct devices"), jt.using_devices(given):
+        pass
