@@ -20,10 +20,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/lint-imports
 
 bench: $(VENV)/.installed-bench
-	$(BIN)/python experiments/bermudan_speed.py
-	$(BIN)/python experiments/library_speed.py
-	$(BIN)/python experiments/surrogate_speed.py evaluation
-	$(BIN)/python experiments/pde_speed.py
+	$(BIN)/python experiments all
 
 clean:
 	rm -rf $(VENV) build *.egg-info

@@ -67,4 +67,4 @@ def chains() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [states, chains])
+    run(__doc__, [states, chains], quick=states)

@@ -156,4 +156,6 @@ def greeks() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [max_call, asymmetric, convertible, stocks, puts, coverage, greeks])
+    run(
+        __doc__, [max_call, asymmetric, convertible, stocks, puts, coverage, greeks], quick=max_call
+    )

@@ -109,4 +109,4 @@ def heston() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [gaps, greeks, heston])
+    run(__doc__, [gaps, greeks, heston], quick=gaps)

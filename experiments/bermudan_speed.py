@@ -15,7 +15,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from common import KEY, MAX_CALL, header, row, run, symmetric_market, timed
+from common import KEY, MAX_CALL, header, peer, row, run, symmetric_market, timed
 
 from jaxtensor import solvers as js
 
@@ -44,8 +44,7 @@ def _cold_and_warm(assets: int, method: js.LongstaffSchwartz) -> list[tuple]:
 
 
 def _quantlib_max_call(assets: int, training: int, pricing: int) -> tuple[float, float]:
-    import QuantLib as ql
-
+    ql = peer("QuantLib")
     today, days = ql.Date(2, 1, 2025), ql.Actual365Fixed()
     ql.Settings.instance().evaluationDate = today
     dividend, rate = (
@@ -150,4 +149,4 @@ def demo() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [memory, quantlib, scaling, valuation, gradient, demo])
+    run(__doc__, [memory, quantlib, scaling, valuation, gradient, demo], quick=scaling)

@@ -1,6 +1,7 @@
 """What the experiment scripts share."""
 
 import argparse
+import importlib
 import io
 import os
 import time
@@ -18,6 +19,7 @@ jax.config.update("jax_enable_x64", True)
 
 KEY = jax.random.key(0)
 MAX_CALL = js.Option(js.MaxCall(100.0), 3.0, 9)
+_quick = [False]
 
 
 def symmetric_market(assets: int) -> js.BlackScholes:
@@ -34,6 +36,15 @@ def data_file(name: str) -> Path | None:
     return path
 
 
+def peer(name: str) -> Any:
+    """A library of the bench extra. Without it the script ends, and says so."""
+    try:
+        return importlib.import_module(name)
+    except ModuleNotFoundError:
+        print(f"\nSkipped: {name} is missing. Install the bench extra.")
+        raise SystemExit from None
+
+
 def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
     """A call's result, and its seconds."""
     start = time.perf_counter()
@@ -48,13 +59,13 @@ def least_seconds(function: Any, *arguments: Any, repeats: int = 5) -> float:
 def row(*cells: object) -> None:
     """Print a row of a Markdown table."""
     print("|", " | ".join(map(str, cells)), "|", flush=True)
+    if _quick[0]:
+        raise SystemExit
 
 
 def header(*cells: str) -> None:
     """Start a Markdown table."""
-    print()
-    row(*cells)
-    print("|" + "---|" * len(cells))
+    print("\n|", " | ".join(cells), "|\n|" + "---|" * len(cells))
 
 
 def save_figure(figure: Any, name: str) -> None:
@@ -65,13 +76,17 @@ def save_figure(figure: Any, name: str) -> None:
     print(f"Wrote {path}")
 
 
-def run(description: str | None, parts: Iterable[Callable[[], None]]) -> None:
-    """Run the parts that the command line names, or all of them."""
+def run(
+    description: str | None, parts: Iterable[Callable[[], None]], quick: Callable[[], None]
+) -> None:
+    """Run the parts that the command line names, or all of them; or the first row of `quick`."""
     by_name = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(by_name)}")
-    chosen = parser.parse_args().parts
-    if unknown := set(chosen) - set(by_name):
+    parser.add_argument("--quick", action="store_true", help="stop after one row")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(by_name):
         parser.error(f"unknown part {unknown.pop()!r}")
-    for name in chosen or by_name:
+    _quick[:] = [arguments.quick]
+    for name in arguments.parts or ([quick.__name__] if arguments.quick else by_name):
         by_name[name]()

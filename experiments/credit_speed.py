@@ -174,4 +174,4 @@ def itraxx() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [prices, factor, sectors, sensitivities, equal, coverage, itraxx])
+    run(__doc__, [prices, factor, sectors, sensitivities, equal, coverage, itraxx], quick=equal)

@@ -32,7 +32,7 @@ print(json.dumps([float(runs[0][0].value), [seconds for _, seconds in runs]]))
 # Runs the command line, and then prints when JAX was tracing, lowering and compiling.
 _LISTENING = """
 import atexit, json, jax
-from jaxtensor.solvers.cli.app import main
+from _jaxtensor_command import main
 spans = []
 jax.monitoring.register_event_time_span_listener(lambda *span, **_: spans.append(span))
 atexit.register(lambda: print(json.dumps(spans)))
@@ -119,4 +119,4 @@ def cache() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [processes, traffic, cache])
+    run(__doc__, [processes, traffic, cache], quick=cache)

@@ -146,4 +146,4 @@ def tilted() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [nonnegative, examples, scaling, cube, tilted])
+    run(__doc__, [nonnegative, examples, scaling, cube, tilted], quick=examples)

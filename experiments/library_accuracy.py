@@ -77,4 +77,4 @@ def poisson() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [cross, poisson])
+    run(__doc__, [cross, poisson], quick=cross)

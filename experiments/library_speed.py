@@ -338,4 +338,4 @@ def gradient() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [rounding, dot, entries, cross, regression, scaling, gradient])
+    run(__doc__, [rounding, dot, entries, cross, regression, scaling, gradient], quick=scaling)

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-COMMAND = [sys.executable, "-c", "from jaxtensor.solvers.cli.app import main; main()"]
+COMMAND = [sys.executable, "-m", "_jaxtensor_command"]
 
 # Brings up the loopback interface, and makes the host's name lead there.
 _HOLDER = """

@@ -127,4 +127,4 @@ def greeks() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [published, coverage, dow, many, greeks])
+    run(__doc__, [published, coverage, dow, many, greeks], quick=greeks)

@@ -163,4 +163,4 @@ def shared() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [full, dimensions, dow, volatility, shared])
+    run(__doc__, [full, dimensions, dow, volatility, shared], quick=dimensions)

@@ -7,8 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-import QuantLib as ql
-from common import header, least_seconds, row, run, timed
+from common import header, least_seconds, peer, row, run, timed
 from pde_cases import covariance, quasi_monte_carlo
 
 from jaxtensor import solvers as js
@@ -17,6 +16,7 @@ from jaxtensor.solvers.sparse_grid.equation import generator
 from jaxtensor.sparse.space import levels_within
 
 _GOAL = 1e-3
+ql = peer("QuantLib")
 _TODAY = ql.Date(2, 1, 2023)
 _UNEVEN = [[1, 0.6, 0.2, -0.1], [0.6, 1, 0.3, 0.1], [0.2, 0.3, 1, 0.5], [-0.1, 0.1, 0.5, 1]]
 _CASES = {
@@ -117,4 +117,4 @@ def operator() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [peers, operator])
+    run(__doc__, [peers, operator], quick=operator)

@@ -167,4 +167,4 @@ def ranks() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [heston, baskets, best, strategies, ranks])
+    run(__doc__, [heston, baskets, best, strategies, ranks], quick=baskets)

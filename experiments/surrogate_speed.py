@@ -3,15 +3,11 @@
 `dax` and `spy` read quotes from the folder that the variable JAXTENSOR_DATA names.
 """
 
-import os
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pychebyshev
-import QuantLib as ql
-from common import KEY, header, least_seconds, row, run, timed
+from common import KEY, data_file, header, least_seconds, peer, row, run, timed
 from surrogate_cases import HESTON
 
 import jaxtensor as jt
@@ -21,7 +17,7 @@ from jaxtensor.solvers.reference.chains import premium_unit
 
 warnings.filterwarnings("ignore", ".*quotes are used")
 
-DATA = Path(os.environ.get("JAXTENSOR_DATA", "data"))
+ql, pychebyshev = peer("QuantLib"), peer("pychebyshev")
 TODAY = ql.Settings.instance().evaluationDate = ql.Date(5, 7, 2002)
 BATCH = 100_000
 STARTS = [
@@ -56,10 +52,10 @@ def quantlib_put(point: np.ndarray, grid: tuple[int, int, int]) -> float:
 def pychebyshev_of(surrogate: jt.ChebyshevTT) -> Any:
     """The same polynomial in the peer's class, whose cores have no public setter."""
     sides, shape = [list(side) for side in surrogate.box.values()], surrogate.coefficients.shape
-    peer = pychebyshev.ChebyshevTT(lambda x, _: 1 + x[0], len(sides), sides, list(shape))
-    peer.build(verbose=False)
-    peer._coeff_cores = [np.asarray(core) for core in surrogate.coefficients.cores]
-    return peer
+    theirs = pychebyshev.ChebyshevTT(lambda x, _: 1 + x[0], len(sides), sides, list(shape))
+    theirs.build(verbose=False)
+    theirs._coeff_cores = [np.asarray(core) for core in surrogate.coefficients.cores]
+    return theirs
 
 
 def evaluation() -> None:
@@ -72,10 +68,10 @@ def evaluation() -> None:
     for function in [surrogate, *(random_polynomial(*each) for each in others)]:
         lower, upper = np.transpose(list(function.box.values()))
         batch = np.random.default_rng(0).uniform(lower, upper, (BATCH, len(lower)))
-        peer = pychebyshev_of(function)
+        twin = pychebyshev_of(function)
         values, seconds = timed(function, batch)
-        np.testing.assert_allclose(values, peer.eval_batch(batch), atol=1e-12 * abs(values).max())
-        ours, theirs = (least_seconds(f, batch) for f in (function, peer.eval_batch))
+        np.testing.assert_allclose(values, twin.eval_batch(batch), atol=1e-12 * abs(values).max())
+        ours, theirs = (least_seconds(f, batch) for f in (function, twin.eval_batch))
         row(
             f"{len(lower)} up to {max(function.degrees)}",
             f"up to {max(function.ranks)}",
@@ -125,7 +121,9 @@ def quantlib_calibration(spot: float, quotes: js.Quotes, start: tuple) -> tuple[
 
 
 def dax() -> None:
-    file = js.read_quotes(DATA / "dax_2002-07-05_surface.csv")
+    if (path := data_file("market/dax_2002-07-05_surface.csv")) is None:
+        return
+    file = js.read_quotes(path)
     header(", ".join(PARAMETERS), "Squared error", "First, s", "Warm, ms", "QuantLib", "Its ms")
     for start in STARTS:
         market = js.Heston(file.spot, rate=0.0, **dict(zip(PARAMETERS, start, strict=True)))
@@ -139,7 +137,9 @@ def dax() -> None:
 
 
 def spy() -> None:
-    file = js.read_quotes(DATA / "chain_cboe_spy_2023-09-14.csv", rate=0.055)
+    if (path := data_file("market/chain_cboe_spy_2023-09-14.csv")) is None:
+        return
+    file = js.read_quotes(path, rate=0.055)
     quotes = file.quotes
     market = js.Heston(file.spot, rate=0.0, **{k: np.mean(x) for k, x in SPY_BOX.items()})
     built, seconds = timed(js.premium_surrogate, market, quotes, SPY_BOX, key=KEY)
@@ -158,4 +158,4 @@ def spy() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [evaluation, dax, spy])
+    run(__doc__, [evaluation, dax, spy], quick=evaluation)

@@ -11,12 +11,23 @@ from jax.typing import DTypeLike
 
 from .tracing import is_concrete
 
+_MOST_NUMBERS = 2**31
+
 
 def check_count(name: str, value: object, least: int) -> int:
     """`value`, which must be an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}.")
     return int(value)
+
+
+def check_storage(numbers: int) -> None:
+    """Refuse cores too large to hold, before the system runs out of memory for them."""
+    if numbers > _MOST_NUMBERS:
+        raise ValueError(
+            f"The cores would hold {numbers:,} numbers, above the limit of 2**31. Lower the ranks; "
+            "round_product rounds a product without forming it."
+        )
 
 
 def check_tolerance(rtol: Any) -> None:

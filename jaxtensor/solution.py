@@ -1,11 +1,19 @@
 """What every iterative or statistical routine returns."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 
 from .tracing import is_concrete
+
+# Called with the stage, the work done in it, and its whole work: 0 where that is not known.
+Progress = Callable[[str, int, int], None]
+
+
+def silent(stage: str, done: int, total: int) -> None:
+    """The default progress callback."""
 
 
 class RESULTS(eqx.Enumeration):

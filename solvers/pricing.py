@@ -6,7 +6,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from jaxtensor import ChebyshevTT, Solution
-from jaxtensor.solution import raise_on_failure
+from jaxtensor.solution import Progress, raise_on_failure, silent
 
 from .bermudan import valuation as simulation
 from .bermudan.method import ChaosDual, LongstaffSchwartz, Simulation
@@ -14,7 +14,7 @@ from .bermudan.policy import ExercisePolicy
 from .bermudan.problem import Contract
 from .credit import valuation as credit
 from .market.black_scholes import BlackScholes
-from .market.estimates import Greeks, Progress, silent
+from .market.estimates import Greeks
 from .market.heston import Heston
 from .market.model import AbstractModel
 from .market.notes import AbstractNote, Note, ReverseConvertible

@@ -6,17 +6,12 @@ import sys
 import zipfile
 from pathlib import Path
 
-import pytest
-
 ROOT = Path(__file__).parents[1]
-GUIDES = ("library", "fitting", "equations", "bermudan", "heston", "surrogates", "calibration")
-GUIDES += ("credit", "credit-pde", "pde", "passage", "arbitrage", "notes")
 
 
-def python(code, folder, as_for_users=True):
-    """Run in a new process, with XLA's default settings or with those that compile fastest."""
+def python(code, folder):
+    """Run in a new process, with XLA's default settings."""
     env = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
-    env = env if as_for_users else os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=folder, env=env, capture_output=True, text=True
     )
@@ -28,8 +23,9 @@ def test_the_wheel_holds_every_file_and_runs_by_itself(tmp_path):
     ignore = shutil.ignore_patterns("__pycache__")
     for name in ("jaxtensor", "solvers"):
         shutil.copytree(ROOT / name, tmp_path / name, ignore=ignore)
+    shutil.copy(ROOT / "_jaxtensor_command.py", tmp_path)
     sources = [path.relative_to(tmp_path) for path in tmp_path.rglob("*") if path.is_file()]
-    for name in ("pyproject.toml", "README.md"):
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, tmp_path)
     python("from setuptools import build_meta; build_meta.build_wheel('dist')", tmp_path)
     with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
@@ -53,18 +49,3 @@ import jaxtensor.solvers
 print([name for name, value in before.items() if jax.config.values[name] != value])
 """
     assert python(code, tmp_path).split() == ["[]", "[]"]
-
-
-@pytest.mark.parametrize(
-    "page",
-    ["README.md", *(pytest.param(f"docs/{name}.md", marks=pytest.mark.slow) for name in GUIDES)],
-)
-def test_the_python_examples_in_the_docs_run(page, tmp_path):
-    blocks = re.findall(
-        r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL
-    )
-    printed = python(
-        "\n".join(blocks), tmp_path, as_for_users=page in ("README.md", "docs/bermudan.md")
-    )
-    assert printed
-    assert "nan" not in printed

@@ -18,7 +18,7 @@ from ..checks import check_count, tolerance_for
 from ..fit.cross import cross
 from ..formats.networks import TT
 from ..formats.operations import mode_product
-from ..solution import RESULTS, NotConvergedError, Solution, concluded
+from ..solution import RESULTS, NotConvergedError, Progress, Solution, concluded, silent
 from ..tracing import is_concrete, is_eager, known
 from .box import Box, as_box, cosine_transform
 from .completion import Completion, Round, complete_adaptively
@@ -80,7 +80,7 @@ def approximate(
     batch_size: int | None = None,
     samples: str | os.PathLike[str] | None = None,
     description: str = "",
-    progress: Callable[[int], None] | None = None,
+    progress: Progress | None = None,
     throw: bool = True,
 ) -> Solution:
     """Interpolate `function` at Chebyshev nodes in TT format (Glau, Kressner and Statti 2020).
@@ -94,7 +94,7 @@ def approximate(
 
     A costly function may be called through an `executor`, `batch_size` points at a time. Values
     are appended to the file `samples` as they arrive, and a later call reads them from there.
-    With either, the default batch is one point. `progress` is given the count of known values.
+    With either, the default batch is one point. `progress("samples", count, 0)` follows them.
     """
     if not is_eager(key):
         raise ValueError("approximate needs values, so call it outside jit and vmap.")
@@ -104,7 +104,7 @@ def approximate(
     automatic = isinstance(degree, str) and degree == "auto"
     degrees = _given_degrees(1 if automatic else degree, domain)
     journal = None if samples is None else Journal(Path(samples), domain.names, description)
-    sample = Samples(function, domain, executor, batch_size, journal, progress)
+    sample = Samples(function, domain, executor, batch_size, journal, progress or silent)
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)).ravel())
 
     anchors = domain.draw(rng, 16 * _ANCHORS if automatic or atol else 1)

@@ -62,14 +62,17 @@ class ChebyshevTT(eqx.Module):
 
     @property
     def box(self) -> dict[str, Any]:
+        """Each variable's (lower, upper) pair or range, by name."""
         return dict(zip(self.names, self._sides, strict=True))
 
     @property
     def degrees(self) -> tuple[int, ...]:
+        """Of the polynomial in each variable."""
         return tuple(size - 1 for size in self.coefficients.shape)
 
     @property
     def ranks(self) -> tuple[int, ...]:
+        """The size of each bond."""
         return self.coefficients.ranks
 
     def __call__(

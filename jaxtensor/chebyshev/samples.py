@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..solution import Progress
 from ..tracing import is_concrete, known
 from .box import Box
 from .journal import Journal
@@ -31,7 +32,7 @@ class Samples:
         executor: concurrent.futures.Executor | None,
         batch_size: int | None,
         journal: Journal | None,
-        progress: Callable[[int], None] | None,
+        progress: Progress,
     ) -> None:
         self.function, self.box = function, box
         self._executor, self._journal, self._progress = executor, journal, progress
@@ -123,8 +124,7 @@ class Samples:
             self._journal.append(points, values)
         self._values.update(zip((row.tobytes() for row in points), values, strict=True))
         self.computed += len(values)
-        if self._progress is not None:
-            self._progress(len(self._values))
+        self._progress("samples", len(self._values), 0)
 
     def _failure(self, what: str, point: np.ndarray) -> SampleError:
         return SampleError(f"The function {what} at {self.box.describe(point)}.", point)

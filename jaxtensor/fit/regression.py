@@ -142,7 +142,8 @@ def _regress(
 ) -> Solution:
     numbers, real = share_of(count)
     held = held_out(key, holdout, count)[numbers]
-    return fit_share(start, Samples(*rows.rows, ~held & real, held & real), *controls)
+    points, values = rows.rows
+    return fit_share(start, Samples(points, values, ~held & real, held & real), *controls)
 
 
 def fit_share(

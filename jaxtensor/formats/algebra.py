@@ -1,5 +1,6 @@
 """Arithmetic that acts on each node by itself. Known values go through NumPy: see `on_host`."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from ..checks import check_storage
 from ..linalg.dense import einsum, scaled, split_scale
 from ..tracing import array_module, is_concrete
 from .passes import Net
@@ -58,6 +60,7 @@ def hadamard(x: Net, y: Net) -> Net:
     def product(is_bond: Sequence[int], a: Any, b: Any) -> Any:
         if is_bond[1]:
             return kronecker(a, b)
+        check_storage(a.size * b.shape[1] * b.shape[3])
         outer = a[:, :, None, :, :, None] * b[:, None, :, :, None, :]
         return outer.reshape(len(a), a.shape[1] * b.shape[1], a.shape[2], -1)
 
@@ -66,6 +69,7 @@ def hadamard(x: Net, y: Net) -> Net:
 
 def kronecker(a: Any, b: Any) -> Any:
     """The Kronecker product along all three axes, for runs of nodes."""
+    check_storage(a.size * math.prod(b.shape[1:]))
     outer = a[:, :, None, :, None, :, None] * b[:, None, :, None, :, None, :]
     return outer.reshape(len(a), *np.multiply(a.shape[1:], b.shape[1:]))
 
@@ -77,6 +81,7 @@ def compose(a: Net, b: Net, sizes: Sequence[tuple[int, int, int]]) -> Net:
         if is_bond[1]:
             return kronecker(a, b)
         rows, inner, columns = size.shape[2:]
+        check_storage(a.size // inner * math.prod(b.shape[1:]) // inner)
         a = a.reshape(len(a), a.shape[1], rows, inner, -1)
         b = b.reshape(len(b), b.shape[1], inner, columns, -1)
         outer = contract("kaijc,kbjld->kabilcd", a, b)

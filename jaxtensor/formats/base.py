@@ -70,13 +70,16 @@ class AbstractTensor(AbstractArithmetic):
 
     @property
     def ndim(self) -> int:
+        """The number of modes."""
         return len(self.shape)
 
     @property
     def dtype(self) -> np.dtype:
+        """That of the entries."""
         return self._runs[0].dtype
 
     def conj(self) -> Self:
+        """The complex conjugate."""
         return self._with_runs(tuple(run.conj() for run in on_host(self._runs)))
 
     def to_dense(self) -> Array:

@@ -85,6 +85,7 @@ class CP(AbstractTensor):
 
     @property
     def factors(self) -> list[Array]:
+        """A matrix for each mode, with a column for each term."""
         return [node[..., 0, :, :] for node in nodes_of(self._runs)]
 
     @property
@@ -94,6 +95,7 @@ class CP(AbstractTensor):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The size of each mode."""
         return tuple(node[1] for node in shapes(self._runs))
 
     @property
@@ -102,9 +104,11 @@ class CP(AbstractTensor):
         return (self._runs[0].shape[-1],)
 
     def to_tt(self, max_rank: int | None = None, rtol: float | None = None) -> TT:
+        """The same in TT form."""
         return _to_train(self._runs)._limited(max_rank, rtol)
 
     def to_ht(self, tree: Any = None, max_rank: int | None = None, rtol: float | None = None) -> HT:
+        """The same in HT form."""
         return HT._from_net(_on_tree(self._runs, as_tree(tree, self.ndim)))._limited(max_rank, rtol)
 
     def transpose(self, axes: Sequence[int] | None = None) -> "CP":

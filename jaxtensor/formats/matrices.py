@@ -42,14 +42,18 @@ class AbstractMatrix(AbstractArithmetic):
 
     @property
     def ranks(self) -> tuple[int, ...]:
+        """The size of each bond."""
         return self._tensor.ranks
 
     @property
     def dtype(self) -> np.dtype:
+        """That of the entries."""
         return self._tensor.dtype
 
     @property
     def T(self) -> Self:
+        """The transpose."""
+
         def swap(run: Any) -> Any:
             return run.swapaxes(2, 3)
 
@@ -61,6 +65,7 @@ class AbstractMatrix(AbstractArithmetic):
         return self.T.conj()
 
     def conj(self) -> Self:
+        """The complex conjugate."""
         return self._holding(self._tensor.conj())
 
     def diagonal(self) -> Any:
@@ -90,11 +95,13 @@ class AbstractMatrix(AbstractArithmetic):
         return self._tensor.at_indices(joined)
 
     def to_tt(self, max_rank: int | None = None, rtol: float | None = None) -> "TTMatrix":
+        """The same in TT form."""
         return self._holding(self._tensor.to_tt(max_rank, rtol))
 
     def to_ht(
         self, tree: Any = None, max_rank: int | None = None, rtol: float | None = None
     ) -> "HTMatrix":
+        """The same in HT form."""
         return self._holding(self._tensor.to_ht(tree, max_rank, rtol))
 
     def __add__(self, other: Any) -> Self:
@@ -208,15 +215,18 @@ class TTMatrix(AbstractMatrix):
         rank: int,
         dtype: DTypeLike = float,
     ) -> "TTMatrix":
+        """With normal cores."""
         rows, columns = _checked_shapes(row_shape, col_shape)
         return wrap(TT.random(key, np.multiply(rows, columns).tolist(), rank, dtype), rows, columns)
 
     @classmethod
     def identity(cls, shape: Sequence[int], dtype: DTypeLike = float) -> "TTMatrix":
+        """The identity on tensors of this shape."""
         return diagonal_matrix(TT.ones(shape, dtype))
 
     @property
     def cores(self) -> list[Array]:
+        """The array of each node."""
         parts = zip(self._tensor.cores, self.row_shape, self.col_shape, strict=True)
         return [core.reshape(*core.shape[:-2], m, n, -1) for core, m, n in parts]
 
@@ -285,6 +295,7 @@ class HTMatrix(AbstractMatrix):
         *,
         tree: Any = None,
     ) -> "HTMatrix":
+        """With normal cores."""
         rows, columns = _checked_shapes(row_shape, col_shape)
         return wrap(
             HT.random(key, np.multiply(rows, columns).tolist(), rank, dtype, tree=tree),
@@ -296,19 +307,23 @@ class HTMatrix(AbstractMatrix):
     def identity(
         cls, shape: Sequence[int], dtype: DTypeLike = float, *, tree: Any = None
     ) -> "HTMatrix":
+        """The identity on tensors of this shape."""
         return diagonal_matrix(HT.ones(shape, dtype, tree=tree))
 
     @property
     def tree(self) -> Tree:
+        """The tree of the modes."""
         return self._tensor.tree
 
     @property
     def leaves(self) -> list[Array]:
+        """The array of each mode."""
         parts = zip(self._tensor.leaves, self.row_shape, self.col_shape, strict=True)
         return [leaf.reshape(*leaf.shape[:-2], m, n, -1) for leaf, m, n in parts]
 
     @property
     def transfers(self) -> list[Array]:
+        """The array of each inner node, the root last."""
         return self._tensor.transfers
 
     @property

@@ -39,6 +39,7 @@ class AbstractNetwork(AbstractTensor):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The size of each mode."""
         return self._net.modes
 
     def _ones(self) -> Self:
@@ -134,10 +135,12 @@ class TT(AbstractNetwork):
 
     @classmethod
     def ones(cls, shape: Sequence[int], dtype: DTypeLike = float) -> "TT":
+        """A tensor of ones, at rank 1."""
         return cls._from_net(ones_net(chain(len(checked_shape(shape))), shape, dtype))
 
     @property
     def cores(self) -> list[Array]:
+        """The array of each node."""
         return nodes_of(self._runs)
 
     @property
@@ -146,6 +149,7 @@ class TT(AbstractNetwork):
         return (1, *self._net.ranks)
 
     def to_tt(self, max_rank: int | None = None, rtol: float | None = None) -> "TT":
+        """The same in TT form."""
         return self._limited(max_rank, rtol)
 
     def to_ht(
@@ -245,6 +249,7 @@ class HT(AbstractNetwork):
 
     @classmethod
     def ones(cls, shape: Sequence[int], dtype: DTypeLike = float, *, tree: Any = None) -> "HT":
+        """A tensor of ones, at rank 1."""
         return cls._from_net(ones_net(as_tree(tree, len(checked_shape(shape))), shape, dtype))
 
     @property
@@ -255,10 +260,12 @@ class HT(AbstractNetwork):
 
     @property
     def leaves(self) -> list[Array]:
+        """The array of each mode."""
         return self.cores[: self.ndim]
 
     @property
     def transfers(self) -> list[Array]:
+        """The array of each inner node, the root last."""
         return self.cores[self.ndim :]
 
     @property

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import PRNGKeyArray
 
-from ..checks import check_count
+from ..checks import check_count, check_storage
 from .base import on_device
 from .passes import Net
 from .runs import Runs, stack, unstack
@@ -24,6 +24,7 @@ def random_net(
     check_count("rank", rank, 1)
     groups = itertools.groupby(node_shapes(tree, shape, uniform_ranks(tree, rank)))
     sizes = tuple((len(list(run)), *map(int, node)) for node, run in groups)
+    check_storage(sum(map(math.prod, sizes)))
     return Net(tree, _normal_runs(key, sizes, jnp.result_type(dtype)))
 
 

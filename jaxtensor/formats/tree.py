@@ -63,10 +63,12 @@ class Tree:
 
     @functools.cached_property
     def ndim(self) -> int:
+        """The number of modes."""
         return self._right.count(NONE)
 
     @property
     def children(self) -> tuple[tuple[int, int], ...]:
+        """The two nodes below each inner node."""
         return tuple(zip(self._left[self.ndim :], self._right[self.ndim :], strict=True))
 
     def __len__(self) -> int:

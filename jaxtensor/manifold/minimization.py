@@ -15,7 +15,7 @@ from ..solution import Solution, concluded, verdict
 from ..tracing import is_concrete, known
 from .frames import Frame, Loss, length
 from .implicit import stationary, with_derivative
-from .optimizers import AbstractOptimizer, Progress, RiemannianCG, RiemannianOptax
+from .optimizers import AbstractOptimizer, Iterate, RiemannianCG, RiemannianOptax
 from .tangent import Function, Outline
 
 
@@ -83,7 +83,7 @@ def minimize(
 def descend(
     loss: Loss,
     method: AbstractOptimizer,
-    start: Progress,
+    start: Iterate,
     rtol: float,
     least_gain: Any,
     max_steps: int,

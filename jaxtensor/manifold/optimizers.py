@@ -24,7 +24,7 @@ from .tangent import Function, Outline, framed
 _TRIALS = 16
 
 
-class Progress(NamedTuple):
+class Iterate(NamedTuple):
     """Where a step ended; and the loss and the gradient's norm where it began."""
 
     frame: Frame
@@ -38,7 +38,7 @@ class Progress(NamedTuple):
 class OptimizerState(eqx.Module):
     """`point` is where the last step ended. `value` and `gradient_norm` are where it began."""
 
-    _progress: Progress
+    _progress: Iterate
     _outline: Outline = eqx.field(static=True)
 
     @property
@@ -58,6 +58,7 @@ class AbstractOptimizer(eqx.Module):
     """A method for `minimize`. `init` and `step` also serve a loop of your own."""
 
     def init(self, x: LowRank) -> OptimizerState:
+        """The state from which steps begin."""
         frame, outline = framed(x)
         if is_concrete(frame.ranks) and (short := np.less(frame.ranks, outline.ranks)).any():
             node = int(np.argmax(short))
@@ -68,20 +69,21 @@ class AbstractOptimizer(eqx.Module):
         return OptimizerState(self._start(frame), outline)
 
     def step(self, function: Function, state: OptimizerState) -> OptimizerState:
+        """The state after one step on `function`."""
         outline = state._outline
         return OptimizerState(
             self._step(lambda net: function(outline.tensor(net)), state._progress), outline
         )
 
-    def _start(self, frame: Frame) -> Progress:
+    def _start(self, frame: Frame) -> Iterate:
         unknown = jnp.full((), jnp.inf, frame.point.runs[0].real.dtype)
-        return Progress(frame, unknown, unknown, jnp.asarray(False), self._memory(frame))
+        return Iterate(frame, unknown, unknown, jnp.asarray(False), self._memory(frame))
 
     @abc.abstractmethod
     def _memory(self, frame: Frame) -> Any: ...
 
     @abc.abstractmethod
-    def _step(self, loss: Loss, progress: Progress) -> Progress: ...
+    def _step(self, loss: Loss, progress: Iterate) -> Iterate: ...
 
 
 @final
@@ -95,7 +97,7 @@ class RiemannianCG(AbstractOptimizer):
         nothing = frames.as_net(frame, frames.zero(frame))
         return _both(nothing, nothing), jnp.zeros((), frame.point.runs[0].real.dtype)
 
-    def _step(self, loss: Loss, progress: Progress) -> Progress:
+    def _step(self, loss: Loss, progress: Iterate) -> Iterate:
         frame, (before, last_step) = progress.frame, progress.memory
         value, gradient = frames.gradient(frame, loss)
         norm = frames.length(gradient)
@@ -116,7 +118,7 @@ class RiemannianCG(AbstractOptimizer):
         memory = _both(frames.as_net(frame, gradient), frames.as_net(frame, direction))
         # After a failure the next step starts afresh, so two in a row mean that none is possible.
         memory = jax.tree.map(lambda run: run * (step > 0), memory)
-        return Progress(reached, value, norm, (step == 0) & (last_step == 0), (memory, step))
+        return Iterate(reached, value, norm, (step == 0) & (last_step == 0), (memory, step))
 
 
 def _both(*nets: Net) -> Net:
@@ -163,7 +165,7 @@ class RiemannianOptax(AbstractOptimizer):
         )
         return self.optimizer.init(position), position, frame.point
 
-    def _step(self, loss: Loss, progress: Progress) -> Progress:
+    def _step(self, loss: Loss, progress: Iterate) -> Iterate:
         import optax  # slow to load, and needed only here
 
         frame, (state, position, reference) = progress.frame, progress.memory
@@ -185,7 +187,7 @@ class RiemannianOptax(AbstractOptimizer):
             gradient, state, position, value=value, grad=gradient, value_fn=loss_at
         )
         memory = (state, optax.apply_updates(position, update), turned(frame.point.runs, turns))
-        return Progress(moved(update), value.astype(norm.dtype), norm, progress.stuck, memory)
+        return Iterate(moved(update), value.astype(norm.dtype), norm, progress.stuck, memory)
 
 
 def _alignment(reference: Net, point: Net) -> tuple[Runs, ...]:

@@ -58,6 +58,7 @@ class TangentVector(AbstractArithmetic):
 
     @property
     def point(self) -> Any:
+        """The tensor at which this is tangent."""
         return self._outline.tensor(self._frame.point)
 
     def to_tensor(self) -> Any:
@@ -75,6 +76,7 @@ class TangentVector(AbstractArithmetic):
         return frames.inner_product(self._coordinates, self._beside(other))
 
     def norm(self) -> Array:
+        """The Frobenius norm."""
         return frames.length(self._coordinates)
 
     def __add__(self, other: "TangentVector") -> "TangentVector":

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtensor import RESULTS, Solution
+from jaxtensor.solution import Progress, silent
 
-from ..market.estimates import Progress, silent
 from . import relations
 from .chain import OptionChain, Trade
 from .density import Expiry, expiry_of

@@ -23,9 +23,9 @@ from jaxtensor.formats.runs import sweep
 from jaxtensor.formats.tree import attainable_ranks, chain, uniform_ranks
 from jaxtensor.linalg.dense import matmul
 from jaxtensor.sharding import Split, sharded, share_of, sum_of
+from jaxtensor.solution import Progress
 from jaxtensor.tracing import is_eager, while_loop
 
-from ..market.estimates import Progress
 from . import bracket
 from .compiling import compiled
 from .features import AbstractFeatures

@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxtensor import Solution
 from jaxtensor.linalg.dense import einsum, matmul
+from jaxtensor.solution import Progress
 from jaxtensor.tracing import known
 
-from ..market.estimates import Progress
 from . import differences, pathwise
 from .gamma import bump_sizes
 from .method import LongstaffSchwartz

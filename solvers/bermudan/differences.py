@@ -15,9 +15,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from jaxtensor.linalg.dense import matmul
+from jaxtensor.solution import Progress
 from jaxtensor.tracing import is_concrete
 
-from ..market.estimates import Estimate, Progress
+from ..market.estimates import Estimate
 from .bounds import lower_samples
 from .plan import set_up
 from .policy import Policy

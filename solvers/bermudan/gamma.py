@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from ..market.estimates import Estimate, Progress
+from jaxtensor.solution import Progress
+
+from ..market.estimates import Estimate
 from .compiling import compiled
 from .paths import Purpose
 from .problem import Problem

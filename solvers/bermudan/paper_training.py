@@ -15,8 +15,8 @@ from jaxtensor.fit.stabilised import regress_stabilised
 from jaxtensor.linalg import lapack
 from jaxtensor.linalg.dense import einsum, matmul
 from jaxtensor.sharding import Split, highest, lowest, sharded, share_of, sum_of
+from jaxtensor.solution import Progress
 
-from ..market.estimates import Progress
 from .compiling import compiled
 from .features import AbstractFeatures, Observation
 from .method import LongstaffSchwartz

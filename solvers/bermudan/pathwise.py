@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxtensor.solution import Progress
 from jaxtensor.tracing import is_concrete
 
 from ..market.correlation import AbstractRoot
-from ..market.estimates import Progress
 from ..market.function_payoff import FunctionPayoff, jumps, unless_jumping
 from .method import LongstaffSchwartz
 from .paths import Purpose

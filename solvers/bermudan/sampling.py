@@ -130,7 +130,7 @@ def _moments(stream: Stream, start: ArrayLike, stop: ArrayLike) -> Moments | Spl
 
     def of_several(indices: Array) -> Moments:
         def counted(index: Array) -> Moments:
-            moments = of_chunk(jnp.minimum(index, stop - 1))  # type: ignore[operator]
+            moments = of_chunk(jnp.minimum(index, stop - 1))
             moments = jax.tree.map(lambda x: jnp.where(index < stop, x, 0), moments)
             return _pooled(moments, partial(lax.psum, axis_name="chunks"))
 

@@ -11,9 +11,10 @@ from jaxtyping import PRNGKeyArray
 
 from jaxtensor import RESULTS, Solution
 from jaxtensor.sharding import check_agreement
+from jaxtensor.solution import Progress, silent
 from jaxtensor.tracing import known
 
-from ..market.estimates import Estimate, Progress, silent
+from ..market.estimates import Estimate
 from ..market.notes import Terms
 from ..market.option import even_fractions
 from ..market.payoffs import AbstractPayoff

@@ -13,10 +13,10 @@ import jaxtensor as jt
 from jaxtensor import devices
 from jaxtensor.fit.regression import Samples, fit_share, held_out, starting_point
 from jaxtensor.sharding import Split, lowest, sharded, share_of, shares
+from jaxtensor.solution import Progress
 from jaxtensor.threads import in_parallel, meanwhile
 from jaxtensor.tracing import is_eager
 
-from ..market.estimates import Progress
 from .compiling import compiled
 from .features import AbstractFeatures, Observation
 from .method import LongstaffSchwartz

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from jaxtensor import Solution
-from jaxtensor.solution import raise_on_failure
+from jaxtensor.solution import Progress, raise_on_failure
 from jaxtensor.tracing import is_concrete, known
 
 from ..market.curves import Curve
-from ..market.estimates import Estimate, Greeks, Progress
+from ..market.estimates import Estimate, Greeks
 from ..market.heston import Heston
 from . import differences, gamma, pathwise
 from .derivatives import differentiable, gradient, refusing_derivatives

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from jaxtensor import RESULTS, Solution
 from jaxtensor.linalg.dense import einsum, matmul
 from jaxtensor.linalg.iterative import gmres
-from jaxtensor.solution import concluded, verdict
+from jaxtensor.solution import Progress, concluded, silent, verdict
 from jaxtensor.tracing import is_concrete, is_eager, known, while_loop
 
 from ..credit import independent
@@ -24,7 +24,6 @@ from ..credit.legs import NameSwaps
 from ..credit.schedule import Schedule, schedule
 from ..credit.valuation import backward_only
 from ..market.checks import as_real, require
-from ..market.estimates import Progress, silent
 from ..market.pool import CreditPool, increasing_times
 from ..market.tranches import NthToDefault
 

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jaxtensor import RESULTS, Solution
 from jaxtensor.chebyshev.box import as_box
 from jaxtensor.checks import check_count, tolerance_for
+from jaxtensor.solution import silent
 from jaxtensor.tracing import is_concrete, is_eager, known
 
 from ..credit import valuation
@@ -19,7 +20,6 @@ from ..credit.backward.method import HierarchicalTucker
 from ..credit.forward.method import ForwardEquation
 from ..credit.legs import Legs
 from ..market.checks import require
-from ..market.estimates import silent
 from ..market.pool import CreditPool
 from ..market.tranche_quotes import TrancheQuotes
 from ..messages import naming, suggestion

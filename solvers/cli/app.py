@@ -22,7 +22,7 @@ from ..files.calibration_spec import read_calibration_spec
 from ..files.results import calibration_report, price_report
 from ..files.spec import Spec, example_path, examples, read_credit, read_spec
 from ..messages import naming
-from . import cache, credit, display, plots, surrogates
+from . import credit, display, plots, surrogates
 from .arbitrage import arbitrage
 from .conventions import AsJson, Plot, Seed, SpecPath, not_converged, reporting_faults
 from .info import info
@@ -155,10 +155,3 @@ def example(
         }
         lines = "\n".join(f"{name:18}{summary}" for name, summary in summaries.items())
         typer.echo(json.dumps({"examples": summaries}) if as_json else lines)
-
-
-def main() -> None:
-    """Run the command line, with float64 enabled."""
-    jax.config.update("jax_enable_x64", True)
-    cache.keep_compiled_code()
-    app()

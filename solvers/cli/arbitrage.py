@@ -15,13 +15,13 @@ from ..files.chain_quotes import read_chain, write_chain
 from ..files.chain_results import arbitrage_report
 from ..messages import naming
 from . import display, plots
-from .conventions import AsJson, Plot, reporting_faults
+from .conventions import AsJson, DayFirst, Decimal, Plot, Sheet, reporting_faults
 
 _MOST_SHOWN = 3
 
 
 def arbitrage(
-    chain_file: Annotated[Path, typer.Argument(metavar="CHAIN", help="A CSV of option quotes.")],
+    chain_file: Annotated[Path, typer.Argument(metavar="CHAIN", help="A table of option quotes.")],
     rate: Annotated[
         float | None, typer.Option(help="For lending and borrowing; 5% is 0.05.")
     ] = None,
@@ -36,6 +36,9 @@ def arbitrage(
     repair: Annotated[Path | None, typer.Option(help="Write quotes free of arbitrage.")] = None,
     plot: Plot = None,
     as_json: AsJson = False,
+    decimal: Decimal = None,
+    day_first: DayFirst = None,
+    sheet: Sheet = None,
 ) -> None:
     """Find trades in an option chain that bring in money at bid and ask, and never lose."""
     with reporting_faults() as stderr:
@@ -46,8 +49,9 @@ def arbitrage(
         start = time.perf_counter()
         exercise: Any = {True: "american", False: "european", None: None}[american]
         day = date.date() if date else None
+        form: Any = {"decimal": decimal, "day_first": day_first, "sheet": sheet}
         file = read_chain(
-            chain_file, spot=spot, rate=rate, dividend=dividend, date=day, exercise=exercise
+            chain_file, spot=spot, rate=rate, dividend=dividend, date=day, exercise=exercise, **form
         )
         with display.progress_bar(stderr) as progress, naming(chain_file):
             solution = find_arbitrage(file.chain, progress=progress)

@@ -37,11 +37,11 @@ def folder() -> str | None:
 
 
 def _prune(own: Path) -> None:
-    """Delete the oldest programs beyond the limit."""
+    """Delete the oldest programs beyond the limit, and any that an interrupt left empty."""
     with contextlib.suppress(FileNotFoundError):  # another run is doing the same
         entries = [(path.stat(), path) for path in own.glob("*-cache")]
         held = 0
         for facts, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
             held += facts.st_size
-            if held > _MOST_BYTES:
+            if held > _MOST_BYTES or not facts.st_size:
                 path.unlink()

@@ -13,13 +13,13 @@ import typer
 from rich.console import Console
 
 from jaxtensor import RESULTS, Solution
+from jaxtensor.solution import Progress, silent
 
 from .. import pricing
 from ..calibration import calibrate as calibration
 from ..files import credit_results
 from ..files.credit_schema import CreditFile
 from ..files.credit_spec import CreditSpec, credit_spec, quoted_pool
-from ..market.estimates import Progress, silent
 from ..market.pool import CreditPool
 from ..market.tranches import AbstractSwap
 from ..messages import naming

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ..market.estimates import Progress
+from jaxtensor.solution import Progress
 
 _MOST_COLUMNS = 6
 _BOUNDS = {
@@ -45,7 +45,8 @@ def progress_bar(console: Console) -> Iterator[Progress]:
         task = bar.add_task("setting up", total=None)
 
         def show(stage: str, done: int, total: int) -> None:
-            bar.reset(task, description=stage, completed=done, total=total or None)
+            label = f"{done:,} {stage}" if done and not total else stage
+            bar.reset(task, description=label, completed=done, total=total or None)
 
         yield show
 

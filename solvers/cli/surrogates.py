@@ -7,7 +7,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import jax
 import numpy as np
@@ -23,7 +23,7 @@ from ..files.surrogate_spec import read_surrogate_spec
 from ..messages import naming
 from ..reference.record import facts_of
 from . import display
-from .conventions import AsJson, Seed, SpecPath, not_converged, reporting_faults
+from .conventions import AsJson, Decimal, Seed, Sheet, SpecPath, not_converged, reporting_faults
 from .runtime import on_devices
 
 app = typer.Typer(help="Build a price's surrogate once, then evaluate it.", no_args_is_help=True)
@@ -53,7 +53,7 @@ def build(
             solution = spec.build(
                 samples=samples,
                 executor=executor,
-                progress=lambda n: progress(f"{n:,} samples", 0, 0),
+                progress=progress,
                 throw=False,
             )
             save(output, solution.value)
@@ -76,15 +76,20 @@ def build(
 @on_devices
 def evaluate(
     file: Annotated[Path, typer.Argument(help="A surrogate, from `build`.")],
-    points_file: Annotated[Path, typer.Argument(metavar="POINTS", help="A CSV of its variables.")],
+    points_file: Annotated[
+        Path, typer.Argument(metavar="POINTS", help="A table of its variables.")
+    ],
     as_json: AsJson = False,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
 ) -> None:
     """Price each line of a table."""
     with reporting_faults():
         surrogate = read_surrogate(file)
         if facts_of(surrogate).get("quantity") == "premium":
             raise ValueError(f"{file}: this surrogate is for calibrating to its chain of quotes.")
-        points = read_points(points_file, surrogate)
+        form: Any = {"decimal": decimal, "sheet": sheet}
+        points = read_points(points_file, surrogate, form)
         prices = np.asarray(surrogate(points)).tolist()
         if facts_of(surrogate) and (least := min(prices)) < 0:
             warnings.warn(f"Some prices are below zero, by up to {-least:.2g}.", stacklevel=1)

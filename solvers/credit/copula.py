@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from jaxtensor import RESULTS
 from jaxtensor.linalg.dense import einsum, matmul
+from jaxtensor.solution import Progress
 from jaxtensor.tracing import is_concrete, known
 
-from ..market.estimates import Progress
 from ..market.pool import CreditPool
 from ..market.tranches import AbstractSwap
 from . import lattice

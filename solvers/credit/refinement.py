@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxtensor import RESULTS
 from jaxtensor.checks import check_count, check_tolerance
+from jaxtensor.solution import Progress
 from jaxtensor.tracing import is_concrete, known
 
-from ..market.estimates import Progress
 from .lattice import Distribution
 from .legs import Legs, excess
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 
 from jaxtensor import RESULTS, Solution
 from jaxtensor.checks import check_reachable
+from jaxtensor.solution import Progress
 from jaxtensor.tracing import is_concrete, known
 
-from ..market.estimates import Progress
 from ..market.pool import CreditPool
 from ..market.tranches import AbstractSwap, AbstractTranched, CashCDO
 from . import copula

@@ -65,6 +65,7 @@ def quoted_market(file: SpecFile, folder: Path) -> tuple[Heston, QuoteFile, chai
         folder / Path(file.quotes.file).expanduser(),
         **section.model_dump(include={"spot", "rate", "dividend", "date"}),
         **file.quotes.model_dump(exclude={"file"}, exclude_none=True),
+        **file.files.model_dump(),
     )
     market = heston(section.model_copy(update={"spot": found.spot}), rate=0.0, **start)
     with naming("[method]"):

@@ -1,10 +1,9 @@
 """Bids and asks of an option chain: from a file, and back to one."""
 
 import datetime
-import os
 import warnings
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from jaxtensor.atomic import write_atomically
 from ..arbitrage.chain import OptionChain
 from ..messages import naming
 from .chains import Sieve, read_listing, with_maturity
+from .tables import Form, Source, name_of
 
 _NEEDED = ("strike", "expiry", "maturity", "rate", "dividend")
 
@@ -38,20 +38,21 @@ class ChainFile(NamedTuple):
 
 
 def read_chain(
-    path: str | os.PathLike[str],
+    source: Source,
     *,
     spot: float | None = None,
     rate: float | None = None,
     dividend: float | None = None,
     date: datetime.date | None = None,
     exercise: Literal["european", "american"] | None = None,
+    **form: Unpack[Form],
 ) -> ChainFile:
     """Read bids and asks from Cboe, yfinance or plain columns, for `find_arbitrage`.
 
     The arguments take precedence over the file. A warning counts the quotes that are left out.
     """
-    with naming(path):
-        listing = read_listing(Path(path))
+    with naming(path := name_of(source)):
+        listing = read_listing(source, form)
         american, table = listing.is_american(exercise), _with_sides(listing.options)
         spots = listing.spot_sides or listing.spot if spot is None else spot
         given = {"rate": rate, "dividend": dividend}
@@ -64,11 +65,9 @@ def read_chain(
             warnings.warn(f"{path} has no date, so today's is used. Give the date.", stacklevel=2)
         crossed = table.line[table.bid > table.ask].tolist()
         sieve = Sieve(with_maturity(table, date) if date else table)
-        sieve.drop("with a blank field", sieve.options.filter(_NEEDED).isna().any(axis=1))
-        if "maturity" in sieve.options:
-            sieve.drop("expired", sieve.options.maturity <= 0)
-        sieve.drop("with no bid and no ask", ~(sieve.options[["bid", "ask"]] > 0).any(axis=1))
-        sieve.drop("repeated", sieve.options.drop(columns="line").duplicated())
+        sieve.drop_incomplete(_NEEDED)
+        sieve.drop_unquoted()
+        sieve.drop_repeats()
         kept = sieve.options
         chain = OptionChain(
             kept.get("maturity", np.nan),

@@ -2,14 +2,13 @@
 
 import datetime
 import re
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .dates import looks_like_date, parse_dates
-from .tables import Table, parse_numbers, read_table
+from .dates import looks_like_date
+from .tables import Form, Source, Table, read_table
 
 _SPELLINGS = {
     "strike": "strike strikeprice k",
@@ -41,7 +40,6 @@ _MORNING_ROOTS = {"SPX", "NDX", "RUT", "DJX"}  # settled at the open
 _EUROPEAN_ROOTS = _MORNING_ROOTS | {"SPXW", "NDXP", "RUTW", "XSP", "XND", "XEO", "MRUT"}
 _TRADING_HOURS = 6.5
 _OPTION_SYMBOL = r"^([A-Z][A-Z0-9]*?) *(\d{6})([CP])\d{8}$"  # root, expiry, type, strike
-_WEEKDAY = r"^(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*,? +"
 
 
 class Listing(NamedTuple):
@@ -82,6 +80,18 @@ class Sieve:
         if self.options.empty:
             raise ValueError(f"no quote is left: {self.summary()}.")
 
+    def drop_incomplete(self, needed: tuple[str, ...]) -> None:
+        """Those with a blank in a `needed` column, and those that have expired."""
+        self.drop("with a blank field", self.options.filter(needed).isna().any(axis=1))
+        if "maturity" in self.options:
+            self.drop("expired", self.options.maturity <= 0)
+
+    def drop_unquoted(self) -> None:
+        self.drop("with no bid and no ask", ~(self.options[["bid", "ask"]] > 0).any(axis=1))
+
+    def drop_repeats(self) -> None:
+        self.drop("repeated", self.options.drop(columns="line").duplicated())
+
     def summary(self) -> str:
         return ", ".join(f"{len(lines)} {reason}" for reason, lines in self.dropped.items())
 
@@ -97,19 +107,19 @@ def with_maturity(options: pd.DataFrame, date: datetime.date | None) -> pd.DataF
     )
 
 
-def read_listing(path: Path) -> Listing:
-    table = read_table(path, lambda row: "strike" in map(_column, row), "column strike")
+def read_listing(source: Source, form: Form) -> Listing:
+    table = read_table(source, form, lambda row: "strike" in map(_column, row), "column strike")
     cells, names = table.cells.iloc[1:], [_column(cell) for cell in table.cells.iloc[0]]
     if cells.empty:
         raise ValueError("has no quotes.")
     sides = [_side(table, cells, places) for places in _sides(names, table)]
     options = pd.concat(sides).sort_values("line", kind="stable", ignore_index=True)
     spot, bid, ask = (
-        _common(options, name, _titled(table.titles, title))
+        _common(options, name, _titled(table, title))
         for name, title in [("spot", "Last"), ("spot_bid", "Bid"), ("spot_ask", "Ask")]
     )
     quoted = (bid, ask) if bid and ask and bid <= ask else None
-    spot, date = (sum(quoted) / 2 if spot is None and quoted else spot), _day(table.titles)
+    spot, date = (sum(quoted) / 2 if spot is None and quoted else spot), _day(table)
     exercise = _exercise(options) if "exercise" in options else None
     if "traded" in options:
         date = options.pop("traded").max().date()
@@ -166,20 +176,18 @@ def _side(table: Table, cells: pd.DataFrame, places: dict[str, int]) -> pd.DataF
         raise ValueError("needs columns bid and ask, or price, or vol.")
     numeric = [name for name in (*_NUMBERS, *quoted) if name in places]
     text = cells[[places[name] for name in numeric]].set_axis(numeric, axis=1)
-    percent = text.map(lambda cell: cell.endswith("%")) & text.columns.isin(list(_FRACTIONS))
-    options = parse_numbers(text.mask(percent, text.map(lambda cell: cell[:-1])), table.separator)
-    options = options.mask(percent, options / 100).assign(line=cells.index, root="")
+    options = table.numbers(text, _FRACTIONS).assign(line=cells.index, root="")
     for name, most in _FRACTIONS.items():
         if name in options and (wrong := options[name].abs() > most).any():
             line = wrong.idxmax()
             raise ValueError(f"line {line}: the {name} is over {most:.0%}. Write 20% as 0.2.")
     column = {name: cells[place].astype(str) for name, place in places.items()}
     if "symbol" in column:
-        parts = column["symbol"].str.extract(_OPTION_SYMBOL)
+        parts = column["symbol"].str.upper().str.extract(_OPTION_SYMBOL)
         if (wrong := parts[0].isna()).any():
             line = wrong.idxmax()
             raise ValueError(f"line {line}: {column['symbol'][line]!r} is not an option's symbol.")
-        options["root"], options["symbol"] = parts[0], column["symbol"]
+        options["root"], options["symbol"] = parts[0], column["symbol"].str.upper()
         column = {"type": parts[2], "expiry": "20" + parts[1]} | column
     if "exercise" in column:
         options["exercise"] = column["exercise"]
@@ -191,15 +199,15 @@ def _side(table: Table, cells: pd.DataFrame, places: dict[str, int]) -> pd.DataF
         options["call"] = kinds.str.startswith("c")
     for name in {"date", "traded"} & set(column):
         if (given := column[name] != "").any():
-            options[name] = parse_dates(column[name][given])
+            options[name] = table.dates(column[name][given])
     if "days" in options:
         options["maturity"] = options.pop("days") / 365
     elif "expiry" not in column:
         raise ValueError("needs a column expiry, with dates or years, or a column days.")
-    elif any(map(looks_like_date, (expiries := _without_weekdays(column["expiry"])).unique())):
-        options["expiry"] = parse_dates(expiries)
+    elif any(map(looks_like_date, (expiries := column["expiry"]).unique())):
+        options["expiry"] = table.dates(expiries)
     else:
-        options["maturity"] = parse_numbers(expiries.to_frame("expiry"), table.separator).expiry
+        options["maturity"] = table.numbers(expiries.to_frame("expiry")).expiry
         if (wrong := options.maturity > _MOST_YEARS).any():
             raise ValueError(
                 f"line {wrong.idxmax()}: the expiry is over {_MOST_YEARS} years. Write dates like "
@@ -208,18 +216,18 @@ def _side(table: Table, cells: pd.DataFrame, places: dict[str, int]) -> pd.DataF
     return options
 
 
-def _without_weekdays(cells: pd.Series) -> pd.Series:
-    return cells.str.replace("\xa0", " ").str.replace(_WEEKDAY, "", regex=True)
+def _in_titles(pattern: str, table: Table) -> re.Match[str] | None:
+    """Search the lines that Cboe puts above its table."""
+    return re.search(pattern, " | ".join(map(" ".join, table.titles)), re.IGNORECASE)
 
 
-def _titled(titles: list[list[str]], name: str) -> float | None:
-    """A price from the lines that Cboe puts above its table."""
-    found = re.search(rf"\b{name}: *(\d[\d,]*\.?\d*)", " | ".join(map(" ".join, titles)))
-    return float(found[1].replace(",", "")) if found else None
+def _titled(table: Table, name: str) -> float | None:
+    found = _in_titles(rf"\b{name}: *(\d(?:[\d,.]*\d)?)", table)
+    return float(table.numbers(pd.DataFrame({name: found[1]}, ["1"])).iat[0, 0]) if found else None
 
 
-def _day(titles: list[list[str]]) -> datetime.date | None:
-    found = re.search(r"\bDate: *(.+?\d{4})", " | ".join(map(" ".join, titles)))
+def _day(table: Table) -> datetime.date | None:
+    found = _in_titles(r"\bDate: *(\d{4}-\d\d-\d\d|.+?\d{4})", table)
     if not found or not looks_like_date(found[1]):
         return None
-    return parse_dates(pd.Series([found[1]])).iloc[0].date()
+    return table.dates(pd.Series([found[1]])).iloc[0].date()

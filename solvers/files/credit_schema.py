@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from .schema import CalibrationSection, Counting, PerAsset, Section, SurrogateSection
+from .schema import CalibrationSection, Counting, FilesSection, PerAsset, Section, SurrogateSection
 
 Numbers = Annotated[list[float] | None, Field(description="a list of numbers")]
 Nested = Annotated[
@@ -77,6 +77,7 @@ class CreditFile(Section):
     surrogate: SurrogateSection = SurrogateSection()
     quotes: TrancheQuotesSection | None = None
     calibration: CalibrationSection = CalibrationSection()
+    files: FilesSection = FilesSection()
 
 
 def is_credit(document: dict[str, Any]) -> bool:

@@ -76,7 +76,8 @@ def quoted_pool(file: CreditFile, folder: Path) -> tuple[CreditSpec, TrancheQuot
     if file.calibration.surrogate is not None:
         raise ValueError("calibration.surrogate is for Heston's model.")
     path = folder / Path(file.quotes.file).expanduser()
-    found, options = read_tranche_quotes(path), search_options(file.calibration)
+    found = read_tranche_quotes(path, **file.files.model_dump())
+    options = search_options(file.calibration)
     terms, per_year = found.terms, file.quotes.payments_per_year
     if file.contract is not None:
         terms = {"maturity": file.contract.maturity} | terms
@@ -109,7 +110,7 @@ def _spec(
     if section.rate is None:
         raise ValueError("market.rate is missing.")
     with naming("[market]"):
-        pool, names, spreads = _pool(section, contract.maturity, folder)
+        pool, names, spreads = _pool(section, contract.maturity, folder, file.files.model_dump())
     with naming("[contract]"):
         contract.check(pool)
     with naming("[method]"):
@@ -119,7 +120,7 @@ def _spec(
 
 
 def _pool(
-    section: PoolSection, maturity: float, folder: Path
+    section: PoolSection, maturity: float, folder: Path, form: dict[str, Any]
 ) -> tuple[CreditPool, list[str], SpreadFile | None]:
     apart = {"model", "spreads", "tenors", "tickers"}
     values: dict[str, Any] = section.model_dump(exclude=apart, exclude_none=True)
@@ -133,7 +134,7 @@ def _pool(
         if section.times is not None:
             raise ValueError("times goes with intensity. For spreads, give tenors.")
         path = folder / Path(section.spreads).expanduser()
-        spreads = read_spreads(path, maturity, section.tenors, names)
+        spreads = read_spreads(path, maturity, section.tenors, names, **form)
         if (last := max(spreads.tenors)) < maturity:
             message = f"The spreads end at {last:g} years. The last intensity goes on to maturity."
             warnings.warn(message, stacklevel=2)

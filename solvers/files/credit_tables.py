@@ -2,14 +2,13 @@
 
 import re
 from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 
 from ..messages import naming, suggestion
-from .tables import parse_numbers, read_table
+from .tables import Form, Source, name_of, read_table
 
 BASIS_POINT = 1e-4
 _TENOR = re.compile(r"(?:spread|cds)?(\d+(?:[.,]\d+)?)(y|yrs?|years?|m|mo|months?)(?:spread|cds)?")
@@ -57,16 +56,17 @@ class _Columns:
 
     def __init__(
         self,
-        path: str | Path,
+        source: Source,
+        form: Form,
         spellings: dict[str, Sequence[str]],
         is_key: Callable[[Any], bool],
         wanted: str,
     ) -> None:
         self._meanings = {each: name for name, known in spellings.items() for each in known}
-        table = read_table(
-            Path(path), lambda row: any(is_key(self._meaning(x)) for x in row), wanted
+        table = self._table = read_table(
+            source, form, lambda row: any(is_key(self._meaning(x)) for x in row), wanted
         )
-        self._separator, self._headers = table.separator, table.cells.iloc[0]
+        self._headers = table.cells.iloc[0]
         self.cells, self.places = table.cells.iloc[1:], dict[Any, int]()
         if self.cells.empty:
             raise ValueError("has no rows below its header.")
@@ -97,7 +97,7 @@ class _Columns:
         numeric = [k for name, k in self.places.items() if name not in ("ticker", "sector", "date")]
         cells = self.cells[numeric].set_axis(self._headers[numeric], axis=1)
         bare = cells.replace(r"(?i)(?<=\d)\s*(%|bps?|y)$", "", regex=True)
-        values = parse_numbers(bare, self._separator)[header].to_numpy()
+        values = self._table.numbers(bare)[header].to_numpy()
         if blank is None:
             self.refuse(np.isnan(values), f"{header} is blank")
         units = np.select(
@@ -111,15 +111,17 @@ class _Columns:
 
 
 def read_spreads(
-    path: str | Path,
+    source: Source,
     maturity: float,
     tenors: Sequence[float] | None = None,
     tickers: Sequence[str] | None = None,
+    **form: Unpack[Form],
 ) -> SpreadFile:
-    """By default, all names, and the tenors up to the first that reaches `maturity`."""
-    with naming(path):
+    """Default swap spreads: by default of all names, up to the tenor that reaches `maturity`."""
+    with naming(name_of(source)):
         table = _Columns(
-            path,
+            source,
+            form,
             _SPREAD_COLUMNS,  # type: ignore[arg-type]
             lambda meaning: isinstance(meaning, float) or meaning == "spread",
             "header with tenors such as 5Y, or with a spread",
@@ -176,11 +178,12 @@ def _chosen_names(table: _Columns, tickers: Sequence[str] | None) -> list[str]:
     return list(tickers or lines)
 
 
-def read_tranche_quotes(path: str | Path) -> TrancheFile:
+def read_tranche_quotes(source: Source, **form: Unpack[Form]) -> TrancheFile:
     """One day's quotes of one maturity, a row for each tranche."""
-    with naming(path):
+    with naming(name_of(source)):
         table = _Columns(
-            path,
+            source,
+            form,
             _QUOTE_COLUMNS,  # type: ignore[arg-type]
             lambda meaning: meaning == "attach",
             "header with attach, detach and running_bp",

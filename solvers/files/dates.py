@@ -5,8 +5,9 @@ import re
 import pandas as pd
 
 _TIME_OF_DAY = r"[T ]+\d{1,2}:\d{2}.*$"
+_WEEKDAY = r"(?i)^(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*\.?,? +"
 _FORMATS = [
-    *["%Y %m %d", "%Y%m%d", "%Y %b %d"],
+    *["%Y %m %d", "%Y%m%d", "%Y %b %d", "%d%b%Y", "%d%b%y"],
     *[
         f"{day_and_month} {year}"
         for day_and_month in ["%d %m", "%m %d", "%d %b", "%b %d", "%d %B", "%B %d"]
@@ -23,33 +24,43 @@ def looks_like_date(text: str) -> bool:
     )
 
 
-def parse_dates(cells: pd.Series) -> pd.Series:
-    """The calendar days of cells that are indexed by line number. Times of day are ignored."""
-    readings = _readings(cells)
+def parse_dates(cells: pd.Series, day_first: bool | None, daily: bool) -> pd.Series:
+    """The calendar days of cells that are indexed by line number. Times of day are ignored.
+
+    `daily` says that they should be consecutive days, which usually tells day from month.
+    """
+    readings = _readings(cells, day_first)
     complete = [reading for reading in readings if reading.notna().all()]
     if not complete:
         line = max(readings, key=pd.Series.count).isna().idxmax()
-        raise ValueError(f"line {line}: {cells[line]!r} is not a date like the others.")
-    if len(complete) > 1:
+        cause = "is not a date like the others."
+        if re.fullmatch(r"[2-6]\d{4}(\.\d*)?", cells[line]):
+            cause = "looks like a spreadsheet's count of days. Format that column as dates."
+        raise ValueError(f"line {line}: {cells[line]!r:.60} {cause}")
+    if daily and len(complete) > 1:
         # Read the wrong way round, consecutive days would lie months apart.
-        daily = [r for r in complete if r.drop_duplicates().sort_values().diff().max().days <= 10]
-        complete = daily or complete
+        close = [r for r in complete if r.drop_duplicates().sort_values().diff().max().days <= 10]
+        complete = close or complete
     for other in complete[1:]:
         if (differs := other != complete[0]).any():
             line = differs.idxmax()
             raise ValueError(
                 f"line {line}: {cells[line]!r} may be {complete[0][line]:%Y-%m-%d} or "
-                f"{other[line]:%Y-%m-%d}. Write the dates as year-month-day."
+                f"{other[line]:%Y-%m-%d}. Set the option day_first, or write year-month-day."
             )
     return complete[0]
 
 
-def _readings(cells: pd.Series) -> list[pd.Series]:
+def _readings(cells: pd.Series, day_first: bool | None = None) -> list[pd.Series]:
     codes, distinct = pd.factorize(cells)
-    text = pd.Series(distinct, dtype=str).str.replace(_TIME_OF_DAY, "", regex=True)
+    text = pd.Series(distinct, dtype=str).str.replace("\xa0", " ")
+    for unneeded in (_TIME_OF_DAY, _WEEKDAY, r"(?i)(?<=\d)(?:st|nd|rd|th)\b|(?<=\bSep)t\b"):
+        text = text.str.replace(unneeded, "", regex=True)
     text = text.str.replace(r"[-/., ]+", " ", regex=True).str.strip()
+    text = text.where(text.str.contains(r"\d"))  # pandas would read "now" and "today"
+    ruled_out = () if day_first is None else ("%m %d" if day_first else "%d %m", "%y")
     readings = []
-    for spelling in _FORMATS:
+    for spelling in (x for x in _FORMATS if not x.startswith(ruled_out)):
         candidates = text.where(text.str.len() == 8) if spelling == "%Y%m%d" else text
         days = pd.to_datetime(candidates, format=spelling, errors="coerce")
         readings.append(days.iloc[codes].set_axis(cells.index))

@@ -37,7 +37,9 @@ class Calendar(NamedTuple):
         return year_fraction(self.today, time, self.day_count)
 
 
-def market_of(section: MarketSection, folder: Path) -> tuple[pricing.Model, list[str], Calendar]:
+def market_of(
+    section: MarketSection, folder: Path, form: dict[str, Any]
+) -> tuple[pricing.Model, list[str], Calendar]:
     calendar = Calendar(section.date or datetime.date.today(), section.day_count or "act/365")
     calendar.years("date", calendar.today)  # checks the day count
     section = section.model_copy(update={"day_count": None})
@@ -45,7 +47,7 @@ def market_of(section: MarketSection, folder: Path) -> tuple[pricing.Model, list
         return *_stochastic_volatility(section), calendar
     if section.model == "heston":
         return *_hestons(section, _dated(section, calendar)), calendar
-    values, names, today = _black_scholes(section, folder)
+    values, names, today = _black_scholes(section, folder, form)
     calendar = calendar._replace(today=today)
     dated = _dated(section, calendar)
     return (BlackScholesCurves if dated else BlackScholes)(**values | dated), names, calendar
@@ -122,7 +124,7 @@ def _stochastic_volatility(section: MarketSection) -> tuple[StochasticVolatility
 
 
 def _black_scholes(
-    section: MarketSection, folder: Path
+    section: MarketSection, folder: Path, form: dict[str, Any]
 ) -> tuple[dict[str, Any], list[str], datetime.date]:
     """The arguments of the model, the names, and the valuation date."""
     if strange := section.model_fields_set & set(PARAMETERS):
@@ -135,7 +137,7 @@ def _black_scholes(
     counts = {key: len(value) for key, value in values.items() if isinstance(value, list)}
     if section.history is not None:
         file = folder / Path(section.history).expanduser()
-        prices = read_prices(file, section.tickers)
+        prices = read_prices(file, section.tickers, **form)
         if section.date is not None:
             prices = prices.loc[: str(section.date)]
         names = list(prices.columns)

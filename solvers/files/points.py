@@ -10,10 +10,10 @@ from jaxtensor import ChebyshevTT
 
 from ..messages import naming
 from ..reference.record import facts_of
-from .tables import parse_numbers, read_table
+from .tables import Form, read_table
 
 
-def read_points(path: Path, surrogate: ChebyshevTT) -> np.ndarray:
+def read_points(path: Path, surrogate: ChebyshevTT, form: Form) -> np.ndarray:
     """A row for each line, in the order of the surrogate's variables. Other columns are ignored."""
     with naming(path):
         names = surrogate.names
@@ -23,7 +23,7 @@ def read_points(path: Path, surrogate: ChebyshevTT) -> np.ndarray:
         def named(row: Iterable[str]) -> list[str]:
             return [cell if cell in names else spellings.get(cell.lower(), cell) for cell in row]
 
-        table = read_table(path, lambda row: bool(set(named(row)) & set(names)), wanted)
+        table = read_table(path, form, lambda row: bool(set(named(row)) & set(names)), wanted)
         headers = named(table.cells.iloc[0])
         for name in names:
             if name not in headers:
@@ -34,14 +34,14 @@ def read_points(path: Path, surrogate: ChebyshevTT) -> np.ndarray:
         cells = table.cells.iloc[1:].set_axis(headers, axis=1)[list(names)]
         if cells.empty:
             raise ValueError("has no points.")
-        points = parse_numbers(cells, table.separator).to_numpy()
+        points = table.numbers(cells, fractions=names).to_numpy()
         if np.isnan(points).any():
             row, k = np.argwhere(np.isnan(points))[0]
             raise ValueError(f"line {cells.index[row]}: {names[k]} is missing.")
         for name, held in facts_of(surrogate).get("numbers", {}).items():
             if name in headers and name not in names and isinstance(held, float):
                 column = table.cells.iloc[1:, [headers.index(name)]].set_axis([name], axis=1)
-                if not np.allclose(parse_numbers(column, table.separator), held, 1e-7, 0):
+                if not np.allclose(table.numbers(column, fractions=[name]), held, 1e-7, 0):
                     raise ValueError(f"has other values of {name}, which is fixed at {held:g}.")
         if not (inside := surrogate.contains(points)).all():
             row = np.argmin(inside)

@@ -1,16 +1,16 @@
 """Price histories in wide, long or yfinance layout."""
 
-import os
 import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Unpack
 
 import pandas as pd
 
 from ..messages import naming, suggestion
-from .dates import looks_like_date, parse_dates
-from .tables import parse_numbers, read_table
+from .dates import looks_like_date
+from .tables import Form, Source, Table, name_of, read_table
 
 # Column names, in lower case without punctuation, and in order of preference.
 _DATE = ["date", "datetime", "timestamp", "day", "time", "tradedate"]
@@ -20,26 +20,28 @@ _CLOSE = ["close", "closelast", "last", "price", "pxlast", "value"]
 _OTHER_FIELDS = ["open", "high", "low", "volume"]
 
 
-def read_prices(path: str | os.PathLike[str], tickers: Sequence[str] | None = None) -> pd.DataFrame:
-    """Daily prices from a CSV file: days by assets, oldest first, NaN where there is none.
+def read_prices(
+    source: Source, tickers: Sequence[str] | None = None, **form: Unpack[Form]
+) -> pd.DataFrame:
+    """Daily prices from a file or a DataFrame: days by assets, oldest first, NaN for a gap.
 
     Assets keep the order of `tickers`, or else of the file. Adjusted closes are preferred, scaled
     to end at the last close if the file has that too.
     """
-    path = Path(path)
-    with naming(path):
-        cells, separator, _ = read_table(path)
+    with naming(name_of(source)):
+        table = read_table(source, form)
+        cells, stem = table.cells, Path(name_of(source)).name.split(".")[0]
         names = [_plain(name) for name in cells.iloc[0]]
         date_column = _first(_DATE, names)
         date_column = _find_dates(cells) if date_column is None else date_column
         header_rows = _count_header_rows(cells[date_column])
         header, body = cells.iloc[:header_rows], cells.iloc[header_rows:]
-        days = parse_dates(body[date_column])
+        days = table.dates(body[date_column], daily=True)
         header, body = (part.drop(columns=date_column) for part in (header, body))
-        owners, fields = _split_fields(header, body, path.name.split(".")[0])
+        owners, fields = _split_fields(header, body, stem)
         chosen = _choose(list(dict.fromkeys(_assets(owners, fields))), tickers)
-        tables = [_by_day(field, owners, days, chosen, separator) for field in fields]
-        prices = tables[0] * _adjustment(*tables) if len(tables) == 2 else tables[0]
+        found = [_by_day(table, field, owners, days, chosen) for field in fields]
+        prices = found[0] * _adjustment(*found) if len(found) == 2 else found[0]
         _check_daily(prices.index)
         return prices
 
@@ -133,18 +135,18 @@ def _choose(assets: list[str], tickers: Sequence[str] | None) -> list[str]:
 
 
 def _by_day(
+    table: Table,
     cells: pd.DataFrame,
     owners: pd.Series | None,
     days: pd.Series,
     chosen: list[str],
-    separator: str,
 ) -> pd.DataFrame:
     cells = (
         cells.reindex(columns=chosen, fill_value="")
         if owners is None
         else cells[owners.isin(chosen)]
     )
-    values = parse_numbers(cells, separator)
+    values = table.numbers(cells)
     if (invalid := values <= 0).any(axis=None):
         line = invalid.any(axis=1).idxmax()
         column = invalid.loc[line].idxmax()
@@ -171,14 +173,14 @@ def _by_day(
         values = keys.assign(price=values.iloc[:, 0]).pivot(index="day", columns="asset")["price"]
     else:
         values = values.set_axis(keys["day"])
-    table = values[chosen].set_axis(chosen, axis=1).sort_index().rename_axis(index=None)
-    if (blank := table.isna().all(axis=1)).any():
+    prices = values[chosen].set_axis(chosen, axis=1).sort_index().rename_axis(index=None)
+    if (blank := prices.isna().all(axis=1)).any():
         warnings.warn(
             f"{blank.sum()} days have no price at all and count as holidays; "
             f"the first is {blank.idxmax():%Y-%m-%d}.",
             stacklevel=3,
         )
-    return table[~blank]
+    return prices[~blank]
 
 
 def _adjustment(adjusted: pd.DataFrame, close: pd.DataFrame) -> pd.Series:

@@ -1,10 +1,8 @@
 """From a file of quotes to those that a calibration can use."""
 
 import datetime
-import os
 import warnings
-from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Unpack
 
 import jax
 import numpy as np
@@ -16,6 +14,7 @@ from ..market.quotes import Quotes
 from ..messages import naming
 from .carry import with_carry
 from .chains import Sieve, read_listing, with_maturity
+from .tables import Form, Source, name_of
 
 _MOST_DELTA = 0.75  # beyond it a price says little about volatility
 _MOST_INTRINSIC = 0.5  # of an American price; near exercise, the same holds
@@ -39,7 +38,7 @@ class QuoteFile(NamedTuple):
 
 
 def read_quotes(
-    path: str | os.PathLike[str],
+    source: Source,
     *,
     spot: float | None = None,
     rate: float | None = None,
@@ -50,6 +49,7 @@ def read_quotes(
     min_maturity: float | None = None,
     max_maturity: float = np.inf,
     min_delta: float = 0.02,
+    **form: Unpack[Form],
 ) -> QuoteFile:
     """Read a volatility surface, or a chain from Cboe, yfinance or plain columns.
 
@@ -59,8 +59,8 @@ def read_quotes(
     """
     if type not in (None, "out-of-the-money", "put", "call"):
         raise ValueError(f'type must be "out-of-the-money", "put" or "call", got {type!r}.')
-    with naming(path):
-        listing = read_listing(Path(path))
+    with naming(path := name_of(source)):
+        listing = read_listing(source, form)
         options, spot = listing.options, _spot(listing.spot, spot, path)
         for name, given in [("rate", rate), ("dividend", dividend)]:
             if given is not None and name in options:
@@ -121,21 +121,17 @@ def _drop_unusable(sieve: Sieve, priced: bool) -> None:
     for name in {"strike", "forward"} & set(options):
         if (wrong := options[name] <= 0).any():
             raise ValueError(f"line {options.line[wrong].iloc[0]}: the {name} must be positive.")
-    needed = [
-        name for name in ("strike", "maturity", "rate", "dividend", "forward") if name in options
-    ]
-    sieve.drop("with a blank field", options[needed].isna().any(axis=1))
-    sieve.drop("expired", sieve.options.maturity <= 0)
+    sieve.drop_incomplete(("strike", "maturity", "rate", "dividend", "forward"))
     if not priced:
         sieve.drop("with no volatility", ~(sieve.options.volatility > 0))
     elif {"bid", "ask"} <= set(options):
-        sieve.drop("with no bid and no ask", ~(sieve.options[["bid", "ask"]] > 0).any(axis=1))
+        sieve.drop_unquoted()
         sieve.drop("with no bid or no ask", ~(sieve.options[["bid", "ask"]] > 0).all(axis=1))
         sieve.drop("with the bid above the ask", sieve.options.bid > sieve.options.ask)
         sieve.options = sieve.options.assign(price=(sieve.options.bid + sieve.options.ask) / 2)
     else:
         sieve.drop("with no price", ~(sieve.options.price > 0))
-    sieve.drop("repeated", sieve.options.drop(columns="line").duplicated())
+    sieve.drop_repeats()
 
 
 def _usual_type(options: pd.DataFrame, american: bool) -> str:

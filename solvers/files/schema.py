@@ -176,6 +176,12 @@ class CalibrationSection(Counting):
     max_steps: int | None = None
 
 
+class FilesSection(Section):
+    decimal: Literal[".", ","] | None = None
+    day_first: bool | None = None
+    sheet: str | None = None
+
+
 class SpecFile(Section):
     market: MarketSection
     contract: ContractSection | None = None
@@ -184,6 +190,7 @@ class SpecFile(Section):
     surrogate: SurrogateSection = SurrogateSection()
     quotes: QuotesSection | None = None
     calibration: CalibrationSection = CalibrationSection()
+    files: FilesSection = FilesSection()
 
 
 File = TypeVar("File", bound=Section)

@@ -27,7 +27,7 @@ from ..sparse_grid.method import SparseGrid, TensorPDE
 from .credit_schema import CreditFile, CreditMethodSection, is_credit
 from .market_spec import Calendar, market_of
 from .schema import ContractSection, MethodSection, SpecFile, validate
-from .tables import read_text
+from .text import decoded, read_bytes
 
 _METHODS: dict[str, Any] = {
     "longstaff-schwartz": LongstaffSchwartz,
@@ -41,6 +41,7 @@ _METHODS: dict[str, Any] = {
     "hierarchical-tucker": HierarchicalTucker,
     "recursion": Recursion,
 }
+_MOST_BYTES = 2**26  # room for the correlations of 1500 assets, in full precision
 _EXAMPLES = Path(__file__).with_name("examples")
 _CONVERTIBLE_KEYS = ("barrier", "coupon", "dates", "observations", "nominal", "callable")
 
@@ -81,9 +82,12 @@ def read_credit(path: Path) -> CreditFile | None:
 
 
 def read_document(path: Path) -> dict[str, Any]:
-    text = read_text(path)
+    text = decoded(read_bytes(path, _MOST_BYTES), path)
     with naming("not valid TOML"):
-        return tomllib.loads(text)
+        try:
+            return tomllib.loads(text)
+        except RecursionError:
+            raise ValueError("its lists are nested too deeply.") from None
 
 
 def spec_of(file: SpecFile, folder: Path, preferred: Callable[[Any, Any], Any]) -> Spec:
@@ -93,7 +97,7 @@ def spec_of(file: SpecFile, folder: Path, preferred: Callable[[Any, Any], Any]) 
     if file.market.rate is None and getattr(file.market.curves, "rate", None) is None:
         raise ValueError("market.rate is missing.")
     with naming("[market]"):
-        market, assets, calendar = market_of(file.market, folder)
+        market, assets, calendar = market_of(file.market, folder, file.files.model_dump())
     with naming("[contract]"):
         build = _convertible if file.contract.payoff == "reverse-convertible" else _option
         option = build(file.contract, market, calendar)

@@ -1,69 +1,62 @@
-"""Delimited text files as people save them: any common encoding, separator and spelling."""
+"""The one way in for tables: delimited text as people save it, workbooks and DataFrames."""
 
-import codecs
-import contextlib
 import csv
-import gzip
 import io
 import itertools
+import os
 import re
 import statistics
 import warnings
-import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict
 
-import charset_normalizer
 import numpy as np
 import pandas as pd
 
-_MOST_BYTES = 2**29
-_MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"]
-_BYTE_ORDER_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-_SPACES = "[ '\u2019\u00a0\u202f]"  # what groups thousands, besides a point or a comma
+from ..messages import suggestion
+from . import workbooks
+from .dates import parse_dates
+from .numerals import parse_numbers
+from .text import decoded, read_bytes
+
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+
+_MOST_CELLS = 30_000_000
+_COMMENT = re.compile(r"#(?!\d*$|[A-Z/0]+[!?]?$)")  # but not "#3", or a spreadsheet's "#N/A"
+
+
+class Form(TypedDict, total=False):
+    """What settles a file that could be read in two ways."""
+
+    decimal: Literal[".", ","] | None
+    day_first: bool | None
+    sheet: str | None
 
 
 class Table(NamedTuple):
     """Trimmed text cells, indexed by line number, without empty rows or empty columns."""
 
     cells: pd.DataFrame
-    separator: str
     titles: list[list[str]]  # the rows above the header
+    separator: str
+    form: Form
+
+    def numbers(self, cells: pd.DataFrame, fractions: Iterable[Any] = ()) -> pd.DataFrame:
+        """NaN where a cell is blank. The columns `fractions` may hold percentages."""
+        if not (may := cells.columns.isin(list(fractions))).any():
+            return parse_numbers(cells, self.separator, self.form.get("decimal"))
+        percent = cells.map(lambda cell: cell[1:].endswith("%")) & may
+        values = self.numbers(cells.mask(percent, cells.map(lambda cell: cell[:-1])))
+        return values.mask(percent, values / 100)
+
+    def dates(self, cells: pd.Series, *, daily: bool = False) -> pd.Series:
+        return parse_dates(cells, self.form.get("day_first"), daily)
 
 
-def read_text(path: Path) -> str:
-    """A file's text, whatever its encoding."""
-    try:
-        with path.open("rb") as file:
-            zipped = file.peek(2)[:2] == b"\x1f\x8b"
-            data = (gzip.GzipFile(fileobj=file) if zipped else file).read(_MOST_BYTES + 1)
-    except (OSError, EOFError, zlib.error) as error:
-        raise ValueError(f"cannot be read: {getattr(error, 'strerror', 0) or error}.") from None
-    if len(data) > _MOST_BYTES:
-        raise ValueError(f"is larger than the limit of {_MOST_BYTES // 2**20} MB.")
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError("is a workbook or an archive. Save it as text, such as CSV.")
-    marked = (encoding for mark, encoding in _BYTE_ORDER_MARKS if data.startswith(mark))
-    encoding = next(marked, "utf-8-sig")
-    with contextlib.suppress(UnicodeDecodeError):
-        if "\0" not in (text := data.decode(encoding)):
-            return text
-    # Code pages agree on digits and plain letters, so a wrong guess can spoil only names.
-    western = charset_normalizer.from_bytes(data, cp_isolation=["cp1252"]).best()
-    guess = (None if b"\0" in data else western) or charset_normalizer.from_bytes(data).best()
-    if guess is None or "\0" in str(guess):
-        raise ValueError("is not text in any known encoding. Save it as UTF-8.")
-    warnings.warn(
-        f"{path} was read as {guess.encoding}. If names look wrong, save it as UTF-8.",
-        stacklevel=2,
-    )
-    return str(guess)
+def name_of(source: Source) -> str:
+    """For messages."""
+    return "DataFrame" if isinstance(source, pd.DataFrame) else os.fspath(source)
 
 
 def _has_two_columns(row: list[str]) -> bool:
@@ -71,28 +64,88 @@ def _has_two_columns(row: list[str]) -> bool:
 
 
 def read_table(
-    path: Path,
+    source: Source,
+    form: Form,
     is_header: Callable[[list[str]], bool] = _has_two_columns,
     wanted: str = "table with two columns or more",
 ) -> Table:
-    """The cells of a file that is separated by commas, semicolons, tabs or bars."""
-    text = read_text(path).rstrip("\x1a")
-    lines = [line for line in text[:1_000_000].splitlines()[:50] if line.strip()]
-    if not lines:
+    """The cells from the first row that `is_header`. A DataFrame's header counts as line 1."""
+    _check(form)
+    separator, numbered = _rows(source, form.get("sheet"))
+    rows, count = {}, 0
+    for line, row in numbered:
+        count = _counted(count + len(row))
+        row = [cell.strip() for cell in row]
+        if any(row) and not _COMMENT.match(row[0]):
+            rows[line] = row
+    if not rows:
         raise ValueError("is empty.")
-    # A comma comes last, since it may be a decimal mark between other separators.
-    typical = {s: np.median([line.count(s) for line in lines]) for s in "\t;|,"}
-    separator = next((s for s, count in typical.items() if count >= 1), ",")
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    try:
-        rows = dict((reader.line_num, [cell.strip() for cell in row]) for row in reader)
-    except csv.Error as error:
-        raise ValueError(f"line {reader.line_num}: {error}.") from None
-    rows = {line: row for line, row in rows.items() if any(row) and not row[0].startswith("#")}
     titles = list(itertools.takewhile(lambda row: not is_header(row), rows.values()))
     rows = dict(list(rows.items())[len(titles) :])
     if not rows:
         raise ValueError(f"has no {wanted}.")
+    _drop_footnotes(rows, name_of(source))
+    return Table(_rectangle(rows, padded=not separator), titles, separator, form)
+
+
+def _check(form: Form) -> None:
+    if strange := set(form) - set(Form.__annotations__):
+        hint = suggestion(min(strange), Form.__annotations__)
+        raise TypeError(f"There is no option {min(strange)}.{hint}")
+    if form.get("decimal") not in (None, ".", ","):
+        raise ValueError(f'decimal must be "." or ",", got {form["decimal"]!r}.')
+    if form.get("day_first") not in (None, True, False):
+        raise ValueError(f"day_first must be true or false, got {form['day_first']!r}.")
+
+
+def _counted(cells: int) -> int:
+    if cells > _MOST_CELLS:
+        raise ValueError(f"has more cells than the limit of {_MOST_CELLS:,}.")
+    return cells
+
+
+def _rows(source: Source, sheet: str | None) -> tuple[str, Iterable[tuple[int, list[str]]]]:
+    """The separator, which is empty for a workbook, and the rows with their line numbers."""
+    if isinstance(source, pd.DataFrame):
+        _counted(source.size)
+        counts_rows = source.index.names == [None] and source.index.dtype.kind in "iu"
+        return ",", _delimited(source.to_csv(index=not counts_rows), ",")
+    data = read_bytes(Path(source))
+    if workbooks.is_workbook(data):
+        return "", enumerate(workbooks.sheet_rows(data, sheet), 1)
+    text = decoded(data, Path(source)).rstrip("\x1a")
+    lines = [line for line in text[:1_000_000].splitlines()[:50] if line.strip()] or [""]
+    # A comma comes last, since it may be a decimal mark between other separators.
+    typical = {s: np.median([line.count(s) for line in lines]) for s in "\t;|,"}
+    separator = next((s for s, count in typical.items() if count >= 1), ",")
+    _counted(text.count(separator) + text.count("\n"))
+    return separator, _delimited(text, separator)
+
+
+def _delimited(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+    try:
+        yield from ((reader.line_num, row) for row in reader)
+    except csv.Error as error:
+        raise ValueError(f"line {reader.line_num}: {error}.") from None
+
+
+def _drop_footnotes(rows: dict[int, list[str]], name: str) -> None:
+    """Words alone in their row, below a table of several columns."""
+    wide = sum(map(bool, next(iter(rows.values())))) > 1
+    while wide and len(rows) > 2:
+        line, (first, *others) = next(reversed(rows.items()))
+        if any(others) or not re.match(r"\D+ ", first):
+            return
+        warnings.warn(f"{name}: line {line} is taken for a note: {first!r:.60}", stacklevel=4)
+        del rows[line]
+
+
+def _rectangle(rows: dict[int, list[str]], padded: bool) -> pd.DataFrame:
+    if padded:  # a workbook leaves out the empty cells at the end of a row
+        width = max(map(len, rows.values()))
+        _counted(width * len(rows))
+        rows = {line: row + [""] * (width - len(row)) for line, row in rows.items()}
     width = statistics.mode(map(len, rows.values()))
     if not any(any(row[width - 1 :]) for row in rows.values()):
         width -= 1  # most lines end with a separator
@@ -101,47 +154,4 @@ def read_table(
             raise ValueError(f"line {line} has {len(row)} fields, but most lines have {width}.")
     cells = pd.DataFrame([row[:width] for row in rows.values()], index=list(rows), dtype=object)
     cells = cells.loc[:, (cells != "").any()]
-    return Table(cells.set_axis(range(cells.shape[1]), axis=1), separator, titles)
-
-
-def parse_numbers(cells: pd.DataFrame, separator: str) -> pd.DataFrame:
-    """Numbers, and NaN where a cell is blank. The cells together settle the decimal mark."""
-    raw = pd.Series(cells.to_numpy().ravel(), dtype=str)
-    present = ~raw.str.lower().isin(_MISSING)
-    text = raw[present].str.replace("[$\u20ac\u00a3\u00a5]", "", regex=True).str.strip()
-    mark = _decimal_mark(text, separator)
-    group = "." if mark == "," else ","
-    grouping = f"(?:{re.escape(group)}|{_SPACES})"
-    grouped = text.str.fullmatch(rf"[-+]?\d{{1,3}}(?:{grouping}\d{{3}})+(?:{re.escape(mark)}\d*)?")
-    text[grouped] = text[grouped].str.replace(grouping, "", regex=True)
-    well_formed = text.str.fullmatch(
-        r"[-+]?(?:\d+M?\d*|M\d+)(?:[eE][-+]?\d+)?".replace("M", f"[{mark}]")
-    )
-    if not well_formed.all():
-        position = well_formed.idxmin()
-        row, column = divmod(position, cells.shape[1])
-        raise ValueError(
-            f"line {cells.index[row]}, column {cells.columns[column]}: "
-            f"{raw[position]!r} is not a number."
-        )
-    values = np.full(len(raw), np.nan)
-    values[present] = text.str.replace(",", ".").astype(float)
-    return pd.DataFrame(values.reshape(cells.shape), index=cells.index, columns=cells.columns)
-
-
-def _decimal_mark(text: pd.Series, separator: str) -> str:
-    # "1,234" could be either; any other use of a mark shows that it is the decimal one.
-    votes = {}
-    for mark in ".,":
-        last = text[text.str.contains(rf"[{mark}]\d*(?:[eE][-+]?\d+)?$")]
-        unclear = last.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+")
-        votes[mark] = (int((~unclear).sum()), last[unclear])
-    if votes["."][0] or votes[","][0]:
-        return "." if votes["."][0] >= votes[","][0] else ","
-    unclear = votes[","][1] if separator != ";" else pd.concat([votes[","][1], votes["."][1]])
-    if len(unclear):
-        raise ValueError(
-            f"{unclear.iloc[0]!r} may hold a decimal mark or a thousands separator, and no other "
-            "number settles it. Save the file with commas between fields and plain numbers."
-        )
-    return "."
+    return cells.set_axis(range(cells.shape[1]), axis=1)

@@ -62,6 +62,7 @@ class BlackScholes(eqx.Module):
 
     @property
     def assets(self) -> int:
+        """How many there are."""
         return self.spot.shape[-1]
 
     def check(self) -> Any:

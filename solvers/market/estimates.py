@@ -1,15 +1,8 @@
 """Numbers that come with their errors."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 from jax import Array
-
-Progress = Callable[[str, int, int], None]  # the stage, the work done in it, and its total
-
-
-def silent(stage: str, done: int, total: int) -> None:
-    """The default progress callback."""
 
 
 class Estimate(NamedTuple):

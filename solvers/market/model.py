@@ -56,6 +56,7 @@ class AbstractModel(eqx.Module):
 
     @property
     def assets(self) -> int:
+        """How many there are."""
         return jnp.size(jnp.asarray(self.spot))
 
     def check(self) -> Any:

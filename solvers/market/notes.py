@@ -109,6 +109,7 @@ class AbstractNote(eqx.Module):
 
     @property
     def is_european(self) -> bool:
+        """Whether it can end at its maturity only."""
         return len(self.exercise_fractions) == 1
 
     def check(self, assets: int | None = None) -> Any:

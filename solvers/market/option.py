@@ -53,10 +53,12 @@ class Option(eqx.Module):
 
     @property
     def is_american(self) -> bool:
+        """Whether it may be exercised at any time."""
         return self._american
 
     @property
     def is_european(self) -> bool:
+        """Whether it can end at its maturity only."""
         return self._fractions == (1.0,)
 
     @property

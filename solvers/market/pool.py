@@ -116,6 +116,7 @@ class CreditPool(eqx.Module):
 
     @property
     def intensities(self) -> Float[Array, "names periods"]:
+        """A row for each name, with a column for each period."""
         periods = len(self.knots) + 1
         return jnp.broadcast_to(self.intensity.reshape(-1, periods), (self.names, periods))
 

@@ -69,6 +69,7 @@ class StochasticVolatility(eqx.Module):
 
     @property
     def assets(self) -> int:
+        """How many there are."""
         return self.spot.shape[-1]
 
     def check(self) -> Any:

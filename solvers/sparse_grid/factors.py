@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtensor.linalg.dense import einsum, padded
+from jaxtensor.solution import Progress
 from jaxtensor.sparse.space import Levels, levels_within, unknowns_within
 from jaxtensor.tracing import array_module, is_concrete, is_eager, known
 
-from ..market.estimates import Greeks, Progress
+from ..market.estimates import Greeks
 from ..market.function_payoff import guarded, unless_jumping
 from ..market.payoffs import AbstractWeighted
 from ..market.slopes import greeks_of

@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtensor.linalg.dense import matmul
+from jaxtensor.solution import Progress
 from jaxtensor.sparse.space import levels_within, unknowns_within
 from jaxtensor.sparse.stepping import evolved, schedule
 from jaxtensor.tracing import array_module, is_concrete, is_eager, known
 
 from ..market.black_scholes import BlackScholes
-from ..market.estimates import Greeks, Progress
+from ..market.estimates import Greeks
 from ..market.function_payoff import guarded
 from ..market.heston import mean_decay
 from . import variational

@@ -13,10 +13,11 @@ from jax import Array
 import jaxtensor as jt
 from jaxtensor.bases.wavelets import Table, Wavelets
 from jaxtensor.linalg.dense import einsum, matmul
+from jaxtensor.solution import Progress
 from jaxtensor.sparse.space import bucket
 from jaxtensor.tracing import is_concrete, is_eager, known
 
-from ..market.estimates import Greeks, Progress
+from ..market.estimates import Greeks
 from ..market.function_payoff import guarded, unless_jumping
 from ..market.slopes import greeks_of
 from . import heat, lines

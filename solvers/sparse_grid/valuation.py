@@ -10,10 +10,10 @@ from jaxtyping import Float
 
 from jaxtensor import RESULTS, Solution
 from jaxtensor.checks import check_reachable
+from jaxtensor.solution import Progress
 from jaxtensor.tracing import known
 
 from ..market.checks import require
-from ..market.estimates import Progress
 from ..market.function_payoff import FunctionPayoff, jumps
 from ..market.option import Option
 from ..market.payoffs import AbstractPayoff, AbstractSingle, AbstractWeighted

@@ -131,8 +131,8 @@ def interpolated(t, method):
 
 
 def state_prices(t):
-    stocks = np.ix_(*[np.linspace(60, 140, 5)] * 3)
-    found = js.state_prices([np.ones((1,) * 3), *stocks], [1, *[100 * t] * 3], rank=2, **QUIET)
+    stocks = np.ix_(*[np.linspace(60, 140, 20)] * 4)
+    found = js.state_prices([np.ones((1,) * 4), *stocks], [1, *[100 * t] * 4], rank=2, **QUIET)
     return jt.sum(found.value.state_prices)
 
 

@@ -48,7 +48,7 @@ def test_a_build_outlives_a_killed_worker_and_keeps_its_precision(client):
 
     workers, killed = list(client.run(os.getpid).values()), []
 
-    def kill_one(count):
+    def kill_one(stage, count, total):
         if count > 100 and not killed:
             killed.append(workers[0])
             os.kill(workers[0], signal.SIGKILL)
@@ -74,4 +74,4 @@ def test_the_command_samples_on_a_scheduler(client, tmp_path):
     assert tasks.data
     market = js.Heston(spot=100.0, rate=0.03, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=0.0)
     exact = js.price(market, js.Option(js.Put(101.0), 1.0)).value
-    assert jt.load(tmp_path / "put.jt")([0.04, 101.0]) == pytest.approx(exact, rel=1e-4)
+    assert jt.load(tmp_path / "put.jt")([0.04, 101.0]) == pytest.approx(float(exact), rel=1e-4)

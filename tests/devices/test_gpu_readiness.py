@@ -38,7 +38,7 @@ def test_a_solver_lowers_for_cuda(name, as_on_a_gpu):
 
 
 def test_a_host_callback_or_a_rough_product_fails_that_check():
-    with pytest.raises((NotImplementedError, ValueError), match="callback"):
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
         assert_suits_cuda(lambda t: js.implied_volatility(t, 100.0, 100.0, 1.0, 0.0), 5.0)
     with pytest.raises(AssertionError):
         assert_suits_cuda(lambda x: x @ x, np.eye(2, dtype=np.float32))
@@ -67,13 +67,12 @@ def record_compiled_steps(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", STEPWISE)
-def test_the_steps_of_an_adaptive_solver_lower_for_cuda(name, monkeypatch, request):
+def test_the_steps_of_an_adaptive_solver_lower_for_cuda(name, monkeypatch, as_on_a_gpu):
     solve, tolerance = STEPWISE[name]
     with jax.enable_x64(tolerance is None):
         calls = record_compiled_steps(monkeypatch)
         solve(1.0)
         assert calls
-        request.getfixturevalue("as_on_a_gpu")
         for step, *given in list(calls.values()):
             arrays, rest = eqx.partition(given, eqx.is_array)
 

@@ -231,6 +231,8 @@ LEAVES = [np.ones((2, 2)), np.ones((2, 3))]
         (lambda: jt.round(PAIR, 1, method="randomized"), ValueError, "needs max_rank and key"),
         (lambda: jt.round(jt.CP(LEAVES[:1]), 1), TypeError, "Convert a CP"),
         (lambda: jt.round(jt.TT([ONES * np.nan] * 2), rtol=0.1), ValueError, "NaN"),
+        (lambda: jt.TT.random(jax.random.key(0), (9,) * 9, 10**5), ValueError, "above the limit"),
+        (lambda: (x := jt.TT.random(jax.random.key(0), (2,) * 4, 300)) * x, ValueError, "round_p"),
         (lambda: jt.round(jt.TT([np.float32(ONES)]), rtol=1e-10), ValueError, "jax_enable_x64"),
         (lambda: jax.jit(lambda x: jt.round(x, rtol=0.1))(PAIR), ValueError, "max_rank"),
         (

@@ -44,6 +44,7 @@ SAME = {
     "thousands": PRICES.to_csv(float_format="${:,}".format, date_format="%b %d, %Y"),
     "time zones": PRICES.tz_localize("Asia/Tokyo").to_csv(),
     "trailing separators": WIDE.replace("\n", ",\n").replace(",\n", "\n", 1),
+    "weekdays": PRICES.to_csv(sep=";", date_format="%A, %d %B %Y"),
     "title and empty rows": "Daily closes,,\n\n" + WIDE + ",,\n",
 }
 
@@ -51,6 +52,44 @@ SAME = {
 @pytest.mark.parametrize("form", SAME)
 def test_every_form_gives_the_same_prices(tmp_path, form):
     pd.testing.assert_frame_equal(read(tmp_path, SAME[form]), PRICES, check_index_type=False)
+
+
+@pytest.mark.parametrize("frame", [PRICES, LONG.reset_index(), FIELDS])
+def test_a_dataframe_is_read_like_a_file(frame):
+    pd.testing.assert_frame_equal(js.read_prices(frame), PRICES, check_index_type=False)
+
+
+def test_options_settle_what_is_ambiguous(tmp_path):
+    text = "Date;A\n01/02/24;1,234\n02/02/24;1,235\n01/03/24;1,236\n03/02/24;1,237\n"
+    with pytest.raises(ValueError, match="option day_first"):
+        read(tmp_path, text)
+    with pytest.raises(ValueError, match="option decimal"):
+        read(tmp_path, text, day_first=True)
+    with pytest.warns(UserWarning, match="27 days before 2024-03-01"):
+        prices = read(tmp_path, text, day_first=True, decimal=",")
+    assert list(prices.A) == [1.234, 1.235, 1.237, 1.236]
+    with pytest.raises(TypeError, match="Did you mean 'day_first'"):
+        read(tmp_path, text, dayfirst=True)
+
+
+def test_a_workbook_with_several_sheets_needs_a_choice(tmp_path):
+    with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
+        (2 * PRICES).to_excel(book, sheet_name="Old")
+        PRICES.to_excel(book, sheet_name="New", startrow=2, startcol=1)
+    with pytest.raises(ValueError, match=r"sheets 'Old', 'New'\. .* option sheet"):
+        js.read_prices(tmp_path / "book.xlsx")
+    found = js.read_prices(tmp_path / "book.xlsx", sheet="new")
+    pd.testing.assert_frame_equal(found, PRICES, check_index_type=False)
+
+
+def test_a_footnote_is_reported_and_passed_over(tmp_path):
+    with pytest.warns(UserWarning, match="line 6 is taken for a note"):
+        assert len(read(tmp_path, WIDE + "Source: made up")) == 4
+
+
+def test_a_table_beyond_the_limit_is_refused_before_it_is_parsed(tmp_path):
+    with pytest.raises(ValueError, match="more cells than the limit of 30,000,000"):
+        read(tmp_path, gzip.compress(b"1,2,3\n" * 10_000_001, 1))
 
 
 def test_a_code_page_is_read_with_a_warning(tmp_path):
@@ -85,6 +124,9 @@ def test_a_long_hole_in_the_dates_is_reported(tmp_path):
     [
         ("", "is empty"),
         (b"PK\x03\x04", "workbook"),
+        (b"PK\x03\x04xl/workbook.xml", "damaged workbook"),
+        ("Date,A\n45321,1\n45322,2\n", "count of days"),
+        (WIDE.replace("20.5", "1e999"), "is not a number"),
         ("Date,A\n", "no rows"),
         (WIDE.split("\n", 1)[1], "no header"),
         ("A,B\n1.5,2\n2.5,3\n", "no column of dates"),

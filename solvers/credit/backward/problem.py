@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 import jaxtensor as jt
+from jaxtensor.solution import Progress
 from jaxtensor.tracing import known
 
-from ...market.estimates import Progress
 from ...market.pool import CreditPool
 from ...market.tranches import AbstractSwap, CashCDO
 from ..legs import FLOOR

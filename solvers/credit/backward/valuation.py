@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtensor import RESULTS, Solution
+from jaxtensor.solution import Progress
 from jaxtensor.tracing import is_concrete, is_eager, known
 
-from ...market.estimates import Progress
 from ...market.pool import CreditPool
 from ...market.tranches import AbstractSwap, CashCDO
 from ..legs import FLOOR, swap_solution

@@ -13,9 +13,9 @@ from jax import Array
 from jaxtensor import RESULTS
 from jaxtensor.formats import graded
 from jaxtensor.linalg.dense import matmul
+from jaxtensor.solution import Progress
 from jaxtensor.tracing import is_eager, known
 
-from ...market.estimates import Progress
 from ...market.pool import CreditPool
 from .. import lattice
 from ..legs import FLOOR, Legs, NameSwaps, Target

@@ -1,0 +1,36 @@
+"""The start of the `jaxtensor` command.
+
+It stands outside the package, which takes seconds to import, so that Ctrl-C is tidy from the start.
+"""
+
+import contextlib
+import os
+import signal
+import sys
+from typing import Any
+
+
+def _interrupted(*_: Any) -> None:
+    """Leave at once. A KeyboardInterrupt would wait for compiled code, and JAX can swallow it."""
+    with contextlib.suppress(OSError):
+        for draft in list(getattr(sys.modules.get("jaxtensor.atomic"), "drafts", ())):
+            draft.unlink(missing_ok=True)
+        show_cursor = b"\r\x1b[2K\x1b[?25h" * os.isatty(2)  # in place of the progress bar
+        os.write(2, show_cursor + b"Interrupted.\n")
+    os._exit(128 + signal.SIGINT)
+
+
+def main() -> None:
+    """Run the command line, with float64 enabled."""
+    signal.signal(signal.SIGINT, _interrupted)
+    import jax
+
+    from jaxtensor.solvers.cli import app, cache  # type: ignore[import-not-found]
+
+    jax.config.update("jax_enable_x64", True)
+    cache.keep_compiled_code()
+    app.app()
+
+
+if __name__ == "__main__":
+    main()
