@@ -22,7 +22,7 @@ from jaxtensor.solvers.cli.app import app
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 EXPERIMENTS = runpy.run_path(str(ROOT / "experiments" / "__main__.py"))["scripts"]()
-QUICK = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "MPLBACKEND": "agg"}
+QUICK = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
 # A notebook's figures are saved, and not shown.
 SAVING = """
 import matplotlib.pyplot as plt, glob
@@ -116,7 +116,7 @@ def test_the_commands_and_specs_run(page, users_folder):
 def test_a_notebook_runs_and_draws(notebook, tmp_path):
     cells = json.loads(notebook.read_text(encoding="utf-8"))["cells"]
     code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
-    printed_by(["-c", SAVING + code], tmp_path, **QUICK)
+    printed_by(["-c", SAVING + code], tmp_path, MPLBACKEND="agg")
     assert len(list(tmp_path.glob("*.png"))) == code.count("plt.show()") > 0
 
 

@@ -1,7 +1,8 @@
 """Philox 4x32-10 (Salmon et al. 2011), which on a CPU is three times faster than JAX's default.
 
-jaxlib 0.10 cannot compile its own for several devices, for want of a rule for the high half of a
-product. There this one, which gives the same bits, stands in.
+jaxlib 0.10 cannot compile JAX's own for several devices, for want of a rule for the high half of a
+product, and its 64-bit words differ between releases. So that serves for 32-bit words on one
+device, where it is faster, and `bits` for the rest.
 """
 
 import math
@@ -21,9 +22,7 @@ _KEY_STEPS = np.array([0x9E3779B9, 0xBB67AE85], np.uint32)
 
 def key_of(words: UInt32[Array, " 2"]) -> PRNGKeyArray:
     """A key to draw from, but not to split. Distinct words give independent streams."""
-    return jax.random.wrap_key_data(
-        words, impl=STAND_IN if jax.device_count() > 1 else "philox4x32"
-    )
+    return jax.random.wrap_key_data(words, impl=_GENERATOR)
 
 
 def _product(factor: int, x: Array) -> tuple[Array, Array]:
@@ -37,7 +36,7 @@ def _product(factor: int, x: Array) -> tuple[Array, Array]:
 
 
 @partial(jax.jit, static_argnums=(1, 2))
-def _bits(words: Array, width: int, shape: tuple[int, ...]) -> Array:
+def bits(words: Array, width: int, shape: tuple[int, ...]) -> Array:
     counter = jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
     a, b, c, d = 0 * counter, counter, 0 * counter, 0 * counter
     for turn in range(10):
@@ -49,10 +48,20 @@ def _bits(words: Array, width: int, shape: tuple[int, ...]) -> Array:
     return (a ^ b ^ c ^ d).astype(f"uint{width}")
 
 
+def _fastest_bits(words: Array, width: int, shape: tuple[int, ...]) -> Array:
+    if width == 32 and jax.device_count() == 1:
+        return jax.random.bits(jax.random.wrap_key_data(words, impl="philox4x32"), shape, "uint32")
+    return bits(words, width, tuple(shape))
+
+
 def _only_draws(*_: Any) -> NoReturn:
     raise NotImplementedError("These keys are counted by `Paths.key_for`, and never derived.")
 
 
-STAND_IN = jax.extend.random.define_prng_impl(
-    key_shape=(2,), seed=_only_draws, split=_only_draws, random_bits=_bits, fold_in=_only_draws
+_GENERATOR = jax.extend.random.define_prng_impl(
+    key_shape=(2,),
+    seed=_only_draws,
+    split=_only_draws,
+    random_bits=_fastest_bits,
+    fold_in=_only_draws,
 )

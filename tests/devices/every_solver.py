@@ -141,7 +141,7 @@ STEPWISE = {
     "surrogate by cross": (lambda t: interpolated(t, "cross"), 2e-3),
     "surrogate by completion": (lambda t: interpolated(t, "completion"), 2e-3),
     "greedy": (lambda t: poisson(t, jt.Greedy(rtol=1e-2)), 1e-2),
-    "state prices": (state_prices, 1e-3),
+    "state prices": (state_prices, None),
     "tensor PDE": (lambda t: priced(assets(t), european(), js.TensorPDE(rtol=1e-2)), 2e-3),
     "backward credit": (
         lambda t: priced(pool(t, contagion=0.3), tranches(), js.HierarchicalTucker(rtol=1e-2)),

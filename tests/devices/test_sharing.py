@@ -183,13 +183,11 @@ def test_a_second_run_finds_its_compiled_code(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("x64", [False, True])
-def test_the_stand_in_for_philox_gives_the_same_bits(x64):
+def test_philox_for_several_devices_gives_the_bits_of_jaxs_own(x64):
     words = np.array([0xFEDCBA98, 7], np.uint32)
     with jax.enable_x64(x64):
-        ours, theirs = (
-            jax.random.bits(jax.random.wrap_key_data(words, impl=impl), (3, 500))
-            for impl in (philox.STAND_IN, "philox4x32")
-        )
+        ours = philox.bits(words, 32, (3, 500))
+    theirs = jax.random.bits(jax.random.wrap_key_data(words, impl="philox4x32"), (3, 500), "uint32")
     np.testing.assert_array_equal(ours, theirs)
 
 

@@ -77,6 +77,15 @@ def test_a_heston_bermudan_and_its_greeks_agree_with_the_grid():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
+def test_a_heston_american_agrees_with_the_grid():
+    option = js.Option(js.Put(100.0), 1.0, "american")
+    solution = js.price(HESTON, option, js.LongstaffSchwartz(3e-3, american_dates=32), key=KEY)
+    assert_covers(solution, js.price(HESTON, option, js.ADI(1e-3)).value)
+    assert solution.stats.error < 0.01 * solution.value
+
+
+@pytest.mark.slow
 def test_heston_assets_with_no_noise_in_their_variance_are_black_scholes():
     variances = np.array([0.04, 0.09, 0.06])
     flat = {"v0": variances, "theta": variances, "kappa": 1.0, "sigma": 0.0, "rho": -0.5}

@@ -97,3 +97,15 @@ def test_a_book_of_strikes_draws_its_paths_once():
     shapes = list(draws_of(jax.make_jaxpr(jax.vmap(price))(np.linspace(90, 110, 7)).jaxpr))
     assert shapes
     assert not any(7 in shape for shape in shapes)
+
+
+@pytest.mark.slow
+def test_each_strike_of_a_book_gets_its_exact_price():
+    def price(strike):
+        return js.price(market(), js.Option(js.GeometricPut(strike), 1.0, 4), QUICK, key=KEY)
+
+    strikes = np.array([90.0, 100.0, 115.0])
+    book = jax.vmap(price)(strikes)
+    for k, strike in enumerate(strikes):
+        truth = exact.geometric_bermudan(-1, market(), strike, np.arange(1, 5) / 4)
+        assert_covers(jax.tree.map(lambda x, k=k: x[k], book), truth)
