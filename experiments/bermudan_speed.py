@@ -4,6 +4,7 @@ Run it on a quiet machine. The part `quantlib` needs the `bench` extra and sever
 """
 
 import multiprocessing
+import os
 import resource
 import subprocess
 import sys
@@ -86,12 +87,12 @@ def _fastest_normals(draws: int, generator: str) -> float:
 
 
 def valuation() -> None:
-    header("Assets", "Draws", "Compiling", "Valuing", "Over default normals", "Over Philox normals")
+    header("Assets", "Draws", "Valuing", "Over default normals", "Over Philox normals")
     for assets in (100, 1000):
         paths = 2**26 // assets
         method = js.LongstaffSchwartz(training_paths=8192, pricing_paths=paths, **SMALL_DUAL)
         runs = [_staged(assets, method) for _ in range(4)]
-        cold, *warm = (np.diff(stages["lower bound"])[0] for _, stages in runs)
+        _, *warm = (np.diff(stages["lower bound"])[0] for _, stages in runs)
         draws, seconds = int(runs[0][0].paths.pricing) * 9 * assets, np.median(warm)
         ratios = (
             seconds / _fastest_normals(draws, name) for name in ("threefry2x32", "philox4x32")
@@ -99,7 +100,6 @@ def valuation() -> None:
         row(
             assets,
             f"{draws:.2g}",
-            f"{cold - seconds:.1f} s",
             f"{seconds:.1f} s",
             *map("{:.2f}".format, ratios),
         )
@@ -144,7 +144,8 @@ def gradient() -> None:
 
 def demo() -> None:
     command = [Path(sys.executable).with_name("jaxtensor"), "price", "--example", "max-call"]
-    _, seconds = timed(subprocess.run, command, check=True, capture_output=True)
+    env = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    _, seconds = timed(subprocess.run, command, env=env, check=True, capture_output=True)
     print(f"\nThe max-call example, from starting Python to the table: {seconds:.1f} s")
 
 

@@ -106,13 +106,8 @@ def test_the_commands_and_specs_run(page, users_folder):
             jaxtensor(line)
 
 
-@pytest.mark.parametrize(
-    "notebook",
-    [
-        pytest.param(path, id=path.stem, marks=[] if path.stem == "pde" else pytest.mark.slow)
-        for path in sorted(ROOT.glob("notebooks/*.ipynb"))
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("notebook", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda x: x.stem)
 def test_a_notebook_runs_and_draws(notebook, tmp_path):
     cells = json.loads(notebook.read_text(encoding="utf-8"))["cells"]
     code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")

@@ -12,7 +12,8 @@ from every_solver import STEPWISE, TRACED, heston
 from jaxtensor import solvers as js
 from jaxtensor.tracing import is_eager
 
-QUICKEST = ("rounding", "Fourier", "copula")
+QUICK_TO_RUN = ("Fourier", "copula")
+SLOW_TO_TRACE = ("note", "completion by CG", "chaos dual", "calibration", "paper's primal")
 
 
 @pytest.fixture
@@ -31,7 +32,10 @@ def assert_suits_cuda(function, *arguments):
     assert not [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line]
 
 
-@pytest.mark.parametrize("name", TRACED)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW_TO_TRACE)) for name in TRACED],
+)
 def test_a_solver_lowers_for_cuda(name, as_on_a_gpu):
     with jax.enable_x64(False):
         assert_suits_cuda(TRACED[name][0], 1.0)
@@ -87,7 +91,7 @@ def test_the_steps_of_an_adaptive_solver_lower_for_cuda(name, monkeypatch, as_on
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[] if name in QUICKEST else pytest.mark.slow)
+        pytest.param(name, marks=[] if name in QUICK_TO_RUN else pytest.mark.slow)
         for name, (_, tolerance) in (TRACED | STEPWISE).items()
         if tolerance
     ],

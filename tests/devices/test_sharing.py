@@ -75,21 +75,17 @@ def test_one_seed_gives_one_price_and_the_same_greeks(host_devices, tmp_path):
         np.testing.assert_allclose(numbers(report), numbers(alone), rtol=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "rtol"),
     [
         ("evaluation", 1e-12),
-        *(
-            pytest.param(case, rtol, marks=pytest.mark.slow)
-            for case, rtol in [
-                ("regression", 1e-10),
-                ("completion", 1e-8),
-                ("learned", 1e-9),
-                ("paper", 1e-9),
-                ("chaos", 1e-5),
-                ("book", 1e-9),
-            ]
-        ),
+        ("regression", 1e-10),
+        ("completion", 1e-8),
+        ("learned", 1e-9),
+        ("paper", 1e-9),
+        ("chaos", 1e-5),
+        ("book", 1e-9),
     ],
 )
 def test_eight_devices_or_one_with_a_gpus_memory_agree_with_one(case, rtol):
