@@ -40,7 +40,7 @@ def histories() -> None:
         path = Path(folder) / "prices.csv"
         for name, save in _FORMS.items():
             costs = []
-            for size in [(1260, 50), (12_600, 50), (1260, 500)]:
+            for size in [(504, 50), (5040, 50), (504, 500)]:
                 save(_prices(*size), path)
                 costs.append(_cost(path))
                 ratios = (f"{x:.1f}" for x in costs[-1] / costs[0])

@@ -35,11 +35,7 @@ def blocks(page, language):
 
 
 def pages_with(language):
-    return [
-        pytest.param(page, id=page.stem, marks=[] if page.stem == "README" else pytest.mark.slow)
-        for page in PAGES
-        if blocks(page, language)
-    ]
+    return [pytest.param(page, id=page.stem) for page in PAGES if blocks(page, language)]
 
 
 def printed_by(arguments, folder, **variables):
@@ -51,6 +47,7 @@ def printed_by(arguments, folder, **variables):
     return done.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", pages_with("python"))
 def test_the_python_examples_run(page, tmp_path, request):
     if ".csv" in "".join(blocks(page, "python")):

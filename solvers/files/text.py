@@ -23,12 +23,14 @@ def read_bytes(path: Path, most: int = MOST_BYTES) -> bytes:
     try:
         with path.open("rb") as file:
             zipped = file.peek(2)[:2] == b"\x1f\x8b"
-            data = (gzip.GzipFile(fileobj=file) if zipped else file).read(most + 1)
+            stream, data = gzip.GzipFile(fileobj=file) if zipped else file, bytearray()
+            while len(data) <= most and (piece := stream.read(2**20)):
+                data += piece
     except (OSError, EOFError, zlib.error) as error:
         raise ValueError(f"cannot be read: {getattr(error, 'strerror', 0) or error}.") from None
     if len(data) > most:
         raise ValueError(f"is larger than the limit of {most // 2**20} MB.")
-    return data
+    return bytes(data)
 
 
 def decoded(data: bytes, path: Path) -> str:

@@ -12,7 +12,7 @@ from every_solver import STEPWISE, TRACED, heston
 from jaxtensor import solvers as js
 from jaxtensor.tracing import is_eager
 
-QUICK_TO_RUN = ("Fourier", "copula")
+QUICK_TO_RUN = ("Fourier", "regression")
 SLOW_TO_TRACE = ("note", "completion by CG", "chaos dual", "calibration", "paper's primal")
 
 

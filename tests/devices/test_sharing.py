@@ -164,6 +164,7 @@ def test_info_shows_versions_devices_and_precision():
     assert "cpu:0" in CliRunner().invoke(app, ["info"]).stdout
 
 
+@pytest.mark.slow
 def test_a_second_run_finds_its_compiled_code(tmp_path, monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     jt.save(tmp_path / "f.jt", jt.ChebyshevTT(jt.TT([np.ones((1, 2, 1))]), {"x": (0, 1)}))

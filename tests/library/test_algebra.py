@@ -183,6 +183,7 @@ def test_quantized_sine_and_laplacian_have_their_known_ranks():
     assert_close(A, laplacian)
 
 
+@pytest.mark.slow
 def test_a_large_sum_keeps_its_low_ranks_across_formats():
     x = jt.kron_sum([np.linspace(0, 1, 3)] * 40)
     y = x.to_ht(rtol=1e-12)

@@ -114,7 +114,7 @@ def test_a_whole_variable_is_indexed_and_not_interpolated():
     [
         jt.Completion(batch=400),
         jt.Completion(batch=400, fixed_test=300),
-        jt.Completion(batch=1000, optimizer="cg"),
+        pytest.param(jt.Completion(batch=1000, optimizer="cg"), marks=pytest.mark.slow),
     ],
 )
 def test_completion_needs_a_small_share_of_the_grid(method):

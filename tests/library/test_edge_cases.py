@@ -41,6 +41,7 @@ def test_the_gradient_has_its_curvature_at_any_scale_in_float32(kind, scale):
 
 
 @both_networks
+@pytest.mark.slow
 def test_ranks_above_what_the_modes_allow(kind):
     x = sample(kind, [2, 2, 2], rank=3)
     rounded = jt.round(x, max_rank=3)
@@ -249,6 +250,7 @@ def test_bad_input_names_its_cause(call, error, message):
         call()
 
 
+@pytest.mark.slow
 def test_norms_beyond_the_range_of_float32():
     density = jt.TT([np.full((1, 16, 1), 1 / 16, np.float32)] * 80)  # its norm is 2**-160
     identity = jt.TTMatrix.identity(density.shape, np.float32)

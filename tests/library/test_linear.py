@@ -27,7 +27,11 @@ def exact(A, b):
     [
         ("TT", jt.AMEn()),
         ("TT", jt.ALS(max_rank=12)),
-        *[(kind, krylov()) for kind in ("TT", "HT") for krylov in (jt.CG, jt.BiCGStab, jt.GMRES)],
+        *[
+            pytest.param(kind, krylov(), marks=[pytest.mark.slow] * (kind == "HT"))
+            for kind in ("TT", "HT")
+            for krylov in (jt.CG, jt.BiCGStab, jt.GMRES)
+        ],
     ],
     ids=lambda item: item if isinstance(item, str) else type(item).__name__,
 )
@@ -39,6 +43,7 @@ def test_solvers_match_a_dense_solve(kind, method):
     assert solution.stats.residual == pytest.approx(residual / np.linalg.norm(dense(b)), abs=1e-13)
 
 
+@pytest.mark.slow
 def test_amen_solves_poisson_in_many_variables():
     solution = jt.solve(jt.kron_sum([laplacian(24)] * 24), jt.TT.ones((24,) * 24), jt.AMEn(1e-8))
     index = np.random.default_rng(0).integers(0, 24, (50, 24))

@@ -30,7 +30,9 @@ def tangent_projector(x):
 
 
 @both_networks
-@pytest.mark.parametrize(("complex_entries", "rank"), [(False, 2), (True, None)])
+@pytest.mark.parametrize(
+    ("complex_entries", "rank"), [(False, 2), pytest.param(True, None, marks=pytest.mark.slow)]
+)
 def test_projection_and_gradient_match_the_dense_tangent_space(kind, complex_entries, rank):
     x, y, z = (sample(kind, MODES, seed, complex_entries, rank) for seed in (1, 1, 3))
     y = jax.tree.map(lambda run: run + 0.1, y)

@@ -125,6 +125,7 @@ def test_uneven_dates():
     assert_covers(solution, exact.bermudan(-1, 100, 105, 0.05, 0, 0.2, times))
 
 
+@pytest.mark.slow
 def test_the_longstaff_schwartz_puts(shared_data):
     table = pd.read_csv(shared_data / "reference" / "bermudan_put.csv").query("T == 1")
     for row in table.itertuples():

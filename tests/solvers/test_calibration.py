@@ -46,6 +46,7 @@ def test_a_black_scholes_start_is_left(smile):
     assert found.stats.rmse_vol < 1e-7
 
 
+@pytest.mark.slow
 def test_a_flat_surface():
     found = js.calibrate(heston(**START), surface(np.full(12, 0.2)))
     assert (found.value.v0, found.value.theta) == pytest.approx((0.04, 0.04), abs=1e-5)
@@ -73,6 +74,7 @@ def test_the_parameters_are_differentiable_in_the_quotes(smile):
     assert jax.grad(rho)(quoted) @ direction == pytest.approx(float(slope), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_too_few_steps_is_an_error(smile):
     with pytest.raises(jt.NotConvergedError):
         js.calibrate(heston(**START), surface(smile), max_steps=2)

@@ -197,12 +197,14 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
 
 
-@pytest.mark.parametrize("moment", ["import time:", "Compiling"])
+@pytest.mark.parametrize(
+    "moment", ["  jax._src.core", "Finished XLA compilation"], ids=["importing", "computing"]
+)
 def test_an_interrupt_leaves_no_traceback_and_no_file(moment, tmp_path):
     command = [*loopback.COMMAND, "price", "--example", "max-call", "--plot", tmp_path / "p.png"]
     variables = {"JAX_LOG_COMPILES": "1", "PYTHONPROFILEIMPORTTIME": "1"}
     with loopback.started([command], **variables) as (process,):
-        assert any(moment in line and "jax." in line for line in process.stderr)
+        assert any(moment in line for line in process.stderr)
         process.send_signal(signal.SIGINT)
         errors = process.stderr.read()
         assert process.wait() == 130

@@ -62,6 +62,7 @@ def test_a_factor_and_a_rate_that_follows_it_match_a_dense_solve():
     np.testing.assert_allclose(found, fine + (fine - coarse) / 3, atol=1e-8, rtol=0)
 
 
+@pytest.mark.slow
 def test_two_variables_with_one_sum_price_as_one():
     two = js.Factor([0.3, 0.4], correlation=0.5, reversion=0.2)
     pools = (
@@ -82,6 +83,7 @@ def test_an_index_matches_the_exact_chain_within_the_stated_error(scale, contagi
     assert error.max() < 2 * solution.stats.error.max()
 
 
+@pytest.mark.slow
 def test_unequal_losses_in_interleaved_sectors_match_the_exact_chain():
     groups = np.arange(30) % 3
     intensity, recovery = np.array([[0.01, 0.02, 0.015], [0.31, 0.4, 0.57]])[:, groups]
@@ -92,6 +94,7 @@ def test_unequal_losses_in_interleaved_sectors_match_the_exact_chain():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_fitted_real_names_match_a_simulation(shared_data):
     file = js.read_spreads(shared_data / "market" / "CDX_NA_IG_S7_SPREADS.csv", 5, [5.0])
     start = js.CreditPool(0, rate=0.05, names=125, contagion=0.3, **file.terms)
@@ -113,6 +116,7 @@ def test_slopes_match_differences_of_the_exact_chain():
         assert slope == pytest.approx((up - down) / 2e-5, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_fitted_names_reprice_in_the_exact_chain_even_at_5000_bp():
     spreads = np.outer([0.5, 0.01, 0.002, 0.03, 0.02], [1, 1.05])
     pool = js.fit_intensities(five_names(), spreads, [1, 2]).value

@@ -54,6 +54,7 @@ def test_eight_names_match_a_dense_solve_in_every_state():
     np.testing.assert_allclose(found, wanted[states], rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_sectors_and_unequal_names_and_varying_terms_match_a_dense_solve():
     intensity = np.array([[0.2, 0.1], [0.05, 0.15], [0.0, 0.3], [0.1, 0.1]])
     assert_matches_dense(pool_of(intensity=intensity, times=[0.1, 1], **UNEVEN), SHORT)
@@ -122,6 +123,7 @@ def test_the_model_problem_matches_its_closed_form():
     np.testing.assert_allclose(details.values(gone, y)[..., 0], later, atol=5e-3 * wanted)
 
 
+@pytest.mark.slow
 def test_a_first_to_default_matches_its_premiums_summed_date_by_date():
     pool, dates = pool_of(3, contagion=0.7), [0, 0.2, 0.7, 1.2]
     hazard = float(pool.intensity.sum())

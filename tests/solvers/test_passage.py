@@ -11,6 +11,7 @@ CORRELATION = np.array([[1, 0.6, -0.3], [0.6, 1, 0.1], [-0.3, 0.1, 1]])
 TILTED = js.Diffusion([0.4, 0.2, 0.7], [0.6, 1.2, 1.0], [0.5, -1.0, 0.3], CORRELATION)
 
 
+@pytest.mark.slow
 def test_poisson_is_of_second_order_and_knows_its_error():
     errors = []
     for cells in (20, 40):

@@ -26,6 +26,7 @@ def assert_honest(solution, truth, rtol=1e-3, noise=0.0):
     assert solution.stats.error <= rtol * abs(truth)
 
 
+@pytest.mark.slow
 def test_published_prices(shared_data):
     folder = shared_data / "reference"
     baskets = list(pde_cases.baskets(folder))
@@ -37,6 +38,7 @@ def test_published_prices(shared_data):
         assert_honest(js.price(market, option, GRID), exact)
 
 
+@pytest.mark.slow
 def test_the_dow_by_reduction_and_corrections(shared_data):
     prices = js.read_prices(shared_data / "market" / "prices_long_dow_2017.csv")
     market = js.BlackScholes.from_history(prices, 0.04)
@@ -127,6 +129,7 @@ def test_a_missed_tolerance_is_a_failure_only_if_it_was_asked_for():
         js.price(market, CALL, js.SparseGrid(rtol=1e-4, steps=4))
 
 
+@pytest.mark.slow
 def test_a_train_prices_a_basket_in_all_its_factors():
     market = js.BlackScholes(np.linspace(90, 110, 5), np.linspace(0.15, 0.4, 5), 0.05, 0.01, 0.4)
     option = js.Option(js.BasketCall(100.0), 1.0)
