@@ -28,7 +28,7 @@ def draw_region(axes: "Axes", region: Region, report: dict[str, Any]) -> None:
 def draw_timing(axes: "Axes", region: Region, report: dict[str, Any]) -> None:
     shares = 100 * np.array(report["ended"])
     axes.bar(region.times[:-1], shares[:-1], 0.7 * _spacing(region.times), color="C3")
-    title = f"When to {_verb(report)}; {shares[-1]:.0f}% run to maturity"
+    title = f"When to {_verb(report)}\n{shares[-1]:.0f}% run to maturity"
     axes.set(xlabel="years", ylabel="% of paths", title=title)
 
 
