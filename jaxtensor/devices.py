@@ -51,9 +51,9 @@ def on_cpu() -> bool:
     return (getattr(default, "platform", default) or jax.default_backend()) == "cpu"
 
 
-def memory() -> int | None:
-    """The bytes that an accelerator offers to JAX. None for a CPU."""
-    return (working(local=True)[0].memory_stats() or {}).get("bytes_limit")
+def memory(device: Any = None) -> int | None:
+    """The bytes that a local accelerator, by default the first, offers to JAX. None for a CPU."""
+    return ((device or working(local=True)[0]).memory_stats() or {}).get("bytes_limit")
 
 
 def together(block_bytes: float) -> int:

@@ -162,16 +162,16 @@ def _data(leaf: Any) -> Any:
 
 def check_agreement(what: str, *inputs: Any) -> None:
     """Refuse inputs that differ between the processes, whose sums would mix two problems."""
-    if mesh() is None or devices.processes() == 1 or not is_eager(inputs):
+    # The exchange needs every process.
+    if mesh() is None or not 1 < devices.processes() == jax.process_count() or not is_eager(inputs):
         return
     digest = 0
     for leaf in jax.tree.leaves(inputs):
         if not callable(leaf):
             digest = zlib.crc32(np.asarray(_data(leaf)).tobytes(), digest)
-    if devices.processes() == jax.process_count():  # the exchange needs them all
-        digests = multihost_utils.process_allgather(np.uint32(digest))
-        if (others := np.flatnonzero(digests != digests[0])).size:
-            raise ValueError(
-                f"Processes 0 and {others[0]} were given different {what}. Processes that share "
-                "their devices must do the same work."
-            )
+    digests = multihost_utils.process_allgather(np.uint32(digest))
+    if (others := np.flatnonzero(digests != digests[0])).size:
+        raise ValueError(
+            f"Processes 0 and {others[0]} were given different {what}. Processes that share "
+            "their devices must do the same work."
+        )

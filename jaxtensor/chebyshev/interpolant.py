@@ -90,9 +90,7 @@ class ChebyshevTT(eqx.Module):
             inputs = (self, jnp.asarray(points))
             checked = eqx.branched_error_if(inputs, faults.any(), jnp.argmax(faults), messages)
             return _evaluate(*checked)[0]
-        shared = devices.on_cpu() or len(devices.working(local=True)) > 1
-        many = math.prod(points.shape[:-1]) > 2 * _BLOCKS_PER_TASK * _block_size(self)
-        evaluate = _in_tasks if shared and many and is_concrete(self, points) else _evaluate
+        evaluate = _in_tasks if _fills_tasks(self, points) else _evaluate
         values, inside = evaluate(self, points)
         if not inside:
             points = np.asarray(known(points))
@@ -152,6 +150,14 @@ def along_first(function: ChebyshevTT, point: Mapping[str, Array]) -> Array:
 def _block_size(function: ChebyshevTT) -> int:
     net = function.coefficients._net
     return _BLOCK * devices.together(16 * _BLOCK * (sum(net.modes) + max(net.ranks) ** 2))
+
+
+def _fills_tasks(function: ChebyshevTT, points: Any) -> bool:
+    """Whether to share the points out. A small batch is settled without asking the devices."""
+    most = math.prod(points.shape[:-1]) / (2 * _BLOCKS_PER_TASK)
+    if most <= _BLOCK or most <= _block_size(function) or not is_concrete(function, points):
+        return False
+    return devices.on_cpu() or len(devices.working(local=True)) > 1
 
 
 def _in_tasks(function: ChebyshevTT, points: Any) -> tuple[Array, bool]:

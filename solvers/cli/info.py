@@ -58,10 +58,10 @@ def _version(package: str) -> str | None:
 
 
 def _described(device: Any) -> dict[str, Any]:
-    facts = device.memory_stats() if device.process_index == jax.process_index() else None
+    is_local = device.process_index == jax.process_index()
     return {
         "platform": device.platform,
         "kind": device.device_kind,
         "process": device.process_index,
-        "memory": (facts or {}).get("bytes_limit"),
+        "memory": devices.memory(device) if is_local else None,
     }
