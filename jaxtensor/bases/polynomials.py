@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import final
 
 import equinox as eqx
@@ -81,12 +82,29 @@ def tabulated(basis: AbstractPolynomials, x: np.ndarray) -> Float[np.ndarray, "s
     return np.stack(rows[1:])
 
 
+def looped(basis: AbstractPolynomials, x: Array) -> Float[Array, "size *points"]:
+    """`basis(x)` by a loop, whose program does not grow with the degree."""
+    return _recur(basis, x, jnp.ones_like(x), lambda values: values)
+
+
 def power_sums(basis: AbstractPolynomials, x: Array, weights: Array) -> Float[Array, "rows size"]:
     """Each polynomial's weighted sum over each row of points, without a table of them all."""
+    return _recur(basis, x, weights, lambda values: values.sum(axis=-1)).T
 
+
+def _recur(
+    basis: AbstractPolynomials, x: Array, first: Array, kept: Callable[[Array], Array]
+) -> Array:
     def step(state: tuple[Array, Array], factors: Array) -> tuple[tuple[Array, Array], Array]:
         before, current = state
-        return (current, factors[0] * x * current - factors[1] * before), current.sum(axis=-1)
+        return (current, factors[0] * x * current - factors[1] * before), kept(current)
 
     factors = jnp.asarray([basis._recurrence(k) for k in range(basis.size)], x.dtype)
-    return lax.scan(step, (jnp.zeros_like(weights), weights), factors)[1].T
+    return lax.scan(step, (jnp.zeros_like(first), first), factors)[1]
+
+
+def differentiation(basis: Legendre) -> Float[np.ndarray, "size size"]:
+    """The matrix from a polynomial's coefficients to those of its derivative."""
+    degrees = np.arange(basis.size)
+    norms, gaps = np.sqrt(2 * degrees + 1), degrees - degrees[:, None]
+    return np.outer(norms, norms) * ((gaps > 0) & (gaps % 2 == 1))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxtensor as jt
+from jaxtensor.linalg.host import leading
 
 from ..market.checks import require
 
@@ -85,10 +86,9 @@ def _factors(array: np.ndarray) -> list[np.ndarray]:
     axes = np.argsort(array.shape, kind="stable")[::-1]
     fibres = np.moveaxis(array, axes[0], 0).reshape(array.shape[axes[0]], -1)
     if np.count_nonzero(np.array(array.shape) > 1) == 2:
-        left, values, right = np.linalg.svd(fibres, full_matrices=False)
-        rank = max(int(np.sum(values > 1e-14 * values[0])), 1)
-        factors: list[np.ndarray] = [np.ones((1, rank))] * array.ndim
-        factors[axes[0]], factors[axes[1]] = (left * values)[:, :rank], right[:rank].T
+        left = leading(fibres, None, 1e-14)[0]
+        factors: list[np.ndarray] = [np.ones((1, left.shape[1]))] * array.ndim
+        factors[axes[0]], factors[axes[1]] = left, fibres.T @ left
         return factors
     kept = np.flatnonzero(fibres.any(axis=0)) if fibres.any() else np.zeros(1, int)
     rest = [size for k, size in enumerate(array.shape) if k != axes[0]]

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
 import jaxtensor as jt
+from jaxtensor.bases.polynomials import differentiation
 from jaxtensor.fit.regression import starting_point
 from jaxtensor.fit.stabilised import regress_stabilised
 from jaxtensor.linalg import lapack
@@ -110,8 +110,7 @@ def sobolev_basis(degree: int, ends: Float[Array, " 2"]) -> Float[Array, "size s
 
     The integrals are means, so that the first is 1, and a product of a thousand stays in range.
     """
-    norms = np.sqrt(2 * np.arange(degree + 1) + 1)
-    slopes = np.vstack([np.polynomial.legendre.legder(np.diag(norms)), 0 * norms]) / norms[:, None]
+    slopes = differentiation(jt.Legendre(degree))
     first = jnp.asarray(slopes, ends.dtype) * 2 / (ends[1] - ends[0])
     identity = jnp.eye(degree + 1, dtype=ends.dtype)
     root = lapack.qr(jnp.vstack([identity, first, matmul(first, first)]))[1]

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 import jaxtensor as jt
-from jaxtensor.bases.polynomials import tabulated
+from jaxtensor.bases.polynomials import differentiation, tabulated
 from jaxtensor.linalg.dense import einsum, matmul, padded
 from jaxtensor.tracing import array_module, is_concrete
 
@@ -45,8 +45,9 @@ def line(count: int, size: int) -> Line:
     norms = np.sqrt(2 * np.arange(count + 2) + 1)[:, None]
     plain = np.eye(count + 2, count) - np.eye(count + 2, count, -2)
     plain = np.hstack([plain, padded(np.array([[0.5, 0.5], [-0.5, 0.5]]), (count + 2, 2))])
-    values = tabulated(jt.Legendre(count + 1), nodes).T @ (plain / norms)
-    slopes = 2 * np.polynomial.legendre.legval(nodes, np.polynomial.legendre.legder(plain)).T
+    basis = jt.Legendre(count + 1)
+    table = tabulated(basis, nodes).T
+    values, slopes = table @ (plain / norms), 2 * table @ differentiation(basis) @ (plain / norms)
     pairs = [(values, values), (values, slopes), (slopes, slopes)]
     matrices = [(test[:, :count].T * weights / 2) @ trial for test, trial in pairs]
     rates, tests = scipy.linalg.eigh(matrices[2][:, :count], matrices[0][:, :count])

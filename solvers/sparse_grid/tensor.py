@@ -1,7 +1,7 @@
 """A Black-Scholes price in all its factors, with the operator and the solution as tensor trains."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,7 +12,7 @@ from jax import Array
 
 import jaxtensor as jt
 from jaxtensor.bases.wavelets import Table, Wavelets
-from jaxtensor.linalg.dense import einsum, matmul
+from jaxtensor.linalg.dense import matmul
 from jaxtensor.solution import Progress
 from jaxtensor.sparse.space import bucket
 from jaxtensor.tracing import is_concrete, is_eager, known
@@ -47,19 +47,23 @@ class Field(NamedTuple):
     def __call__(self, point: Array) -> Array:
         rows = self.table(point)
 
-        def value(cores: tuple[Array, ...]) -> Array:
-            left = jnp.ones(1)
-            for core, row in zip(cores, rows, strict=True):
-                left = einsum("a,anb,n->b", left, core, row[: core.shape[1]])
-            return left[0]
-
         def mean(payoff: Any, frame: Frame) -> Array:
             forwards = frame.forwards + matmul(frame.axes, point / heat.STRETCH)
             return _scrambled_means(payoff, frame._replace(forwards=forwards)).mean()
 
-        fine, coarse = map(value, self.trains)
+        fine, coarse = (_contracted(cores, rows) for cores in self.trains)
         change = mean(*self.moving) - mean(*known(self.moving)) if self.moving else 0
         return jnp.stack([fine + change, fine - coarse])
+
+
+def _contracted(cores: Sequence[Any], vectors: Any) -> Any:
+    """Wavelets are nested, so a core and its vector meet in the levels that both have."""
+    left: Any = np.ones(1)
+    times: Any = np.matmul if is_concrete(cores, vectors) else matmul  # NumPy compiles nothing
+    for core, vector in zip(cores, vectors, strict=True):
+        size = min(core.shape[1], len(vector))
+        left = times(left, times(vector[:size], core[:, :size]))
+    return left[0]
 
 
 def solve(problem: Problem, method: TensorPDE, progress: Progress) -> Solved:
@@ -133,11 +137,8 @@ def _sampled(
         return jt.cross(entries, shape, min(rtol, 0.1), key=jax.random.key(seed), **limits)
 
     def mean(fit: jt.Solution, coarse: int = -1) -> float:
-        found = np.ones(1)
         vectors = [today, *(_weights(level - (k == coarse)) for k, level in enumerate(levels))]
-        for core, vector in zip(map(np.asarray, fit.value.cores), vectors, strict=True):
-            found = found @ np.einsum("anb,n->ab", core[:, : len(vector)], vector)
-        return float(found[0])
+        return float(_contracted(list(map(np.asarray, fit.value.cores)), vectors))
 
     rougher = crossed(rtol * _TIGHTER, 0)
     for count in range(1, _MOST_ROUNDS + 1):

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline
 
 import jaxtensor as jt
+from jaxtensor.bases.polynomials import differentiation, looped, tabulated
 
 X = np.linspace(-1, 1, 41)
 
@@ -21,6 +22,17 @@ def test_orthonormal(basis, quadrature):
 
 def test_chebyshev_is_a_cosine():
     assert_allclose(jt.Chebyshev(7)(X), np.cos(np.arange(8)[:, None] * np.arccos(X)), atol=1e-13)
+
+
+def test_every_way_to_evaluate_agrees():
+    basis = jt.Hermite(6)
+    assert_allclose([looped(basis, X), tabulated(basis, X)], [basis(X)] * 2, atol=1e-13)
+
+
+def test_the_derivative_of_legendre_polynomials():
+    norms = np.sqrt(2 * np.arange(8) + 1)
+    slopes = differentiation(jt.Legendre(7)).T @ tabulated(jt.Legendre(7), X)
+    assert_allclose(slopes, legendre.legval(X, legendre.legder(np.diag(norms))), atol=1e-12)
 
 
 def test_spline_matches_scipy():

@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import svd
 
 import jaxtensor as jt
+from jaxtensor.linalg.host import leading
 
 from .layout import Layout
 
@@ -72,6 +72,4 @@ def _interpolated(points: np.ndarray, rows: np.ndarray, losses: np.ndarray) -> n
 
 def _span(values: np.ndarray) -> np.ndarray:
     """An orthonormal basis for the functions of the first axis, which loses roundoff only."""
-    triangle = np.asarray(np.linalg.qr(values.reshape(len(values), -1).T, mode="r"))
-    vectors, sizes, _ = svd(triangle.T, full_matrices=False, lapack_driver="gesvd")
-    return vectors[:, : max(np.count_nonzero(sizes > _ROUNDOFF * sizes[0]), 1)]
+    return leading(values.reshape(len(values), -1), None, _ROUNDOFF)[0]

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxtensor.bases.polynomials import Hermite, looped, tabulated
 from jaxtensor.linalg.dense import einsum, matmul
 
 from ...market.checks import require
@@ -62,15 +63,8 @@ def economy(pool: CreditPool, grid: Schedule, nodes: int, size: int) -> Economy:
 def _rule(nodes: int, size: int) -> _Rule:
     points, weights = np.polynomial.hermite_e.hermegauss(nodes)
     points, weights = (np.pad(x, (0, size - nodes)) for x in (points, weights / weights.sum()))
-    lagrange = np.array(_hermite(points, size)) * weights * (np.arange(size) < nodes)[:, None]
+    lagrange = tabulated(Hermite(size - 1), points) * weights * (np.arange(size) < nodes)[:, None]
     return _Rule(points, weights, lagrange)
-
-
-def _hermite(x: Any, size: int) -> list[Any]:
-    values = [0 * x, 0 * x + 1]
-    for k in range(size - 1):
-        values.append((x * values[-1] - k**0.5 * values[-2]) / (k + 1) ** 0.5)
-    return values[1:]
 
 
 @jax.jit
@@ -94,7 +88,8 @@ def _paths(factor: Factor, grid: Schedule, rule: _Rule) -> tuple[Any, ...]:
         mean, kept = decay * mean + matmul(shares, fading * drifts), decay[:, None] * root
         root, inverse = _cholesky(matmul(kept, kept.T) + noise)
         old, new = (matmul(matmul(inverse, each), z.T) for each in (kept, _cholesky(noise)[0]))
-        values = _polynomials(old[:, :, None] + new[:, None], rule.lagrange)
+        table = looped(Hermite(len(rule.points) - 1), old[:, :, None] + new[:, None])
+        values = einsum("n...,na->...a", table, rule.lagrange)
         rest = values[1] * weights[:, None] if count == 2 else weights[None, :, None]
         move = einsum("qga,qgb->qab", values[0], rest).reshape(len(z), len(z))
         return (mean, root), (move, mean + matmul(z, root.T))
@@ -105,14 +100,6 @@ def _paths(factor: Factor, grid: Schedule, rule: _Rule) -> tuple[Any, ...]:
     y = jnp.concatenate([jnp.broadcast_to(factor.origin, (1, *z.shape)), y])
     multipliers = jnp.minimum(jax.vmap(jax.vmap(factor.multiplier))(y), _LARGEST)
     return weights, moves.reshape(-1, 2, *moves.shape[1:]), y, multipliers
-
-
-def _polynomials(x: Array, coefficients: Any) -> Array:
-    def step(pair: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
-        return (pair[1], (x * pair[1] - k**0.5 * pair[0]) / (k + 1) ** 0.5), pair[1]
-
-    degrees = jnp.arange(len(coefficients), dtype=x.dtype)
-    return einsum("n...,na->...a", lax.scan(step, (0 * x, 0 * x + 1), degrees)[1], coefficients)
 
 
 def _cholesky(matrix: Array) -> tuple[Array, Array]:

@@ -1,0 +1,54 @@
+"""Factorisations of known float64 matrices in NumPy, which compile nothing for a new shape."""
+
+import functools
+import math
+
+import numpy as np
+from scipy.linalg import lapack, svd
+
+_PANEL = 16
+_SMALL_SVD = 400
+
+
+@functools.lru_cache(maxsize=1024)
+def _lower(rows: int, columns: int) -> np.ndarray:
+    return np.tri(rows, columns, -1, dtype=bool)
+
+
+def normalized(array: np.ndarray) -> tuple[np.ndarray, int]:
+    exponent = math.frexp(np.abs(array).max())[1]
+    return np.ldexp(array, -exponent), exponent
+
+
+class Frame:
+    """The QR factors of a node, with Q left as reflections. LAPACK's wrappers would cost more."""
+
+    def __init__(self, node: np.ndarray) -> None:
+        self.rows = node.shape[:-1]
+        matrix = node.reshape(-1, node.shape[-1])
+        self.size = min(matrix.shape)
+        self._reflections, self._blocks, _ = lapack.dgeqrt(min(self.size, _PANEL), matrix)
+        top = self._reflections[: self.size]
+        self.triangle, self.exponent = normalized(np.where(_lower(*top.shape), 0.0, top))
+
+    def times(self, matrix: np.ndarray) -> np.ndarray:
+        """Q times the matrix, as a node."""
+        tall = np.zeros((len(self._reflections), matrix.shape[1]), order="F")
+        tall[: self.size] = matrix
+        product, _ = lapack.dgemqrt(self._reflections[:, : self.size], self._blocks, tall)
+        return product.reshape(*self.rows, -1)
+
+
+def leading(matrix: np.ndarray, most: int | None, rtol: float) -> tuple[np.ndarray, np.ndarray]:
+    """The left singular vectors that the limits keep, and their singular values."""
+    exponent = 0
+    if matrix.shape[1] > 2 * len(matrix) and matrix.size > _SMALL_SVD:
+        frame = Frame(matrix.T)
+        matrix, exponent = frame.triangle.T, frame.exponent
+    u, values, _, failed = lapack.dgesdd(matrix, full_matrices=False)
+    if failed:
+        u, values, _ = svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    tails = np.square(values[::-1]).cumsum()
+    count = max(len(tails) - int(tails.searchsorted(rtol**2 * tails[-1], "right")), 1)
+    count = min(count, most or count)
+    return u[:, :count], np.ldexp(values[:count], exponent)
