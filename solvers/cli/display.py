@@ -168,6 +168,8 @@ def _print_greeks(console: Console, report: dict[str, Any]) -> None:
         if np.ndim(values["correlation"]) == 0:
             total = with_error(values["correlation"], stderrs["correlation"])
         table.add_row("all correlations", total)
+    elif np.any(values["correlation"]):  # one asset has no other correlation
+        table.add_row("Heston's rho", with_error(values["correlation"], stderrs["correlation"]))
     error = "one standard error" if _is_random(report) else "the estimated error"
     console.print(Text(f"Greeks per unit, \u00b1 {error}", "bold"), table)
 

@@ -62,9 +62,10 @@ def read_quotes(
     with naming(path := name_of(source)):
         listing = read_listing(source, form)
         options, spot = listing.options, _spot(listing.spot, spot, path)
-        for name, given in [("rate", rate), ("dividend", dividend)]:
+        for name, given in [("rate", rate), ("dividend", dividend), ("forward", dividend)]:
             if given is not None and name in options:
-                warnings.warn(f"{path}: the file's {name} is used and not {given:g}.", stacklevel=2)
+                unused = f"the file's {name} is used and not the {given:g} that was given"
+                warnings.warn(f"{path}: {unused}.", stacklevel=2)
         priced = "price" in options or {"bid", "ask"} <= set(options)
         if priced and "call" not in options:
             raise ValueError("needs a column type, with call or put, or the options' symbols.")

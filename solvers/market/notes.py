@@ -172,6 +172,12 @@ class Note(AbstractNote):
             setattr(self, name, term)
         if not isinstance(memory, Memory | None):
             raise TypeError(f"memory must be a Memory, got {memory!r}.")
+        update = getattr(getattr(memory, "update", None), "func", None)
+        if continuous and update in (_touch_below, _touch_above):
+            raise ValueError(
+                "A note with a barrier jumps as prices move, so it cannot be continuous: its "
+                "Greeks would miss the jump."
+            )
         self.maturity = as_maturity(maturity)
         self.memory, self.continuous = memory, continuous
         self.exercise_fractions = _later_fractions("dates", dates, self.maturity, True)

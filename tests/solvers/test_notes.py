@@ -163,6 +163,10 @@ def test_steps_end_on_every_date_observation_and_event():
     [
         (lambda: js.Note(put, 1.0, [0.0, 0.5]), "dates must be after today"),
         (lambda: js.Note(put, 1.0, memory=js.Memory.average([0.5, 2.0])), "observations"),
+        (
+            lambda: js.Note(put, 1.0, memory=js.Memory.barrier(80.0, 4), continuous=True),
+            "cannot be continuous",
+        ),
         (lambda: js.ReverseConvertible(100.0, -1.0, 1.0, 1.0, 4, 4), "barrier must be"),
         (
             lambda: js.price(PAIR, js.Note(lambda s: s.prices, 1.0), key=KEY),

@@ -52,6 +52,18 @@ def test_a_cboe_chain_gives_its_own_spot_date_rates_and_forwards(tmp_path):
     np.testing.assert_allclose(volatilities(file), 0.25)
 
 
+@pytest.mark.parametrize(
+    ("column", "value", "given"),
+    [("rate", 0.04, "rate"), ("dividend", 0.01, "dividend"), ("forward", 103.0455, "dividend")],
+)
+def test_a_number_that_the_file_overrules_is_reported(column, value, given):
+    table = pd.DataFrame({"strike": [90, 110], "expiry": 1.0, "vol": 0.2, column: value})
+    numbers = {"spot": 100, "rate": 0.04, "dividend": 0.01} | {given: 0.07}
+    with pytest.warns(UserWarning, match=f"file's {column} is used and not the 0.07"):
+        quotes = js.read_quotes(table, **numbers).quotes
+    np.testing.assert_allclose([quotes.rate, quotes.dividend], [[0.04] * 2, [0.01] * 2], atol=1e-6)
+
+
 def test_each_bad_quote_is_counted_with_its_line(tmp_path):
     puts = chain("ABC")[1::2].reset_index(drop=True)
     puts.loc[0, ["bid", "ask"]] = 0

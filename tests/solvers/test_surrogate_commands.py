@@ -178,5 +178,7 @@ def test_a_heston_spec_prices_with_greeks(run):
     report = json.loads(run("price s.toml --greeks --json", s_toml=spec).stdout)
     assert (report["method"], round(report["price"], 6)) == ("fourier", 10.450584)
     assert report["greeks"]["delta"] == pytest.approx([0.636831], abs=1e-6)
-    assert "Estimated range" in run("price s.toml --greeks").stdout
+    table = run("price s.toml --greeks", s_toml=spec.replace("sigma = 0", "sigma = 0.3")).stdout
+    assert "Estimated range" in table
+    assert "Heston's rho" in table
     assert "kappa is missing" in run("price s.toml", s_toml=spec.replace("kappa = 1", "")).stderr
