@@ -47,12 +47,7 @@ def _price(factors: list[np.ndarray], payoff: np.ndarray) -> float:
 def chains() -> None:
     header("Chain", "Quotes", "Crossed", "Trades", "Repaired", "Then passes", "Command, s")
     warnings.simplefilter("ignore", UserWarning)
-    command = [
-        sys.executable,
-        "-c",
-        "from jaxtensor.solvers.cli.app import main; main()",
-        "arbitrage",
-    ]
+    command = [sys.executable, "-m", "_jaxtensor_command", "arbitrage"]
     for name, spot in _CHAINS.items():
         if path := data_file(f"market/chain_{name}.csv"):
             flags = [f"--spot={spot}"] * bool(spot)
