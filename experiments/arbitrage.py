@@ -1,12 +1,12 @@
 """State prices on 10^13 states, and the real chains in the folder JAXTENSOR_DATA."""
 
 import subprocess
-import sys
 import warnings
 
 import numpy as np
 from arbitrage_cases import correlated_market
 from common import data_file, header, row, run, timed
+from loopback import COMMAND
 
 from jaxtensor import solvers as js
 
@@ -47,7 +47,7 @@ def _price(factors: list[np.ndarray], payoff: np.ndarray) -> float:
 def chains() -> None:
     header("Chain", "Quotes", "Crossed", "Trades", "Repaired", "Then passes", "Command, s")
     warnings.simplefilter("ignore", UserWarning)
-    command = [sys.executable, "-m", "_jaxtensor_command", "arbitrage"]
+    command = [*COMMAND, "arbitrage"]
     for name, spot in _CHAINS.items():
         if path := data_file(f"market/chain_{name}.csv"):
             flags = [f"--spot={spot}"] * bool(spot)

@@ -81,6 +81,10 @@ class Memory(eqx.Module):
         update = Partial(_touch_above if above else _touch_below, as_real("level", level, 1))
         return cls(0.0, update, observations)
 
+    @property
+    def _is_barrier(self) -> bool:
+        return isinstance(self.update, Partial) and self.update.func in (_touch_below, _touch_above)
+
 
 def _touch_below(level: Array, state: PathState) -> Array:
     return jnp.maximum(state.memory, jnp.min(state.prices - level) <= 0)  # type: ignore[arg-type]
@@ -172,8 +176,7 @@ class Note(AbstractNote):
             setattr(self, name, term)
         if not isinstance(memory, Memory | None):
             raise TypeError(f"memory must be a Memory, got {memory!r}.")
-        update = getattr(getattr(memory, "update", None), "func", None)
-        if continuous and update in (_touch_below, _touch_above):
+        if continuous and memory is not None and memory._is_barrier:
             raise ValueError(
                 "A note with a barrier jumps as prices move, so it cannot be continuous: its "
                 "Greeks would miss the jump."
