@@ -1,6 +1,7 @@
 """Tables 1 to 5 of Bayer, Eigel, Sallandt and Trunschke (2021), by the paper's own methods.
 
-The paper counts today as a date, so its N dates are N - 1 steps. All parts take over an hour.
+The paper counts today as a date, so its N dates are N - 1 steps. All parts take about 2.5 hours
+on one core.
 """
 
 import jax
