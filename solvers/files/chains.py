@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .dates import looks_like_date
+from .dates import looks_like_date, shift_to_utc
 from .tables import Form, Source, Table, read_table
 
 _SPELLINGS = {
@@ -176,6 +176,10 @@ def _side(table: Table, cells: pd.DataFrame, places: dict[str, int]) -> pd.DataF
         raise ValueError("needs columns bid and ask, or price, or vol.")
     numeric = [name for name in (*_NUMBERS, *quoted) if name in places]
     text = cells[[places[name] for name in numeric]].set_axis(numeric, axis=1)
+    for name in (name for name in numeric if "%" in table.cells.iat[0, places[name]]):
+        if name not in _FRACTIONS:
+            raise ValueError(f"the {name} is in percent, by its header. Give the amount itself.")
+        text[name] = text[name].str.replace(r"(?<=\d)$", "%", regex=True)
     options = table.numbers(text, _FRACTIONS).assign(line=cells.index, root="")
     for name, most in _FRACTIONS.items():
         if name in options and (wrong := options[name].abs() > most).any():
@@ -200,6 +204,9 @@ def _side(table: Table, cells: pd.DataFrame, places: dict[str, int]) -> pd.DataF
     for name in {"date", "traded"} & set(column):
         if (given := column[name] != "").any():
             options[name] = table.dates(column[name][given])
+    if "traded" in options and "symbol" in column:
+        # These symbols are American, and a day of trading there lies within one day of UTC.
+        options["traded"] += shift_to_utc(column["traded"])
     if "days" in options:
         options["maturity"] = options.pop("days") / 365
     elif "expiry" not in column:

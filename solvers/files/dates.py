@@ -2,9 +2,11 @@
 
 import re
 
+import numpy as np
 import pandas as pd
 
 _TIME_OF_DAY = r"[T ]+\d{1,2}:\d{2}.*$"
+_TIME_AND_OFFSET = r"[T ](\d{1,2}):(\d\d)[\d:.]* ?([-+])(\d\d):?(\d\d)$"
 _WEEKDAY = r"(?i)^(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*\.?,? +"
 _FORMATS = [
     *["%Y %m %d", "%Y%m%d", "%Y %b %d", "%d%b%Y", "%d%b%y"],
@@ -34,6 +36,8 @@ def parse_dates(cells: pd.Series, day_first: bool | None, daily: bool) -> pd.Ser
     if not complete:
         line = max(readings, key=pd.Series.count).isna().idxmax()
         cause = "is not a date like the others."
+        if not cells[line]:
+            raise ValueError(f"line {line} has no date. Fill any merged cells.")
         if re.fullmatch(r"[2-6]\d{4}(\.\d*)?", cells[line]):
             cause = "looks like a spreadsheet's count of days. Format that column as dates."
         raise ValueError(f"line {line}: {cells[line]!r:.60} {cause}")
@@ -49,6 +53,16 @@ def parse_dates(cells: pd.Series, day_first: bool | None, daily: bool) -> pd.Ser
                 f"{other[line]:%Y-%m-%d}. Set the option day_first, or write year-month-day."
             )
     return complete[0]
+
+
+def shift_to_utc(cells: pd.Series) -> pd.Series:
+    """The days to add to each cell's date, if it ends in a time and an offset such as +05:30."""
+    hour, minute, sign, hours, minutes = cells.str.extract(_TIME_AND_OFFSET).T.to_numpy(object)
+    local, offset = (
+        60 * a.astype(float) + b.astype(float) for a, b in [(hour, minute), (hours, minutes)]
+    )
+    days = (local - np.where(sign == "-", -offset, offset)) // (24 * 60)
+    return pd.Series(pd.to_timedelta(np.nan_to_num(days), "D"), cells.index)
 
 
 def _readings(cells: pd.Series, day_first: bool | None = None) -> list[pd.Series]:

@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import operator
 import os
 import re
 import statistics
@@ -16,13 +17,14 @@ import pandas as pd
 
 from ..messages import suggestion
 from . import workbooks
-from .dates import parse_dates
+from .dates import looks_like_date, parse_dates
 from .numerals import parse_numbers
 from .text import decoded, read_bytes
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 _MOST_CELLS = 30_000_000
+_MOST_TITLES = 30  # that are told from a header by their width
 _COMMENT = re.compile(r"#(?!\d*$|[A-Z/0]+[!?]?$)")  # but not "#3", or a spreadsheet's "#N/A"
 
 
@@ -63,13 +65,40 @@ def _has_two_columns(row: list[str]) -> bool:
     return sum(map(bool, row)) > 1 or (len(row) == 2 and not row[0])
 
 
+def _reach(row: list[str]) -> int:
+    """The place of its last filled cell."""
+    return next(k for k in reversed(range(len(row))) if row[k])
+
+
+def _header_of_dated(rows: list[list[str]]) -> Callable[[list[str]], bool]:
+    """A title may hold separators too, but seldom ends in the table's last column."""
+    start = (k for k, row in enumerate(rows[:_MOST_TITLES]) if _starts_with_a_date(row))
+    first_day = next(start, 0)
+    last_column = max(map(_reach, rows[first_day:]))
+
+    def is_header(row: list[str]) -> bool:
+        has_merged_cells = "" in itertools.dropwhile(operator.not_, row[: _reach(row)])
+        return _has_two_columns(row) and (_reach(row) == last_column or has_merged_cells)
+
+    return is_header if any(map(is_header, rows[:first_day])) else _has_two_columns
+
+
+def _starts_with_a_date(row: list[str]) -> bool:
+    """In the long layout a ticker may come first, and then a price must follow."""
+    first, *others = filter(None, row)
+    return looks_like_date(first) or (len(others) > 1 and looks_like_date(others[0]))
+
+
 def read_table(
     source: Source,
     form: Form,
-    is_header: Callable[[list[str]], bool] = _has_two_columns,
+    is_header: Callable[[list[str]], bool] | None = None,
     wanted: str = "table with two columns or more",
 ) -> Table:
-    """The cells from the first row that `is_header`. A DataFrame's header counts as line 1."""
+    """The cells from the first row that `is_header`. A DataFrame's header counts as line 1.
+
+    Without `is_header`, the rows of data have dates.
+    """
     _check(form)
     separator, numbered = _rows(source, form.get("sheet"))
     rows, count = {}, 0
@@ -80,6 +109,7 @@ def read_table(
             rows[line] = row
     if not rows:
         raise ValueError("is empty.")
+    is_header = is_header or _header_of_dated(list(rows.values()))
     titles = list(itertools.takewhile(lambda row: not is_header(row), rows.values()))
     rows = dict(list(rows.items())[len(titles) :])
     if not rows:

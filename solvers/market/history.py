@@ -9,19 +9,15 @@ import numpy as np
 from jaxtensor.checks import check_count
 
 _DAYS_A_YEAR = 252
-_SPLIT_LIKE = np.log(1.8)  # a 2-for-1 split, allowing for the day's own move
+_SPLIT_LIKE = np.log(1.4)  # a 3-for-2 split, allowing for the day's own move
+_REMEDY = "Pass it through read_prices."
 
 
 def estimate(prices: Any, window: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The last prices, and the yearly volatilities and correlations of the latest log returns."""
     check_count("window", window, 2)
-    table = np.asarray(prices, dtype=float)
-    if table.ndim != 2 or len(table) < 3 or table.size == 0:
-        raise ValueError(f"A history needs 3 days or more, by assets; got shape {table.shape}.")
+    table = _one_price_a_day(prices)
     names = [str(name) for name in getattr(prices, "columns", range(table.shape[1]))]
-    days = getattr(prices, "index", None)
-    if not getattr(days, "is_monotonic_increasing", True):
-        raise ValueError("The history must be in order of date, oldest first.")
     table = table[-window - 1 :]
     _refuse(names, (np.isinf(table) | (table <= 0)).any(axis=0), "a price that is not positive")
     _refuse(names, np.isnan(table[-1]), "no price on the last day, so no spot")
@@ -35,9 +31,52 @@ def estimate(prices: Any, window: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
             f"{_listed(names, missing.any(axis=0))}. Each pair uses the days that both have."
         )
     if (jumps := (np.abs(returns) > _SPLIT_LIKE).any(axis=0)).any():
-        _warn(f"A daily move in {_listed(names, jumps)} is as large as a stock split; it was kept.")
+        day, asset = divmod(int(np.nanargmax(np.abs(returns))), len(names))
+        _warn(
+            f"A daily move in {_listed(names, jumps)} is as large as a stock split; it was kept. "
+            f"The largest is {np.expm1(returns[day, asset]):+.0%}, in {names[asset]} "
+            f"{_when(prices, day - len(returns))}."
+        )
     volatility = np.nanstd(returns, axis=0, ddof=1) * np.sqrt(_DAYS_A_YEAR)
     return table[-1], volatility, _made_possible(_pairwise_correlation(returns, names))
+
+
+def check_daily(days: Any) -> None:
+    """For an index of dates in order. Other prices would give the volatility of another period."""
+    spacing = np.median((days[1:] - days[:-1]) / np.timedelta64(1, "D"))
+    if not 0.5 < spacing <= 3:
+        raise ValueError(f"The dates are about {spacing:.3g} days apart. Prices must be daily.")
+
+
+def _one_price_a_day(prices: Any) -> np.ndarray:
+    columns = getattr(prices, "columns", ())
+    if getattr(columns, "nlevels", 1) > 1 or "volume" in (str(x).lower() for x in columns):
+        raise ValueError(f"The history has several fields for an asset. {_REMEDY}")
+    try:
+        table = np.asarray(prices, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"The history holds more than a table of numbers. {_REMEDY}") from None
+    if table.ndim != 2 or len(table) < 3 or table.size == 0:
+        raise ValueError(f"A history needs 3 days or more, by assets; got shape {table.shape}.")
+    if (days := _days(prices)) is not None:
+        if not (days.is_monotonic_increasing and days.is_unique):
+            raise ValueError("The history must be in order of date, oldest first, and each once.")
+        if days.dtype.kind == "M":
+            check_daily(days)
+    return table
+
+
+def _days(prices: Any) -> Any:
+    """The index of a pandas DataFrame. A list has a method of that name."""
+    index = getattr(prices, "index", None)
+    return index if hasattr(index, "is_unique") else None
+
+
+def _when(prices: Any, row: int) -> str:
+    """`row` is negative, and counts from the end."""
+    if (days := _days(prices)) is not None and days.dtype.kind == "M":
+        return f"on {days[row]:%Y-%m-%d}"
+    return f"at row {len(prices) + row}"
 
 
 def _pairwise_correlation(returns: np.ndarray, names: Sequence[str]) -> np.ndarray:

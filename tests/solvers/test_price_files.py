@@ -1,6 +1,7 @@
 """Price histories. The small files here are synthetic."""
 
 import gzip
+import io
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,16 @@ def read(tmp_path, content, **options):
     path = tmp_path / "prices.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     return js.read_prices(path, **options)
+
+
+def workbook(frame):
+    file = io.BytesIO()
+    frame.to_excel(file)
+    return file.getvalue()
+
+
+def joined(spelling):
+    return FIELDS.set_axis([spelling.format(*pair) for pair in FIELDS], axis=1)
 
 
 SAME = {
@@ -46,6 +57,15 @@ SAME = {
     "trailing separators": WIDE.replace("\n", ",\n").replace(",\n", "\n", 1),
     "weekdays": PRICES.to_csv(sep=";", date_format="%A, %d %B %Y"),
     "title and empty rows": "Daily closes,,\n\n" + WIDE + ",,\n",
+    "titles with commas": "Closes, 2024\nExported,2024-02-05,\nIn EUR, USD, GBP, JPY\n" + WIDE,
+    "titles above yfinance": "Source,made up,,,\n" + FIELDS.to_csv(),
+    "yfinance, merged cells": workbook(FIELDS),
+    "yfinance by ticker, merged cells": workbook(
+        FIELDS.swaplevel(axis=1).sort_index(axis=1, ascending=False)
+    ),
+    "field, then ticker": joined("{0}_{1}").to_csv(),
+    "ticker, then field": joined("{1}.{0}").to_csv(),
+    "pairs": joined("('{0}', '{1}')").to_csv(),
 }
 
 
@@ -97,9 +117,55 @@ def test_a_code_page_is_read_with_a_warning(tmp_path):
         assert list(read(tmp_path, WIDE.encode("cp1252"))) == list(PRICES)
 
 
-def test_one_stock_with_many_fields_is_one_asset(tmp_path):
-    text = pd.DataFrame({"Open": 1, "High": 2, "Close": PRICES["NA"], "Volume": 0}).to_csv()
+@pytest.mark.parametrize(
+    "header",
+    ["Close,Open,High,Volume", "Close,High", "Close Price,Open Price", "Last,Day High,Volume"],
+)
+def test_one_stock_with_many_fields_is_one_asset(tmp_path, header):
+    close, *others = header.split(",")
+    text = pd.DataFrame({**dict.fromkeys(others, 1), close: PRICES["NA"]}).to_csv()
     assert read(tmp_path, text).to_dict("list") == {"prices": list(PRICES["NA"])}
+
+
+@pytest.mark.parametrize("names", [["LOW", "OPEN"], ["A Close", "B Close"]])
+def test_assets_may_have_names_like_fields(names):
+    assert list(js.read_prices(PRICES.set_axis(names, axis=1))) == names
+
+
+def test_joined_names_tell_a_field_from_a_ticker_that_is_spelled_like_one():
+    columns = {"LOW Open": 1, "LOW Adj Close": [5, 6, 7, 8], "OPEN Adj Close": [2, 3, 4, 5]}
+    found = js.read_prices(pd.DataFrame(columns, PRICES.index))
+    assert found.iloc[-1].to_dict() == {"LOW": 8, "OPEN": 5}
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_column_that_counts_rows_is_no_asset(order):
+    frame = pd.DataFrame({"No": range(1, 13), "A": 2.5}, pd.bdate_range("2024-01-15", periods=12))
+    with pytest.raises(ValueError, match="column 'No' only counts the rows"):
+        js.read_prices(frame[::order])
+    assert list(js.read_prices(frame[::order], ["A"])) == ["A"]
+
+
+@pytest.mark.parametrize(
+    ("frame", "message"),
+    [
+        (FIELDS, "several fields.*read_prices"),
+        (FIELDS.xs("NA", axis=1, level=1), "several fields"),
+        (PRICES.reset_index(), "more than a table of numbers.*read_prices"),
+        (PRICES.iloc[[0, 1, 2, 2, 3]], "each once"),
+        (PRICES.set_axis(pd.date_range("2024-01-05", periods=4, freq="W")), "7 days apart"),
+        (PRICES.set_axis(pd.date_range("2024-01-05", periods=4, freq="6h")), "0.25 days apart"),
+    ],
+)
+def test_a_market_refuses_a_dataframe_that_is_not_one_price_a_day(frame, message):
+    with pytest.raises(ValueError, match=message):
+        js.BlackScholes.from_history(frame, 0.04)
+
+
+def test_a_three_for_two_split_is_reported_with_its_day():
+    prices = PRICES[["NA"]].div([1, 1, 1.5, 1.5], axis=0).tz_localize("Asia/Tokyo")
+    with pytest.warns(UserWarning, match="stock split.* -34%, in NA on 2024-02-01"):
+        js.BlackScholes.from_history(prices, 0.04)
 
 
 @pytest.mark.parametrize("form", ["wide", "long", "yfinance"])
@@ -140,7 +206,12 @@ def test_a_long_hole_in_the_dates_is_reported(tmp_path):
         ("Date;A\n2024-01-02;1,234\n2024-01-03;1,235\n", "decimal mark or a thousands separator"),
         ("Date,A\n2024-01-05,1\n2024-01-12,2\n2024-01-19,3\n", "7 days apart"),
         (LONG.rename(columns={"Close": "Open"}).to_csv(), "none named Close"),
+        (FIELDS.droplevel(1, axis=1).to_csv(), "two columns named 'Close'"),
+        (joined("{0}_{1}").assign(B=1).to_csv(), "column 'B' does not name a field"),
+        (FIELDS.rename(columns={"Volume": "Adj Close"}).iloc[:, :3].to_csv(), "no adj"),
+        (workbook(LONG.set_index("Name", append=True).sort_index()), "line 3 has no date"),
     ],
+    ids=lambda value: "workbook" if isinstance(value, bytes) else None,  # it holds the time
 )
 def test_a_bad_file_names_the_file_and_the_cause(tmp_path, content, message):
     with pytest.raises(ValueError, match=rf"prices\.csv: .*{message}"):

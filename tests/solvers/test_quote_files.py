@@ -136,3 +136,22 @@ def test_real_chains(shared_data):
     assert 0.05 < spx.rate.min() < spx.rate.max() < 0.06  # Treasury bills paid about 5.5% that day
     spy = js.read_quotes(shared_data / "market/chain_cboe_spy_2023-09-14.csv", rate=0.055)
     assert (spy.spot, spy.quotes.american, set(spy.quotes.sign)) == (450.81, True, {-1})
+
+
+def test_a_percent_sign_in_a_header_sets_the_unit():
+    columns = {"expiry": 1.0, "Vol (%)": [20, "4%"], "Rate %": 0.5, "Dividend, %": 0.8}
+    quotes = js.read_quotes(pd.DataFrame({"strike": [90, 110], **columns}), spot=100).quotes
+    found = [*quotes.volatility, quotes.rate[0], quotes.dividend[0]]
+    np.testing.assert_allclose(found, [0.2, 0.04, 0.005, 0.008])
+    with pytest.raises(ValueError, match="the strike is in percent"):
+        js.read_quotes(pd.DataFrame({"Strike (%)": [90, 110], **columns}), spot=4500)
+
+
+@pytest.mark.parametrize(
+    "last_trade",
+    ["2024-01-02", "2024-01-02 15:59:00-05:00", "2024-01-03T02:29:00.5+0530", "2024-01-02 20:59Z"],
+)
+def test_the_day_of_the_last_trade_does_not_depend_on_its_time_zone(last_trade):
+    options = chain("SPXW").assign(lastTradeDate=last_trade)
+    options.loc[0, "lastTradeDate"] = ""
+    assert js.read_chain(options).date == TODAY
