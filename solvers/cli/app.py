@@ -22,7 +22,7 @@ from ..files.calibration_spec import read_calibration_spec
 from ..files.results import calibration_report, price_report
 from ..files.spec import Spec, example_path, examples, read_credit, read_spec
 from ..messages import naming
-from . import credit, display, plots, surrogates
+from . import credit, destinations, display, plots, surrogates
 from .arbitrage import arbitrage
 from .conventions import AsJson, Plot, Seed, SpecPath, not_converged, reporting_faults
 from .info import info
@@ -58,8 +58,7 @@ def price(
         if (spec_file is None) == (example is None):
             raise ValueError("give either a spec file or --example NAME, such as max-call.")
         path = spec_file or example_path(str(example))
-        if plot is not None:
-            plots.check_destination(plot)
+        destinations.check_plot(plot)
         if file := read_credit(path):
             if policy or save_policy:
                 raise ValueError("a credit pool has no exercise policy.")
@@ -103,8 +102,7 @@ def _checked_policy(spec: Spec, source: Path | None, target: Path | None) -> Exe
         later = [fraction for fraction in spec.option.exercise_fractions if fraction > 0]
         if not isinstance(spec.method, Simulation) or not (later[1:] or spec.option.is_american):
             raise ValueError("only a simulation with several dates has an exercise policy.")
-    if target is not None and not target.parent.is_dir():
-        raise ValueError(f"{target}: there is no folder {target.parent}.")
+    destinations.check_policy(target)
     if source is not None and not source.is_file():
         raise ValueError(f"{source}: there is no such file.")
     return None if source is None else policies.load_policy(source)
@@ -115,8 +113,7 @@ def _checked_policy(spec: Spec, source: Path | None, target: Path | None) -> Exe
 def calibrate(spec_file: SpecPath, plot: Plot = None, as_json: AsJson = False) -> None:
     """Fit Heston's model to option quotes, or a credit pool to tranche quotes."""
     with reporting_faults() as stderr:
-        if plot is not None:
-            plots.check_destination(plot)
+        destinations.check_plot(plot)
         if file := read_credit(spec_file):
             return credit.calibrate(spec_file, file, plot, as_json, stderr)
         spec = read_calibration_spec(spec_file)

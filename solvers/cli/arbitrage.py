@@ -14,7 +14,7 @@ from ..arbitrage.search import find_arbitrage
 from ..files.chain_quotes import read_chain, write_chain
 from ..files.chain_results import arbitrage_report
 from ..messages import naming
-from . import display, plots
+from . import destinations, display, plots
 from .conventions import AsJson, DayFirst, Decimal, Plot, Sheet, reporting_faults
 
 _MOST_SHOWN = 3
@@ -42,10 +42,8 @@ def arbitrage(
 ) -> None:
     """Find trades in an option chain that bring in money at bid and ask, and never lose."""
     with reporting_faults() as stderr:
-        if plot is not None:
-            plots.check_destination(plot)
-        if repair is not None and repair.resolve() == chain_file.resolve():
-            raise ValueError(f"{repair}: the repaired quotes would replace the given ones.")
+        destinations.check_plot(plot)
+        destinations.check_repair(repair, chain_file)
         start = time.perf_counter()
         exercise: Any = {True: "american", False: "european", None: None}[american]
         day = date.date() if date else None

@@ -19,19 +19,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_FORMATS = (".png", ".svg", ".pdf")
 _MOST_LABELS = 40
 _MOST_SMILES = 12
 _MOST_DENSITIES = 9
 _LEAST_CHANCE = 1e-6
-
-
-def check_destination(path: Path) -> None:
-    """Refuse a plot that could not be written, before any time is spent on its content."""
-    if path.suffix.lower() not in _FORMATS:
-        raise ValueError(f"{path}: a plot's name must end in {', '.join(_FORMATS)}.")
-    if not path.parent.is_dir():
-        raise ValueError(f"{path}: there is no folder {path.parent}.")
 
 
 def draw_price(

@@ -22,7 +22,7 @@ from ..files.results import surrogate_report
 from ..files.surrogate_spec import read_surrogate_spec
 from ..messages import naming
 from ..reference.record import facts_of
-from . import display
+from . import destinations, display
 from .conventions import AsJson, Decimal, Seed, Sheet, SpecPath, not_converged, reporting_faults
 from .runtime import on_devices
 
@@ -40,7 +40,7 @@ def build(
 ) -> None:
     """Interpolate the price over the spec's box. Run it again to resume."""
     with reporting_faults() as stderr:
-        _check_destination(output)
+        destinations.check_surrogate(output)
         spec = read_surrogate_spec(spec_file, jax.random.key(seed))
         # Samples serve any box and tolerance, but only the pricing problem that they came from.
         samples = output.with_name(f"{output.name}.{spec.fingerprint}.samples")
@@ -115,15 +115,3 @@ def _cluster(scheduler: str | None) -> Iterator[concurrent.futures.Executor | No
         raise ValueError(f"--scheduler {scheduler}: no Dask scheduler answers: {error}") from None
     with client:
         yield client.get_executor(pure=False)
-
-
-def _check_destination(path: Path) -> None:
-    if not path.parent.is_dir():
-        raise ValueError(f"{path}: there is no folder {path.parent}.")
-    if path.is_dir():
-        raise ValueError(f"{path}: this is a folder.")
-    if path.exists() and path.stat().st_size:
-        try:
-            read_surrogate(path)
-        except ValueError:
-            raise ValueError(f"{path}: this file is not a surrogate, so it is kept.") from None

@@ -1,4 +1,5 @@
 import json
+import os
 import signal
 
 import exact
@@ -83,6 +84,7 @@ def test_a_saved_policy_gives_the_same_price_without_training(run, tmp_path):
     assert again["interval"] == first["interval"]
     assert (first["paths"]["training"] > 0, again["paths"]["training"]) == (True, 0)
     assert sum(first["ended"]) == pytest.approx(1)
+    assert run(HISTORY, "--save-policy", tmp_path / "policy").exit_code == 0
 
 
 @pytest.mark.slow
@@ -168,6 +170,9 @@ def test_a_bad_spec_exits_with_2_and_names_the_cause(run, text, message):
         ("price --example max-call --plot gone/out.png", "no folder gone"),
         ("price --example max-call --policy gone", "gone: there is no such file"),
         ("price --example heston-put --save-policy p", "only a simulation"),
+        ("price --example max-call --save-policy .", "this is a folder"),
+        ("arbitrage chain.csv --repair gone/out.csv", "no folder gone"),
+        ("arbitrage chain.xlsx --repair out.xlsx", "plain CSV"),
         ("example zzz", "Choose from"),
     ],
 )
@@ -195,6 +200,24 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="No space left"):
         write_atomically(path, b"new")
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
+
+
+def test_a_policy_does_not_replace_another_kind_of_file(run, tmp_path):
+    result = run(HISTORY, "--save-policy", tmp_path / "spec.toml")
+    assert (result.exit_code, (tmp_path / "spec.toml").read_text()) == (2, HISTORY)
+    assert "not a policy, so it is kept" in result.stderr
+
+
+def test_a_write_keeps_permissions_and_links_and_spares_a_pipe(tmp_path):
+    file, link, pipe = (tmp_path / name for name in ("file", "link", "pipe"))
+    file.touch(0o600)
+    link.symlink_to(file)
+    write_atomically(link, b"new")
+    assert (file.read_bytes(), file.stat().st_mode & 0o777) == (b"new", 0o600)
+    os.mkfifo(pipe)
+    with pytest.raises(ValueError, match="a device or a pipe"):
+        write_atomically(pipe, b"new")
+    assert link.is_symlink() and pipe.is_fifo()
 
 
 @pytest.mark.parametrize(
