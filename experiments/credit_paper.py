@@ -12,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from common import data_file, header, row, run, save_figure, timed
-from credit_dense import dense_legs, legs_of
+from credit_dense import dense_legs
 from matplotlib.figure import Figure
 
 from jaxtensor import RESULTS, Solution
@@ -163,8 +163,10 @@ def dense() -> None:
         method = js.HierarchicalTucker(1e-9, steps=4, level=level, max_rank=256)
         # Both sides share the coarse grid, whose own error is far above this tolerance.
         solution, seconds = timed(js.price, pool, contract, method, throw=False)
-        wanted = dense_legs(pool, contract, solution.stats.details, level)[0]
-        difference = np.abs(legs_of(solution) - wanted).max()
+        details = solution.stats.details
+        # A senior leg can be negative on this grid, and the price has that raised to zero.
+        today = np.asarray(details.values(np.zeros(8)))[..., 0, :]
+        difference = np.abs(today - dense_legs(pool, contract, details, level)[0]).max()
         row(label, f"{difference:.1e}", *_work(solution), f"{seconds:.1f}")
 
 

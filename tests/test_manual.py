@@ -34,6 +34,11 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+def inline(page, start):
+    """The commands in running text that begin so."""
+    return re.findall(rf"`({start}[^`]*)`", page.read_text(encoding="utf-8"))
+
+
 def pages_with(language):
     return [pytest.param(page, id=page.stem) for page in PAGES if blocks(page, language)]
 
@@ -90,7 +95,9 @@ def jaxtensor(line):
 @pytest.mark.parametrize("page", pages_with("(?:sh|toml)"))
 def test_the_commands_and_specs_run(page, users_folder):
     """All but installing, and commands for a cluster or a GPU. A spec's first line names it."""
-    lines = "".join(blocks(page, "sh")).splitlines()
+    demo = re.search(r"^demo:.*\n\t\$\(BIN\)/(.*)", (ROOT / "Makefile").read_text(), re.MULTILINE)
+    lines = "".join(blocks(page, "sh")).replace("make demo", demo[1]).splitlines()
+    lines += inline(page, r"jaxtensor price \S+\.toml")
     for spec in blocks(page, "toml"):
         name = spec.split()[1]
         Path(name).write_text(spec)
@@ -101,6 +108,13 @@ def test_the_commands_and_specs_run(page, users_folder):
     for line in lines:
         if line.startswith("jaxtensor") and not re.search("--coordinator|--scheduler|gpu", line):
             jaxtensor(line)
+
+
+def test_the_examples_that_the_text_names_are_printed():
+    lines = {line for page in PAGES for line in inline(page, "jaxtensor (?:example|info)")}
+    assert len(lines) > 3
+    for line in lines:
+        jaxtensor(line)
 
 
 @pytest.mark.slow
