@@ -145,4 +145,4 @@ def many_assets() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [table_1, table_2, table_3, few_assets, many_assets], quick=few_assets)
+    run(__doc__, [table_1, table_2, table_3, few_assets, many_assets], quick=table_1)

@@ -56,10 +56,14 @@ def least_seconds(function: Any, *arguments: Any, repeats: int = 5) -> float:
     return min(timed(function, *arguments)[1] for _ in range(repeats))
 
 
+def is_quick() -> bool:
+    return _quick[0]
+
+
 def row(*cells: object) -> None:
     """Print a row of a Markdown table."""
     print("|", " | ".join(map(str, cells)), "|", flush=True)
-    if _quick[0]:
+    if is_quick():
         raise SystemExit
 
 

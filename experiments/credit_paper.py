@@ -201,4 +201,4 @@ def _compare_with_forward(factor: js.Factor | None, maturity: float, rtol: float
 
 if __name__ == "__main__":
     slow_parts = [realistic, realistic_factor] if sys.argv[1:] else []
-    run(__doc__, [model, scaling, figures, dense, *slow_parts], quick=scaling)
+    run(__doc__, [model, scaling, figures, dense, *slow_parts], quick=dense)

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 import pde_problems as problems
-from common import data_file, header, row, run, save_figure, timed
+from common import data_file, header, is_quick, row, run, save_figure, timed
 from matplotlib.figure import Figure
 from pde_problems import Outcome
 
@@ -35,7 +35,7 @@ def _curve(
 ) -> Curve:
     """The payoff depends on the first `sampled` coordinates."""
     found, spent, level, expected = list[Outcome](), 0.0, _FIRST_LEVEL, 0.0
-    while spent + expected < _SECONDS:
+    while len(found) < 3 or (spent + expected < _SECONDS and not is_quick()):  # 3 give an order
         sizes = (unknowns_within(level, each, full) for each in (costs, costs[1:sampled]))
         if bytes_needed(*sizes, len(costs), level) > _MEMORY:
             break
