@@ -130,9 +130,9 @@ def test_a_notebook_runs_and_draws(notebook, tmp_path):
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_an_experiment_runs_in_quick_mode(name, tmp_path):
     printed = printed_by([ROOT / "experiments", name, "--quick"], tmp_path)
-    if "Skipped" in printed:
+    if "Install the bench extra" in printed:
         pytest.skip("it needs the bench extra")
-    assert re.search(r"---\|\n\|.*\d.*\|\n$", printed)
+    assert re.search(r"---\|\n(\nSkipped.*\n)?\|.*\d.*\|\n$", printed)
 
 
 def test_the_list_of_experiments_has_those_that_the_benchmarks_name():
