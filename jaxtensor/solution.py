@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
+from .guards import after_check
 from .tracing import is_concrete
 
 # Called with the stage, the work done in it, and its whole work: 0 where that is not known.
@@ -50,6 +51,14 @@ class RESULTS(eqx.Enumeration):
         "Neither state prices nor an arbitrage were found. Raise rank or max_sweeps, loosen rtol, "
         "or pass throw=False to get what was reached."
     )
+    heavy_tails: Any = (
+        "The payouts' tails are too heavy for a standard error: paths too rare to sample may carry "
+        "the price. Price a bounded payoff, such as the put, or use a method without simulation."
+    )
+    rare_event: Any = (
+        "Too few paths reached the rare states that carry the price. Raise max_paths, loosen rtol, "
+        "or use a method without simulation."
+    )
 
 
 class NotConvergedError(RuntimeError):
@@ -72,7 +81,7 @@ def raise_on_failure(solution: Solution) -> Solution:
     """Return a successful solution. A traced failure raises when the compiled code runs."""
     failed = solution.result != RESULTS.successful
     if not is_concrete(failed):
-        return solution.result.error_if(solution, failed)
+        return after_check(solution, lambda x: solution.result.error_if(x, failed))
     if not failed:
         return solution
     message: str = RESULTS[solution.result]  # type: ignore[misc]

@@ -1,6 +1,5 @@
 """The rules by which `jax.grad` and `jax.jvp` see a simulated price."""
 
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtensor import Solution
+from jaxtensor.guards import refusing_derivatives
 from jaxtensor.linalg.dense import einsum, matmul
 from jaxtensor.solution import Progress
 from jaxtensor.tracing import known
@@ -108,14 +108,3 @@ def _second_order(primals: tuple, tangents: tuple) -> tuple[Problem, Problem]:
     curvature = jax.lax.map(difference, jnp.diag(sizes))
     change = jax.tree.map(lambda c: einsum("i,i...->...", step.astype(c.dtype), c), curvature)
     return _slopes(*primals), change
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def refusing_derivatives(message: str, problem: Problem) -> Problem:
-    """`problem`, but differentiating it raises rather than give a silent zero."""
-    return problem
-
-
-@refusing_derivatives.defjvp
-def _refuse(message: str, primals: tuple, tangents: tuple) -> tuple[Problem, Problem]:
-    raise NotImplementedError(message)

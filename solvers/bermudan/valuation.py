@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from jaxtensor import Solution
+from jaxtensor.guards import refusing_derivatives
 from jaxtensor.solution import Progress, raise_on_failure
 from jaxtensor.tracing import is_concrete, known
 
@@ -15,7 +16,7 @@ from ..market.curves import Curve
 from ..market.estimates import Estimate, Greeks
 from ..market.heston import Heston
 from . import differences, gamma, pathwise
-from .derivatives import differentiable, gradient, refusing_derivatives
+from .derivatives import differentiable, gradient
 from .method import Simulation, primal
 from .policy import ExercisePolicy
 from .problem import Contract, Market, Problem, pose
