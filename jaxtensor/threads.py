@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads the LAPACK that JAX calls, for threadpoolctl to find)
 import threadpoolctl
 
-from . import devices
+from . import code_cache, devices  # noqa: F401  (code_cache starts to listen)
 from .sharding import Split, divided, from_home, sharded
 from .tracing import is_eager
 
