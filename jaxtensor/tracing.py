@@ -1,5 +1,6 @@
 """Code that runs both on known values and under a JAX transformation."""
 
+import functools
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeVar
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 State = TypeVar("State")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def is_concrete(*trees: Any) -> bool:
@@ -31,6 +33,27 @@ def known(tree: Any) -> Any:
     if is_concrete(tree):
         return tree
     return jax.tree.map(lambda x: x if is_concrete(x) else jax.lax.stop_gradient(x), tree)
+
+
+def cached_per_precision(maxsize: int) -> Callable[[Function], Function]:
+    """`functools.lru_cache` for NumPy arrays that reach JAX, with an entry for either precision.
+
+    While any traced program holds a NumPy array, JAX reuses its conversion of that object, even
+    after `jax_enable_x64` has changed. For the same reason a module's constants are tuples.
+    """
+
+    def decorator(function: Any) -> Any:
+        @functools.lru_cache(maxsize)
+        def cached(x64: bool, /, *arguments: Any, **options: Any) -> Any:
+            return function(*arguments, **options)
+
+        @functools.wraps(function, updated=())
+        def call(*arguments: Any, **options: Any) -> Any:
+            return cached(jax.config.read("jax_enable_x64"), *arguments, **options)
+
+        return call
+
+    return decorator
 
 
 def while_loop(

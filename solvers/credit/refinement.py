@@ -20,6 +20,7 @@ from .legs import Legs, excess
 Sizes = dict[str, int]
 
 _FAR_OFF = 100  # tolerances
+_ROUNDOFF = 16  # epsilons of a leg, which no coarser solve would show
 
 
 class AbstractRefining(eqx.Module):
@@ -56,7 +57,8 @@ class Measured(NamedTuple):
 
     @property
     def errors(self) -> Legs:
-        return jax.tree.map(lambda *each: sum(each), *self.parts.values())
+        roundoff = jax.tree.map(lambda x: _ROUNDOFF * jnp.finfo(x.dtype).eps * abs(x), self.legs)
+        return jax.tree.map(lambda *each: sum(each), roundoff, *self.parts.values())
 
 
 def refined(

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxtensor.formats import graded
 from jaxtensor.linalg.dense import einsum, matmul
 
 from ..schedule import Schedule
@@ -18,9 +19,8 @@ from .macro import Economy
 # exp(z) to fourth order, as a sum of powers of 1 / (1 - z / 4). It vanishes for stiff z, as in the
 # L-stable method of Hairer and Wanner, Solving Ordinary Differential Equations II, (IV.6.16).
 _GAMMA = 0.25
-_POWERS = np.linalg.solve(
-    [[math.perm(j + k - 1, k) * _GAMMA**k for j in range(1, 6)] for k in range(5)], np.ones(5)
-)
+_TAYLOR = [[math.perm(j + k - 1, k) * _GAMMA**k for j in range(1, 6)] for k in range(5)]
+_POWERS = tuple(np.linalg.solve(_TAYLOR, np.ones(5)).tolist())
 
 
 @jax.jit
@@ -64,27 +64,37 @@ def evolved(
 
 
 def _defaults(generator: Generator, piece: Array, clocks: Array, state: Array) -> Array:
-    """Let each node's chain run for its own time. A count feeds only the next."""
+    """Let each node's chain run for its own time. A count feeds only the next.
+
+    The stages are increments. Stages of the whole state would lose the same mass to roundoff in
+    every step, which in float32 adds up to more than the tolerance.
+    """
     gram, departures, arrivals = (
         each[..., None]
         for each in (generator.gram, generator.departures[piece], generator.arrivals[piece])
     )
     inverse = _inverse(gram + _GAMMA * clocks * departures)
-    own, inherited = (
-        jnp.sum(inverse[:, :, :, None] * each[:, None], axis=2)
-        for each in (gram, _GAMMA * clocks * arrivals)
+    leaving, inherited = (
+        jnp.sum(inverse[:, :, :, None] * (_GAMMA * clocks * each)[:, None], axis=2)
+        for each in (departures, arrivals)
     )
+
+    def applied(matrices: Array, vectors: Array) -> Array:
+        return jnp.sum(matrices[:, None] * vectors[:, :, None], axis=3)
 
     def substitute(below: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         solved = row[0] + jnp.sum(row[1] * below[:, None], axis=2)
         return solved, solved
 
-    def resolve(state: Array, _: None) -> tuple[Array, Array]:
-        known = jnp.sum(own[:, None] * state[:, :, None], axis=3)
+    source = applied(inherited, graded.shifted(state, 1)) - applied(leaving, state)
+
+    def resolve(change: Array, _: None) -> tuple[Array, Array]:
+        known = source + change - applied(leaving, change)
         solved = lax.scan(substitute, jnp.zeros_like(state[0]), (known, inherited))[1]
         return solved, solved
 
-    return einsum("j,j...->...", _POWERS, lax.scan(resolve, state, length=len(_POWERS))[1])
+    changes = lax.scan(resolve, jnp.zeros_like(state), length=len(_POWERS))[1]
+    return state + einsum("j,j...->...", np.array(_POWERS), changes)
 
 
 @jax.custom_jvp

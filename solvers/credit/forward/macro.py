@@ -3,7 +3,6 @@
 The factor is Gaussian, so its transitions are exact on polynomials, and need no boundary.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,13 +13,14 @@ from jaxtyping import Float
 
 from jaxtensor.bases.polynomials import Hermite, looped, tabulated
 from jaxtensor.linalg.dense import einsum, matmul
+from jaxtensor.tracing import cached_per_precision
 
 from ...market.checks import require
 from ...market.factor import Factor
 from ...market.pool import CreditPool
 from ..schedule import Schedule
 
-_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+_TIME_NODES = 6  # Gauss-Legendre, in each half step
 _LARGEST = 1e12  # a multiplier that ends every name at once
 
 
@@ -59,7 +59,7 @@ def economy(pool: CreditPool, grid: Schedule, nodes: int, size: int) -> Economy:
     return Economy(start, moves, multipliers[1::2], middle_rates, rates, multipliers[::2])
 
 
-@functools.cache
+@cached_per_precision(32)
 def _rule(nodes: int, size: int) -> _Rule:
     points, weights = np.polynomial.hermite_e.hermegauss(nodes)
     points, weights = (np.pad(x, (0, size - nodes)) for x in (points, weights / weights.sum()))
@@ -74,11 +74,12 @@ def _paths(factor: Factor, grid: Schedule, rule: _Rule) -> tuple[Any, ...]:
     z = jnp.stack(jnp.meshgrid(*[rule.points] * count, indexing="ij"), -1).reshape(-1, count)
     weights = jnp.kron(rule.weights, rule.weights) if count == 2 else rule.weights
     reversion = jnp.broadcast_to(factor.reversion, count)
+    times, time_weights = np.polynomial.legendre.leggauss(_TIME_NODES)
 
     @jax.checkpoint
     def half(state: tuple[Array, Array], span: tuple[Array, Array]) -> tuple[Any, Any]:
         (mean, root), (begin, length) = state, span
-        ahead, shares = length * (1 + _POINTS) / 2, length * _WEIGHTS / 2
+        ahead, shares = length * (1 + times) / 2, length * time_weights / 2
         fading = jnp.exp(-reversion * (length - ahead)[:, None])
         drifts, covariances = (
             jax.vmap(each)(begin + ahead) for each in (factor.drift_at, factor.covariance_at)

@@ -114,7 +114,8 @@ def measured(
         legs, final, _ = extrapolated(*reads[:2])
         lost = jnp.abs(1 - reads[0][2])
         # Roundoff scales every probability alike. Any other loss may be the tail's.
-        tail = jnp.maximum(lost - 1000 * jnp.finfo(lost.dtype).eps, 0)
+        roundoff = max(1000, 4 * len(grids[0].lengths)) * jnp.finfo(lost.dtype).eps
+        tail = jnp.maximum(lost - roundoff, 0)
         parts = {
             "steps": distance(legs, extrapolated(*reads[1:])[0]),
             "counts": jax.tree.map(lambda leg: tail + lost * jnp.abs(leg), legs),
