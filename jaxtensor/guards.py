@@ -31,8 +31,13 @@ def after_check(tree: Tree, check: Callable[[Any], Any]) -> Tree:
     of one is part of every derivative.
     """
     floats, rest = eqx.partition(tree, eqx.is_inexact_array)
+    keys, rest = eqx.partition(rest, _is_key)  # which cannot pass through a callback
     one, rest = check((jnp.ones((), jnp.float32), rest))
-    return eqx.combine(jax.tree.map(lambda x: x * one.astype(x.dtype), floats), rest)
+    return eqx.combine(jax.tree.map(lambda x: x * one.astype(x.dtype), floats), keys, rest)
+
+
+def _is_key(x: Any) -> bool:
+    return eqx.is_array(x) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
 def warn_if(doubtful: Any, message: str, *figures: Any) -> None:
@@ -48,15 +53,29 @@ def warn_if(doubtful: Any, message: str, *figures: Any) -> None:
         jax.debug.callback(warn, doubtful, *figures)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def refusing_derivatives(message: str, tree: Tree) -> Tree:
-    """`tree`, but differentiating it raises rather than give a silent zero.
+def refusing_derivatives(message: str, tree: Tree, beyond: int = 0, when: Any = True) -> Tree:
+    """`tree`, but a derivative in it of an order `beyond` this raises, if `when` is true.
 
-    Inside a derivative rule, it refuses the next order.
+    Each leaf counts its own order. Inside a derivative rule, the count starts at the next order.
     """
-    return tree
+    if is_concrete(when) and not when:
+        return tree
+    rule = partial(_limited, beyond, message, when is True)
+    return jax.tree.map(lambda x: x if is_concrete(x) else rule(x, when), tree)
 
 
-@refusing_derivatives.defjvp
-def _refuse(message: str, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-    raise NotImplementedError(message)
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _limited(order: int, message: str, always: bool, x: Any, when: Any) -> Any:
+    return x
+
+
+@_limited.defjvp
+def _limited_jvp(
+    order: int, message: str, always: bool, primals: tuple, tangents: tuple
+) -> tuple[Any, Any]:
+    if order:
+        return _limited(order - 1, message, always, *primals), tangents[0]
+    x, when = primals
+    if always or (is_concrete(when) and when):
+        raise NotImplementedError(message)
+    return error_if(x, when, message), error_if(tangents[0], when, message)
