@@ -7,14 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 import jaxtensor as jt
 from jaxtensor.checks import tolerance_for
 from jaxtensor.formats.base import built
-from jaxtensor.formats.stacks import stacked
-from jaxtensor.linalg.dense import einsum
+from jaxtensor.guards import error_if, refusing_derivatives
 from jaxtensor.solution import concluded
 from jaxtensor.tracing import array_module, is_concrete, is_eager, known
 
@@ -22,12 +21,14 @@ from ..market.black_scholes import BlackScholes
 from ..market.checks import require
 from ..market.diffusion import Diffusion
 from .box import checked_box
-from .galerkin import Line, line, operator, system
+from .curvature import Setting, second_order
+from .galerkin import Line, compact, cores_of, evaluated, line, operator, system
 
 _SIDES = ("lower", "upper")
 _COUNTS = (12, 16, 24, 32, 48, 64)  # of polynomials in each coordinate
 _FIRST_RANK, _MOST_RANK = 20, 80
 _SWEEPS = 8
+_CURVATURE_SLACK = 10  # times the tolerance, for the solves of a second derivative
 _LEAST_CHANCE = 0.01  # rtol for a smaller one is relative to this
 
 Face = tuple[int, str]
@@ -40,6 +41,7 @@ class ExitFunction(eqx.Module):
     _cores: Float[Array, "order rank columns rank"]
     _basis: Line
     _ends: Float[Array, "order 2"]
+    _parameters: tuple[Array, ...]
     _in_logs: bool = eqx.field(static=True)
 
     def __call__(self, starts: Any) -> Array:
@@ -47,14 +49,14 @@ class ExitFunction(eqx.Module):
         if points.shape[-1:] != lower.shape:
             raise ValueError(f"starts must have shape (..., {len(lower)}), got {points.shape}.")
         shares = ((jnp.log(points) if self._in_logs else points) - lower) / (upper - lower)
-        outside, advice = (
-            ~jnp.all(abs(known(shares) - 0.5) <= 0.5 + 1e-6),
-            "A start is outside the box.",
+        outside = ~jnp.all(abs(known(shares) - 0.5) <= 0.5 + 1e-6)
+        message = (
+            "stats.function has derivatives in its starts only. For those in the process or the "
+            "box, solve from that start."
         )
-        if is_concrete(outside) and outside:
-            raise ValueError(advice)
-        found = _evaluated(self._cores, self._basis, shares)
-        return found if is_concrete(outside) else eqx.error_if(found, outside, advice)
+        refusing_derivatives(message, self._parameters)
+        found = evaluated(self._cores, self._basis, shares)
+        return error_if(found, outside, "A start is outside the box.")
 
 
 class ExitStats(NamedTuple):
@@ -79,7 +81,7 @@ def exit_time(
 
     `box` is one pair (lower, upper), or one for each coordinate. Black-Scholes assets have their
     risk-neutral drift. `method` is one for `jt.solve`; by default `AMEn`, as tight as `rtol` needs.
-    The value has a derivative in every number of the process and the box, and two in the start.
+    The value has two derivatives in every number of the process and the box.
     """
     return _solved(process, box, None, method, rtol, throw)
 
@@ -131,12 +133,16 @@ def _solved(
     value = fine.value
     if not is_concrete(diffusion):
         misfit = fine.misfit(diffusion, marked, green)
-        value = _evaluated(fine.cores, bases[1], diffusion.start) + misfit - known(misfit)
+        value = evaluated(fine.cores, bases[1], diffusion.start) + misfit - known(misfit)
+        setting = Setting(bases[1], marked, sweeps)
+        value += second_order(diffusion, fine.x, green, _CURVATURE_SLACK * tolerance, setting)
     error = miss + gap + floor / 10 * jnp.maximum(abs(fine.value), least)
     result = jt.RESULTS.where(error > tolerance, jt.RESULTS.too_coarse, jt.RESULTS.successful)
     result = jt.RESULTS.where(jnp.isfinite(error), result, jt.RESULTS.not_finite)
     result = jt.RESULTS.where(jnp.asarray(valid), result, jt.RESULTS.invalid_input)
-    function = ExitFunction(fine.cores, bases[1], known(ends), isinstance(process, BlackScholes))
+    parameters = (diffusion.volatility, diffusion.drift, diffusion.correlation)
+    in_logs = isinstance(process, BlackScholes)
+    function = ExitFunction(fine.cores, bases[1], known(ends), parameters, in_logs)
     interval = jnp.stack([value - error, value + error])
     stats = ExitStats(error, interval, function, _COUNTS[level], max(fine.x.ranks))
     return concluded(value, result, stats, throw)
@@ -151,10 +157,9 @@ class _Answer(NamedTuple):
     @staticmethod
     def of(diffusion: Diffusion, basis: Line, faces: Any, method: Any) -> "_Answer":
         equation = system(diffusion, basis, faces)
-        x = jt.solve(_compact(equation.matrix), equation.rhs, method, throw=False).value
-        whole = equation.completed(x)
-        cores = stacked(whole._net, whole.shape[0], -(-max(whole.ranks) // 16) * 16)
-        return _Answer(basis, x, cores, _evaluated(cores, basis, diffusion.start))
+        x = jt.solve(compact(equation.matrix), equation.rhs, method, throw=False).value
+        cores = cores_of(x, equation.boundary)
+        return _Answer(basis, x, cores, evaluated(cores, basis, diffusion.start))
 
     def misfit(self, diffusion: Diffusion, faces: Any, green: jt.TT) -> Array:
         """What the residual would add at the start. Its slopes are the answer's."""
@@ -171,24 +176,8 @@ def _green(diffusion: Diffusion, basis: Line, method: jt.AMEn) -> jt.TT:
         diffusion, *(each[:, :size] * damping / damping[:, None] for each in basis[1:])
     )
     source = jt.TT(list((basis.at(diffusion.start)[:, :size] * damping)[:, None, :, None]))
-    found = jt.solve(_compact(matrix).T, source, method, throw=False).value
+    found = jt.solve(compact(matrix).T, source, method, throw=False).value
     return jt.mode_product(found, [np.diag(1 / damping)] * found.ndim)
-
-
-def _compact(matrix: jt.TTMatrix) -> jt.TTMatrix:
-    """A full correlation needs only half the states that it is built with."""
-    if max(matrix.ranks) <= 6 or not is_eager(matrix):
-        return matrix
-    return jt.round(matrix, rtol=1e3 * float(jnp.finfo(matrix.dtype).eps))
-
-
-@jax.jit
-def _evaluated(cores: Array, basis: Line, shares: Array) -> Array:
-    def step(left: Array, inputs: Any) -> tuple[Array, None]:
-        return einsum("...a,anb,...n->...b", left, *inputs), None
-
-    first = jnp.zeros((*shares.shape[:-1], cores.shape[1])).at[..., 0].set(1)
-    return lax.scan(step, first, (cores, basis.at(jnp.moveaxis(shares, -1, 0))))[0][..., 0]
 
 
 def _on_unit_cube(process: Any, box: Any) -> tuple[Diffusion, Any, Any]:

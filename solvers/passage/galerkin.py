@@ -3,15 +3,18 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 import jaxtensor as jt
 from jaxtensor.bases.polynomials import differentiation, tabulated
+from jaxtensor.formats.stacks import stacked
 from jaxtensor.linalg.dense import einsum, matmul, padded
-from jaxtensor.tracing import array_module, is_concrete
+from jaxtensor.tracing import array_module, is_concrete, is_eager
 
 from ..market.diffusion import Diffusion
 
@@ -100,12 +103,6 @@ class System(NamedTuple):
     rhs: jt.TT
     boundary: jt.TT | None
 
-    def completed(self, x: jt.TT | jt.CP) -> jt.TT:
-        """With the columns of a `Line`."""
-        size = x.shape[0]
-        whole = jt.mode_product(x.to_tt(), [np.eye(size + 2, size)] * x.ndim)
-        return whole if self.boundary is None else whole + self.boundary
-
 
 def system(diffusion: Diffusion, basis: Line, faces: np.ndarray | None) -> System:
     """For the chance to leave by the `faces`, a row (lower, upper) for each coordinate; or with
@@ -123,3 +120,27 @@ def system(diffusion: Diffusion, basis: Line, faces: np.ndarray | None) -> Syste
     )
     boundary = first + second
     return System(matrix, -(operator(diffusion, *basis[1:]) @ boundary), boundary)
+
+
+def compact(matrix: jt.TTMatrix) -> jt.TTMatrix:
+    """A full correlation needs only half the states that it is built with."""
+    if max(matrix.ranks) <= 6 or not is_eager(matrix):
+        return matrix
+    return jt.round(matrix, rtol=1e3 * float(jnp.finfo(matrix.dtype).eps))
+
+
+@jax.jit
+def evaluated(cores: Array, basis: Line, shares: Array) -> Array:
+    def step(left: Array, inputs: Any) -> tuple[Array, None]:
+        return einsum("...a,anb,...n->...b", left, *inputs), None
+
+    first = jnp.zeros((*shares.shape[:-1], cores.shape[1])).at[..., 0].set(1)
+    return lax.scan(step, first, (cores, basis.at(jnp.moveaxis(shares, -1, 0))))[0][..., 0]
+
+
+def cores_of(x: jt.TT | jt.CP, boundary: jt.TT | None) -> Float[Array, "order rank columns rank"]:
+    """The solution with the columns of a `Line`, for `evaluated`."""
+    size = x.shape[0]
+    whole = jt.mode_product(x.to_tt(), [np.eye(size + 2, size)] * x.ndim)
+    whole = whole if boundary is None else whole + boundary
+    return stacked(whole._net, whole.shape[0], -(-max(whole.ranks) // 16) * 16)

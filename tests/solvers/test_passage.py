@@ -1,4 +1,7 @@
+import functools
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from passage_cases import cube_exit_time, power_of_sines, simulated_exits
@@ -79,3 +82,50 @@ def test_bad_input():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def interval_exit_time(x):
+    start, volatility, drift, width = x
+    rate = -2 * drift / volatility**2
+    return (width * jnp.expm1(rate * start) / jnp.expm1(rate * width) - start) / drift
+
+
+def solved_exit_time(x, **options):
+    return js.exit_time(js.Diffusion(*x[:3]), (0, x[3]), **options)
+
+
+INTERVAL = np.array([0.4, 0.5, 0.5, 1.0])
+
+
+def test_the_hessian_of_an_exit_time_is_the_closed_forms():
+    found = jax.hessian(lambda x: solved_exit_time(x).value)(INTERVAL)
+    np.testing.assert_allclose(found, jax.jit(jax.hessian(interval_exit_time))(INTERVAL), 1e-5)
+    np.testing.assert_allclose(found[[1, 2, 0], [1, 2, 1]], [2.519, -0.277, 4.440], atol=1e-3)
+
+
+def test_derivatives_that_an_exit_problem_lacks_are_refused():
+    def in_place(function, k):
+        return lambda x: jax.grad(lambda y: function([*x[:k], y, *x[k + 1 :]]))(x[k])
+
+    def third(function, *places):
+        return functools.reduce(in_place, places, function)(list(INTERVAL))
+
+    found = third(lambda x: solved_exit_time(x).value, 0, 0, 0)
+    assert found == pytest.approx(float(third(interval_exit_time, 0, 0, 0)), rel=1e-5)
+    with pytest.raises(NotImplementedError, match="two derivatives"):
+        third(lambda x: solved_exit_time(x).value, 0, 0, 1)
+    with pytest.raises(NotImplementedError, match="in its starts only"):
+        third(lambda x: solved_exit_time(x).stats.function([0.5]), 1)
+
+
+@pytest.mark.slow
+def test_a_traced_hessian_with_correlation_matches_differences_of_gradients():
+    def value(x):
+        diffusion = js.Diffusion(
+            [x[0], 0.3], [1.0, x[1]], [x[2], 0.0], x[3] + np.eye(2) * (1 - x[3])
+        )
+        return js.exit_probability(diffusion, [(0, 1), (0, x[4])], (0, "lower"), rtol=0.01).value
+
+    x, gradient = np.array([0.3, 0.8, 0.5, 0.2, 1.2]), jax.jit(jax.grad(value))
+    differences = [(gradient(x + h) - gradient(x - h)) / 0.01 for h in 0.005 * np.eye(5)]
+    np.testing.assert_allclose(jax.jit(jax.hessian(value))(x), differences, rtol=5e-3, atol=2e-3)
