@@ -121,3 +121,21 @@ def random_case(seed: int) -> tuple[js.BlackScholes, js.Option]:
     terms = (strike, weights) if kind == "Basket" else (strike,)
     payoff = getattr(js, kind + rng.choice(["Call", "Put"]))(*terms)
     return market, js.Option(payoff, rng.choice([0.25, 1, 3]))
+
+
+def basket_of_two(market: js.BlackScholes, option: js.Option) -> Any:
+    """By quadrature over the second asset, given which the first has Black's formula.
+
+    The first weight is positive. It is differentiable, unless the assets move as one.
+    """
+    payoff, time, z = option.payoff, option.maturity, np.linspace(-14, 14, 2801)
+    growth = jnp.exp((market.rate - market.dividend) * time)
+    forwards = payoff.weights_like(market.spot) * market.spot * growth
+    first, second = market.volatility * time**0.5
+    shared = covariance(market)[0, 1] * time / second
+    own, forward = (first**2 - shared**2) ** 0.5, forwards[0] * jnp.exp(shared * z - shared**2 / 2)
+    level = payoff.strike - forwards[1] * jnp.exp(second * z - second**2 / 2)
+    score = jnp.log(forward / jnp.where(level > 0, level, 1e-100)) / own - own / 2
+    paid = forward * ndtr(payoff.sign * (score + own)) - level * ndtr(payoff.sign * score)
+    mean = payoff.sign * paid @ scipy.stats.norm.pdf(z) * (z[1] - z[0])
+    return jnp.exp(-market.rate * time) * mean

@@ -7,7 +7,6 @@ log(forward / strike) for a call and its negative for a put. `deviation` is vola
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from jax import Array, lax
 from jax.scipy.special import log_ndtr, ndtr
 from jaxtyping import ArrayLike
 
+from jaxtensor.guards import error_if, refusing_derivatives
 from jaxtensor.tracing import is_concrete, known
 
 from .checks import require
@@ -95,15 +95,18 @@ def implied_volatility(
 ) -> Array:
     """The Black-Scholes volatility of European prices. Arguments broadcast, and so does `kind`.
 
-    It has derivatives of any order. A price outside its no-arbitrage limits is an error.
+    It has derivatives of any order, except at the intrinsic value. A price outside its
+    no-arbitrage limits is an error.
     """
     terms = [jnp.asarray(x) for x in (price, spot, strike, maturity, rate, dividend)]
     for name, term in zip(("spot", "strike", "maturity"), terms[1:], strict=False):
         require(name, known(term), "positive", lambda x: x > 0)
     volatility, valid = implied(signs(kind), *terms)
     wanted = "from the discounted intrinsic value to below the most that the option can pay"
+    message = "At its intrinsic value, a price's volatility has no finite derivative."
+    volatility = refusing_derivatives(message, volatility, when=jnp.any(known(volatility) == 0))
     if not is_concrete(valid := known(valid)):
-        return eqx.error_if(volatility, ~valid, f"price must be {wanted}.")
+        return error_if(volatility, ~valid, f"price must be {wanted}.")
     require("price", np.broadcast_to(known(terms[0]), valid.shape), wanted, lambda _: valid)
     return volatility
 

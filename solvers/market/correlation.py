@@ -1,7 +1,7 @@
 """Square roots of a correlation, and the derivative of correlated noise in that correlation."""
 
 import abc
-from typing import final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxtensor.guards import refusing_derivatives
 from jaxtensor.linalg import lapack
-from jaxtensor.linalg.dense import einsum
+from jaxtensor.linalg.dense import einsum, matmul, reciprocal
 from jaxtensor.tracing import is_concrete
 
 _WEAK = 0.1  # below this, a direction's root makes the derivative too noisy without pairing
@@ -151,6 +152,45 @@ def root_of(correlation: Array, assets: int, rank: int) -> AbstractRoot:
     return MatrixRoot(roots, vectors, lead_with_mean(thin.T).T)
 
 
+class MovingRoot(NamedTuple):
+    """A symmetric root with two derivatives in the correlation.
+
+    It has none among directions without noise. The correlation's change among those is `unseen`,
+    an operator that is zero here, and counts only if the correlation `is_singular`.
+    """
+
+    fixed: AbstractRoot
+    root: AbstractRoot
+    unseen: AbstractRoot
+    is_singular: Array
+
+
+def moving_root(correlation: Array, assets: int) -> MovingRoot:
+    fixed = root_of(lax.stop_gradient(correlation), assets, assets)
+    message = "By Monte Carlo, a correlation has two derivatives; and one if nearly singular."
+    correlation = refusing_derivatives(message, correlation, beyond=1, when=fixed.is_weak())
+    step = refusing_derivatives(message, correlation, beyond=2) - lax.stop_gradient(correlation)
+    roots, is_null = fixed.roots, fixed.roots < _LIFT
+    if not isinstance(fixed, MatrixRoot):
+        change = step * (assets > 1) * jnp.asarray([-1, assets - 1], roots.dtype)
+        inverse = reciprocal(2 * roots, ~is_null)
+        first = change * inverse
+        moved, unseen = fixed.with_roots(roots + first - first**2 * inverse), change * is_null
+        return MovingRoot(fixed, moved, fixed.with_roots(unseen), is_null.any())
+    vectors, both_null = fixed.vectors, is_null[:, None] & is_null
+
+    def operator(rotated: Array, offset: Any = 0) -> MatrixRoot:
+        return MatrixRoot(roots, vectors, offset + matmul(matmul(vectors, rotated), vectors.T))
+
+    step = (step + step.T) / 2 * (1 - jnp.eye(assets, dtype=step.dtype))
+    change = matmul(vectors.T, matmul(step, vectors))
+    # Each order solves a Sylvester equation, which is diagonal in the eigenvectors.
+    inverse = reciprocal(roots[:, None] + roots, ~both_null)
+    first = change * inverse
+    moved = operator(first - matmul(first, first) * inverse, fixed.matrix)
+    return MovingRoot(fixed, moved, operator(change * both_null), is_null.any())
+
+
 def lead_with_mean(normals: Float[Array, "factors m"]) -> Float[Array, "factors m"]:
     """The reflection that swaps the first coordinate with the direction (1, ..., 1)."""
     count = len(normals)
@@ -169,6 +209,8 @@ def following(correlation: Array, root: AbstractRoot, noise: Array) -> Array:
 
 @following.defjvp
 def _following_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    message = "A simulation has a first derivative in the correlation, and no second."
+    refusing_derivatives(message, primals[0])
     _, root, noise = lax.stop_gradient(primals)
     return noise, root.change(tangents[0], noise)
 

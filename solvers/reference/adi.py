@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxtensor.checks import check_count
+from jaxtensor.guards import refusing_derivatives
 from jaxtensor.linalg import lapack
 from jaxtensor.linalg.dense import matmul
 
@@ -23,6 +24,10 @@ _IMPLICIT = 0.5 + math.sqrt(3) / 6
 _STAGES = 4  # of equal steps, which are shortest at the maturity
 _RANGES = {"spot_nodes": (16, 1024), "variance_nodes": (8, 512), "steps": (8, 4096)}
 _NEIGHBOURS = np.array([0, -0.5, 0.5])  # in deviations; an error may cross zero at one spot
+_NO_CURVATURE = (
+    "With early exercise, ADI has one derivative in the model's parameters, the rates and the "
+    "maturity. A second one must be in the spot or the strike; or take differences of the gradient."
+)
 
 
 class Exercise(NamedTuple):
@@ -113,6 +118,9 @@ class ADI(AbstractReference):
         allowed[0, 0] = True
         asset, cash = asset * allowed, cash * allowed
         values = _march(grid, sign, times, asset[:, 1:], cash[:, 1:], exercise.american)
+        # Which nodes are exercised has no derivative, so a second one would miss the boundary.
+        is_early = exercise.american or any(0 < share < 1 for share in exercise.fractions)
+        values = refusing_derivatives(_NO_CURVATURE, values, beyond=1, when=is_early)
         today = interpolated(grid.variances, values, market.v0)
         return Profile(grid.excess, today, asset[allowed], cash[allowed])
 

@@ -1,12 +1,14 @@
 """What the reference pricers have in common."""
 
 import abc
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PRNGKeyArray
+
+from jaxtensor import RESULTS
 
 from ..market.black_scholes import BlackScholes
 from ..market.heston import Heston
@@ -14,6 +16,14 @@ from ..market.option import Option
 from ..market.payoffs import AbstractSingle
 
 Market = BlackScholes | Heston
+
+
+class Assessed(NamedTuple):
+    """A price, its differences from less accurate ones, and whether those show its error."""
+
+    price: Array
+    differences: Array
+    result: RESULTS
 
 
 class AbstractReference(eqx.Module):
@@ -32,6 +42,10 @@ class AbstractReference(eqx.Module):
     @abc.abstractmethod
     def estimate(self, market: Any, option: Option, key: PRNGKeyArray) -> tuple[Array, Array]:
         """The price, and a vector of differences from less accurate ones."""
+
+    def assessed(self, market: Any, option: Option, key: PRNGKeyArray) -> Assessed:
+        """The estimate for one contract alone, which may spend more on its relative error."""
+        return Assessed(*self.estimate(market, option, key), RESULTS.successful)
 
     @abc.abstractmethod
     def refined(self) -> Self | None:

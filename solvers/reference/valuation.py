@@ -28,9 +28,10 @@ class Accuracy(NamedTuple):
     interval: Float[Array, "*batch 2"]
 
 
-def solution_of(value: Array, error: Array, valid: Any, met: Any = True) -> Solution:
+def solution_of(
+    value: Array, error: Array, valid: Any, result: RESULTS = RESULTS.successful
+) -> Solution:
     finite = jnp.all(jnp.isfinite(value + error))
-    result = RESULTS.where(jnp.asarray(met), RESULTS.successful, RESULTS.step_limit)
     result = RESULTS.where(finite, result, RESULTS.not_finite)
     result = RESULTS.where(jnp.asarray(valid), result, RESULTS.invalid_input)
     value, error = jnp.where(valid, value, jnp.nan), lax.stop_gradient(error)
@@ -45,7 +46,10 @@ def value(
     valid = known(market).check() & known(option).check(market.assets)
     while True:
         solution = _value(market, option, method, key, jnp.asarray(valid))
-        short = known(solution.result) == RESULTS.step_limit
+        if method.rtol is None:
+            return solution, method
+        result = known(solution.result)
+        short = (result == RESULTS.step_limit) | (result == RESULTS.rare_event)
         if not (is_concrete(short) and short) or (finer := method.refined()) is None:
             return solution, method
         method = finer
@@ -55,12 +59,14 @@ def value(
 def _value(
     market: Market, option: Option, method: AbstractReference, key: PRNGKeyArray, valid: Array
 ) -> Solution:
-    price, differences = method.estimate(market, option, key)
+    price, differences, result = method.assessed(market, option, key)
     size = jnp.mean(option.payoff.levels(market.spot))  # type: ignore[attr-defined]
     roundoff = 16 * jnp.finfo(price.dtype).eps * (size + price)
     error = method.error(lax.stop_gradient(differences)) + roundoff
-    met = method.rtol is None or error <= method.rtol * jnp.maximum(price, _LEAST_PRICE * size)
-    return solution_of(price, error, valid, met)
+    if method.rtol is not None:
+        missed = error > method.rtol * jnp.maximum(price, _LEAST_PRICE * size)
+        result = RESULTS.where(missed & (result == RESULTS.successful), RESULTS.step_limit, result)
+    return solution_of(price, error, valid, result)
 
 
 def value_quotes(market: Any, quotes: Quotes, method: Any) -> Solution:
@@ -79,7 +85,7 @@ def greeks(market: Market, option: Option, method: AbstractReference, key: PRNGK
     """Each Greek's error comes from the same differences as the price's."""
 
     def prices(market: Market) -> Array:
-        price, differences = method.estimate(market, option, key)
+        price, differences, _ = method.assessed(market, option, key)
         return jnp.append(price, differences)
 
     return greeks_of(prices, market, method.spread)
