@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, final
 
 import equinox as eqx
@@ -12,7 +13,10 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
+from jaxtensor.guards import error_if
 from jaxtensor.tracing import is_concrete
+
+_HALVINGS = 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,22 +80,46 @@ class FunctionPayoff(eqx.Module):
 @eqx.filter_jit
 def jumps(payoff: FunctionPayoff, prices: Float[Array, "samples assets"]) -> Array:
     """Whether the payoff is discontinuous on a line between two consecutive rows of `prices`."""
+    return jumps_between(payoff, prices[:-1], prices[1:])
 
-    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        # Keep the half where the slope explains less of the change.
-        low, high = ends
+
+def jumps_between(
+    function: Callable[[Array], Float[Array, "*terms m"]],
+    low: Float[Array, "m n"],
+    high: Float[Array, "m n"],
+) -> Array:
+    """Whether a function of each row is discontinuous between `low` and `high`, by bisection."""
+    first_values = function(low)
+    spread = jnp.ptp(first_values, axis=-1, keepdims=True)
+    rounding = 1e3 * jnp.finfo(first_values.dtype).eps * jnp.abs(first_values).max(axis=-1)
+    # Large legs that cancel leave a noise, which a step as short as the last one shows.
+    noise = jnp.abs(function(low + (high - low) / 2**_HALVINGS) - first_values)
+    rounding += 16 * jnp.quantile(noise, 0.99, axis=-1)
+    least_jump = 1e-3 * spread + rounding[..., None] + 1e-30
+
+    def largest(changes: Array) -> Float[Array, " m"]:
+        return jnp.abs(changes / least_jump).reshape(-1, len(low)).max(axis=0)
+
+    def halve(ends: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
+        # Keep the half where the derivative explains less of the change.
+        low, high, at_low, at_high = ends
         middle = (low + high) / 2
-        first = (unexplained(low, middle) >= unexplained(middle, high))[:, None]
-        return jnp.where(first, low, middle), jnp.where(first, middle, high)
+        at_middle = function(middle)
+        halves = (jnp.stack([low, middle]) + jnp.stack([middle, high])) / 2
+        linear = lax.map(lambda x: jax.jvp(function, (x,), ((high - low) / 2,))[1], halves)
+        first = largest(at_middle - at_low - linear[0]) >= largest(at_high - at_middle - linear[1])
+        ends = (
+            jnp.where(first[:, None], low, middle),
+            jnp.where(first[:, None], middle, high),
+            jnp.where(first, at_low, at_middle),
+            jnp.where(first, at_middle, at_high),
+        )
+        return ends, largest(ends[3] - ends[2])
 
-    def unexplained(low: Array, high: Array) -> Array:
-        _, change = jax.jvp(payoff, ((low + high) / 2,), (high - low,))
-        return jnp.abs(payoff(high) - payoff(low) - change)
-
-    low, high = lax.fori_loop(0, 20, halve, (prices[:-1], prices[1:]))
-    paid = payoff(prices)
-    rounding = 1e3 * jnp.finfo(paid.dtype).eps * jnp.max(jnp.abs(paid))
-    return jnp.max(jnp.abs(payoff(high) - payoff(low))) > 1e-3 * jnp.ptp(paid) + rounding
+    start: tuple[Array, ...] = (low, high, first_values, function(high))
+    _, changes = lax.scan(halve, start, length=_HALVINGS)
+    # On a steep ramp the change falls with the step.
+    return jnp.any((changes[-1] > 1) & (changes[-1] > changes[-4] / 2))
 
 
 def unless_jumping(jumping: Any, tree: Any) -> Any:
@@ -100,11 +128,7 @@ def unless_jumping(jumping: Any, tree: Any) -> Any:
         "The payoff jumps, and Greeks taken from its samples would miss the jump. Replace it with "
         "a steep ramp, such as a tight call spread."
     )
-    if not is_concrete(jumping):
-        return eqx.error_if(tree, jumping, message)
-    if jumping:
-        raise ValueError(message)
-    return tree
+    return error_if(tree, jumping, message)
 
 
 def guarded(jumping: Any, tree: Any) -> Any:
@@ -118,6 +142,6 @@ def guarded(jumping: Any, tree: Any) -> Any:
 
     @same.defjvp
     def refuse(primals: Any, tangents: Any) -> Any:
-        return unless_jumping(primals[1], primals[0]), tangents[0]
+        return jax.jvp(partial(unless_jumping, primals[1]), primals[:1], tangents[:1])
 
     return same(tree, jumping)

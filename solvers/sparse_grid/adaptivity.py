@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,14 +11,13 @@ from jaxtensor.sparse.space import Levels, levels_within
 
 from . import heat
 from .factor_plan import sampling_of
-from .lines import Scrambled
+from .pilot import most_lines, quasi_random
 from .projection import Sampling
 
 Block = tuple[int, ...]  # the directions in order, each as often as its level
 
 SHIFTS = (0, -0.5, 0.5)  # of the first factor; one effect alone may vanish by chance
 _LEADING = 24
-_MOST_WORK = 10**6  # lines times directions
 _SAFETY = 2.0
 
 
@@ -42,18 +41,22 @@ def adapted(
     allows: Callable[[Block], bool],
     tolerance: Callable[[float], float],
     is_rough: bool,
+    check: tuple[float, float] | None,
 ) -> Chosen:
     """`sample(points, kept)` gives moments, and `today` turns them into prices at `SHIFTS`.
 
-    A payoff that `is_rough` may have kinks that meet. Its effects fall slowly and erratically.
+    A payoff that `is_rough` may have kinks that meet. Its effects fall slowly and erratically,
+    so the grid must agree with a `check`: a mean over quasi-random lines, and its standard error.
     """
     blocks, guesses = _first_blocks(directions, is_rough), dict[Block, float]()
     moments, safety = np.zeros((0, len(today))), _SAFETY
-    check = (
-        _quasi_random(sample, today[:, 0], directions, tolerance)
-        if is_rough and directions
-        else None
-    )
+    if is_rough and directions and check is None:
+        check = quasi_random(
+            lambda points: sample(points) @ today[:, 0],
+            directions,
+            tolerance,
+            most_lines(directions),
+        )[:2]
     while True:
         sampling = sampling_of(_levels(blocks, directions))
         new = (each[len(moments) :] for each in sampling.points())
@@ -77,29 +80,12 @@ def adapted(
         free = {b: g for b, g in guesses.items() if allows(b) and _top(b) <= heat.TOP_LEVEL}
         error = _SAFETY * sizes[~allowed].sum() + sum(guesses.values())
         floor = error - sum(free.values())
-        room = min(_most_lines(directions) - len(moments), max(2 * len(moments), 512))
+        room = min(most_lines(directions) - len(moments), max(2 * len(moments), 512))
         more = _most_useful(free, max(goal - floor, floor / 4), room)
         if not more or not math.isfinite(error):
             kept = np.repeat(allowed, sampling.space.sizes)
             return Chosen(sampling.space.levels[allowed], moments[kept], error)
         blocks += more
-
-
-def _quasi_random(
-    sample: Any, today: np.ndarray, directions: int, tolerance: Any
-) -> tuple[float, float]:
-    """The mean over scrambled Sobol lines, and its standard error."""
-    sequences, found = Scrambled(directions), np.zeros((Scrambled.COUNT, 0))
-    while True:
-        points = sequences.take(found.shape[1] or 256)
-        found = np.hstack([found, (sample(points) @ today).reshape(len(found), -1)])
-        mean, stderr = found.mean(), found.mean(axis=1).std(ddof=1) / len(found) ** 0.5
-        if not stderr > tolerance(mean) or 2 * found.size > _most_lines(directions):
-            return mean, stderr
-
-
-def _most_lines(directions: int) -> int:
-    return _MOST_WORK // max(directions, 10)
 
 
 def _first_blocks(directions: int, is_rough: bool) -> list[Block]:

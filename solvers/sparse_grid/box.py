@@ -76,7 +76,7 @@ class Box:
         sampling = Sampling(own[:, 1:], self.data, dropping=False)
         rule = lines.Rule(self.data.family)
         starts = origin + sampling.points()[0][:, : used - 1] @ axes[:, 1:].T
-        moments = lines.moments(payoff, starts, axes[:, 0], rule)
+        moments = lines.integrals(payoff, starts, axes[:, 0], rule).moments
         moments = padded(moments, (sampling.space.capacity, moments.shape[1]))
         return moments, projection(sampling, self.space, self.data, rule), sampling
 

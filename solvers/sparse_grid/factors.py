@@ -85,7 +85,10 @@ def _chosen(problem: Problem, frame: Frame, rule: lines.Rule, method: SparseGrid
         return float(problem.tolerance(method.goal, price / growth)) * growth / 2
 
     is_rough = not isinstance(problem.payoff, AbstractWeighted)
-    return adaptivity.adapted(sample, today, others, allows, tolerance, is_rough)
+    check = None
+    if problem.check and others:
+        check = float(problem.check.value) * growth, float(problem.check.stderr) * growth
+    return adaptivity.adapted(sample, today, others, allows, tolerance, is_rough, check)
 
 
 def _given_levels(method: SparseGrid, others: int) -> Levels:

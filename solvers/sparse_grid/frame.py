@@ -17,8 +17,11 @@ from jaxtensor.tracing import array_module
 from ..market.black_scholes import BlackScholes
 from ..market.payoffs import AbstractPayoff, AbstractSingle, AbstractWeighted
 from . import lines
+from .branches import margins
+from .subdivision import Piecewise
 
 _TILT = 0.45
+_EDGE_SAMPLES = 16
 
 
 class Frame(NamedTuple):
@@ -31,6 +34,11 @@ class Frame(NamedTuple):
     def moments(
         self, payoff: Any, points: np.ndarray, rule: lines.Rule, kept: np.ndarray | None = None
     ) -> Float[Any, "lines moments"]:
+        return self.integrals(payoff, points, rule, kept).moments
+
+    def integrals(
+        self, payoff: Any, points: np.ndarray, rule: lines.Rule, kept: np.ndarray | None = None
+    ) -> lines.Integrals:
         """The payoff's, along the first factor, where the others are at `points`.
 
         A factor that is not `kept` has no variance, so that the forwards stay right without it.
@@ -40,7 +48,7 @@ class Frame(NamedTuple):
         axes, forwards = xp.asarray(self.axes), xp.asarray(self.forwards)
         halves, shares = axes**2 / 2, np.ones((1, points.shape[1])) if kept is None else kept * 1.0
         moved = product(points, axes[:, 1:].T) - product(shares, halves[:, 1:].T)
-        return lines.moments(payoff, forwards - halves[:, 0] + moved, axes[:, 0], rule)
+        return lines.integrals(payoff, forwards - halves[:, 0] + moved, axes[:, 0], rule)
 
 
 def correlation_matrix(correlation: Array, assets: int) -> Float[Array, "assets assets"]:
@@ -48,13 +56,18 @@ def correlation_matrix(correlation: Array, assets: int) -> Float[Array, "assets 
     return jnp.where(np.eye(assets, dtype=bool), 1, (matrix + matrix.T) / 2)
 
 
-@eqx.filter_jit
 def directions(market: BlackScholes, payoff: Any, maturity: Array) -> tuple[Array, Array]:
     """A root of the correlation whose columns are the factors, and its inverse.
 
     The factors are the principal components of the payoff's gradient (Constantine 2015). So the
     first crosses the strike, and the others matter less and less.
     """
+    bare = payoff.function if isinstance(payoff, Piecewise) else payoff
+    return _directions(market, bare, maturity)
+
+
+@eqx.filter_jit
+def _directions(market: BlackScholes, payoff: Any, maturity: Array) -> tuple[Array, Array]:
     values, vectors = lapack.eigh(correlation_matrix(market.correlation, market.assets))
     roots = _noisy_roots(values)
     deviations = market.volatility * jnp.sqrt(maturity)
@@ -70,9 +83,15 @@ def directions(market: BlackScholes, payoff: Any, maturity: Array) -> tuple[Arra
     gradients = matmul(_unit(gradients), axes)
     # A digital has no gradient, but it has a trend; and ties go to the larger variance.
     trend = matmul(levels - levels.mean(), normals)[None]
+    sources = [(1, gradients), (1e-4, trend), (1e-6, axes)]
+    if not isinstance(payoff, AbstractPayoff):
+        # No sample may fall within a narrow feature, but the lines must cross its edges.
+        slopes = jax.jacfwd(lambda logs: margins(payoff, jnp.exp(logs)))
+        edges = matmul(jax.vmap(slopes)(logs[:_EDGE_SAMPLES]).reshape(-1, market.assets), axes)
+        sources.append((0.1, _unit(jnp.where(jnp.isfinite(edges), edges, 0))))
     gram = sum(
         share * einsum("ma,mb->ab", rows, rows) / (jnp.sum(rows**2) + 1e-30)
-        for share, rows in [(1, gradients), (1e-4, trend), (1e-6, axes)]
+        for share, rows in sources
     )
     sizes, rotation = (each[..., ::-1] for each in lapack.eigh(gram))
     if not isinstance(payoff, AbstractWeighted | AbstractSingle):
@@ -85,15 +104,22 @@ def frame_of(market: BlackScholes, maturity: Array, root: Array, inverse: Array)
     """The frame near the market that gave `root`, as a differentiable function."""
     matrix = correlation_matrix(market.correlation, market.assets)
     step = matmul(matrix - lax.stop_gradient(matrix), inverse.T)
-    root = root + step / 2 - matmul(step, matmul(inverse, step)) / 8
+    # Three terms of the series for root sqrt(1 + change).
+    change = matmul(inverse, step)
+    root = root + step / 2 - matmul(step, change / 8 - matmul(change, change) / 16)
     deviations = market.volatility * jnp.sqrt(maturity)
     return Frame(_forwards(market, maturity), deviations[:, None] * root, root)
 
 
 @jax.jit
+def least_eigenvalue(market: BlackScholes) -> Array:
+    return lapack.eigh(correlation_matrix(market.correlation, market.assets))[0][0]
+
+
+@jax.jit
 def added_noise(market: BlackScholes, maturity: Array) -> Array:
     """The most that `directions` adds to the deviation of a log price."""
-    least = lapack.eigh(correlation_matrix(market.correlation, market.assets))[0][0]
+    least = least_eigenvalue(market)
     added = _noisy_roots(least) - jnp.sqrt(jnp.maximum(least, 0))
     return added * market.volatility.max() * jnp.sqrt(maturity)
 

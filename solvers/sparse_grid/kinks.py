@@ -5,6 +5,7 @@ does no harm.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,12 +14,14 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxtensor.guards import refusing_derivatives
 from jaxtensor.linalg.dense import reciprocal
 
-from ..market.payoffs import AbstractBasket, AbstractMax, AbstractMin, AbstractPayoff
+from ..market.payoffs import AbstractBasket, AbstractMax, AbstractMin
+from .subdivision import CENTRE, Piecewise, bisected, resolution, subdivided
 
-_CELLS = 47  # in which kinks are sought; odd, so that none begins at the money
-_MOST_KINKS = 6  # of a function; and of the changes of leader among more assets than that
+_CELLS = 47  # in which the strike is sought; odd, so that none begins at the money
+_MOST_KINKS = 6  # of the changes of leader among more assets than that
 
 
 class Lines(NamedTuple):
@@ -28,20 +31,44 @@ class Lines(NamedTuple):
     starts: Float[Array, "lines assets"]
     direction: Float[Array, " assets"]
 
+    def prices(self, t: Float[Array, "lines points"]) -> Float[Array, "lines points assets"]:
+        # As a product, the rounding of a start is the same all along its line.
+        return jnp.exp(self.starts[:, None]) * jnp.exp(t[..., None] * self.direction)
+
     def __call__(self, t: Float[Array, "lines points"]) -> Float[Array, "lines points"]:
-        return self.payoff(jnp.exp(self.starts[:, None] + t[..., None] * self.direction))
+        return self.payoff(self.prices(t))
 
 
-def kinks_of(
-    lines: Lines, end: float, density: Callable[[Array], Array]
-) -> Float[Array, "lines _"]:
+class Doubts(NamedTuple):
+    """For each line of a user's payoff: the error of its integral, whether it wanted more pieces,
+    whether it had to be cut, whether the payoff jumps on it, the integrand's largest size, and the
+    payout there."""
+
+    error: Array
+    is_short: Array
+    has_edges: Array
+    jumps: Array
+    largest: Array
+    payout: Array
+
+
+class Kinks(NamedTuple):
+    """Where to cut each line."""
+
+    places: Float[Array, "lines _"]
+    doubts: Doubts | None = None
+
+
+def kinks_of(lines: Lines, end: float, density: Callable[[Array], Array]) -> Kinks:
     """Those between -`end` and `end`. If there are too many, those that weigh most."""
     payoff = lines.payoff
+    if isinstance(payoff, Piecewise):
+        return _subdivided(lines, end, density)
     if isinstance(payoff, AbstractMax | AbstractMin):
-        return _crossings(lines, end)
-    if not isinstance(payoff, AbstractPayoff):
-        return _searched(lines, end, density, _MOST_KINKS)
-    return _searched(lines, end, density, 2 if isinstance(payoff, AbstractBasket) else 1)
+        places = _crossings(lines, end)
+    else:
+        places = _strikes(lines, end, density, 2 if isinstance(payoff, AbstractBasket) else 1)
+    return Kinks(jnp.pad(places, ((0, 0), (1, 0)), constant_values=CENTRE * end))
 
 
 def _crossings(lines: Lines, end: float) -> Array:
@@ -65,41 +92,56 @@ def _crossings(lines: Lines, end: float) -> Array:
     return jnp.column_stack([overtaken, *struck])
 
 
-def _searched(lines: Lines, end: float, density: Callable[[Array], Array], count: int) -> Array:
-    """By bisection in the cells where the slopes explain the least. It finds jumps too."""
+def _strikes(lines: Lines, end: float, density: Callable[[Array], Array], count: int) -> Array:
+    """By bisection in the likeliest cells where the underlying crosses the strike."""
+
+    def margin(lines: Lines, t: Array) -> Array:
+        return lines.payoff.underlying(lines.payoff.levels(lines.prices(t))) - lines.payoff.strike
+
+    frozen, grid = partial(margin, lax.stop_gradient(lines)), jnp.linspace(-end, end, _CELLS + 1)
+    above = frozen(jnp.broadcast_to(grid, (len(lines.starts), len(grid)))) > 0
+    score = (above[:, 1:] != above[:, :-1]) * density((grid[1:] + grid[:-1]) / 2)
+    score, cells = lax.top_k(score.astype(np.float32), count)  # which is slow in float64
+    first = jnp.take_along_axis(above, cells, axis=1)
+    steps = min(jnp.finfo(grid.dtype).nmant, 30)
+    t = bisected(lambda t: (frozen(t) > 0) == first, grid[cells], grid[cells + 1], steps)
+    slope = jax.jvp(frozen, (t,), (jnp.ones_like(t),))[1]
+    t = _moved(t, margin(lines, t), slope, (score > 0) & (slope != 0))
+    return jnp.where(score > 0, t, end)
+
+
+def _subdivided(lines: Lines, end: float, density: Callable[[Array], Array]) -> Kinks:
     frozen = lax.stop_gradient(lines)
-
-    def probed(t: Array) -> Array:
-        def with_slope(t: Array) -> tuple[Array, Array]:
-            return jax.jvp(frozen.__call__, (t,), (jnp.ones_like(t),))
-
-        (value, slope), (_, curvature) = jax.jvp(with_slope, (t,), (jnp.ones_like(t),))
-        return jnp.stack([t, value, slope, curvature])
-
-    def unexplained(low: Array, high: Array) -> Array:
-        change, mean = high - low, (low + high) / 2
-        value, slope = (jnp.abs(change[k] - change[0] * mean[k + 1]) for k in (1, 2))
-        return value + change[0] * slope
-
-    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = ends
-        middle = probed((low[0] + high[0]) / 2)
-        first = unexplained(low, middle) >= unexplained(middle, high)
-        return jnp.where(first, low, middle), jnp.where(first, middle, high)
-
-    grid = jnp.linspace(-end, end, _CELLS + 1)
-    found = probed(jnp.broadcast_to(grid, (len(lines.starts), len(grid))))
-    low, high = found[..., :-1], found[..., 1:]
-    surprise, precision = unexplained(low, high), jnp.finfo(grid.dtype)
-    # At a kink the surprise is as large as the slopes; on a smooth stretch it is far less.
-    slopes = (high[0] - low[0]) * (jnp.abs(low[2]) + jnp.abs(high[2]))
-    score = surprise * (surprise / (surprise + slopes + precision.tiny)) ** 2 * density(low[0])
-    score /= score.max(axis=1, keepdims=True) + precision.tiny
-    cells = lax.top_k(score.astype(np.float32), count)[1]  # which is slow in float64
-    start = tuple(jnp.take_along_axis(each, cells[None], axis=-1) for each in (low, high))
-    low, high = lax.fori_loop(0, 28 if precision.bits == 64 else 11, halve, start)
-    turn, middle, width = high[2] - low[2], (low[0] + high[0]) / 2, high[0] - low[0]
-    is_kink = jnp.abs(turn) > 1e-3 * (jnp.abs(low[2]) + jnp.abs(high[2])) + precision.tiny**0.25
+    found = jax.vmap(
+        lambda start: subdivided(frozen.payoff, jnp.exp(start), frozen.direction, end, density)
+    )(frozen.starts)
+    t, eps = jnp.sort(found.cuts, axis=1), jnp.finfo(found.cuts.dtype).eps
+    gaps = jnp.diff(t, axis=1, prepend=-end, append=end)
+    least = 2 * resolution(frozen.direction, t)
+    step = jnp.clip(jnp.minimum(gaps[:, 1:], gaps[:, :-1]) / 4, least, 16 * least)
+    sides = jnp.hstack([t - step, t + step])
+    values, slopes = (
+        jnp.stack(jnp.split(each, 2, axis=1))
+        for each in jax.jvp(frozen.__call__, (sides,), (jnp.ones_like(sides),))
+    )
+    turn, steepness = slopes[1] - slopes[0], jnp.abs(slopes).sum(axis=0)
+    noise = eps**0.5 * (jnp.abs(values).sum(axis=0) + found.largest[:, None])
+    jumps = (jnp.abs(values[1] - values[0]) > 4 * step * steepness + noise) & (t < end)
+    is_kink = (jnp.abs(turn) > eps**0.5 * steepness + jnp.finfo(t.dtype).tiny ** 0.25) & (t < end)
     # A change between the two branches moves the place where they meet.
-    gap = lines(middle + width) - lines(middle - width)
-    return middle - (gap - lax.stop_gradient(gap)) * reciprocal(turn, is_kink)
+    left, right = jnp.split(lines(sides), 2, axis=1)
+    doubts = Doubts(
+        found.error, found.is_short, t[:, 1] < end, jumps.any(axis=1), found.largest, found.payout
+    )
+    return Kinks(_moved(t, right - left, turn, is_kink), doubts)
+
+
+def _moved(t: Array, function: Array, slope: Array, where: Array) -> Array:
+    """A root `t` of a function with this slope, with the implicit function's first derivative.
+
+    The integrand is continuous there, so an error of second order in the root is one of fourth
+    order in the integral.
+    """
+    message = "A price from the pricing equation has three derivatives, and no more."
+    change = refusing_derivatives(message, function, beyond=3) - lax.stop_gradient(function)
+    return t - change * reciprocal(slope, where)

@@ -19,7 +19,7 @@ from jaxtensor.bases.polynomials import power_sums, tabulated
 from jaxtensor.bases.wavelets import Family, Wavelets
 from jaxtensor.tracing import is_concrete
 
-from .kinks import Lines, kinks_of
+from .kinks import Doubts, Lines, kinks_of
 
 _BLOCK = 128
 
@@ -46,6 +46,12 @@ class Rule(NamedTuple):
             return jnp.exp(-((t / self.unit) ** 2) / 2) / (self.unit * (2 * np.pi) ** 0.5)
         return jnp.full_like(t, 0.5 / self.unit)
 
+    def importance(self, t: Array) -> Array:
+        """Roughly the density of the prices at maturity."""
+        if self.family.density == "logistic":
+            return jax.scipy.stats.logistic.pdf(t, scale=self.family.spread * 3**0.5 / np.pi)
+        return self.density(t)
+
     def to_wavelets(self, basis: Wavelets) -> Float[np.ndarray, "moments size"]:
         return basis.projected(tabulated(self.polynomials, basis.points / self.unit))
 
@@ -66,31 +72,44 @@ class Scrambled:
         return scipy.special.ndtri(shares + 2.0**-31)
 
 
-def moments(
+class Integrals(NamedTuple):
+    """A user's payoff also has each line's `mean` over a standard normal, and `doubts`."""
+
+    moments: Float[Any, "lines moments"]
+    mean: Float[Any, " lines"] | None
+    doubts: Doubts | None
+
+
+def integrals(
     payoff: Any, starts: Float[Any, "lines assets"], direction: Float[Any, " assets"], rule: Rule
-) -> Float[Any, "lines moments"]:
-    """Of t -> payoff(exp(start + t direction)). They have two derivatives in every argument."""
+) -> Integrals:
+    """Of t -> payoff(exp(start + t direction)). The moments have three derivatives."""
     count = len(starts)
     xp = np if is_concrete(starts) else jnp
     blocks = xp.pad(starts, ((0, -count % _BLOCK), (0, 0)), "edge").reshape(
         -1, _BLOCK, len(direction)
     )
     if is_concrete(payoff, starts, direction, jnp.zeros(())):
-        return np.concatenate([_block(payoff, each, direction, rule) for each in blocks])[:count]
+        found = [_block(payoff, each, direction, rule) for each in blocks]
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
     found = lax.map(jax.checkpoint(lambda each: _block(payoff, each, direction, rule)), blocks)
-    return found.reshape(-1, found.shape[-1])[:count]
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
 
 
 @eqx.filter_jit
-def _block(payoff: Any, starts: Array, direction: Array, rule: Rule) -> Array:
-    kinks = kinks_of(Lines(payoff, starts, direction), rule.family.end, rule.density)
-    fixed = jnp.broadcast_to(rule.family.end * jnp.arange(-1.0, 2), (len(starts), 3))
-    ends = jnp.sort(jnp.hstack([fixed, kinks]), axis=1)
+def _block(payoff: Any, starts: Array, direction: Array, rule: Rule) -> Integrals:
+    lines, end = Lines(payoff, starts, direction), rule.family.end
+    kinks = kinks_of(lines, end, rule.importance)
+    ends = jnp.pad(
+        jnp.sort(kinks.places, axis=1), ((0, 0), (1, 1)), constant_values=((0, 0), (-end, end))
+    )
     nodes, weights = np.polynomial.legendre.leggauss(32 if rule.is_normal else 48)
     halves = jnp.diff(ends)[..., None] / 2
     t = (ends[:, :-1, None] + halves * (1 + nodes)).reshape(len(starts), -1)
-    shares = (halves * weights).reshape(t.shape) * rule.density(t)
-    return power_sums(rule.polynomials, t / rule.unit, shares * Lines(payoff, starts, direction)(t))
+    shares = (halves * weights).reshape(t.shape) * lines(t)
+    moments = power_sums(rule.polynomials, t / rule.unit, shares * rule.density(t))
+    mean = None if kinks.doubts is None else jnp.sum(shares * jax.scipy.stats.norm.pdf(t), axis=1)
+    return Integrals(moments, mean, kinks.doubts)
 
 
 @functools.cache

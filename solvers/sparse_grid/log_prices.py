@@ -66,10 +66,11 @@ def solve(problem: Problem, method: SparseGrid, progress: Progress) -> Solved:
         if not is_concrete(solved.error):
             return solved
         allowed = problem.tolerance(method.goal, known(solved.value))
-        coarse = solved.error - lag
+        error = max(solved.error, problem.unseen(method.goal, known(solved.value)))
+        coarse = error - lag
         deeper = coarse > allowed / 2 and not method.level and level < largest(last, _MOST_UNKNOWNS)
         longer = lag > max(allowed / 2, coarse / 4) and not method.steps and steps < _MOST_STEPS
-        if not solved.error > allowed or not (deeper or longer):
+        if not error > allowed or not (deeper or longer):
             return solved
         level, steps = level + bool(deeper), steps * (1 + bool(longer))
 

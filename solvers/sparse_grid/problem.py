@@ -14,6 +14,15 @@ from .surface import Surface
 
 _ASSUMED_MEMORY = 8e9
 _LEAST_PRICE = 1e-3  # of the mean spot; rtol for a cheaper option is relative to this
+_MANY_LINES = 0.003  # a relative standard error
+
+
+class Check(NamedTuple):
+    """A price from quasi-random lines, its standard error, and that of its line integrals."""
+
+    value: Any
+    stderr: Any
+    error: Any
 
 
 class Problem(NamedTuple):
@@ -24,10 +33,23 @@ class Problem(NamedTuple):
     maturity: Array
     size: Any
     jumps: Any
+    check: Check | None = None
 
     def tolerance(self, rtol: float, price: Any) -> Any:
         xp = array_module(price, self.size)
         return rtol * xp.maximum(xp.abs(price), _LEAST_PRICE * xp.asarray(self.size))
+
+    def unseen(self, rtol: float, price: Any) -> Any:
+        """The least error that a grid may state, given how far its price is from the check's."""
+        if self.check is None or self.check.value is None:
+            return 0.0
+        xp = array_module(price, self.size, self.check)
+        value, stderr, error = map(xp.asarray, self.check)
+        gap, tolerance = xp.abs(xp.asarray(price) - value), self.tolerance(rtol, value)
+        # A check that agrees, and that many lines reached, cannot fail a grid by its noise alone.
+        agrees = (gap < 4 * stderr) & (stderr < xp.maximum(_MANY_LINES * xp.abs(value), tolerance))
+        doubt = 1.25 * gap + 3 * stderr
+        return xp.where(agrees, xp.minimum(doubt, tolerance * 3 / 4), doubt) + error
 
 
 class Solved(NamedTuple):

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxtensor.bases.wavelets import Table, Wavelets
+from jaxtensor.guards import error_if, refusing_derivatives
 from jaxtensor.linalg.dense import matmul
 from jaxtensor.sparse.space import Space
 from jaxtensor.tracing import is_concrete, known
@@ -18,6 +19,7 @@ from ..market.black_scholes import Numbers
 from ..market.estimates import Estimate
 
 REACH = 1.5  # of a surface, in standard deviations of the move until maturity
+TOO_DEEP = "A price on splines has three derivatives in the spots, and two with degree 1."
 
 
 class Basis(NamedTuple):
@@ -30,8 +32,9 @@ class Basis(NamedTuple):
 
     def __call__(self, point: Float[Array, " directions"]) -> Float[Array, " capacity"]:
         if self.stencil is None:
-            rows = self.table(point)
+            rows = self.table(refusing_derivatives(TOO_DEEP, point, beyond=3))
         else:
+            point = refusing_derivatives(TOO_DEEP, point, beyond=2)
             h, fixed = self.stencil, lax.stop_gradient(point)
             left, middle, right = self.table(fixed + h * np.c_[-1:2])
             t = (point - fixed)[:, None] / h
@@ -83,11 +86,12 @@ class Surface(eqx.Module):
         found, distance = _evaluated(self, prices)
         outside = ~(known(distance) <= REACH * (1 + 1e-6))
         advice = f"A surface reaches {REACH} standard deviations. Price again at those spots."
-        if not is_concrete(outside):
-            return eqx.error_if(found, outside, advice)
-        if outside:
-            raise ValueError(f"The spots are {float(known(distance)):.3g} away. {advice}")
-        return found
+        if is_concrete(outside) and outside:
+            advice = f"The spots are {float(known(distance)):.3g} away. {advice}"
+        return error_if(found, outside, advice)
+
+    def _widened(self, error: Array) -> "Surface":
+        return eqx.tree_at(lambda s: s._least_error, self, self._least_error + error)
 
     def longest_move(self, direction: Numbers) -> Array:
         """The largest multiple of this change in the log spots that the surface reaches."""

@@ -12,6 +12,7 @@ from jax import Array
 
 import jaxtensor as jt
 from jaxtensor.bases.wavelets import Table, Wavelets
+from jaxtensor.guards import refusing_derivatives
 from jaxtensor.linalg.dense import matmul
 from jaxtensor.solution import Progress
 from jaxtensor.sparse.space import bucket
@@ -24,6 +25,7 @@ from . import heat, lines
 from .frame import Frame, directions, frame_of
 from .method import TensorPDE
 from .problem import Problem, Solved, solver_rtol
+from .surface import TOO_DEEP
 
 _RULE = lines.Rule(heat.FAMILY)
 _FIRST_LEVEL, _TOP_LEVEL = 2, 5
@@ -45,7 +47,7 @@ class Field(NamedTuple):
     moving: tuple[Any, Frame] | None
 
     def __call__(self, point: Array) -> Array:
-        rows = self.table(point)
+        rows = self.table(refusing_derivatives(TOO_DEEP, point, beyond=3))
 
         def mean(payoff: Any, frame: Frame) -> Array:
             forwards = frame.forwards + matmul(frame.axes, point / heat.STRETCH)

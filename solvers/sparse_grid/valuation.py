@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,20 +11,26 @@ from jaxtyping import Float
 
 from jaxtensor import RESULTS, Solution
 from jaxtensor.checks import check_reachable
+from jaxtensor.formats.base import built
+from jaxtensor.guards import refusing_derivatives
 from jaxtensor.solution import Progress
-from jaxtensor.tracing import known
+from jaxtensor.tracing import is_concrete, known
 
+from ..market.black_scholes import BlackScholes
 from ..market.checks import require
-from ..market.function_payoff import FunctionPayoff, jumps
+from ..market.function_payoff import FunctionPayoff
 from ..market.option import Option
 from ..market.payoffs import AbstractPayoff, AbstractSingle, AbstractWeighted
 from . import factors, log_prices, tensor
-from .frame import added_noise
+from .frame import added_noise, least_eigenvalue
 from .method import AbstractPDE, SparseGrid
+from .pilot import piloted
 from .problem import Problem, Solved
+from .subdivision import Piecewise
 from .surface import Surface
 
 _WIDEST = 4.0  # standard deviation of a log price; the lines end at 10 of them
+_CHECKED_ROUNDOFF = 1 / 64  # of the usual allowance, since a check measures the rest
 
 
 class PDEStats(NamedTuple):
@@ -51,35 +58,79 @@ def value(
         "volatility * sqrt(maturity)", deviations[: market.assets], wanted, lambda x: x <= _WIDEST
     )
     payoff: Any = option.payoff
-    jumping: Any
+    maturity = option.maturity.astype(float)
     if isinstance(payoff, AbstractPayoff):
-        size, jumping = _mean_level(known(payoff), spot), False
+        problem = Problem(market, payoff, maturity, _mean_level(known(payoff), spot), False)
     else:
-        payoff = FunctionPayoff(payoff, market.assets, spot.dtype)
-        normals = np.random.default_rng(0).normal(size=(1024, market.assets))
-        prices = spot * jnp.exp(deviations[: market.assets] * normals)
-        size = jnp.mean(jnp.abs(known(payoff)(prices)))
-        jumping = jumps(known(payoff), prices)
-    problem = Problem(market, payoff, option.maturity.astype(float), size, jumping)
+        function = FunctionPayoff(payoff, market.assets, spot.dtype)
+        problem = _piloted(market, function, maturity, deviations[: market.assets], method.goal)
+    in_factors = not isinstance(method, SparseGrid) or method.uses_factors(market)
+    problem = _with_refusals(problem, in_factors)
     if not isinstance(method, SparseGrid):
         solved = tensor.solve(problem, method, progress)  # type: ignore[arg-type]
     else:
-        solved = (factors if method.uses_factors(market) else log_prices).solve(
-            problem, method, progress
-        )
-    in_factors = not isinstance(method, SparseGrid) or method.uses_factors(market)
+        solved = (factors if in_factors else log_prices).solve(problem, method, progress)
+    error, scale, fixed = known(solved.error), problem.size, known(solved.value)
+    if problem.check:
+        unseen = jnp.maximum(problem.unseen(method.goal, fixed) - error, problem.check.error)
+        error, solved = error + unseen, solved._replace(surface=solved.surface._widened(unseen))
+        scale = _CHECKED_ROUNDOFF * scale
     if in_factors and not isinstance(payoff, AbstractWeighted | AbstractSingle):
         # Assets that move as one may sit on a kink, where noise acts in the first order.
-        noise = added_noise(*known((market, problem.maturity)))
-        solved = solved._replace(error=solved.error + size * noise)
-    tolerance = problem.tolerance(
-        method.goal if method.must_meet_goal else np.inf, known(solved.value)
-    )
+        error += problem.size * added_noise(*known((market, maturity)))
+    tolerance = problem.tolerance(method.goal if method.must_meet_goal else np.inf, fixed)
     price, result, error, interval = _judged(
-        solved.value, solved.error, solved.residual, tolerance, size, jnp.asarray(valid)
+        solved.value, error, solved.residual, tolerance, scale, jnp.asarray(valid)
     )
     stats = PDEStats(error, interval, solved.surface, solved.unknowns, solved.steps)
     return Solution(price, result, stats), solved
+
+
+def _piloted(
+    market: Any, function: FunctionPayoff, maturity: Array, deviations: Array, rtol: float
+) -> Problem:
+    plain, life = known((market, maturity))
+    if not isinstance(market, BlackScholes):
+        volatility = deviations / jnp.sqrt(jnp.where(life > 0, life, 1))
+        terms = {name: getattr(plain, name) for name in ("spot", "rate", "dividend", "correlation")}
+        plain = built(BlackScholes, volatility=volatility, **terms)
+    found = piloted(plain, known(function), life, rtol)
+    payoff = Piecewise(function, found.payoff.pieces)
+    check: Any = found.check
+    if not isinstance(market, BlackScholes):  # the check's price is another model's
+        check = check._replace(value=None)
+    return Problem(market, payoff, maturity, found.size, found.jumps, check)
+
+
+def _with_refusals(problem: Problem, in_factors: bool) -> Problem:
+    """The problem, on which the derivatives that would be wrong raise."""
+    market, payoff, maturity = problem[:3]
+    if is_concrete(market, payoff, maturity):
+        return problem
+    if in_factors:
+        message = "At a maturity of zero there is no derivative in the maturity."
+        maturity = refusing_derivatives(message, maturity, when=known(maturity) == 0)
+        is_singular = least_eigenvalue(known(market)) < jnp.finfo(float).eps ** 0.5
+        message = "A singular correlation has a first derivative only."
+        correlation = refusing_derivatives(message, market.correlation, beyond=1, when=is_singular)
+        correlation = refusing_derivatives(
+            "A correlation has three derivatives only.", correlation, beyond=3
+        )
+        market = eqx.tree_at(lambda m: m.correlation, market, correlation)
+    elif market.assets > 1 and not _moves_with_first(known(payoff)):
+        message = (
+            "In log prices a kink may run along the first coordinate, so the terms of this payoff "
+            "have a first derivative only. Solve in factors."
+        )
+        payoff = refusing_derivatives(message, payoff, beyond=1)
+    return problem._replace(market=market, payoff=payoff, maturity=maturity)
+
+
+def _moves_with_first(payoff: Any) -> bool:
+    if not isinstance(payoff, AbstractWeighted):
+        return False
+    weights = payoff.weights
+    return weights is None or (is_concrete(weights) and bool(np.ravel(weights)[0]))
 
 
 @jax.jit
