@@ -1,10 +1,12 @@
 """Answers by NumPy and SciPy alone, against which the experiments and the tests check ours."""
 
+import itertools
+from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from scipy import integrate, signal, stats
+from scipy import integrate, linalg, signal, stats
 
 
 def black_scholes(
@@ -39,6 +41,65 @@ def bermudan(
             np.maximum(value, payoff), density, "same"
         )
     return float(value[len(grid) // 2])
+
+
+def american(
+    payoff: Callable[[np.ndarray], np.ndarray],
+    spot: float,
+    rate: float,
+    dividend: float,
+    vol: float,
+    years: float,
+    cash: Sequence[tuple[float, float]] = (),
+    points: int = 4001,
+    steps: int = 1000,
+) -> tuple[float, float, float]:
+    """The price, delta and gamma on one asset, with cash dividends as (time, amount).
+
+    By Crank-Nicolson in the log price, on a grid that is finest at the spot. The first steps after
+    the payoff and each dividend are implicit, and policy iteration finds the exercise region.
+    """
+    drift, deviation = rate - dividend - vol**2 / 2, vol * np.sqrt(years)
+    reach = 6 * deviation + abs(drift) * years + 2 * sum(amount for _, amount in cash) / spot
+    fine = min(deviation, vol**2 / (abs(drift) + 1e-9)) / 2
+    logs = fine * np.sinh(np.linspace(-1, 1, points) * np.arcsinh(reach / fine))
+    prices, (left, right) = spot * np.exp(logs), (np.diff(logs)[:-1], np.diff(logs)[1:])
+    # More diffusion where the drift would otherwise make the far cells oscillate.
+    spread = np.maximum(vol**2, abs(drift) * np.maximum(left, right))
+    down = (spread - drift * right) / (left * (left + right))
+    up = (spread + drift * left) / (right * (left + right))
+    operator = np.zeros((3, points))
+    operator[:, 1:-1] = down, -down - up, up
+    operator[1] -= rate
+
+    def times(rows: np.ndarray, v: np.ndarray) -> np.ndarray:
+        return rows[0] * np.roll(v, 1) + rows[1] * v + rows[2] * np.roll(v, -1)
+
+    def advanced(value: np.ndarray, step: float, theta: float, stop: np.ndarray) -> tuple:
+        known, rows = value + (1 - theta) * step * times(operator, value), -theta * step * operator
+        rows[1] += 1
+        for _ in range(100):
+            held = np.where(stop, [[0], [1], [0]], rows)
+            sides = held[0, 1:], held[1], held[2, :-1], np.where(stop, paid, known)
+            value = linalg.lapack.dgtsv(*sides)[3]
+            before, stop = stop, value - paid < times(rows, value) - known - 1e-13 * spot
+            if np.array_equal(before, stop):
+                break
+        return value, stop
+
+    value = paid = payoff(prices)
+    end, stop = years, np.zeros(points, bool)
+    for start, amount in sorted([(0.0, 0.0), *(x for x in cash if x[0] <= years)], reverse=True):
+        count = max(int(steps * (end - start) / years), steps // 8) * (end > start)
+        lengths = np.diff(np.linspace(0, 1, count + 1) ** 2) * (end - start)
+        for k, step in enumerate(lengths):
+            # The last steps are implicit too, to damp what the boundary's kink leaves in gamma.
+            for theta in [1.0] * 8 if k < 2 or k > count - 3 else [0.5]:
+                value, stop = advanced(value, step / (8 if theta == 1 else 1), theta, stop)
+        value, end = np.maximum(np.interp(prices - amount, prices, value), paid), start
+    near = slice(points // 2 - 1, points // 2 + 2)
+    half_gamma, delta, price = np.polyfit(prices[near] - spot, value[near], 2)
+    return price, delta, 2 * half_gamma
 
 
 def geometric_bermudan(sign: int, market: Any, strike: float, times: np.ndarray) -> float:
@@ -86,6 +147,27 @@ def european_max_call(
     one = stats.lognorm(vol * np.sqrt(years), scale=median)
     tail = integrate.quad(lambda level: 1 - one.cdf(level) ** assets, strike, one.isf(1e-14))[0]
     return np.exp(-rate * years) * tail
+
+
+def heston(sign: int, market: Any, strike: float, years: float) -> float:
+    """A European option, by adaptive quadrature of Lewis's (2001) formula."""
+    names = ("spot", "v0", "kappa", "theta", "sigma", "rho", "rate", "dividend")
+    spot, v0, kappa, theta, sigma, rho, rate, dividend = (float(getattr(market, x)) for x in names)
+    forward = spot * np.exp((rate - dividend) * years)
+
+    def integrand(u: float) -> float:
+        pull, square = kappa - rho * sigma * (0.5 + 1j * u), u**2 + 0.25
+        root = np.sqrt(pull**2 + sigma**2 * square)
+        ratio, decay = (pull - root) / (pull + root), np.exp(-root * years)
+        mean = (pull - root) * years - 2 * np.log((1 - ratio * decay) / (1 - ratio))
+        start = (pull - root) * (1 - decay) / (1 - ratio * decay)
+        exponent = (kappa * theta * mean + v0 * start) / sigma**2
+        return np.exp(exponent + 1j * u * np.log(forward / strike)).real / square
+
+    ends = itertools.pairwise([0, *np.geomspace(1, 1e4, 40)])
+    area = sum(integrate.quad(integrand, *part, epsabs=1e-14, limit=400)[0] for part in ends)
+    capped = np.sqrt(forward * strike) * area / np.pi
+    return np.exp(-rate * years) * ((forward if sign > 0 else strike) - capped)
 
 
 def laplacian(points: int) -> np.ndarray:

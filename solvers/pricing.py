@@ -1,5 +1,6 @@
 """The entry points for every model, contract and method."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxtensor import ChebyshevTT, Solution
 from jaxtensor.solution import Progress, raise_on_failure, silent
+from jaxtensor.tracing import is_concrete
 
 from .bermudan import valuation as simulation
 from .bermudan.method import ChaosDual, LongstaffSchwartz, Simulation
@@ -21,6 +23,7 @@ from .market.notes import AbstractNote, Note, ReverseConvertible
 from .market.option import Option
 from .market.pool import CreditPool
 from .market.quotes import Quotes
+from .market.scales import warn_of_scales
 from .market.stochastic_volatility import StochasticVolatility
 from .market.tranches import AbstractTranched
 from .reference import valuation
@@ -90,17 +93,33 @@ def greeks(
     if policy is not None:
         method = _using(policy, contract, method)
     method, key = checked(market, contract, method, key)
+    solution, found = _greeks(market, contract, method, key, policy, throw, progress or silent)
+    if not throw:
+        return solution, found
+    # Under `jit` the check must outlive whichever of the two is dropped.
+    return raise_on_failure(Solution((solution, found), solution.result, None)).value
+
+
+def _greeks(
+    market: Any,
+    contract: Any,
+    method: Method,
+    key: PRNGKeyArray,
+    policy: ExercisePolicy | None,
+    throw: bool,
+    progress: Progress,
+) -> tuple[Solution, Greeks]:
     if isinstance(method, Simulation):
-        inputs = (market, contract, method, key, policy)
-        return simulation.greeks(*inputs, throw, progress or silent)  # type: ignore[arg-type]
-    assert isinstance(contract, Option)
+        return simulation.greeks(market, contract, method, key, policy, throw, progress)
     if isinstance(method, SparseGrid | TensorPDE):
-        solution, solved = equations.value(market, contract, method, progress or silent)
-        return raise_on_failure(solution) if throw else solution, solved.greeks()
-    assert isinstance(market, Market)
-    solution, refined = valuation.value(market, contract, method, key)
-    solution = raise_on_failure(solution) if throw else solution
-    return solution, valuation.greeks(market, contract, refined, key)
+        solution, solved = equations.value(market, contract, method, progress)
+        found = solved.greeks
+    else:
+        solution, refined = valuation.value(market, contract, method, key)
+        found = partial(valuation.greeks, market, contract, refined, key)
+    if throw and is_concrete(solution.result):
+        raise_on_failure(solution)
+    return solution, found()
 
 
 def _using(policy: Any, contract: Any, method: Any) -> Simulation:
@@ -140,6 +159,7 @@ def checked(market: Any, option: Any, method: Any, key: Any) -> tuple[Method, PR
         raise ValueError("ChaosDual prices Bermudan options on Black-Scholes assets.")
     if not isinstance(method, Simulation) and (obstacle := method.obstacle(market, option)):
         raise ValueError(obstacle)
+    warn_of_scales(market.spot, option)
     if key is None and isinstance(method, Simulation | MonteCarlo):
         raise TypeError(f"{type(method).__name__} needs a key, such as jax.random.key(0).")
     return method, jax.random.key(0) if key is None else key

@@ -1,5 +1,7 @@
 """Samples of the two bounds, for a fixed policy, on paths that it has not seen."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,12 +18,13 @@ OUTER_BLOCK = 16  # outer paths that share inner samples, and so count as one sa
 
 
 class Payouts(NamedTuple):
-    """Discounted and hedged payouts of each path, and two sums that tell their usual size."""
+    """Discounted and hedged payouts of each path, and three sums that tell their usual size."""
 
     policy: Float[Array, " m"]
     european: Float[Array, " m"]
     magnitude: Float[Array, " m"]
     square: Float[Array, " m"]
+    paying: Float[Array, " m"]
     ended: Float[Array, "1 dates"]  # the share of the paths that end on each date
 
 
@@ -32,29 +35,36 @@ class Gaps(NamedTuple):
     below: Array
 
 
-def lower_samples(paths: Paths, policy: Policy, chunk: Array) -> Payouts:
-    """What the policy earns, less a martingale that takes out most of the noise.
+def payouts_of(
+    paths: Paths, policy: Policy, noise: Callable[[Array], Array]
+) -> tuple[tuple[Array, ...], Array]:
+    """A block's `Payouts`, given its noise at each date; and how many have ended by each date.
 
-    Each step's increment is half the difference between the fitted values after the step and
-    after its mirror image. That has mean zero however poor the fit is.
+    From what the policy earns, a martingale takes out most of the noise. Each step's increment is
+    half the difference between the fitted values after the step and after its mirror image. That
+    has mean zero however poor the fit is.
     """
 
-    def value_block(block: Array) -> tuple[tuple[Array, ...], Array]:
-        def step(carry: tuple, date: Array) -> tuple[tuple, Array]:
-            state, stopped, hedge, earned, paid, _ = carry
-            noise = paths.noise(Purpose.PRICING, block, date, paths.block)
-            both = paths.advance_both_ways(state, date, noise)
-            state, (verdict, mirror) = halves(both)[0], halves(policy(paths, both, date))
-            hedge += (verdict.value - mirror.value) / 2
-            earned = jnp.where(stopped, earned, verdict.paid - hedge)
-            paid = jnp.where(stopped, paid, verdict.paid)
-            stopped |= verdict.ends
-            return (state, stopped, hedge, earned, paid, verdict.payoff), jnp.sum(stopped)
+    def step(carry: tuple, date: Array) -> tuple[tuple, Array]:
+        state, stopped, hedge, earned, paid, _ = carry
+        both = paths.advance_both_ways(state, date, noise(date))
+        state, (verdict, mirror) = halves(both)[0], halves(policy(paths, both, date))
+        hedge += (verdict.value - mirror.value) / 2
+        earned = jnp.where(stopped, earned, verdict.paid - hedge)
+        paid = jnp.where(stopped, paid, verdict.paid)
+        stopped |= verdict.ends
+        return (state, stopped, hedge, earned, paid, verdict.payoff), jnp.sum(stopped)
 
-        zero = jnp.zeros(paths.block, paths.dtype)
-        start: tuple = (paths.today(paths.block), zero.astype(bool), zero, zero, zero, zero)
-        (_, _, hedge, earned, paid, last), gone = lax.scan(step, start, jnp.arange(paths.dates))
-        return (earned, last - hedge, jnp.abs(paid), paid**2), gone
+    zero = jnp.zeros(paths.block, paths.dtype)
+    start: tuple = (paths.today(paths.block), zero.astype(bool), zero, zero, zero, zero)
+    (_, _, hedge, earned, paid, last), gone = lax.scan(step, start, jnp.arange(paths.dates))
+    return (earned, last - hedge, jnp.abs(paid), paid**2, (paid != 0).astype(paths.dtype)), gone
+
+
+def lower_samples(paths: Paths, policy: Policy, chunk: Array) -> Payouts:
+    def value_block(block: Array) -> tuple[tuple[Array, ...], Array]:
+        noise = partial(paths.noise, Purpose.PRICING, block, size=paths.block)
+        return payouts_of(paths, policy, noise)
 
     amounts, gone = lax.map(value_block, paths.blocks_of(chunk))
     ended = jnp.diff(gone.sum(axis=0, keepdims=True), prepend=0) / paths.chunk

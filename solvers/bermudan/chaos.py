@@ -11,6 +11,7 @@ import math
 from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,6 +45,18 @@ class Samples(NamedTuple):
 
     payoffs: Float[Array, "*blocks dates m"]
     tables: Float[Array, "*blocks dates terms m"]
+
+
+class Martingale(eqx.Module):
+    coefficients: jt.TT
+    degree: int = eqx.field(static=True)
+
+    def gains(
+        self, paths: Paths, features: AbstractFeatures, block: Array
+    ) -> Float[Array, "dates m"]:
+        """The payoffs less the martingale, on a block of the bound's paths."""
+        payoffs, tables = _samples(paths, features, self.degree, Purpose.CHAOS_BOUND, block)
+        return payoffs - martingale(self.coefficients, tables)
 
 
 class _Search(NamedTuple):
@@ -116,13 +129,10 @@ def _fitting_gains(coefficients: jt.TT, samples: Samples) -> Float[Array, "dates
 
 
 def _bound_samples(
-    paths: Paths, features: AbstractFeatures, degree: int, coefficients: jt.TT, chunk: Array
+    paths: Paths, features: AbstractFeatures, fitted: Martingale, chunk: Array
 ) -> Float[Array, " m"]:
-    def of_block(block: Array) -> Array:
-        payoffs, tables = _samples(paths, features, degree, Purpose.CHAOS_BOUND, block)
-        return jnp.max(payoffs - martingale(coefficients, tables), axis=0)
-
-    return lax.map(of_block, paths.blocks_of(chunk)).ravel()
+    blocks = paths.blocks_of(chunk)
+    return lax.map(lambda block: fitted.gains(paths, features, block).max(axis=0), blocks).ravel()
 
 
 @compiled
@@ -241,12 +251,11 @@ def upper_bound(
     method: ChaosDual,
     payouts: Moments,
     progress: Progress,
-) -> Moments:
-    """The moments of the hard maximum, on fresh paths."""
-    coefficients = _fitted(paths, features, method, progress)
-    arguments = (paths, features, method.degree, coefficients)
-    work = paths.chunk * paths.dates * coefficients.shape[0]
-    return Stream(_bound_samples, arguments, work).draw_until(
+) -> tuple[Martingale, Moments]:
+    """The fitted martingale, and the moments of the hard maximum on fresh paths."""
+    fitted = Martingale(_fitted(paths, features, method, progress), method.degree)
+    work = paths.chunk * paths.dates * fitted.coefficients.shape[0]
+    return fitted, Stream(_bound_samples, (paths, features, fitted), work).draw_until(
         partial(bracket.chaos_shortfall, method.rtol, payouts),
         *pricing_chunks(method, paths.chunk),
         partial(progress, "upper bound"),

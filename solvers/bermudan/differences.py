@@ -99,11 +99,6 @@ def gradient(
     problem: Problem, fitted: Fitted, wanted: Problem, chunks: Array, progress: Progress
 ) -> tuple[Problem, Problem]:
     """As `pathwise.gradient`, at the cost of two valuations for each number."""
-    if wanted.maturity and fitted.plan.has_events:
-        raise NotImplementedError(
-            "A note that is not continuous has no derivative in its maturity where the market has "
-            "dated events. Differentiate in its other terms alone."
-        )
     roots = fitted.paths.root.roots
     if wanted.market.correlation and is_concrete(roots) and np.min(roots) < 0.03:
         raise ValueError(

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..market.curves import JUST_BEFORE
+
 _MOST_STEPS = 10**5
 
 
@@ -23,34 +25,47 @@ def grid_for(
     events: Sequence[float],
     density: float | None,
     nearness: float,
+    rounding: float = 1e-9,
 ) -> Grid:
-    """Steps that end on every date, observation and event, taking those within `nearness` as one.
+    """Steps that end on every date, observation and event.
+
+    An observation within `nearness` of a date is on it. A time that is before an event by more
+    than the share `rounding` stays before it, in float32 too.
 
     With a `density`, a life has at least that many, in equal pairs, so that a pair can be taken
     as one step of twice the length.
     """
-    knots = np.array([0, *dates])
-    for extra in (np.array(observations), np.array(events)):
-        extra = extra[extra < 1]
-        apart = np.abs(knots[_nearest(knots, extra)] - extra) > nearness
-        knots = np.unique([*knots, *extra[apart]])
-    observed = knots[_nearest(knots, np.array(observations))]
+    ends, observed, jumps = np.array([0, *dates]), np.array(observations), np.array(events)
+    nearest = ends[_nearest(ends, observed)]
+    observed = np.where(np.abs(nearest - observed) > nearness, observed, nearest)
     if np.any(np.diff(observed, prepend=0) == 0):
         raise ValueError("Two observations, or the first and today, are too close to tell apart.")
+    ends, observed = (_clear_of(jumps, times, rounding) for times in (ends, observed))
+    knots = np.unique([*ends, *observed])
+    jumps = jumps[jumps < knots[-1]]
+    apart = knots[np.searchsorted(knots, jumps * (1 - rounding))] > jumps * (1 + JUST_BEFORE)
+    knots = np.unique([*knots, *jumps[apart]])
     if density is not None:
         counts = 2 * np.maximum(np.ceil(np.diff(knots) * density / 2 - 1e-6), 1).astype(int)
         _check_count(counts.sum())
         spans = zip(knots[:-1], knots[1:], counts, strict=True)
-        knots = np.concatenate([*(np.linspace(*span, endpoint=False) for span in spans), [1]])
+        knots = np.concatenate([*(np.linspace(*span, endpoint=False) for span in spans), ends[-1:]])
     numbers = np.zeros(len(knots), np.int32)
     numbers[np.searchsorted(knots, observed)] = np.arange(len(observed)) + 1
-    marks = np.searchsorted(knots, [0, *dates])
+    marks = np.searchsorted(knots, ends)
     wanted = marks[:-1, None] + np.arange(np.diff(marks).max() + 1)
     _check_count(wanted.size)
     places = np.minimum(wanted, marks[1:, None])
     return Grid(
         knots[places[:, :-1]], knots[places[:, 1:]], (numbers[places] * (wanted == places))[:, 1:]
     )
+
+
+def _clear_of(events: np.ndarray, times: np.ndarray, rounding: float) -> np.ndarray:
+    """The times in their order, with those just before an event moved back a little."""
+    coming = np.append(events, 2)[np.searchsorted(events, times / (1 - rounding), side="right")]
+    start = coming * (1 - 2 * JUST_BEFORE)
+    return np.minimum(times, (times + start) / 2)
 
 
 def _nearest(knots: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -43,7 +43,8 @@ class LongstaffSchwartz(eqx.Module):
         rank: The largest TT rank. Held-out paths choose the rank at each date.
         degree: Of the Legendre polynomials in every feature but the first.
         pieces: Of the cubic spline in the first feature, the moneyness.
-        american_dates: The dates after today that stand in for American exercise.
+        american_dates: The dates after today that stand in for American exercise, beside those for
+            dividends. By default 64, or 256 where that is too coarse for `rtol`.
         precision: Of the paths. "auto" is float32, unless float64 is enabled and needed.
         steps_per_year: For a model whose steps are not exact, in place of its own choice.
         basis: What the TT is over. "assets" and "sorted-assets" are the paper's method, with
@@ -60,7 +61,7 @@ class LongstaffSchwartz(eqx.Module):
     rank: int = eqx.field(default=3, static=True, kw_only=True)
     degree: int = eqx.field(default=4, static=True, kw_only=True)
     pieces: int = eqx.field(default=16, static=True, kw_only=True)
-    american_dates: int = eqx.field(default=64, static=True, kw_only=True)
+    american_dates: int | None = eqx.field(default=None, static=True, kw_only=True)
     precision: Literal["auto", "float32", "float64"] = eqx.field(
         default="auto", static=True, kw_only=True
     )

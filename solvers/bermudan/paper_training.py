@@ -59,7 +59,7 @@ def _last_date(paths: Paths, features: AbstractFeatures, blocks: int) -> _Later:
             prices = features.claims.spot[:, None] * jnp.exp(state.returns)  # type: ignore[attr-defined]
             return state, (features(state, date).payoff, prices.min(), prices.max())
 
-        paid, low, high = lax.scan(step, paths.today(paths.block), jnp.arange(paths.dates))[1]
+        paid, low, high = lax.scan(step, paths.training_start(block), jnp.arange(paths.dates))[1]
         return paid[-1], paid.min(), low.min(), high.max()
 
     paid, least, low, high = paths.map(of_block, share_of(blocks)[0])
@@ -80,7 +80,7 @@ def _step_back(
     date: Array,
 ) -> tuple[_Later, tuple[Rule, Array]]:
     def observe(block: Array) -> Observation:
-        today = paths.today(paths.block)
+        today = paths.training_start(block)
         return features(lax.fori_loop(0, date + 1, partial(_advance, paths, block), today), date)
 
     numbers, real = share_of(blocks)

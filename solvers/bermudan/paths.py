@@ -38,6 +38,9 @@ class Purpose(enum.IntEnum):
     BRIDGE = 7
     CHAOS = 8
     CHAOS_BOUND = 9
+    DISPERSION = 10
+    TAILS = 11
+    DRIFTS = 12
 
 
 class State(NamedTuple):
@@ -55,6 +58,13 @@ class State(NamedTuple):
         return PathState(prices, self.memory, factors, time, jnp.asarray(count, jnp.int32))
 
 
+class Dispersion(NamedTuple):
+    """How the training paths of an American start apart, so that its first rules hold near by."""
+
+    deviation: Float[Array, " assets"]
+    horizon: Float[Array, ""]  # the share of the life within which exercise is mostly decided
+
+
 class Paths(eqx.Module):
     """Date 0 is the first one after today. `fractions` are the dates' shares of the life."""
 
@@ -62,6 +72,7 @@ class Paths(eqx.Module):
     fractions: Float[Array, " dates"]
     discounts: Float[Array, " dates"]
     seed: UInt32[Array, " 2"]
+    dispersion: Dispersion | None
 
     @property
     @abc.abstractmethod
@@ -81,8 +92,13 @@ class Paths(eqx.Module):
     def today(self, size: int) -> State: ...
 
     @abc.abstractmethod
-    def noise(self, purpose: Purpose, block: Any, date: Any, size: int) -> Array:
-        """What takes `size` paths to `date`. Its negative is as likely."""
+    def lengths(self, date: Any) -> Float[Array, " steps"]:
+        """Of the steps to `date`, as shares of the life."""
+
+    @abc.abstractmethod
+    def noise(self, purpose: Purpose, block: Any, date: Any, size: int, drift: Any = 0) -> Array:
+        """What takes `size` paths to `date`. `drift` is added to the independent normals, and
+        without one the negative is as likely."""
 
     @abc.abstractmethod
     def even_noise(self, sobol: Array, block: Array, date: Array) -> Array:
@@ -122,6 +138,19 @@ class Paths(eqx.Module):
     def chunk_work(self) -> int:
         """A chunk's cost, in normal draws. The policy costs about as much as eight assets."""
         return self.chunk * self.dates * (self.draws + 8)
+
+    def step_bits(
+        self, purpose: Purpose, block: Any, date: Any, size: int
+    ) -> UInt32[Array, "steps drivers size"]:
+        return self.bits(purpose, block, date, (len(self.lengths(date)), self.drivers, size))
+
+    def training_start(self, block: Array) -> State:
+        today = self.today(self.block)
+        if self.dispersion is None:
+            return today
+        bits = self.bits(Purpose.DISPERSION, block, 0, (self.root.factors, self.block))
+        returns = self.dispersion.deviation[:, None] * self.root(self.normals(bits))
+        return today._replace(returns=returns)
 
     def blocks_of(self, chunk: Array) -> Array:
         """The numbers of a chunk's blocks."""
@@ -174,9 +203,12 @@ class ExactPaths(Paths):
     def today(self, size: int) -> State:
         return State(jnp.zeros((self.assets, size), self.dtype))
 
-    def noise(self, purpose: Purpose, block: Any, date: Any, size: int) -> Array:
-        bits = self.bits(purpose, block, date, (self.drivers, size))
-        return once(date, lambda: self.increments(self.normals(bits), date))
+    def lengths(self, date: Any) -> Array:
+        return self.steps[date][None]
+
+    def noise(self, purpose: Purpose, block: Any, date: Any, size: int, drift: Any = 0) -> Array:
+        bits = self.step_bits(purpose, block, date, size)
+        return once(date, lambda: self.increments((self.normals(bits) + drift)[0], date))
 
     def even_noise(self, sobol: Array, block: Array, date: Array) -> Array:
         bits = self.shifted(sobol, block, date)

@@ -10,21 +10,17 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
 
 from jaxtensor.solution import Progress
 from jaxtensor.tracing import is_concrete
 
 from ..market.correlation import AbstractRoot
-from ..market.function_payoff import FunctionPayoff, jumps, unless_jumping
 from .method import LongstaffSchwartz
-from .paths import Purpose
 from .problem import Problem
 from .sampling import Stream
 from .solve import Fitted
-from .stops import Stops, payouts_at, stops_of
+from .stops import Stops, dual_stops, payouts_at, stops_of
 
 _LEAST_CHUNKS = 32  # each is one sample, and a standard error needs a few dozen
 _AFFORDABLE_WORK = 2**29  # normal draws
@@ -34,7 +30,7 @@ _MOST_AFFORDABLE_PATHS = 2**21
 def _gradient_sample(
     problem: Problem, fitted: Fitted, wanted: tuple[bool, ...], shift: Array, chunk: Array
 ) -> list[Array]:
-    """A chunk's gradients in the wanted leaves, of the price and of the European price."""
+    """A chunk's gradients in the wanted leaves, for the rows of `gradient`."""
     bump = (problem.market.spot * shift).astype(fitted.paths.dtype)
     leaves, structure = jax.tree.flatten(problem)
     free, fixed = eqx.partition(leaves, list(wanted))
@@ -43,8 +39,11 @@ def _gradient_sample(
         moved = jax.tree.unflatten(structure, eqx.combine(free, fixed))
         return jnp.mean(payouts_at(moved, fitted, stops, bump))
 
-    both = jax.tree.map(lambda *x: jnp.stack(x), *stops_of(fitted, chunk, jnp.log1p(shift)))
-    gradients = lax.map(lambda stops: jax.grad(mean_payout)(free, stops), both)
+    rows = [*stops_of(fitted, chunk, jnp.log1p(shift))]
+    if fitted.martingale is not None:
+        rows.append(dual_stops(fitted, chunk))
+    stacked = jax.tree.map(lambda *x: jnp.stack(x), *rows)
+    gradients = lax.map(lambda stops: jax.grad(mean_payout)(free, stops), stacked)
     return jax.tree.map(lambda x: x[None], gradients)
 
 
@@ -82,8 +81,8 @@ def gradient(
 ) -> tuple[Problem, Problem]:
     """Gradients and their standard errors, in the leaves where `wanted` is true.
 
-    The first axis of each is for the price and the European price. Spots move by the fractions
-    `shift` beforehand.
+    The first axis of each is for the policy's value, the European price and any chaos bound. Spots
+    move by the fractions `shift` beforehand.
     """
     paths = fitted.paths
 
@@ -94,8 +93,6 @@ def gradient(
         moments = Stream(sample, arguments, paths.chunk_work).draw(
             0, chunks, lambda done, total: progress(stage, done, total)
         )
-        if is_concrete(moments) and not all(np.isfinite(x).all() for x in jax.tree.leaves(moments)):
-            raise ValueError("The derivative of the price is NaN or infinite on some paths.")
         structure = jax.tree.structure(problem)
         return [jax.tree.unflatten(structure, x) for x in (moments.mean, moments.stderr())]
 
@@ -114,19 +111,3 @@ def gradient(
 
 def _correlation(problem: Problem) -> Array:
     return problem.market.correlation
-
-
-def refuse_jumps(problem: Problem, fitted: Fitted) -> Fitted:
-    """Raise if the payoff is discontinuous: a derivative along paths would miss the jump."""
-    if not isinstance(problem.payoff, FunctionPayoff):
-        return fitted
-    return unless_jumping(jumps(problem.payoff, _final_prices(problem, fitted)), fitted)
-
-
-@jax.jit
-def _final_prices(problem: Problem, fitted: Fitted) -> Float[Array, "m assets"]:
-    survey, paths = fitted.plan.survey, fitted.paths
-    assert survey is not None
-    normals = paths.normals(paths.bits(Purpose.BUMPS, -1, 0, (paths.root.factors, 1024)))
-    growth = jnp.exp(survey.drift + survey.deviation * paths.root(normals).T)
-    return problem.market.spot.astype(paths.dtype) * growth

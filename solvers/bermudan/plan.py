@@ -14,18 +14,20 @@ from jaxtensor.tracing import is_concrete, known
 
 from ..market.black_scholes import BlackScholes
 from ..market.correlation import AbstractRoot, known_rank, root_of
-from ..market.curves import SAME_TIME
+from ..market.curves import JUST_BEFORE, SAME_TIME
 from ..market.dynamics import BlackScholesCurves
 from ..market.function_payoff import Traced, traced
 from ..market.notes import Terms, example_state
+from ..market.option import rounding_of
 from ..market.payoffs import AbstractPayoff
+from .american import dispersion_for, fits_smoothly
 from .claims import Claims
 from .compiling import compiled
 from .features import AbstractFeatures, Outlook, features_for
 from .general_features import Borrowed, Learned, Prices, Supplied
 from .grid import Grid, grid_for
 from .method import LongstaffSchwartz
-from .paths import ExactPaths, Paths, cast
+from .paths import Dispersion, ExactPaths, Paths, cast
 from .policy import ExercisePolicy, Signature
 from .problem import Contract, Problem
 from .stepping import SteppedPaths
@@ -44,7 +46,10 @@ class Plan(eqx.Module):
     rank: int = eqx.field(static=True)  # of the correlation
     exact: bool = eqx.field(static=True)  # whether the model's steps are
     continuous: bool = eqx.field(static=True)  # whether the contract is
-    has_events: bool = eqx.field(static=True)
+    has_events: bool = eqx.field(static=True)  # within the life
+    american: bool = eqx.field(static=True)
+    today: bool = eqx.field(static=True)  # whether it may be exercised now
+    smooth: bool = eqx.field(static=True)  # whether its value meets the payoff smoothly
 
 
 def plan_for(
@@ -80,10 +85,28 @@ def plan_for(
         exact,
         getattr(contract, "continuous", True),
         has_events,
+        contract.is_american,
+        contract.exercise_fractions[0] == 0,
+        fits_smoothly(payoff),
     )
     if policy is not None or (grid is None and isinstance(payoff, AbstractPayoff)):
         return plan
     return dataclasses.replace(plan, survey=_survey(problem, plan))
+
+
+def events_of(problem: Problem) -> list[float]:
+    """The model's events up to the maturity, or a hair beyond, as fractions of the life."""
+    model = problem.market
+    if isinstance(model, BlackScholes) or (isinstance(model, BlackScholesCurves) and model.is_flat):
+        return []
+    if not is_concrete(problem.maturity):
+        raise ValueError(
+            f"The steps of {type(model).__name__} depend on the maturity, so keep that "
+            "outside jit and vmap: pass the contract's other terms alone."
+        )
+    years = float(problem.maturity)
+    times = {float(time) for time in model.events(years)}
+    return sorted(time / years for time in times if 0 < time < years * (1 + JUST_BEFORE))
 
 
 def _grid(
@@ -92,17 +115,14 @@ def _grid(
     model, observations = problem.market, getattr(contract, "observation_fractions", ())
     if isinstance(model, BlackScholesCurves) and model.is_flat:
         return grid_for(fractions, observations, (), None, 1e-6), True, False
-    if not is_concrete(problem.maturity):
-        raise ValueError(
-            f"The steps of {type(model).__name__} depend on the maturity, so keep that "
-            "outside jit and vmap: pass the contract's other terms alone."
-        )
+    events = events_of(problem)
     years, usual = float(problem.maturity), model.steps_per_year()
-    events = [time / years for time in model.events(years) if 0 < time < years]
     density = None if usual is None else years * (method.steps_per_year or int(usual))
     nearness = SAME_TIME / 2 / max(years, SAME_TIME)
-    grid = grid_for(fractions, observations, events, density, nearness)
-    return grid, usual is None, bool(model.events(years))
+    grid = grid_for(
+        fractions, observations, events, density, nearness, rounding_of(problem.maturity)
+    )
+    return grid, usual is None, bool(events)
 
 
 def _signature(
@@ -140,17 +160,23 @@ def paths_for(problem: Problem, plan: Plan, root: AbstractRoot | None = None) ->
     if root is None:
         root = root_of(market.correlation, market.assets, plan.rank)
     seed = jax.random.bits(plan.key, (2,), "uint32")
+
+    def dispersion(drift: Array, deviation: Array) -> Dispersion | None:
+        if not plan.american:
+            return None
+        return dispersion_for(payoff, drift, deviation, root, discounts[-1])
+
     if plan.grid is None:
         discounts = jnp.exp(-market.rate * maturity * fractions)
         drift = (market.rate - market.dividend - market.volatility**2 / 2) * maturity
         deviation, steps = market.volatility * jnp.sqrt(maturity), jnp.diff(fractions, prepend=0)
-        return cast(
-            ExactPaths(root, fractions, discounts, seed, drift, deviation, steps), plan.dtype
-        )
+        common = (root, fractions, discounts, seed, dispersion(drift, deviation))
+        return cast(ExactPaths(*common, drift, deviation, steps), plan.dtype)
     discounts = jax.vmap(market.discount)(maturity * fractions)
     terms = payoff if isinstance(payoff, Terms) else None
     rest = (market, terms, maturity, plan.grid, None if plan.exact else jnp.asarray(False))
-    return cast(SteppedPaths(root, fractions, discounts, seed, *rest), plan.dtype)
+    apart = None if plan.survey is None else dispersion(plan.survey.drift, plan.survey.deviation)
+    return cast(SteppedPaths(root, fractions, discounts, seed, apart, *rest), plan.dtype)
 
 
 def claims_for(problem: Problem, plan: Plan) -> Claims:

@@ -179,6 +179,8 @@ class ExercisePolicy(eqx.Module):
     _ranks: Array
     _survey: Survey | None
     _signature: Signature = eqx.field(static=True)
+    _dates: Float[Array, " dates"] | None = None  # an American's, as fractions of the life
+    _gap: Float[Array, ""] | None = None  # as a share of the price, in the market of its training
 
 
 def at_date(stacked: Any, date: Array | int) -> Any:

@@ -35,7 +35,7 @@ def sampled_region(
     """For a built-in payoff or a reverse convertible."""
     settings = primal(method)
     problem, dtype, _ = pose(market, contract, settings)
-    dates = dates_of(contract, settings)
+    dates = dates_of(problem, contract, settings, kept)
     plan = plan_for(problem, contract, dates, settings, dtype, jax.random.key(0), kept)
     paths, features = set_up(problem, plan)
     level = _level(problem.market.spot, contract)

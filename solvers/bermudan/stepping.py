@@ -54,14 +54,17 @@ class SteppedPaths(Paths):
             None if terms is None or terms.coupon is None else jnp.zeros(size, self.dtype),
         )
 
-    def noise(self, purpose: Purpose, block: Any, date: Any, size: int) -> Array:
-        bits = self.bits(purpose, block, date, (self.grid.ends.shape[1], self.drivers, size))
-        return self._correlated(once(date, lambda: self.normals(bits)))
+    def lengths(self, date: Any) -> Array:
+        return (self.grid.ends - self.grid.starts)[date]
+
+    def noise(self, purpose: Purpose, block: Any, date: Any, size: int, drift: Any = 0) -> Array:
+        bits = self.step_bits(purpose, block, date, size)
+        return self._correlated(once(date, lambda: self.normals(bits) + drift))
 
     def even_noise(self, sobol: Array, block: Array, date: Array) -> Array:
         """The net gives each motion's move to the date, and a Brownian bridge fills it in."""
-        lengths = (self.grid.ends - self.grid.starts)[date]
-        shares = jnp.sqrt(lengths / jnp.sum(lengths))[:, None, None]
+        lengths = self.lengths(date)
+        shares = jnp.sqrt(lengths / jnp.maximum(jnp.sum(lengths), 1e-30))[:, None, None]
         bridge = self.normals(self.bits(Purpose.BRIDGE, block, date, (len(lengths), *sobol.shape)))
         whole = self.normals(self.shifted(sobol, block, date))
         count = self.root.factors

@@ -45,6 +45,33 @@ def stops_of(fitted: Fitted, chunk: Array, start: Float[Array, "m assets"]) -> t
     return Endings(chunk, date, called), held
 
 
+def dual_stops(fitted: Fitted, chunk: Array) -> Motions:
+    """Where the chaos bound's paths take their pathwise maximum."""
+    paths, martingale = fitted.paths, fitted.martingale
+    assert martingale is not None
+
+    def of_block(block: Array) -> Motions:
+        best = jnp.argmax(martingale.gains(paths, fitted.policy.features, block), axis=0)
+        best = jnp.where(fitted.findings.dual_today, -1, best)
+
+        def step(date: Array, motion: Array) -> Array:
+            noise = paths.noise(Purpose.CHAOS_BOUND, block, date, paths.block)
+            return motion + noise * (date <= best)
+
+        motion = lax.fori_loop(0, paths.dates, step, paths.today(paths.block).returns)
+        return Motions(paths.fractions[best] * (best >= 0), motion)
+
+    return joined(lax.map(of_block, paths.blocks_of(chunk)))
+
+
+def _ends_today(fitted: Fitted, today: State) -> Bool[Array, " m"]:
+    """An American's first rule is fitted around the spots, so it decides for bumped ones too."""
+    now = jnp.full(fitted.paths.block, fitted.findings.exercise_today)
+    if not fitted.plan.american:
+        return now
+    return now & fitted.policy(fitted.paths, today, jnp.int32(0)).exercise
+
+
 def _in_blocks(start: Array, paths: Paths) -> Float[Array, "blocks assets block"]:
     starts = jnp.broadcast_to(start, (paths.chunk, paths.assets)).astype(paths.dtype)
     return starts.reshape(-1, paths.block, paths.assets).mT
@@ -61,7 +88,7 @@ def _motions(fitted: Fitted, paths: ExactPaths, block: Array, start: Array) -> t
         return (motion, stopped, fraction, kept), None
 
     zero = jnp.zeros_like(start)
-    first: tuple = (zero, jnp.full(paths.block, fitted.exercise_today), zero[0], zero)
+    first: tuple = (zero, _ends_today(fitted, State(start)), zero[0], zero)
     (motion, _, fraction, kept), _ = lax.scan(step, first, jnp.arange(paths.dates))
     return fraction, kept, motion
 
@@ -77,7 +104,7 @@ def _endings(fitted: Fitted, block: Array, start: Array) -> tuple[Array, Array]:
         return (state, stopped | verdict.ends, jnp.where(stopped, last, date), called), None
 
     today = paths.today(paths.block)._replace(returns=start)
-    now = jnp.full(paths.block, fitted.exercise_today)
+    now = _ends_today(fitted, today)
     first: tuple = (today, now, jnp.full(paths.block, -1), jnp.zeros_like(now))
     return lax.scan(step, first, jnp.arange(paths.dates))[0][2:]
 

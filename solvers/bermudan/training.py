@@ -143,7 +143,7 @@ def _observe_chunk(paths: Paths, features: AbstractFeatures, chunk: Array) -> Ob
             both = paths.advance_both_ways(state, date, noise)
             return halves(both)[0], features(both, date)
 
-        return lax.scan(step, paths.today(paths.block), jnp.arange(paths.dates))[1]
+        return lax.scan(step, paths.training_start(block), jnp.arange(paths.dates))[1]
 
     return lax.map(observe_block, paths.blocks_of(chunk))
 
@@ -177,6 +177,14 @@ def _last_date(paths: Paths, own: Split, bases: tuple[Any, ...], rank: int) -> _
     return _Later(start, network, Split((here + mirror) / 2), least_payoff)
 
 
+def _elapsed(paths: Paths, date: Array) -> Array:
+    """The time so far, as a share of it and the time ahead that bears on the value."""
+    past = paths.fractions[date]
+    if paths.dispersion is None:
+        return past
+    return past / (past + jnp.minimum(1 - past, paths.dispersion.horizon))
+
+
 @compiled
 @sharded
 def _step_back(
@@ -193,7 +201,7 @@ def _step_back(
         epochs = jnp.where(date == paths.dates - 2, *_EPOCHS)
         network = trained(network, here.context, target, counted, chunks * paths.chunk, epochs)
     features = features_of(here, network)
-    chart = Chart.of(features, counted, paths.fractions[date] if network is None else 0.2)
+    chart = Chart.of(features, counted, _elapsed(paths, date) if network is None else 0.2)
     held = held_out(paths.key_for(Purpose.HOLDOUT, date), _HOLDOUT, chunks * paths.chunk)
     held = held.reshape(chunks, -1)[numbers].ravel()
     samples = Samples(chart(features), target, counted & ~held, counted & held)

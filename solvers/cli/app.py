@@ -91,6 +91,8 @@ def price(
             region = None if kept is None else sampled_region(*inputs, kept)  # type: ignore[arg-type]
             surface = getattr(solution.stats, "surface", None)
             plots.draw_price(plot, spec.title, report, surface, region)
+        if solution.result in (RESULTS.heavy_tails, RESULTS.rare_event):
+            not_converged(stderr, RESULTS[solution.result])  # type: ignore[misc]
         if not report["converged"]:
             remedy = "Raise max_paths, or loosen rtol." if "paths" in report else "Loosen it."
             not_converged(stderr, f"rtol was not reached. {remedy}")

@@ -65,6 +65,7 @@ def print_price(console: Console, title: str, report: dict[str, Any]) -> None:
     table.add_row(interval_name(report), f"{low} to {high}")
     for key, label in _BOUNDS.items():
         if key in report:
+            label += bounds_note(report) * (key in ("lower", "upper"))
             table.add_row(label, money(report[key]["value"]), money(report[key]["stderr"]))
     if "european" in report:
         premium = report["price"] - report["european"]["value"]
@@ -77,6 +78,11 @@ def print_price(console: Console, title: str, report: dict[str, Any]) -> None:
     print_footer(
         console, f"Paths: {paths}" if paths else f"Method: {report['method']}{size}", report
     )
+
+
+def bounds_note(report: dict[str, Any]) -> str:
+    """An American is worth more than the upper bound for its dates."""
+    return f" for {report['bounds_for']}" if "bounds_for" in report else ""
 
 
 def premium_name(report: dict[str, Any]) -> str:

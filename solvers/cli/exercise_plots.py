@@ -13,8 +13,7 @@ if TYPE_CHECKING:
 def draw_region(axes: "Axes", region: Region, report: dict[str, Any]) -> None:
     """With several assets the underlying is only part of the state, so the two kinds overlap."""
     times, levels, ends = (part[:-1] for part in region)
-    width = 0.2 * _spacing(region.times)
-    shifts = np.linspace(0.1, 1, levels.shape[1]) * width
+    shifts = np.linspace(0.1, 1, levels.shape[1]) * 0.2 * _spacings(region.times)[:, None]
     for chosen, side, colour, label in [
         (~ends, -1, "0.65", "wait"),
         (ends, 1, "C3", _verb(report)),
@@ -27,13 +26,15 @@ def draw_region(axes: "Axes", region: Region, report: dict[str, Any]) -> None:
 
 def draw_timing(axes: "Axes", region: Region, report: dict[str, Any]) -> None:
     shares = 100 * np.array(report["ended"])
-    axes.bar(region.times[:-1], shares[:-1], 0.7 * _spacing(region.times), color="C3")
+    axes.bar(region.times[:-1], shares[:-1], 0.7 * _spacings(region.times), color="C3")
     title = f"When to {_verb(report)}\n{shares[-1]:.0f}% run to maturity"
     axes.set(xlabel="years", ylabel="% of paths", title=title)
 
 
-def _spacing(times: np.ndarray) -> float:
-    return float(np.diff(times, prepend=0).min())
+def _spacings(times: np.ndarray) -> np.ndarray:
+    """For each date but the last, the room on its narrower side, but enough to be seen."""
+    gaps = np.diff(times, prepend=0)
+    return np.maximum(np.minimum(gaps[:-1], gaps[1:]), times[-1] / 500)
 
 
 def _verb(report: dict[str, Any]) -> str:

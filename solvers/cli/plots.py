@@ -11,7 +11,7 @@ from jaxtensor.atomic import write_atomically
 from ..bermudan.region import Region
 from ..sparse_grid.surface import Surface
 from .credit_display import label
-from .display import calibration_title, interval_name, premium_name
+from .display import bounds_note, calibration_title, interval_name, premium_name
 from .exercise_plots import draw_region, draw_timing
 from .surface_plots import draw_contours, draw_curves
 
@@ -154,6 +154,8 @@ def _draw_bracket(axes: "Axes", report: dict[str, Any]) -> None:
     for row, name in enumerate(bounds):
         axes.errorbar(report[name]["value"], row, xerr=1.96 * report[name]["stderr"], fmt="o")
     axes.set_yticks(range(len(bounds)), [f"{name} bound" for name in bounds])
+    if note := bounds_note(report):
+        axes.set_xlabel(f"The bounds are{note}")
     axes.set_ylim(-0.7, 2.3)
     axes.ticklabel_format(axis="x", useOffset=False)
     axes.legend(loc="upper center", ncols=2, framealpha=1)

@@ -34,6 +34,8 @@ def save_policy(path: str | os.PathLike[str], policy: ExercisePolicy) -> None:
         "ranks": [policy._ranks],
         "survey": policy._survey or [],
     }
+    optional = {"dates": policy._dates, "gap": policy._gap}
+    groups |= {name: [array] for name, array in optional.items() if array is not None}
     if isinstance(waiting, OnPrices):
         groups["prices"] = [waiting.ends, waiting.multiple, waiting.elsewhere]
     else:
@@ -80,5 +82,6 @@ def _put_together(description: dict[str, Any], arrays: list[np.ndarray]) -> Exer
         groups["ranks"][0],
         Survey(*groups["survey"]) if groups["survey"] else None,
         signature._replace(equal=tuple(signature.equal)),  # type: ignore[arg-type]
+        *(groups.get(name, [None])[0] for name in ("dates", "gap")),
     )
     return jax.device_put(policy)

@@ -33,7 +33,9 @@ def price_report(
         names = ["lower", "upper", "gap", "european", *["grid_bias"] * spec.option.is_american]
         report |= {name: _estimate(getattr(stats, name)) for name in names}
         by = "issuer" if isinstance(spec.option, AbstractNote) else "holder"
-        report |= {"ended": stats.ended.tolist(), "ended_by": by}
+        report |= {"dates": stats.dates.tolist(), "ended": stats.ended.tolist(), "ended_by": by}
+        if spec.option.is_american:
+            report["bounds_for"] = f"exercise on {len(stats.dates)} dates only"
     if simulated and stats.step_bias.stderr > 0:
         report["step_bias"] = _estimate(stats.step_bias)
     report |= {"assets": spec.assets, "method": method_name(spec.method)}

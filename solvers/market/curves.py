@@ -15,6 +15,7 @@ from .black_scholes import Numbers
 from .checks import as_real, require
 
 SAME_TIME = 1e-5  # years; closer times are one, since float32 cannot tell them apart
+JUST_BEFORE = 4e-6  # a step that must not see an event ends sooner by this share of its time
 
 
 @final
@@ -41,7 +42,8 @@ class Dividends(eqx.Module):
     """At each of `times`, prices drop by a `fraction` of themselves, and then by `cash`.
 
     Each is a number, one for each time, or for each time a row with one for each asset. Exercise
-    at such a time sees the price after the drop. Cash never takes a price below zero.
+    at such a time sees the price after the drop, and any sooner the price before it. Cash never
+    takes a price below zero.
     """
 
     times: tuple[float, ...] = eqx.field(static=True)
@@ -71,7 +73,7 @@ class Dividends(eqx.Module):
 
     def paid(self, spot: Array, returns: Array, start: Array, end: Array) -> Array:
         """The returns after any dividend of a step, which must end on it."""
-        times = jnp.asarray(self.times, returns.dtype) - SAME_TIME
+        times = jnp.asarray(self.times, returns.dtype) * (1 - JUST_BEFORE / 4)
         due = ((start < times) & (times <= end)).astype(returns.dtype)
         if self.fraction is not None:
             returns += jnp.reshape(matmul(due, jnp.log1p(-self.fraction)), (-1, 1))

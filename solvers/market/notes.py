@@ -15,7 +15,7 @@ from jaxtyping import ArrayLike, Float
 from .black_scholes import Numbers
 from .checks import as_maturity, as_real, check_length, require
 from .function_payoff import traced
-from .option import fractions_of
+from .option import check_fixed, fractions_of
 
 Dates = int | Sequence[float]
 
@@ -67,6 +67,7 @@ class Memory(eqx.Module):
     def __init__(self, start: Numbers, update: Function, observations: Dates) -> None:
         self.start = as_real("start", start, 1)
         self.update = update
+        check_fixed("observations", observations)
         count = isinstance(observations, int | float | str)
         self.observations = observations if count else tuple(map(float, observations))  # type: ignore[assignment, arg-type]
 

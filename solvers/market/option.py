@@ -6,6 +6,7 @@ from typing import Any, final
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
@@ -82,7 +83,7 @@ def even_fractions(count: int) -> tuple[float, ...]:
 def _exercise_fractions(exercise: Any, maturity: Array) -> tuple[float, ...]:
     if isinstance(exercise, str) and exercise in ("european", "american"):
         return (1.0,) if exercise == "european" else (0.0, 1.0)
-    if isinstance(exercise, str) or not is_concrete(exercise):
+    if isinstance(exercise, str):
         raise ValueError(
             'exercise must be "european", "american", a number of dates or a fixed list of times; '
             f"got {exercise!r}."
@@ -95,7 +96,8 @@ def fractions_of(name: str, dates: Any, maturity: Array, *, to_end: bool) -> tup
     most = MOST_DATES if to_end else _MOST_OBSERVATIONS
     if isinstance(dates, numbers.Number):
         return even_fractions(_within(name, check_count(name, dates, 1), most))
-    if not is_concrete(maturity, dates):
+    check_fixed(name, dates)
+    if not is_concrete(maturity):
         raise ValueError(f"A list of {name} times needs a maturity fixed outside jit and grad.")
     with jax.ensure_compile_time_eval():
         times = np.asarray(as_real(name, dates, 1), dtype=float)
@@ -106,8 +108,21 @@ def fractions_of(name: str, dates: Any, maturity: Array, *, to_end: bool) -> tup
     wanted = f"from 0 to the maturity, {end:g}"
     require(name, times, wanted, lambda t: (t >= 0) & (t <= end * (1 + 1e-6)))
     require(name, times, "after the time before it", lambda t: np.diff(t, prepend=-1) > 0)
-    earlier = tuple(float(time / end) for time in times if time < end * (1 - 1e-6))
+    earlier = tuple(float(time / end) for time in times if time < end * (1 - rounding_of(maturity)))
     return (*earlier, 1.0) if to_end or len(earlier) < len(times) else earlier
+
+
+def check_fixed(name: str, dates: Any) -> None:
+    if not is_concrete(dates):
+        raise ValueError(
+            f"The {name} times must be fixed outside jit and grad, since the steps are laid out "
+            "from them. With a count of dates, a derivative in the maturity moves them all."
+        )
+
+
+def rounding_of(maturity: Array) -> float:
+    """The share by which two times may differ and still be meant as one."""
+    return max(2 * float(jnp.finfo(maturity.dtype).eps), 1e-9)
 
 
 def _within(name: str, count: int, most: int) -> int:

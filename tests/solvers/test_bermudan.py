@@ -141,7 +141,8 @@ def test_an_american_interval_allows_for_the_date_grid():
     solution = price(js.BlackScholes(36.0, 0.2, 0.06), js.Put(40.0), 1.0, "american", method)
     stats = solution.stats
     assert stats.upper.value + 3 * stats.upper.stderr < 4.487 < stats.interval[1]
-    assert stats.lower.value == pytest.approx(4.478, abs=0.003)
+    on_dates = exact.bermudan(-1, 36, 40, 0.06, 0, 0.2, np.asarray(stats.dates))
+    assert stats.lower.value == pytest.approx(on_dates, abs=0.003)
     assert solution.value == pytest.approx(4.487, abs=0.003)
 
 

@@ -1,0 +1,123 @@
+"""American exercise: the dates that stand in for it, and what exercise between them adds."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from ..market.correlation import AbstractRoot
+from ..market.curves import JUST_BEFORE
+from ..market.estimates import Estimate
+from ..market.payoffs import AbstractMax, AbstractMin, AbstractPayoff, AbstractWeighted
+from .claims import Payoff
+from .paths import Dispersion
+
+REFINEMENT = 4  # how many times the steps of the coarse grid the fine one has
+USUAL_DATES, MOST_DATES = 64, 256
+
+_MOST_STRETCHES = 16  # of even steps, beside one more for each event
+_EVEN_SHARE = 0.6  # of the stretches; the rest are spaced geometrically
+_EARLY = 1e-3  # the share of the life below which those are even too
+_DISPERSION = 1 / 8  # of the deviation up to the horizon
+
+
+class Refinement(NamedTuple):
+    """The values on the coarser grids, the coarsest first, and how much finer the last grid is."""
+
+    values: tuple[Estimate, ...]
+    ratio: float
+
+
+def _clock(fractions: np.ndarray) -> np.ndarray:
+    """The time in which the stretches are equally long."""
+    geometric = np.log1p(fractions / _EARLY) / np.log1p(1 / _EARLY)
+    return _EVEN_SHARE * fractions + (1 - _EVEN_SHARE) * geometric
+
+
+def dates_for(count: int, events: Sequence[float]) -> tuple[float, ...]:
+    """`count` fractions of the life, and more for each event, which has a date on either side.
+
+    They crowd towards today. A strong drift or a spot near the boundary puts most exercise there,
+    at any scale, and the Greeks are decided there.
+    """
+    return _subdivided(min(count // REFINEMENT, _MOST_STRETCHES), count, events)
+
+
+def coarse_dates_for(count: int, events: Sequence[float]) -> tuple[float, ...]:
+    """Those with a quarter of the steps."""
+    fewer = count // REFINEMENT
+    return _subdivided(min(fewer, _MOST_STRETCHES), fewer, events)
+
+
+def _subdivided(stretches: int, count: int, events: Sequence[float]) -> tuple[float, ...]:
+    """Every stretch is divided evenly and alike, or the extrapolation would not hold."""
+    inner = [event for event in events if event < 1 - 2 * JUST_BEFORE]
+    ends = _clock(np.array([0, *inner, 1]))
+    marks = np.round(ends * (stretches - 1)).astype(int) + np.arange(len(ends))
+    table = np.append(0, np.geomspace(1e-7, 1, 2000))
+    knots = np.interp(np.interp(np.arange(marks[-1] + 1), marks, ends), _clock(table), table)
+    knots[marks] = [0, *inner, 1]
+    places = np.round(np.arange(len(knots)) * count / stretches)
+    dates = np.interp(np.arange(places[-1]) + 1, places, knots)
+    return tuple(np.unique([*dates, *np.minimum(events, 1) * (1 - 2 * JUST_BEFORE)]).tolist())
+
+
+def count_within(dates: int, events: Sequence[float]) -> int:
+    """The default `count` that comes nearest to this many dates in all."""
+    return MOST_DATES if dates > 2 * len(dates_for(USUAL_DATES, events)) else USUAL_DATES
+
+
+def dispersion_for(
+    payoff: Payoff, drift: Array, deviation: Array, root: AbstractRoot, discount: Array
+) -> Dispersion:
+    """From the returns' drift and deviation over the life, and the last discount factor."""
+    squares, variances = drift**2, deviation**2
+    if isinstance(payoff, AbstractWeighted):
+        weights = jnp.abs(payoff.weights_like(drift))
+        squares = jnp.sum(weights * drift) ** 2
+        variances = root.variance((weights * deviation)[:, None])
+    # The discounted density of a first passage decays at about this rate.
+    decay = jnp.abs(jnp.log(discount)) + jnp.mean(squares) / (jnp.mean(variances) + 1e-12)
+    horizon = 1 / (1 + decay / 2)
+    return Dispersion(_DISPERSION * deviation * jnp.sqrt(horizon), horizon)
+
+
+def fits_smoothly(payoff: Payoff) -> bool:
+    """Whether the payoff is known to have no jump or concave kink, on which exercise would pay."""
+    if isinstance(payoff, AbstractMax | AbstractMin):
+        return (payoff.sign > 0) == isinstance(payoff, AbstractMax)
+    return isinstance(payoff, AbstractPayoff)
+
+
+@partial(jax.jit, static_argnames="smooth")
+def grid_bias(
+    lower: Array, upper: Array, coarser: Refinement, smooth: bool
+) -> tuple[Array, Float[Array, " 2"]]:
+    """Richardson's estimate of what all times add to the dates, and the range that it allows.
+
+    With a smooth fit at the boundary, the dates' loss falls as the step. At a kink or a jump it
+    falls as the step's root; a third grid tells which.
+    """
+    (*earlier, last), ratio = coarser
+    gain, most_gain = (jnp.maximum(bound - last.value, 0) for bound in (lower, upper))
+    fall: Array | float = ratio
+    slowest = ratio if smooth else ratio**0.5
+    if earlier and not smooth:
+        fall = jnp.clip((last.value - earlier[-1].value) / (gain + 1e-30), slowest, ratio)
+    bias = gain / (fall - 1)
+    return bias, jnp.stack([0.6 * gain / (ratio - 1), 1.4 * most_gain / (slowest - 1)])
+
+
+def nearest_dates(fitted: Array, wanted: Array) -> Array:
+    """For each wanted date but the last, the nearest fitted one on the same side of an event."""
+
+    def before_event(dates: Array) -> Array:
+        return jnp.diff(dates) < 3 * JUST_BEFORE * dates[1:]
+
+    other_side = before_event(wanted)[:, None] != before_event(fitted)
+    return jnp.argmin(jnp.abs(wanted[:-1, None] - fitted[:-1]) + other_side, axis=1)

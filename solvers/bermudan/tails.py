@@ -1,0 +1,132 @@
+"""What lies beyond the sampled paths, by importance sampling.
+
+A standard error knows only what its sample has seen. So some paths are run again with a random
+drift, which takes them far out, and weighted by the likelihood ratio of the mixture of drifts.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+from jaxtyping import Float
+
+from jaxtensor.linalg.dense import einsum
+from jaxtensor.solution import Progress
+from jaxtensor.tracing import is_concrete
+
+from ..market.estimates import Estimate
+from .bounds import payouts_of
+from .paths import Paths, Purpose
+from .policy import Policy
+from .sampling import Moments, Stream
+
+_PATHS = 2**15
+_DRIFT_VARIANCE = 8.0  # so the motion's deviation is tripled, and paths reach ten of its own
+_SELDOM = 1 / 4  # of the reach; payouts beyond this were seen a few times at most
+
+
+class Tails(NamedTuple):
+    """For the policy's payout and the European one.
+
+    Attributes:
+        unseen: What payouts beyond the sample's reach add to its mean.
+        variance: What those that it saw a few times at most add to that mean's variance.
+    """
+
+    unseen: Float[Array, "m 2"]
+    variance: Float[Array, "m 2"]
+
+
+def tails_of(
+    paths: Paths, policy: Policy, payouts: Moments, lognormal: bool, progress: Progress
+) -> Moments:
+    """The moments of `Tails`. A built-in payoff on `lognormal` prices hides nothing if it pays
+    often and evenly, so for that no path is drawn."""
+    centres, reaches, regular = _outline(payouts)
+    if lognormal and is_concrete(regular) and regular:
+        nothing = Tails(*[0 * centres] * 2)
+        return Moments(payouts.size, nothing, nothing)
+    stream = Stream(_samples, (paths, policy, centres, reaches, payouts.size), paths.chunk_work)
+    return stream.draw(0, -(-_PATHS // paths.chunk), partial(progress, "rare paths"))
+
+
+@jax.jit
+def _outline(payouts: Moments) -> tuple[Array, Array, Array]:
+    """No sample lies further from the mean than the root of the sum of all squared deviations."""
+    mean, squares = payouts.mean, payouts.squares
+    paying = payouts.size * mean.magnitude**2 > 2000 * mean.square
+    even = squares.square < 0.01 * (payouts.size * mean.square) ** 2
+    reaches = jnp.sqrt(jnp.stack([squares.policy, squares.european]))
+    return jnp.stack([mean.policy, mean.european]), reaches, paying & even
+
+
+def corrected(payouts: Moments, tails: Moments) -> list[Estimate]:
+    """The policy's value and the European price."""
+    mean, stderr = payouts.mean, payouts.stderr()
+    values = jnp.stack([mean.policy, mean.european]) + tails.mean.unseen
+    variances = jnp.stack([stderr.policy, stderr.european]) ** 2 + tails.mean.variance
+    return [*map(Estimate, values, jnp.sqrt(variances + tails.stderr().unseen ** 2))]
+
+
+def _samples(
+    paths: Paths, policy: Policy, centres: Array, reaches: Array, count: Array, chunk: Array
+) -> Tails:
+    def of_block(block: Array) -> Tails:
+        drift = _drift(paths, block)
+
+        def noise(date: Array) -> Array:
+            shifts = jnp.sqrt(paths.lengths(date))[:, None, None] * drift
+            return paths.noise(Purpose.TAILS, block, date, paths.block, shifts)
+
+        def move(date: Array, motion: Array) -> Array:
+            normals = paths.normals(paths.step_bits(Purpose.TAILS, block, date, paths.block))
+            return motion + einsum("s,sdm->dm", jnp.sqrt(paths.lengths(date)), normals)
+
+        weights = _likelihood_ratio(paths, lax.fori_loop(0, paths.dates, move, drift))[:, None]
+        (earned, european, *_), _ = payouts_of(paths, policy, noise)
+        apart = jnp.stack([earned, european], axis=1) - centres
+        # This far out a price may overflow, on a path that has no weight to speak of.
+        apart = jnp.where(~jnp.isfinite(apart**2) & (weights < 1e-6), 0, apart)
+        rounding = 64 * jnp.finfo(paths.dtype).eps * jnp.abs(centres)
+        beyond = ~(jnp.abs(apart) <= jnp.maximum(reaches, rounding))
+        seldom = ~beyond & (jnp.abs(apart) > _SELDOM * reaches)
+        return Tails(weights * apart * beyond, weights * apart**2 * seldom / count)
+
+    return jax.tree.map(lambda x: x.reshape(-1, 2), lax.map(of_block, paths.blocks_of(chunk)))
+
+
+def _along(paths: Paths, motion: Float[Array, "drivers m"]) -> tuple[Array, Array]:
+    """The standardised motion of each asset and factor, and that of the assets' mean."""
+    own = paths.root(motion[: paths.root.factors])
+    variance = paths.root.variance(jnp.ones((paths.assets, 1), paths.dtype))
+    common = jnp.where(variance > 1e-3, own.sum(axis=0) * lax.rsqrt(variance + 1e-9), own[0])
+    return jnp.vstack([own, motion[paths.root.factors :]]), common
+
+
+def _drift(paths: Paths, block: Array) -> Float[Array, "drivers m"]:
+    """A third each: along one asset or factor, along the assets' mean, and in any direction."""
+    shape = (paths.drivers + 1, paths.block)
+    normals = paths.normals(paths.bits(Purpose.DRIFTS, block, 0, shape)) * _DRIFT_VARIANCE**0.5
+    kind, which = paths.bits(Purpose.DRIFTS, block, 1, (2, paths.block))
+    (each, _), transposed = jax.vjp(partial(_along, paths), normals[1:])
+    chosen = jnp.arange(len(each))[:, None] == which % len(each)
+    (line,) = transposed((normals[0] * chosen * (kind % 3 == 0), normals[0] * (kind % 3 == 1)))
+    return line + normals[1:] * (kind % 3 == 2) / paths.drivers**0.25
+
+
+def _likelihood_ratio(paths: Paths, motion: Float[Array, "drivers m"]) -> Float[Array, " m"]:
+    """The density of the motion at the maturity, over its density under the mixture."""
+
+    def widened(standard: Array, variance: float) -> Array:
+        return (standard**2 * (variance / (1 + variance)) - jnp.log1p(variance)) / 2
+
+    each, common = _along(paths, motion)
+    logs = [
+        logsumexp(widened(each, _DRIFT_VARIANCE), axis=0) - jnp.log(len(each)),
+        widened(common, _DRIFT_VARIANCE),
+        widened(motion, _DRIFT_VARIANCE / paths.drivers**0.5).sum(axis=0),
+    ]
+    return 3 * jnp.exp(-logsumexp(jnp.stack(logs), axis=0))
