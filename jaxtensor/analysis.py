@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,8 +18,9 @@ from .formats.operations import dot, norm
 from .formats.rounding import orthogonalize
 from .formats.runs import stack
 from .formats.stacks import stacked
+from .guards import error_if
 from .linalg.dense import einsum, split_scale
-from .tracing import array_module, is_concrete, known
+from .tracing import array_module, known
 
 Weights = Sequence[ArrayLike] | None
 
@@ -52,8 +52,8 @@ def sobol_indices(x: AbstractTensor, weights: Weights = None) -> SobolIndices:
     centred = _centred(x, weights)
     length = norm(centred)
     varies = known(length > 100 * jnp.finfo(x.dtype).eps * abs(mean(x, weights)))
-    length = _required(
-        length, varies, "The tensor is constant or not finite: it has no Sobol indices."
+    length = error_if(
+        length, ~varies, "The tensor is constant or not finite: it has no Sobol indices."
     )
     centred /= length
     roots = stack([p**0.5 for p in _probabilities(x, weights)])
@@ -103,16 +103,7 @@ def sample(x: AbstractTensor, count: int, *, key: PRNGKeyArray) -> Array:
         raise ValueError("Samples need a real tensor with no negative entry.")
     index, valid = _draw(stacked(train._net, max(x.shape), max(train.ranks)), count, key)
     message = "Samples need a finite tensor that has no negative entry and is not zero."
-    return _required(index, valid, message)
-
-
-def _required(value: Array, condition: Array, message: str) -> Array:
-    """`value`, or an error: now if the condition is known, else when the compiled code runs."""
-    if not is_concrete(condition):
-        return eqx.error_if(value, ~condition, message)
-    if not condition:
-        raise ValueError(message)
-    return value
+    return error_if(index, ~valid, message)
 
 
 def _checked(x: AbstractTensor) -> Any:
@@ -129,8 +120,8 @@ def _probabilities(x: AbstractTensor, weights: Weights) -> list[Any]:
         raise ValueError(f"Expected one vector of weights for each mode of {shape}.")
     for k, array in enumerate(arrays):
         valid = (array.min() >= 0) & (array.sum() > 0) & (array.sum() < np.inf)
-        arrays[k] = _required(
-            array, valid, f"The weights of mode {k} must be finite, not negative and not all 0."
+        arrays[k] = error_if(
+            array, ~valid, f"The weights of mode {k} must be finite, not negative and not all 0."
         )
     return [array / array.sum() for array in arrays]
 

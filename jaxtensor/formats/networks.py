@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from ..tracing import array_module, is_eager, known
+from ..tracing import array_module, is_concrete, is_eager, known
 from . import algebra, contractions, ragged, regrouping, surgery
 from .base import AbstractTensor, built, floating_runs, on_device
 from .entries import entries
@@ -22,8 +22,9 @@ from .padding import evened
 from .passes import Net
 from .runs import Runs, mirrored, stack
 from .splitting import as_dense, decompose
+from .tangent_checks import same_tangent_as_array
 from .tree import Tree, as_tree, chain
-from .truncation import check_limits, rounded
+from .truncation import check_limits, has_spare_rank, rounded
 
 
 class AbstractNetwork(AbstractTensor):
@@ -92,6 +93,12 @@ class AbstractNetwork(AbstractTensor):
         """The tolerance of a step with no `max_rank`, which under `jit` must be exact."""
         return rtol / parts if rtol is not None and is_eager(known(self)) else None
 
+    def _of(self, dense: Any, max_rank: int | None, rtol: float | None) -> Self:
+        """This compression of `dense`, whose derivative raises where it lacks the rank."""
+        if is_concrete(dense) or (max_rank is None and rtol is None):
+            return self
+        return same_tangent_as_array(self, dense, rtol, has_spare_rank(self._net, max_rank))
+
     def _limited(self, max_rank: int | None, rtol: float | None) -> Self:
         check_limits(max_rank, rtol, *self._runs)
         if max_rank is None and rtol is None:
@@ -124,7 +131,7 @@ class TT(AbstractNetwork):
     ) -> "TT":
         """Compress an array by successive SVDs."""
         dense = as_dense(array)
-        return cls(decompose(dense, chain(dense.ndim), max_rank, rtol))
+        return cls(decompose(dense, chain(dense.ndim), max_rank, rtol))._of(dense, max_rank, rtol)
 
     @classmethod
     def random(
@@ -230,7 +237,8 @@ class HT(AbstractNetwork):
         """Compress an array by SVDs from the leaves to the root."""
         dense = as_dense(array)
         tree = as_tree(tree, dense.ndim)
-        return cls._from_net(Net(tree, stack(decompose(dense, tree, max_rank, rtol))))
+        net = Net(tree, stack(decompose(dense, tree, max_rank, rtol)))
+        return cls._from_net(net)._of(dense, max_rank, rtol)
 
     @classmethod
     def random(

@@ -7,11 +7,13 @@ from jaxtyping import PRNGKeyArray
 
 from ..checks import check_count
 from ..linalg.dense import reciprocal
+from ..tracing import is_concrete
 from . import sketching
 from .matrices import AbstractMatrix
 from .networks import TT, AbstractNetwork
 from .operations import LowRank, like, network_of, norm, tensor_of, tensors_of
-from .truncation import check_limits, orthogonalized, rounded
+from .tangent_checks import same_tangent
+from .truncation import check_limits, has_spare_rank, orthogonalized, rounded
 
 _OVERSAMPLING = 4
 
@@ -62,7 +64,10 @@ def round_sum(
     first = next((term for term in terms if isinstance(tensor_of(term), AbstractNetwork)), terms[0])
     tensor = network_of(first)
     nets = [tensor._net if term is first else tensors_of(first, term)[1]._net for term in terms]
-    return like(first, tensor._from_net(sketching.sketched_sum(nets, max_rank, oversampling, key)))
+    net = sketching.sketched_sum(nets, max_rank, oversampling, key)
+    if not is_concrete(nets):
+        net = same_tangent(net, *nets, wanted=has_spare_rank(net, max_rank))
+    return like(first, tensor._from_net(net))
 
 
 def round_product(
@@ -89,7 +94,7 @@ def orthogonalize(x: LowRank, side: Literal["left", "right"] = "left") -> Any:
     """
     tensor = network_of(x)
     if side == "left":
-        return like(x, tensor._from_net(orthogonalized(tensor._net)))
+        return like(x, tensor._from_net(same_tangent(orthogonalized(tensor._net), tensor._net)))
     if side != "right" or not isinstance(tensor, TT):
         raise ValueError(f'side must be "left", or "right" for a TT, got {side!r}.')
     return like(x, orthogonalize(tensor.transpose()).transpose())

@@ -17,10 +17,12 @@ from .algebra import spread
 from .padding import evened, reshaped
 from .passes import Net
 from .projection import Plan, environments, plan, project
+from .tangent_checks import same_tangent
 from .tree import Tree, attainable_ranks, is_chain, parameters, spanned_ranks
 from .trimming import Trim, plan_trim, shortened, trimmed
 
 _SHARED_WIDTH = 64  # up to here, one compiled program serves every max_rank
+_ZERO = 64  # singular values below this many roundoffs count as zero
 _HEAVY = 2**19  # from this many numbers on, less work is worth a longer compilation
 
 
@@ -51,7 +53,7 @@ def tolerance_per_cut(rtol: Any, tree: Tree) -> Any:
 
 
 def rounded(x: Net, max_rank: int | None, rtol: Any, *, check: bool = True) -> Net:
-    """See `jaxtensor.round`. Without `check`, a NaN is left for the caller to report."""
+    """See `jaxtensor.round`. Without `check`, a NaN or a lost derivative is left to the caller."""
     adaptive = rtol is not None and is_eager(known(x))
     if adaptive and is_concrete(rtol) and ragged.suits(x):
         result = ragged.rounded(x, max_rank, float(tolerance_per_cut(float(rtol), x.tree)))
@@ -71,7 +73,18 @@ def rounded(x: Net, max_rank: int | None, rtol: Any, *, check: bool = True) -> N
     if check:
         check_finite(result.runs[-1])
     ranks = layout.limits if rtol is None or not is_concrete(known(ranks)) else known(ranks)
+    if check and not is_concrete(x):
+        result = same_tangent(result, even, rtol=rtol, wanted=has_spare_rank(result, max_rank))
     return reshaped(result, modes, np.asarray(ranks).tolist())
+
+
+def has_spare_rank(x: Net, max_rank: int | None) -> Any:
+    """Whether no bond of `x` needs `max_rank`, so that a truncation to it keeps small changes."""
+    if max_rank is None:
+        return True
+    (even,) = evened(known(x))
+    layout = plan(x.tree, x.modes, even.modes, even.ranks, x.ranks)
+    return cut(even, layout, _ZERO * float(np.finfo(x.dtype).eps))[1].max() < max_rank
 
 
 def _worth_shortening(x: Net) -> bool:

@@ -18,6 +18,7 @@ from ..formats.passes import Net
 from ..formats.stacks import as_train, stacked, unstacked
 from ..formats.tree import chain, uniform_ranks
 from ..formats.truncation import orthogonalized, rounded
+from ..linalg.convergence import stagnation
 from ..linalg.dense import padded
 from ..threads import with_serial_lapack
 from ..tracing import is_eager, while_loop
@@ -90,6 +91,7 @@ class Swept(NamedTuple):
     block: Block
     values: Any
     residual: Any
+    least: Any  # of the residuals so far
     sweeps: Any
     idle: Any  # sweeps since the last gain
     safety: Any  # the share of rtol that the cores get
@@ -155,6 +157,7 @@ def iterate(
         block,
         np.zeros(count, real),
         real(np.inf),
+        real(np.inf),
         none,
         none,
         real(0.5 / len(modes) ** 0.5),
@@ -174,10 +177,12 @@ def _step(problem: Problem, state: Swept, rtol: float, max_sweeps: int, adaptive
     block, values, needed = sweep(problem, state.block, tolerance, widen)
     values = values.astype(state.values.dtype)
     residual = _residual(problem, block, values)
-    idle = jnp.where(residual < 0.95 * state.residual, 0, state.idle + 1)
+    size, least = jnp.linalg.norm(block.tail, axis=1).max(), jnp.minimum(residual, state.least)
+    order = len(block.cores)
+    idle = stagnation(state.idle, residual, state.residual, state.least, rtol, size, order)
     slow = ending & (residual > state.residual / 3)
     safety = jnp.where(slow, state.safety / 3, state.safety)
-    return Swept(block, values, residual, state.sweeps + 1, idle, safety, needed, ~widen[1])
+    return Swept(block, values, residual, least, state.sweeps + 1, idle, safety, needed, ~widen[1])
 
 
 def _residual(problem: Problem, block: Block, values: Array) -> Array:

@@ -16,14 +16,19 @@ from ..formats.passes import Net
 from ..formats.runs import Runs, stack
 from ..formats.tree import chain
 from ..formats.truncation import check_limits, rounded
+from ..linalg.convergence import stating
 from ..linalg.dense import inner
+from ..linalg.tangent_check import with_checked_tangent
 from ..manifold.frames import Frame, chart
 from ..manifold.implicit import tested, with_derivative
 from ..solution import RESULTS, Solution, concluded, verdict
 from ..tracing import is_concrete, known
 from .alternating import Settings, check_train, iterate, trains
-from .method import typical_gain
+from .balance import Balance, checked
+from .method import SolveStats, reached, typical_gain
 from .systems import check_shapes_known, even_operator, image
+
+_SPLITS = "A repeated eigenvalue has no derivative in a direction that splits it."
 
 
 class Eigenpairs(NamedTuple):
@@ -82,16 +87,41 @@ def eigsh(
         residuals.append(norm(a @ x - x * value) / gain)
         if not is_concrete(matrix):
             x = TT._from_net(with_derivative(x._net, _equation, even_operator(matrix / gain)))
+            x = checked(x, _balance(matrix, x, jnp.maximum(residuals[-1], rtol)))
             value = _eigenvalue(matrix, x)
         values.append(value)
         vectors.append(x)
+    if count > 1 and not is_concrete(matrix):
+        values = _unless_split(matrix, values, vectors, rtol, gain)
     stats = EigenStats(jnp.stack(residuals), state.sweeps)
     # The frames are orthonormal, so this tells whether the vectors are.
     overlaps = inner(state.block.tail.T, state.block.tail.T) - jnp.eye(count)
     error = jnp.maximum(stats.residuals.max(), jnp.abs(overlaps).max() / 100)
     result = verdict(error, rtol, state.sweeps >= max_sweeps)
     result = RESULTS.where(hermitian, result, RESULTS.invalid_input)
-    return concluded(Eigenpairs(jnp.stack(values), tuple(vectors)), result, stats, throw)
+    with stating(lambda: reached(SolveStats(error, state.sweeps), rtol)):
+        return concluded(Eigenpairs(jnp.stack(values), tuple(vectors)), result, stats, throw)
+
+
+def _balance(matrix: TTMatrix, x: TT, error: Array) -> Balance:
+    # The residual is relative to all eigenvalues, and this one may be zero. A shift gives a scale.
+    shift = typical_gain(matrix) * error**0.5
+    shifted = matrix + TTMatrix.identity(x.shape, x.dtype) * shift
+    return Balance.of(shifted, x, x * (_eigenvalue(matrix, x) + shift), error)
+
+
+def _unless_split(
+    matrix: TTMatrix, values: list[Array], vectors: list[TT], rtol: float, gain: Array
+) -> list[Array]:
+    """The values, whose derivatives raise if the change couples vectors that share one."""
+    vectors, every = known(vectors), jnp.stack(values)
+    results = []
+    for k, (value, x) in enumerate(zip(values, vectors, strict=True)):
+        tied = known(jnp.abs(every - value) <= rtol * gain).at[k].set(False)
+        couplings = tied * jnp.stack([dot(other, matrix @ x) for other in vectors])
+        terms = jnp.stack([couplings, tied * value, -(tied * value)])
+        results.append(with_checked_tangent(value, terms, rtol, _SPLITS))
+    return results
 
 
 def _random_frames(modes: tuple[int, ...], count: int, rank: int, dtype: np.dtype) -> Net:

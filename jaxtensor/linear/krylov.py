@@ -23,6 +23,7 @@ from ..formats.ragged import suits
 from ..formats.tree import uniform_ranks
 from ..formats.truncation import rounded
 from ..linalg import lapack
+from ..linalg.convergence import stagnation
 from ..linalg.dense import reciprocal
 from ..tracing import is_concrete, is_eager, known, while_loop
 from .method import AbstractLinearSolver, Outcome
@@ -30,6 +31,7 @@ from .method import AbstractLinearSolver, Outcome
 _REDUCTION = 1e-2  # the most that one cycle tries for
 _SPARE_RANK = 6
 _PATIENCE = 3  # cycles with no gain
+_LEAST_TRIAL = 100  # steps
 
 
 class _System(NamedTuple):
@@ -100,8 +102,13 @@ class AbstractKrylov(AbstractLinearSolver):
     def _solve(self, matrix: AbstractMatrix, rhs: Any, start: Any, rtol: float) -> Outcome:
         system = _System(matrix, self.preconditioner, self.max_rank, is_eager(matrix, rhs, start))
 
+        def allowance(least: Array) -> Array:
+            """A residual may rise at first, but it has only a share of the steps to come back."""
+            trial = min(max(self.max_steps // 4, _LEAST_TRIAL), self.max_steps)
+            return jnp.where(least < first, self.max_steps, trial).astype(jnp.int32)
+
         def refine(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            x, error, steps, idle = state
+            x, error, steps, idle, least = state
             inner = system._replace(goal=jnp.clip(0.3 * rtol / error, _REDUCTION, 0.3))
             if system.eager:
                 # Noise in a residual has full rank, and the solution cannot use it.
@@ -109,25 +116,26 @@ class AbstractKrylov(AbstractLinearSolver):
                 room = room if suits(rhs._net) else bucket(room)  # nothing compiles for those
                 inner = inner._replace(max_rank=min(self.max_rank or room, room))
             residual = inner.truncate((rhs - matrix @ x) / error)
-            correction, taken = self._cycle(inner, residual, self.max_steps - steps)
+            correction, taken = self._cycle(inner, residual, allowance(least) - steps)
             new = system.iterate(x + correction * error, error * inner.goal / 3.0**idle)
             new_error = norm(rhs - matrix @ new)
             if system.eager:
                 slack = min(2 * new_error, (error * new_error) ** 0.5)
                 allowed = rtol if new_error <= rtol else slack
                 new, new_error = _pruned(system, rhs, new, new_error, allowed)
-            idle = jnp.where(new_error < 0.95 * error, 0, idle + 1)
-            return new, new_error, steps + taken, idle
+            # While it is far worse off than at its start, a cycle has to halve the residual.
+            bar = jnp.where(new_error > 10 * first, error / 2, error)
+            idle = stagnation(idle, new_error, bar, least, rtol, norm(new), rhs.ndim)
+            return new, new_error, steps + taken, idle, jnp.minimum(least, new_error)
 
         def going(state: tuple[Any, ...]) -> Array:
-            return (state[1] > rtol) & (state[2] < self.max_steps) & (state[3] < _PATIENCE)
+            return (state[1] > rtol) & (state[2] < allowance(state[4])) & (state[3] < _PATIENCE)
 
         x = system.iterate(rhs * 0 if start is None else start, rtol)
         # A user's function should be given JAX arrays.
         with kept_on_host(system.eager and suits(rhs._net) and not callable(self.preconditioner)):
-            x, _, steps, _ = while_loop(
-                going, refine, (x, norm(rhs - matrix @ x), jnp.int32(0), jnp.int32(0))
-            )
+            first, none = norm(rhs - matrix @ x), jnp.int32(0)
+            x, _, steps, *_ = while_loop(going, refine, (x, first, none, none, first))
         return Outcome(x, steps, steps >= self.max_steps)
 
     @abc.abstractmethod

@@ -19,6 +19,10 @@ class SolveStats(NamedTuple):
     steps: Array
 
 
+def reached(stats: SolveStats, rtol: float) -> str:
+    return f"After {stats.steps} steps the residual is {stats.residual:.1e}, and rtol is {rtol:g}."
+
+
 class Outcome(NamedTuple):
     value: Any
     steps: Array

@@ -19,13 +19,15 @@ from ..formats.padding import reshaped
 from ..formats.stacks import stacked, unstacked
 from ..formats.tree import attainable_ranks, uniform_ranks
 from ..formats.truncation import orthogonalized, rounded
+from ..linalg.convergence import stating
 from ..solution import RESULTS, Solution, concluded
 from ..tracing import is_eager, known
 from .alternating import check_train
+from .balance import Balance, checked
 from .local import stacked_operator
 from .method import AbstractLinearSolver
 from .splitting import symmetric_step
-from .systems import check_shapes_known, default_solver, operand, solve
+from .systems import check_shapes_known, default_solver, operand, solve_with_balance
 
 OfTime = Callable[[Any], Any]
 
@@ -70,23 +72,26 @@ class Theta(AbstractIntegrator):
         solver = self.solver or default_solver(matrix(0 * step))
         identity, theta = diagonal_matrix(x._ones()), self.theta
 
-        def advance(x: Any, k: Any) -> tuple[Any, RESULTS, Array]:
+        def advance(x: Any, k: Any) -> tuple[Any, RESULTS, Array, Balance | None]:
             time = (k + theta) * step
             operator = matrix(time) * step
             rhs = x if theta == 1 else x + (operator @ x) * (1 - theta)
             rhs = rhs if source is None else rhs + operand(operator, source(time)) * step
-            solution = solve(identity - operator * theta, rhs, solver, initial=x, throw=False)
-            return solution.value, solution.result, solution.stats.residual
+            found, balance = solve_with_balance(identity - operator * theta, rhs, solver, x, False)
+            return found.value, found.result, found.stats.residual, balance
 
         data = known((x, step, matrix(0 * step), source and source(0 * step)))
         check_shapes_known(solver.max_rank, data)
         if is_eager(data):
-            residuals = jnp.full(self.steps, jnp.inf)
+            residuals, balances = jnp.full(self.steps, jnp.inf), []
             for k in range(self.steps):
-                x, result, residual = advance(x, k)
+                x, result, residual, balance = advance(x, k)
+                balances += [balance] if balance else []
                 residuals = residuals.at[k].set(residual)
                 if result != RESULTS.successful:
                     break
+            if balances:
+                x = checked(x, jax.tree.map(lambda *each: jnp.stack(each), *balances))
             return x, result, residuals
 
         def padded(x: Any) -> Any:
@@ -94,19 +99,19 @@ class Theta(AbstractIntegrator):
             return x._from_net(reshaped(x._net, x.shape, ranks))
 
         @jax.checkpoint
-        def traced(state: tuple[Any, RESULTS], k: Array) -> tuple[tuple[Any, RESULTS], Array]:
-            x, result, residual = advance(state[0], k)
+        def traced(state: tuple[Any, RESULTS], k: Array) -> tuple[tuple[Any, RESULTS], Any]:
+            x, result, *figures = advance(state[0], k)
             return (
                 padded(x),
                 RESULTS.where(state[1] == RESULTS.successful, result, state[1]),
-            ), residual
+            ), figures
 
         _check_start(x, solver.max_rank, "max_rank")
         start = padded(x)
-        (x, result), residuals = jax.lax.scan(
+        (x, result), (residuals, balance) = jax.lax.scan(
             traced, (start, RESULTS.successful), jnp.arange(self.steps)
         )
-        return x, result, residuals
+        return checked(x, balance), result, residuals
 
 
 @final
@@ -140,8 +145,8 @@ class ProjectorSplitting(AbstractIntegrator):
         x = TT._from_net(rounded(x._shifted(-scale)._net, max(ranks), None))
         if list(x._net.ranks) != ranks:
             # The spare ranks start, with no weight, in the directions that the solution takes.
-            ahead = TT._from_net(rounded((first @ (x + (first @ x) * step))._net, max(ranks), None))
-            x += ahead * 0
+            ahead = (first @ (x + (first @ x) * step))._net
+            x += TT._from_net(rounded(ahead, max(ranks), None, check=False)) * 0
         start = reshaped(x._net, modes, np.maximum(x._net.ranks, ranks).tolist())
         cores = stacked(orthogonalized(start, ranks), max(modes), max(ranks))
 
@@ -192,4 +197,10 @@ def integrate(
     dtype = jnp.result_type(dtype, 1j if jnp.iscomplexobj(step) else 1.0)
     step = jnp.asarray(step, dtype if jnp.iscomplexobj(step) else jnp.finfo(dtype).dtype)
     value, result, residuals = method._run(matrix_at, source_at, x * np.ones((), dtype), step)
-    return concluded(value, result, IntegrationStats(residuals), throw)
+    with stating(lambda: _worst(np.asarray(known(residuals)))):
+        return concluded(value, result, IntegrationStats(residuals), throw)
+
+
+def _worst(residuals: np.ndarray) -> str:
+    step = np.argmax(np.where(np.isfinite(residuals), residuals, 0))
+    return f"The residual of time step {step + 1} is {residuals[step]:.1e}."

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ..checks import tolerance_for
 from ..formats import algebra, contractions
@@ -14,15 +16,17 @@ from ..formats.padding import bucket, even_modes, reshaped
 from ..formats.passes import Net
 from ..formats.runs import Runs
 from ..formats.tree import uniform_ranks
+from ..linalg.convergence import roundoff, stating
 from ..linalg.dense import reciprocal
 from ..manifold.frames import Frame, chart
 from ..manifold.implicit import tested, with_derivative
 from ..solution import Solution, concluded, verdict
 from ..tracing import is_concrete, is_eager, known
 from .alternating import AMEn
+from .balance import Balance, checked
 from .krylov import BiCGStab
 from .local import padded_operator
-from .method import AbstractLinearSolver, SolveStats, typical_gain
+from .method import AbstractLinearSolver, SolveStats, reached, typical_gain
 from .separated import system as separated
 from .separated.system import AbstractSeparated
 
@@ -43,6 +47,14 @@ def solve(
     """
     if isinstance(method, AbstractSeparated):
         return separated.solve(matrix, rhs, method, initial, throw)
+    solution, balance = solve_with_balance(matrix, rhs, method, initial, throw)
+    return eqx.tree_at(lambda s: s.value, solution, checked(solution.value, balance))
+
+
+def solve_with_balance(
+    matrix: Any, rhs: Any, method: Any, initial: AbstractTensor | None, throw: bool
+) -> tuple[Solution, Balance | None]:
+    """The solution, whose derivative is yet to be `checked`."""
     check_square(matrix)
     method = default_solver(matrix) if method is None else method
     if not isinstance(method, AbstractLinearSolver):
@@ -65,14 +77,25 @@ def solve(
     unit = b * shrink if not is_concrete(length) or length > 0 else _unit_like(b)
     start = start and start * (gain * shrink * np.ones((), dtype))
     x, steps, exhausted = method._solve(a / gain, unit, start, rtol)
-    x *= length / gain
+    normalised, x = x, x * (length / gain)
     residual = norm(b - a @ x) * shrink
+    balance = None
     if not is_concrete(matrix, rhs):
         x = x._from_net(
             with_derivative(x._net, _equation, even_operator(matrix), _even(given._net))
         )
-    return concluded(
-        x._shifted(scale), verdict(residual, rtol, exhausted), SolveStats(residual, steps), throw
+        balance = Balance.of(matrix, x, given, jnp.maximum(residual, rtol))
+    result, stats = verdict(residual, rtol, exhausted), SolveStats(residual, steps)
+    with stating(lambda: reached(stats, rtol) + _conditioning(residual, normalised)):
+        return concluded(x._shifted(scale), result, stats, throw), balance
+
+
+def _conditioning(residual: Array, normalised: Any) -> str:
+    if residual > roundoff(size := norm(normalised), normalised.ndim):
+        return ""
+    return (
+        f" That is the level of roundoff in {size.dtype}, since |A| |x| / |b| is {size:.1e}, so no "
+        "rank or number of steps lowers it."
     )
 
 

@@ -15,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 from ..formats.padding import evened, reshaped
 from ..formats.passes import Net
 from ..formats.runs import Runs
+from ..guards import error_if
 from ..linalg.iterative import gmres
 from . import frames
 from .frames import Frame
@@ -76,7 +77,7 @@ def _solve(linear: Callable[[Array], Array], rhs: Array) -> Array:
     eps = float(jnp.finfo(rhs.dtype).eps)
     restart = max(min(_BASIS_NUMBERS // rhs.size, 300), 30)
     solution, error, _ = gmres(linear, rhs, eps**0.6, restart, 6000 // restart)
-    return eqx.error_if(
+    return error_if(
         solution,
         ~(error <= eps**0.3),
         "The derivative's linear system did not converge. The problem is singular or very badly "

@@ -10,6 +10,7 @@ from jax import Array, lax
 from ..checks import check_count, tolerance_for
 from ..formats.operations import LowRank, like, network_of
 from ..formats.passes import Net
+from ..linalg.convergence import stating
 from ..linalg.dense import reciprocal
 from ..solution import Solution, concluded, verdict
 from ..tracing import is_concrete, known
@@ -76,7 +77,13 @@ def minimize(
     result = verdict(
         known(stats.gradient_norm * ~settled + 0 * stats.loss), rtol, stats.steps >= max_steps
     )
-    return concluded(like(start, tensor._from_net(point)), result, stats, throw)
+    with stating(
+        lambda: (
+            f"After {stats.steps} steps the gradient is {known(stats.gradient_norm):.1e} of the "
+            f"first, and rtol is {rtol:g}."
+        )
+    ):
+        return concluded(like(start, tensor._from_net(point)), result, stats, throw)
 
 
 @eqx.filter_jit

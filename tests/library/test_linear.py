@@ -121,6 +121,32 @@ def test_solvers_under_jit_and_vmap(method):
     assert_close(found, np.multiply.outer(np.arange(3), exact(A, b)), 1e-7)
 
 
+def quantized_laplacian(order):
+    """tridiag(-1, 2, -1) on 2**order points (Kazeev and Khoromskij 2012)."""
+    one, up, zero = np.eye(2), np.eye(2, k=1), np.zeros((2, 2))
+    middle = np.array([[one, up.T, up], [zero, up, zero], [zero, zero, up.T]]).transpose(0, 2, 3, 1)
+    last = np.array([2 * one - up - up.T, -up, -up.T])[..., None]
+    return jt.TTMatrix([middle[:1], *[middle] * (order - 2), last])
+
+
+@pytest.mark.optimised
+def test_sweeps_stop_at_the_level_of_roundoff():
+    with pytest.raises(jt.NotConvergedError, match=r"the residual is .* roundoff") as failure:
+        jt.solve(quantized_laplacian(20), jt.TT.ones((2,) * 20))
+    reached = failure.value.solution
+    assert reached.stats.steps <= 8
+    assert reached.value[(1,) + (0,) * 19] == pytest.approx(2**19 * (2**19 + 1) / 2, rel=1e-2)
+
+
+@pytest.mark.parametrize(
+    "krylov", [jt.CG, jt.GMRES, pytest.param(jt.BiCGStab, marks=pytest.mark.slow)]
+)
+def test_krylov_steps_stop_when_they_gain_nothing(krylov):
+    with pytest.raises(jt.NotConvergedError, match=r"stopped falling.* the residual is") as failure:
+        jt.solve(quantized_laplacian(20), jt.TT.ones((2,) * 20), krylov(max_steps=400))
+    assert failure.value.solution.stats.steps <= 100
+
+
 def test_failures_and_a_zero_right_side():
     A, b = system("TT", symmetric=False, complex_entries=True)
     assert jt.norm(jt.solve(A, 0 * b).value) == 0

@@ -34,6 +34,10 @@ class NonNegativeALS(AbstractSeparated):
         check_count("max_rank", self.max_rank, 1)
         check_count("max_sweeps", self.max_sweeps, 1)
 
+    @property
+    def _solves_exactly(self) -> bool:
+        return False
+
     def _free(self, terms: Terms) -> Array:
         return terms.factors > 0
 

@@ -13,12 +13,14 @@ from ...checks import tolerance_for
 from ...formats.base import AbstractTensor, abridged
 from ...formats.cp import CP
 from ...formats.matrices import AbstractMatrix, TTMatrix
-from ...formats.networks import HT
+from ...formats.networks import HT, TT
+from ...linalg.convergence import stating
 from ...linalg.dense import split_scale
 from ...solution import Solution, concluded, verdict
 from ...tracing import array_module, is_concrete, known
 from ..alternating import check_train
-from ..method import AbstractMethod, Outcome, SolveStats
+from ..balance import Balance, checked
+from ..method import AbstractMethod, Outcome, SolveStats, reached
 from .derivative import with_derivative
 from .rows import rows_of
 from .terms import Problem, Terms, separated
@@ -37,6 +39,11 @@ class AbstractSeparated(AbstractMethod):
     @property
     def _is_galerkin(self) -> bool:
         return False
+
+    @property
+    def _solves_exactly(self) -> bool:
+        """Whether enough terms would solve any square system."""
+        return True
 
     def _free(self, terms: Terms) -> Array:
         """The entries of the factors that may move."""
@@ -59,8 +66,16 @@ def solve(matrix: Any, rhs: Any, method: AbstractSeparated, initial: Any, throw:
     if not is_concrete(problem):
         terms = with_derivative(problem, terms, method._free(terms) & used[:, None])
     value = terms._replace(exponents=terms.exponents + scale).to_cp(shape)
-    residual = residual / jnp.where(length > 0, length, 1)
-    return concluded(value, verdict(residual, rtol, exhausted), SolveStats(residual, steps), throw)
+    stats = SolveStats(residual / jnp.where(length > 0, length, 1), steps)
+    if not is_concrete(problem) and method._solves_exactly and _is_square(matrix):
+        sides = (each if isinstance(each, TT) else each.to_tt() for each in (value, rhs))
+        value = checked(value, Balance.of(matrix, *sides, jnp.maximum(stats.residual, rtol)))
+    with stating(lambda: reached(stats, rtol)):
+        return concluded(value, verdict(stats.residual, rtol, exhausted), stats, throw)
+
+
+def _is_square(matrix: Any) -> bool:
+    return isinstance(matrix, TTMatrix) and matrix.row_shape == matrix.col_shape
 
 
 def _from_trains(matrix: AbstractMatrix, rhs: Any, method: AbstractSeparated) -> tuple[Any, ...]:

@@ -1,0 +1,158 @@
+"""A check that derivatives meet the equation which the values meet.
+
+A tensor of fixed ranks can only move in its tangent space, so a change that needs more rank is
+lost from its derivative. The residual shows that: it stays small, but its derivative does not.
+
+Forward mode has that derivative. Reverse mode never forms it, and no `custom_jvp` can reach it. So
+this is a primitive, which in the reverse pass runs JAX's linearised program once forwards, in a
+random direction. Only this file uses JAX's private modules.
+"""
+
+import dataclasses
+import warnings
+from functools import partial
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax._src import source_info_util
+from jax._src.interpreters import ad, partial_eval
+from jax.extend import core
+from jax.interpreters import batching, mlir
+
+from ..guards import error_if
+from ..tracing import is_concrete, known
+
+Tree = TypeVar("Tree")
+
+_MARGIN = 3  # over the root of the values' error, which is what a first derivative may miss
+
+
+def with_checked_tangent(tree: Tree, terms: Array, error: Any, message: str) -> Tree:
+    """`tree`, whose derivatives of any order raise unless those of the rows of `terms` sum to zero.
+
+    The rows themselves do, within the relative `error`. If that is 1 or more, nothing is checked.
+    """
+    if is_concrete(terms):
+        return tree
+    terms = jnp.hstack([terms.real, terms.imag]) if jnp.iscomplexobj(terms) else terms
+    error = jnp.maximum(error, jnp.finfo(terms.dtype).eps)
+    limits = known(jnp.stack([error, jnp.abs(terms).max()]).astype(terms.dtype))
+    zero = _check.bind(terms, limits, order=0, message=message, program=None)
+
+    def tied(x: Array) -> Array:
+        # Uneven weights, so that no pattern of cotangents sums to zero.
+        weights = jnp.cos(jnp.arange(x.size, dtype=zero.dtype)).reshape(x.shape)
+        return x + (zero * weights).astype(x.dtype)
+
+    floats, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(jax.tree.map(tied, floats), rest)
+
+
+@dataclasses.dataclass(eq=False)
+class _Program:
+    """From some constants and the tangents of the differentiated variables, to the terms'."""
+
+    jaxpr: core.Jaxpr
+    checked: bool = False  # as part of a later program, in this reverse pass
+
+    def run(self, constants: tuple[Array, ...]) -> Array:
+        rng = np.random.default_rng(0)
+        shapes = [variable.aval for variable in self.jaxpr.invars[len(constants) :]]
+        direction = [np.asarray(rng.normal(size=x.shape), x.dtype) for x in shapes]  # type: ignore[attr-defined]
+        return core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, ()))(*constants, *direction)[0]
+
+
+def _evaluate(
+    terms: Array, limits: Array, *_: Any, order: int, message: str, program: Any
+) -> Array:
+    """Zero, if the terms, which are derivatives of this order, cancel."""
+    zero = jnp.zeros(terms.shape[:-2], terms.dtype)
+    if not order:
+        return zero
+    error, size = limits[..., 0], limits[..., 1]
+    miss = jnp.abs(terms.sum(axis=-2)).max(axis=-1)
+    allowed = _MARGIN * error ** (1 / (order + 1)) * jnp.abs(terms).max(axis=(-2, -1))
+    # A derivative that should vanish has no size of its own to be measured against.
+    noise = jnp.finfo(terms.dtype).eps ** 0.6 if order == 1 else _MARGIN * error**0.5
+    return error_if(zero + 1, (miss > allowed + noise * size) & (error < 1), message) - 1
+
+
+def _of_tangent(tangent: Array, limits: Array, *constants: Any, order: int, **rest: Any) -> Array:
+    return _check.bind(tangent, limits, *constants, order=order + 1, **rest)
+
+
+def _jvp(primals: Any, tangents: Any, **params: Any) -> tuple[Array, Array]:
+    tangent = ad.instantiate_zeros(tangents[0])
+    return _check.bind(*primals, **params), _of_tangent(
+        tangent, primals[1], **params | {"program": None}
+    )
+
+
+def _linearize(_: bool, moving: Any, *primals: Array, **params: Any) -> tuple[Any, ...]:
+    def linear(limits: Array, tangent: Any, *_: Any) -> Any:
+        if not moving[0]:
+            return ad.Zero(jax.typeof(value))
+        program, constants = _program_of(tangent)
+        return _of_tangent(tangent, limits, *constants, **params | {"program": program})
+
+    value = _check.bind(*primals, **params)
+    return value, moving[0], primals[1], linear
+
+
+def _program_of(tangent: Any) -> tuple[_Program | None, list[Any]]:
+    trace = tangent._trace
+    names = trace.frame.debug_info.with_unknown_names()
+    jaxpr, constants = trace.to_jaxpr([tangent], names, source_info_util.current())
+    jaxpr, used = partial_eval.dce_jaxpr(partial_eval.convert_constvars_jaxpr(jaxpr), [True])
+    if _has_custom_vjp(jaxpr):
+        warnings.warn(
+            "A custom_vjp feeds a low-rank approximation, so its derivative cannot be checked: it "
+            "misses any change that needs a higher rank.",
+            stacklevel=2,
+        )
+        return None, []
+    return _Program(jaxpr), [x for x, kept in zip(constants, used, strict=False) if kept]
+
+
+def _has_custom_vjp(jaxpr: core.Jaxpr) -> bool:
+    """Such a rule cannot run forwards."""
+    here = any(equation.primitive is ad.custom_lin_p for equation in jaxpr.eqns)
+    return here or any(map(_has_custom_vjp, core.subjaxprs(jaxpr)))
+
+
+def _transpose(
+    cotangent: Any, terms: Any, limits: Array, *constants: Array, program: Any, **params: Any
+) -> list[Any]:
+    nothing = [None] * (2 + len(constants))
+    if program is None or isinstance(cotangent, ad.Zero):
+        return nothing
+    if program.checked:
+        program.checked = False
+        return nothing
+    # A result that is not used, such as an eigenvector beside its value, may have no derivative.
+    limits = limits.at[..., 0].set(jnp.where(known(cotangent) != 0, limits[..., 0], 1))
+    zero = _check.bind(program.run(constants), limits, program=None, **params)
+    for equation in program.jaxpr.eqns:  # or a chain of n checks would cost n^2
+        if equation.primitive is _check and equation.params["program"]:
+            equation.params["program"].checked = True
+    return [jnp.broadcast_to(zero[..., None, None], terms.aval.shape), *nothing[1:]]
+
+
+def _batch(operands: Any, axes: Any, **params: Any) -> tuple[Array, int]:
+    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+    terms, limits = map(partial(batching.bdim_at_front, size=size), operands[:2], axes[:2])
+    return _check.bind(terms, limits, **params | {"program": None}), 0
+
+
+_check = core.Primitive("check_tangent")
+_check.def_impl(_evaluate)
+_check.def_abstract_eval(lambda terms, *_, **__: terms.update(shape=terms.shape[:-2]))
+mlir.register_lowering(_check, mlir.lower_fun(_evaluate, multiple_results=False))
+ad.primitive_jvps[_check] = _jvp
+ad.primitive_linearizations[_check] = _linearize
+ad.primitive_transposes[_check] = _transpose
+batching.primitive_batchers[_check] = _batch
