@@ -59,6 +59,10 @@ class RESULTS(eqx.Enumeration):
         "Too few paths reached the rare states that carry the price. Raise max_paths, loosen rtol, "
         "or use a method without simulation."
     )
+    uninformative: Any = (
+        "The fit predicts the held-out samples no better than their mean does. They are too few "
+        "for this rank, or mere noise. Give more samples, or pass throw=False to get the fit."
+    )
 
 
 class NotConvergedError(RuntimeError):

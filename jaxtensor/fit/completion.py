@@ -11,23 +11,39 @@ from jax import Array
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from ..checks import check_count, tolerance_for
+from ..formats.entries import entries
 from ..formats.indexing import checked_indices, checked_shape
 from ..formats.networks import HT, TT
 from ..formats.padding import reshaped
 from ..formats.passes import Net
+from ..formats.tangent_checks import exact_fit
 from ..formats.tree import (
     as_tree,
     chain,
 )
+from ..guards import warn_if
 from ..linalg.dense import reciprocal
 from ..manifold.implicit import stationary, with_derivative
 from ..sharding import check_agreement
-from ..solution import Solution, concluded, verdict
+from ..solution import RESULTS, Solution, concluded, verdict
 from ..tracing import is_concrete, is_eager, known, while_loop
+from .baseline import judged
 from .fixed_rank import Fitter, Misfit
+from .spectral_start import spectral_start
 
 _PATIENCE = 3  # ranks that bring no gain
 _GAIN = 0.95  # a rank must bring the held-out error below this share of the best
+_POOR = 0.2  # of the error of a constant
+_CHECKED = 1024  # samples, at which a derivative is checked
+
+_POOR_FIT = (
+    "The completion's held-out error is {:.0%} of the samples' standard deviation. They are noisy, "
+    "or too few for the tensor's rank. Pass an rtol to accept such an error."
+)
+_RAISES_RANK = (
+    "The samples fit exactly, but their change needs a higher rank than the completion has, so "
+    "its derivative would miss that change."
+)
 
 
 class CompletionStats(NamedTuple):
@@ -49,6 +65,14 @@ class _Growth(NamedTuple):
     steps: Any
 
 
+class _Restart(NamedTuple):
+    """The training samples, and the held-out error above which a rank gets a second start."""
+
+    index: np.ndarray
+    values: np.ndarray
+    above: Array
+
+
 def complete(
     indices: ArrayLike,
     values: ArrayLike,
@@ -68,7 +92,8 @@ def complete(
     "cg" is Riemannian conjugate gradients (Steinlechner 2016); "als", for a TT only, is
     alternating least squares. A fraction `holdout` of the samples is kept out while the rank
     grows from 1, until their error stops falling or is within `rtol`. Then the best rank is
-    fitted to all samples. Only an `rtol` that was given and missed is a failure.
+    fitted to all samples. It is a failure to miss an `rtol` that was given, or to predict the
+    held-out samples no better than their mean does.
     """
     shape = checked_shape(shape)
     index, values = _checked_samples(indices, values, shape)
@@ -85,10 +110,14 @@ def complete(
     eager = is_eager(known(values), index, key)
     fitter = Fitter(structure, shape, method, max_rank, max_steps, eager)
     split_key, noise_key = jax.random.split(key)
-    scale, unit_values, weights = _prepared(known(values), split_key, holdout)
+    scale, unit_values, weights, baseline = _prepared(known(values), split_key, holdout)
     training, held, everything = (Misfit(index, unit_values, each) for each in weights)
 
-    grown = _grow(fitter, training, held, len(index), goal, noise_key)
+    restart = None
+    if eager:
+        kept = np.asarray(weights[0]) > 0
+        restart = _Restart(np.asarray(index)[kept], np.asarray(unit_values)[kept], _POOR * baseline)
+    grown = _grow(fitter, training, held, len(index), goal, noise_key, restart)
     error = grown.errors[grown.best_rank - 1]
     x, ranks = fitter.narrowed(grown.best, grown.best_rank, jnp.maximum(0.1 * error, 0.01 * goal))
     x, steps = fitter.fit(x, ranks, everything, 1e-3)
@@ -102,12 +131,24 @@ def complete(
     )
     if not is_concrete(values):
         x = with_derivative(x, stationary, Misfit(index, values / scale, weights[-1]))
+        terms = jnp.stack([entries(x, index[:_CHECKED]), -values[:_CHECKED] / scale])
+        x = x._replace(runs=exact_fit(x.runs, terms, _RAISES_RANK, rtol))
     result = verdict(error + 0 * stats.training_error, math.inf if rtol is None else rtol, False)
+    result = judged(result, error, baseline, held.counted, goal)
+    poor = (result == RESULTS.successful) & (error > jnp.maximum(_POOR * baseline, goal))
+    if eager or throw:  # compiled code has a callback only if it may raise
+        warn_if(poor, _POOR_FIT, error / baseline)
     return concluded((TT if tree is None else HT)._from_net(x) * scale, result, stats, throw)
 
 
 def _grow(
-    fitter: Fitter, training: Misfit, held: Misfit, samples: int, goal: float, key: PRNGKeyArray
+    fitter: Fitter,
+    training: Misfit,
+    held: Misfit,
+    samples: int,
+    goal: float,
+    key: PRNGKeyArray,
+    restart: _Restart | None,
 ) -> _Growth:
     def step(state: _Growth) -> _Growth:
         rank = state.rank + 1
@@ -116,6 +157,12 @@ def _grow(
         )
         x, steps = fitter.fit(x, fitter.ranks(rank), training, 0.02)
         error = held.root(x)
+        if restart is not None and rank > 1 and error > max(restart.above, goal):
+            ranks = fitter.ranks(rank)
+            start = spectral_start(fitter.tree, fitter.shape, ranks, restart.index, restart.values)
+            other, more = fitter.fit(fitter.padded(start, rank), ranks, training, 0.02)
+            x, error = _pick(held.root(other) < error, (other, held.root(other)), (x, error))
+            steps += more
         better = (rank == 1) | (error < _GAIN * state.errors[state.best_rank - 1])
         best, best_rank = _pick(better, (x, rank), (state.best, state.best_rank))
         return _Growth(
@@ -140,15 +187,18 @@ def _pick(condition: Array, first: Any, second: Any) -> Any:
 
 
 @jax.jit
-def _prepared(values: Array, key: PRNGKeyArray, holdout: float) -> tuple[Array, Array, list[Array]]:
-    """The values' size, the values over it, and weights for training, held-out and all samples."""
+def _prepared(values: Array, key: PRNGKeyArray, holdout: float) -> tuple[Any, ...]:
+    """The values' size; the values over it; weights for training, held-out and all samples; and
+    the held-out error of a constant."""
     largest = jnp.max(jnp.abs(values))
     scale = largest * jnp.sqrt(jnp.mean(jnp.abs(values * reciprocal(largest, largest > 0)) ** 2))
     scale = jnp.where(largest == 0, 1, scale)
     count = jnp.clip(jnp.round(holdout * len(values)), 1, len(values) - 1)
     held = jax.random.permutation(key, len(values)) < count
     parts = (~held, held, jnp.ones_like(held))
-    return scale, values / scale, [(part / jnp.sum(part)).astype(scale.dtype) for part in parts]
+    values, weights = values / scale, [(x / jnp.sum(x)).astype(scale.dtype) for x in parts]
+    misses = jnp.abs(values - jnp.sum(weights[0] * values))
+    return scale, values, weights, jnp.sqrt(jnp.sum(weights[1] * misses**2))
 
 
 def _checked_samples(

@@ -1,7 +1,6 @@
 """Cross approximation: a TT or an HT from a few chosen entries of a function."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -17,15 +16,21 @@ from ..formats.indexing import checked_indices, checked_shape
 from ..formats.networks import HT, TT
 from ..formats.passes import Net
 from ..formats.runs import stack
-from ..formats.tree import Tree, as_tree, chain
+from ..formats.tree import as_tree, chain
+from ..linalg.tangent_check import with_checked_tangent
 from ..manifold.frames import length
-from ..solution import RESULTS, NotConvergedError, Solution, concluded, verdict
-from ..tracing import is_concrete, is_eager
-from .pivots import Search, Skeleton, evaluate
-from .sampler import NEEDS_VALUES, SampleLimitReached, Sampler
+from ..solution import Solution, concluded, verdict
+from ..tracing import is_concrete, is_eager, known
+from .cross_sweeps import Fit, Limits, run_sweeps
+from .global_search import Probes
+from .pivots import Skeleton
+from .sampler import NEEDS_VALUES, Sampler
 
-_PATIENCE = 4  # sweeps with no gain
-_ZERO_ROUNDS = 16  # of probes, before a function counts as zero
+_RAISES_RANK = (
+    "The derivative needs a higher rank than the function has, so the function's pivots do not "
+    "interpolate it. Approximate the derivative as a function of its own, or make the parameter a "
+    "variable."
+)
 
 
 @jax.tree_util.register_static
@@ -37,7 +42,7 @@ class Pivots:
     _shape: tuple[int, ...]
     _indices: np.ndarray
     _skeleton: Skeleton
-    _probes: np.ndarray
+    _probes: Probes  # whose points are places in `_indices`
 
 
 class CrossStats(NamedTuple):
@@ -72,6 +77,7 @@ def cross(
     pass indices at which it lies as `start`.
 
     The result is differentiable in whatever a JAX function closes over, with the pivots frozen.
+    A derivative that those do not interpolate raises an error.
     With the `pivots` of an earlier run there is no search, and `jit` and `vmap` work too.
     """
     shape = checked_shape(shape)
@@ -88,9 +94,8 @@ def cross(
     structure = chain(len(shape)) if tree is None else as_tree(tree, len(shape))
     hints = np.zeros((0, len(shape)), int) if start is None else checked_indices(start, shape)
     sample = Sampler(function, shape, max_samples)
-    best, result, sweeps = _search(
-        sample, structure, shape, rtol, key, hints, probes, max_rank, max_sweeps
-    )
+    limits = Limits(probes, max_rank, max_sweeps)
+    best, result, sweeps = run_sweeps(sample, structure, shape, rtol, key, hints, limits)
     kind = TT if tree is None else HT
     sample.check_range()
     values = sample.all_values(with_derivatives=True).astype(sample.dtype)
@@ -98,6 +103,9 @@ def cross(
     stats = CrossStats(
         jnp.asarray(best.error), len(sample), sweeps, _pivots(kind, shape, sample, best)
     )
+    if not is_concrete(values):
+        terms = _at_probes(value, best.probes, values[sample.places(best.probes.points)])
+        value = _checked(value, terms, best.error, rtol)
     return concluded(value, result, stats, throw)
 
 
@@ -114,103 +122,17 @@ def entrywise(function: Callable[..., Any], *tensors: AbstractTensor, **options:
     )
 
 
-class _Fit(NamedTuple):
-    skeleton: Skeleton
-    error: float
-    probes: np.ndarray
-
-
-def _search(
-    sample: Sampler,
-    tree: Tree,
-    shape: tuple[int, ...],
-    rtol: float | None,
-    key: PRNGKeyArray,
-    start: np.ndarray,
-    probes: int,
-    max_rank: int,
-    max_sweeps: int,
-) -> tuple[_Fit, RESULTS, int]:
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)).ravel())
-    small = math.prod(shape) <= probes
-
-    def draw() -> np.ndarray:
-        return (
-            np.indices(shape).reshape(len(shape), -1).T
-            if small
-            else rng.integers(0, shape, (probes, len(shape)))
-        )
-
-    def misfit(nodes: list[np.ndarray], points: np.ndarray) -> np.ndarray:
-        (found, typical), wanted = evaluate(tree, nodes, points), sample(points)
-        return np.abs(found - wanted) / (max(typical, _mean_size(wanted)) or 1)
-
-    best, sweep, result = None, 0, RESULTS.step_limit
-    try:
-        # The pool steers the search, so the reported error needs points from outside it.
-        pool = np.concatenate([draw(), start])
-        for _ in range(0 if small else _ZERO_ROUNDS):
-            pool = pool if sample(pool).any() else draw()
-        largest = pool[np.argmax(np.abs(sample(pool)))]
-        rtol, floor = tolerance_for(rtol, sample.dtype), 4 * float(jnp.finfo(sample.dtype).eps)
-        search = Search(tree, shape, sample, largest, max_rank, rng)
-        tolerance, hints, fresh = max(rtol / (10 * math.sqrt(len(tree))), floor), pool[:2], draw()
-        sample(fresh)
-        errors = []
-        for sweep in range(1, max_sweeps + 1):
-            search.downward(tolerance, hints)
-            skeleton = search.upward(tolerance, hints)
-            nodes = skeleton.nodes(sample.all_values())
-            missed = misfit(nodes, pool)
-            fit = _Fit(skeleton, _mean_size(misfit(nodes, fresh)), fresh)
-            errors.append(max(fit.error, _mean_size(missed)))
-            best = fit if errors[-1] == min(errors) else best
-            # A margin lets other samples, too, find the error within rtol.
-            if errors[-1] <= rtol / 2 or (
-                min(errors) <= rtol and sweep > 1 and errors[-1] > errors[-2] / 2
-            ):
-                break
-            if sweep > _PATIENCE and min(errors[-_PATIENCE:]) > 0.9 * min(errors[:-_PATIENCE]):
-                result = RESULTS.stalled
-                break
-            if _mean_size(missed) <= rtol / 2:
-                pool, missed, fresh = (
-                    np.concatenate([pool, fresh]),
-                    np.append(missed, misfit(nodes, fresh)),
-                    draw(),
-                )
-            hints = pool[np.argsort(missed)[-2:]]
-            if search.growing.mean() < 0.25:
-                tolerance = max(tolerance * np.clip(0.25 * rtol / errors[-1], 0.03, 0.5), floor)
-    except SampleLimitReached:
-        result = RESULTS.sample_limit
-    if best is None:
-        raise NotConvergedError(
-            f"max_samples ran out before the first sweep ended, after {len(sample)}."
-        )
-    if not small and not sample.all_values().any():
-        return best, RESULTS.all_zero, sweep
-    return best, RESULTS.successful if min(errors) <= (rtol or 0) else result, sweep
-
-
-def _mean_size(values: np.ndarray) -> float:
-    largest = np.abs(values).max()
-    return float(largest and largest * np.sqrt(np.mean(np.abs(values / largest) ** 2)))
-
-
 def _assembled(skeleton: Skeleton, values: Any) -> Net:
     if is_concrete(values):
         return Net(skeleton.tree, stack(skeleton.nodes(np.asarray(values))))
     return skeleton.traced_net(values)
 
 
-def _pivots(kind: Any, shape: tuple[int, ...], sample: Sampler, fit: _Fit) -> Pivots:
-    groups = [
-        *fit.skeleton.fibres,
-        sample.places(fit.probes),
-    ]
+def _pivots(kind: Any, shape: tuple[int, ...], sample: Sampler, fit: Fit) -> Pivots:
+    groups = [*fit.skeleton.fibres, sample.places(fit.probes.points)]
     used = np.unique(np.concatenate([group.ravel() for group in groups]))
-    *fibres, probes = (np.searchsorted(used, group) for group in groups)
+    *fibres, places = (np.searchsorted(used, group) for group in groups)
+    probes = fit.probes._replace(points=places)
     return Pivots(kind, shape, sample.indices(used), fit.skeleton._replace(fibres=fibres), probes)
 
 
@@ -224,12 +146,23 @@ def _interpolate(
         )
     values = values.astype(jnp.result_type(float, values))
     x = pivots._kind._from_net(_assembled(pivots._skeleton, values))
-    found, wanted = jax.lax.stop_gradient(
-        (x.at_indices(pivots._indices[pivots._probes].astype(int)), values)
-    )
-    largest, wanted = jnp.max(jnp.abs(wanted)), wanted[pivots._probes]
-    size, misfit = length((wanted,)), length((found - wanted,))
+    places = pivots._probes.points
+    terms = _at_probes(x, pivots._probes._replace(points=pivots._indices[places]), values[places])
+    rows, largest = known(terms), jnp.max(jnp.abs(known(values)))
+    size, misfit = length((rows[1],)), length((rows.sum(axis=0),))
     # Around a narrow feature every probe may be zero.
     error = misfit / jnp.where(size != 0, size, jnp.where(largest != 0, largest, 1))
     result = verdict(error, tolerance_for(rtol, values.dtype), False)
-    return concluded(x, result, CrossStats(error, len(values), 0, pivots), throw)
+    stats = CrossStats(error, len(values), 0, pivots)
+    return concluded(_checked(x, terms, error, rtol), result, stats, throw)
+
+
+def _at_probes(x: AbstractTensor, probes: Probes, wanted: Array) -> Array:
+    """Two rows, whose sum has the norm of the error."""
+    roots = np.sqrt(probes.weights).astype(jnp.finfo(wanted.dtype).dtype)
+    return roots * jnp.stack([x.at_indices(probes.points.astype(int)), -wanted])
+
+
+def _checked(x: Any, terms: Array, error: Any, rtol: float | None) -> Any:
+    allowed = jnp.maximum(error, tolerance_for(rtol, x.dtype))
+    return with_checked_tangent(x, terms, allowed, _RAISES_RANK)

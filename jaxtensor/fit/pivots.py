@@ -20,6 +20,8 @@ from ..linalg import lapack
 from ..linalg.maxvol import maxvol
 from .sampler import Sampler
 
+_BLOCK = 2048  # points
+
 
 class Skeleton(NamedTuple):
     """For each node, where its entries are among the samples, and which of its rows are pivots."""
@@ -57,28 +59,30 @@ class Skeleton(NamedTuple):
         return Net(self.tree, resized((nodes,), [fibre.shape for fibre in self.fibres]))
 
 
-def evaluate(
-    tree: Tree, nodes: Sequence[np.ndarray], points: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """The entries at `points`, and the root mean square of all entries, with no compilation."""
-    below = {NONE: (np.ones((len(points), 1)), np.ones((1, 1)))}
+def evaluate(tree: Tree, nodes: Sequence[np.ndarray], points: np.ndarray) -> np.ndarray:
+    """The entries at `points`, with no compilation."""
+    if len(points) > _BLOCK:
+        blocks = np.array_split(points, -(-len(points) // _BLOCK))
+        return np.concatenate([evaluate(tree, nodes, block) for block in blocks])
+    below = {NONE: np.ones((len(points), 1))}
     for t, (node, (a, b)) in enumerate(zip(nodes, links(tree), strict=True)):
-        rows, gram = below[a] if a == NONE else below.pop(a)
-        weighted = np.tensordot(gram, node, 1)
+        rows = below[a] if a == NONE else below.pop(a)
         if b == NONE:
-            rows, weighted = (
-                (rows[:, None] @ node.swapaxes(0, 1)[points[:, t]])[:, 0],
-                weighted / node.shape[1],
-            )
+            below[t] = (rows[:, None] @ node.swapaxes(0, 1)[points[:, t]])[:, 0]
         else:
-            others, other_gram = below.pop(b)
-            rows, weighted = (
-                (others[:, None] @ np.tensordot(rows, node, 1))[:, 0],
-                other_gram @ weighted,
-            )
-        below[t] = rows, np.tensordot(node.conj(), weighted, ((0, 1), (0, 1)))
-    rows, gram = below[len(tree) - 1]
-    return rows[:, 0], float(np.sqrt(abs(gram[0, 0])))
+            below[t] = (below.pop(b)[:, None] @ np.tensordot(rows, node, 1))[:, 0]
+    return below[len(tree) - 1][:, 0]
+
+
+def root_mean_square(tree: Tree, nodes: Sequence[np.ndarray]) -> float:
+    """Of all entries. The root holds the scale, whose square may be out of range."""
+    scale, grams = float(np.abs(nodes[-1]).max()) or 1, {NONE: np.ones((1, 1))}
+    for t, (node, (a, b)) in enumerate(zip(nodes, links(tree), strict=True)):
+        node = node / scale if t == len(tree) - 1 else node
+        weighted = np.tensordot(grams[a], node, 1)
+        weighted = weighted / node.shape[1] if b == NONE else grams[b] @ weighted
+        grams[t] = np.tensordot(node.conj(), weighted, ((0, 1), (0, 1)))
+    return scale * float(np.sqrt(abs(grams[len(tree) - 1][0, 0])))
 
 
 class Search:
@@ -136,6 +140,11 @@ class Search:
                 t, candidates, [self.rows[t], *extra], tolerance
             )
             self.columns[t] = candidates[columns]
+
+    def pivots(self) -> np.ndarray:
+        """Indices of entries that the tensor interpolates: a row plus a column of each node."""
+        pairs = zip(self.rows, self.columns, strict=True)
+        return np.concatenate([rows + columns for rows, columns in pairs])
 
     def _sides(self, t: int) -> tuple[np.ndarray, np.ndarray]:
         left, right = self.links[t]

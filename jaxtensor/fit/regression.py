@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray
 
 from ..bases.basis import AbstractBasis
-from ..checks import check_count
+from ..checks import check_count, tolerance_for
 from ..formats.networks import TT
 from ..formats.padding import reshaped
 from ..formats.passes import Net
@@ -22,6 +22,7 @@ from ..sharding import Split, check_agreement, divided, from_home, sharded, shar
 from ..solution import RESULTS, Solution, raise_on_failure
 from ..tracing import is_concrete
 from .als import LeastSquares, als_sweep, in_whole_blocks
+from .baseline import judged
 from .functional import FunctionalTT, tabulate
 
 
@@ -69,7 +70,8 @@ def regress(
     Minimises the mean squared error plus `regularization` times the bases' roughness. A random
     fraction `holdout` of the samples is kept out, and the rank grows from 1, or from that of
     `initial`, for as long as their squared error falls by a fraction `rtol`. Each rank is swept
-    until its own gain falls below `rtol`, at most `max_sweeps` times.
+    until its own gain falls below `rtol`, at most `max_sweeps` times. It is a failure to predict
+    the held-out samples no better than their mean does.
 
     Works under `jit` and `vmap`, where the cores are padded with zeros to `max_rank`.
     """
@@ -143,7 +145,13 @@ def _regress(
     numbers, real = share_of(count)
     held = held_out(key, holdout, count)[numbers]
     points, values = rows.rows
-    return fit_share(start, Samples(points, values, ~held & real, held & real), *controls)
+    training, held = ~held & real, held & real
+    fit = fit_share(start, Samples(points, values, training, held), *controls)
+    mean = sum_of(training * values) / sum_of(training)
+    baseline = jnp.sqrt(sum_of(held * (values - mean) ** 2) / sum_of(held))
+    exact = tolerance_for(None, values.dtype) * jnp.abs(mean)
+    result = judged(fit.result, fit.stats.holdout_error, baseline, sum_of(held), exact)
+    return dataclasses.replace(fit, result=result)
 
 
 def fit_share(

@@ -40,6 +40,11 @@ class Sampler:
         return self._values[places]
 
     @property
+    def remaining(self) -> float:
+        """How many more entries the limit allows."""
+        return np.inf if self._limit is None else self._limit - len(self)
+
+    @property
     def dtype(self) -> np.dtype:
         return jnp.result_type(float, jax.dtypes.canonicalize_dtype(self._values.dtype))
 

@@ -4,6 +4,7 @@ import pytest
 from samples import assert_close, dense, sample
 
 import jaxtensor as jt
+from jaxtensor.fit.spectral_start import spectral_start
 
 KEY = jax.random.key(0)
 SHAPE = (7, 8, 6, 8, 7)
@@ -52,6 +53,52 @@ def test_completion_is_differentiable_under_jit():
         return jt.sum(jt.complete(INDEX, values, SHAPE, key=KEY, method="als", max_rank=2).value)
 
     assert_close(jax.jit(jax.grad(completed))(0.2), np.sum(total * np.cos(0.2 * total)), 1e-6)
+
+
+def normal_entries(count, noise=0.01):
+    """They average to zero along every mode, so a constant start leads nowhere."""
+    a, rng = dense(sample("TT", (15,) * 5, rank=3)), np.random.default_rng(0)
+    index = rng.integers(0, 15, (count, 5))
+    return a, index, a[tuple(index.T)] + noise * a.std() * rng.normal(size=count)
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("method", ["als", pytest.param("cg", marks=pytest.mark.slow)])
+def test_a_normal_tensor_is_found_among_noise(method):
+    a, index, values = normal_entries(12_000)
+    solution = jt.complete(index, values, a.shape, key=KEY, method=method, max_rank=4)
+    assert solution.value.ranks == (1, 3, 3, 3, 3, 1)
+    assert_close(solution.value, a, 0.003)
+
+
+@pytest.mark.parametrize("kind", ["TT", "HT"])
+def test_the_spectral_start_is_near_the_tensor(kind):
+    x = sample(kind, (6,) * 4, complex_entries=True, rank=2)
+    a, index = dense(x), np.random.default_rng(0).integers(0, 6, (30_000, 4))
+    start = spectral_start(x._net.tree, x.shape, x._net.ranks, index, a[tuple(index.T)])
+    assert_close(x._from_net(start), a, 0.2)
+
+
+@pytest.mark.optimised
+def test_a_fit_that_has_learnt_nothing_fails_and_a_poor_one_warns():
+    a, index, values = normal_entries(12_000, noise=0.4)
+    options = {"key": KEY, "method": "als", "max_rank": 4}
+    with pytest.warns(UserWarning, match="standard deviation"):
+        jt.complete(index, values, a.shape, **options)
+    for offset in (0, 10 * a.std()):
+        with pytest.raises(jt.NotConvergedError, match="no better than their mean"):
+            jt.complete(index, values[::-1] + offset, a.shape, **options)
+    assert_close(jt.complete(index, 0 * values + 2, a.shape, **options).value, 0 * a + 2, 1e-8)
+
+
+@pytest.mark.slow
+def test_a_change_of_exact_samples_that_needs_more_rank_is_refused():
+    def completed(t):
+        values = np.exp(-INDEX.sum(axis=1) / 9) + t * np.sin(INDEX.sum(axis=1))
+        return jt.sum(jt.complete(INDEX, values, SHAPE, key=KEY, method="als", max_rank=2).value)
+
+    with pytest.raises(ValueError, match="higher rank"):
+        jax.grad(completed)(0.0)
 
 
 @pytest.mark.parametrize(

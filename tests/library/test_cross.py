@@ -43,6 +43,36 @@ def test_low_rank_tensors_are_recovered_exactly(kind, case):
     assert all(np.less_equal(solution.value.ranks, x.ranks))
 
 
+def bump(centre, width):
+    return lambda x: np.exp(-(((x - centre) / width) ** 2))
+
+
+@pytest.mark.parametrize(
+    ("function", "key", "tree"),
+    [
+        *[(bump(0.3, 1e-3), key, None) for key in range(3)],
+        (bump(0.3, 1e-3), 1, jt.Tree.balanced(30)),
+        (bump(0.5, 1e-4), 0, None),
+        (lambda x: bump(0.3, 1e-3)(x) + bump(0.5, 5e-4)(x), 0, None),
+        (lambda x: bump(0.3, 1e-3)(x) + np.sin(x), 0, None),
+        (lambda x: 1.0 * (abs(x - 0.3) < 1e-3), 0, None),
+    ],
+    ids=["key 0", "key 1", "key 2", "HT", "at a round number", "two", "on a slope", "plateau"],
+)
+def test_the_error_of_a_narrow_peak_is_the_stated_one(function, key, tree):
+    places = 0.5 ** np.arange(1, 31)
+    found = jt.cross(
+        lambda at: function(at @ places), (2,) * 30, key=jax.random.key(key), tree=tree
+    )
+    spans = [(0, 0.999), (0.292, 0.308), (0.496, 0.504)]
+    points = np.sort(np.concatenate([np.linspace(*span, 3000) for span in spans]))
+    digits = (points[:, None] // places % 2).astype(int)
+    wanted = function(digits @ places)
+    misses = found.value.at_indices(digits) - wanted
+    error = np.sqrt(np.trapezoid(misses**2, points) / np.trapezoid(wanted**2, points))
+    assert error <= 3 * found.stats.error + 1e-14
+
+
 def test_a_plain_python_function():
     solution = jt.cross(lambda rows: [math.sin(sum(row) / 9) for row in rows], (9,) * 5, key=KEY)
     assert solution.value.ranks == (1, 2, 2, 2, 2, 1)

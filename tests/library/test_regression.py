@@ -101,3 +101,16 @@ def test_a_functional_tt_matches_its_dense_expansion_and_differentiates():
 def test_bad_samples_are_refused(points, values, message):
     with pytest.raises(ValueError, match=message):
         jt.regress(points, values, [jt.Legendre(1)] * 5, key=KEY)
+
+
+def test_a_fit_that_has_learnt_nothing_fails():
+    rng = np.random.default_rng(0)
+    points, noise = rng.uniform(-1, 1, (2000, 3)), rng.normal(size=2000)
+
+    def fit(values):
+        return jt.regress(points, values, jt.Legendre(2), key=jax.random.key(0), max_rank=2)
+
+    with pytest.raises(jt.NotConvergedError, match="no better than their mean"):
+        fit(5 + noise)
+    assert fit(points[:, 0] + noise).stats.holdout_error == pytest.approx(1, rel=0.1)
+    assert fit(0 * noise + 5).value(np.zeros(3)) == pytest.approx(5)

@@ -1,0 +1,175 @@
+"""The sweeps of a cross approximation, and the measurements that end them."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ..checks import tolerance_for
+from ..formats.tree import Tree
+from ..solution import RESULTS, NotConvergedError
+from .global_search import (
+    Probes,
+    carries,
+    edges,
+    importance_sample,
+    is_concentrated,
+    local_maxima,
+    spread_out,
+)
+from .pivots import Search, Skeleton, evaluate, root_mean_square
+from .sampler import SampleLimitReached, Sampler
+
+_PATIENCE = 4  # sweeps with no gain
+_ROUNDS = 16  # of probes, before a function counts as zero or its narrow features as found
+_MOST_PLATEAUS = 8
+_SEARCH_SHARE = 0.05  # of the samples so far, that a search for large errors may add
+
+
+class Fit(NamedTuple):
+    skeleton: Skeleton
+    error: float
+    probes: Probes
+
+
+class Limits(NamedTuple):
+    probes: int
+    max_rank: int
+    max_sweeps: int
+
+
+class _Interpolant:
+    """The tensor of a skeleton, beside the function."""
+
+    def __init__(self, skeleton: Skeleton, sample: Sampler) -> None:
+        self.skeleton, self._sample = skeleton, sample
+        self._nodes = skeleton.nodes(sample.all_values())
+        self.size = root_mean_square(skeleton.tree, self._nodes)
+
+    def misses(self, points: np.ndarray) -> np.ndarray:
+        return np.abs(evaluate(self.skeleton.tree, self._nodes, points) - self._sample(points))
+
+    def error(self, probes: Probes) -> float:
+        """Relative to the tensor's own size, since a probe on a peak overstates the function's."""
+        error = probes.root_mean_square(self.misses(probes.points))
+        size = probes.root_mean_square(self._sample(probes.points))
+        return error / (max(self.size, min(size, self.size + error)) or 1)
+
+
+class _GlobalSearch:
+    """Looks for errors that the probes miss; harder, once the function has proved `narrow`."""
+
+    def __init__(self, search: Search, pool: np.ndarray, probes: int, seed: np.ndarray) -> None:
+        self._search, self._sample, self._shape = search, search.sample, search.shape
+        self._probes, self._rng = probes, np.random.default_rng([1, *seed])
+        self._earlier, self._wide = pool[:0], pool[:0]
+        self.narrow = is_concentrated(self._sample(pool[:probes]))
+
+    def run(
+        self, x: _Interpolant, pool: np.ndarray, fresh: np.ndarray, rtol: float
+    ) -> tuple[Probes, np.ndarray]:
+        """Probes that include `fresh`, and the points where the error peaks."""
+        sample, shape, rng = self._sample, self._shape, self._rng
+
+        def height(points: np.ndarray) -> np.ndarray:
+            # A far tail of an unknown peak must stand out from errors that do not matter.
+            misses = x.misses(points)
+            return np.where(misses > rtol * x.size, misses, np.fmin(misses, abs(sample(points))))
+
+        budget = max(self._probes * (_ROUNDS if self.narrow else 1), _SEARCH_SHARE * len(sample))
+        budget = int(min(budget, sample.remaining / 8))
+        if self.narrow and not len(self._wide):
+            self._wide = rng.integers(0, shape, (min(budget, _ROUNDS * self._probes), len(shape)))
+        pivots = self._search.pivots()
+        count = min(budget // (4 * len(shape)), 64) + 1
+        pivots = pivots[spread_out(pivots, np.abs(sample(pivots)), count)]
+        nearby = carries(pivots, shape, rng).reshape(-1, len(shape))
+        parts = [pool, fresh, self._wide, self._earlier, nearby]
+        if starts := min(budget // (32 * len(shape)), _MOST_PLATEAUS):
+            parts.append(edges(sample, shape, pivots[:starts]))
+        candidates = np.concatenate(parts).astype(sample.index_type)
+        maxima = local_maxima(height, shape, candidates, height(candidates), budget, rng)
+        self._earlier = np.concatenate([self._earlier, maxima])
+        large = maxima[x.misses(maxima) > rtol * x.size / 10]
+        return importance_sample(height, shape, maxima if self.narrow else large, fresh, rng), large
+
+
+def run_sweeps(
+    sample: Sampler,
+    tree: Tree,
+    shape: tuple[int, ...],
+    rtol: float | None,
+    key: PRNGKeyArray,
+    start: np.ndarray,
+    limits: Limits,
+) -> tuple[Fit, RESULTS, int]:
+    """The best fit, how the sweeps ended, and their number."""
+    seed = np.asarray(jax.random.key_data(key)).ravel()
+    rng, small = np.random.default_rng(seed), math.prod(shape) <= limits.probes
+
+    def draw() -> np.ndarray:
+        if small:
+            return np.indices(shape).reshape(len(shape), -1).T
+        return rng.integers(0, shape, (limits.probes, len(shape)))
+
+    best, sweep, result = None, 0, RESULTS.step_limit
+    try:
+        # The pool steers the search, so the reported error needs points from outside it.
+        pool = np.concatenate([draw(), start])
+        for _ in range(0 if small else _ROUNDS):
+            pool = pool if sample(pool).any() else draw()
+        largest = pool[np.argmax(np.abs(sample(pool)))]
+        rtol, floor = tolerance_for(rtol, sample.dtype), 4 * float(jnp.finfo(sample.dtype).eps)
+        search = Search(tree, shape, sample, largest, limits.max_rank, rng)
+        beyond = _GlobalSearch(search, pool, limits.probes, seed)
+        tolerance, hints, fresh = max(rtol / (10 * math.sqrt(len(tree))), floor), pool[:2], draw()
+        sample(fresh)
+        errors: list[float] = []
+        for sweep in range(1, limits.max_sweeps + 1):
+            search.downward(tolerance, hints)
+            x = _Interpolant(search.upward(tolerance, hints), sample)
+            probes, maxima = Probes.uniform(fresh), pool[:0]
+            fit, pooled = Fit(x.skeleton, x.error(probes), probes), x.error(Probes.uniform(pool))
+            if not small and (beyond.narrow or max(fit.error, pooled) <= rtol):
+                try:
+                    probes, maxima = beyond.run(x, pool, fresh, rtol)
+                    error = x.error(probes)
+                except SampleLimitReached:
+                    if beyond.narrow:
+                        best, errors = best or fit, errors or [math.inf]
+                        raise
+                    probes, error = fit.probes, fit.error
+                if error > max(3 * fit.error, rtol):
+                    beyond.narrow = True
+                    if best is not None:  # it may have missed the same
+                        again = _Interpolant(best.skeleton, sample).error(probes)
+                        best = Fit(best.skeleton, again, probes) if again > best.error else best
+                        errors = [max(each, again) for each in errors]
+                fit = Fit(x.skeleton, max(fit.error, error), probes)
+            errors.append(max(fit.error, pooled))
+            best = fit if errors[-1] == min(errors) else best
+            # A margin lets other samples, too, find the error within rtol.
+            if errors[-1] <= rtol / 2 or (
+                min(errors) <= rtol and sweep > 1 and errors[-1] > errors[-2] / 2
+            ):
+                break
+            if sweep > _PATIENCE and min(errors[-_PATIENCE:]) > 0.9 * min(errors[:-_PATIENCE]):
+                result = RESULTS.stalled
+                break
+            if pooled <= rtol / 2:
+                pool, fresh = np.concatenate([pool, fresh]), draw()
+            hints = np.concatenate([pool[np.argsort(x.misses(pool))[-2:]], maxima])
+            if search.growing.mean() < 0.25:
+                tolerance = max(tolerance * np.clip(0.25 * rtol / errors[-1], 0.03, 0.5), floor)
+    except SampleLimitReached:
+        result = RESULTS.sample_limit
+    if best is None:
+        raise NotConvergedError(
+            f"max_samples ran out before the first sweep ended, after {len(sample)}."
+        )
+    if not small and not sample.all_values().any():
+        return best, RESULTS.all_zero, sweep
+    return best, RESULTS.successful if min(errors) <= (rtol or 0) else result, sweep

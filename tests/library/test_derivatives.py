@@ -1,0 +1,223 @@
+"""A derivative is right, or it raises."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from exact import laplacian
+from samples import assert_close, dense, sample
+
+import jaxtensor as jt
+
+KEY = jax.random.key(0)
+GRID, POINT = np.linspace(0, 1, 6), np.array([0.2, 0.9, 0.3])
+SHAPE = (4, 4, 4)
+A, ONES = jt.kron_sum([laplacian(4)] * 3), jt.TT.ones(SHAPE)
+MODE = jt.TT([np.sin(np.pi * np.arange(1, 5) / 5).reshape(1, 4, 1)] * 3)  # an eigenvector of A
+OTHER = sample("TT", SHAPE, 3, rank=1)
+
+
+def forward(f):
+    return lambda t: jax.jvp(f, (t,), (1.0,))[1]
+
+
+both_modes = pytest.mark.parametrize("derivative", [jax.grad, forward], ids=["grad", "jvp"])
+
+
+def refused(message="higher rank"):
+    return pytest.raises((ValueError, RuntimeError), match=message)
+
+
+def waves(points, weight, shift=0.0):
+    x, y, z = points.T
+    return jnp.sin(x + shift) * np.cos(y) * np.cos(z) + weight * ((x - y) ** 2 + (y - z) ** 2)
+
+
+def crossed(weight, shift=0.0, **options):
+    return jt.cross(lambda index: waves(GRID[index], weight, shift), (6,) * 3, key=KEY, **options)
+
+
+def rank_one_pivots():
+    with jax.core.eval_context():
+        return crossed(0.0).stats.pivots
+
+
+@both_modes
+def test_approximate_refuses_a_tangent_of_higher_rank(derivative):
+    def value(t):
+        return jt.approximate(lambda x: waves(x, t), [(0, 1)] * 3, key=KEY).value(POINT)
+
+    with refused():
+        derivative(value)(0.0)
+    assert_close(derivative(value)(0.5), 0.85, 1e-7)
+
+
+@both_modes
+@pytest.mark.parametrize("tree", [None, (0, (1, 2))])
+def test_cross_refuses_a_tangent_of_higher_rank(derivative, tree):
+    with refused():
+        derivative(lambda t: crossed(t, tree=tree).value[1, 4, 2])(0.0)
+    slope = derivative(lambda t: crossed(0.0, t, tree=tree).value[1, 4, 2])(0.0)
+    assert_close(slope, np.cos([0.2, 0.8, 0.4]).prod())
+
+
+@pytest.mark.parametrize(
+    ("transform", "power"),
+    [
+        (lambda f: jax.jit(jax.grad(f)), 1),
+        (lambda f: jax.grad(jax.jit(f)), 1),
+        (lambda f: jax.grad(lambda t: jax.vmap(f)(t * np.array([1, 0])).sum()), 1),
+        (lambda f: jax.jit(jax.hessian(f)), 2),
+        (lambda f: jax.jit(jax.grad(jax.grad(f))), 2),
+    ],
+    ids=["jit(grad)", "grad(jit)", "grad(vmap)", "hessian", "grad(grad)"],
+)
+def test_reused_pivots_refuse_it_under_every_transformation(transform, power):
+    pivots = rank_one_pivots()
+
+    def entry(weight):
+        return lambda t: crossed(weight * t**power, t, pivots=pivots).value[1, 4, 2]
+
+    with refused():
+        transform(entry(1.0))(0.0).block_until_ready()
+    expected = np.sin(0.2 + power * np.pi / 2) * np.cos(0.8) * np.cos(0.4)
+    assert_close(transform(entry(0.0))(0.0), expected)
+
+
+def test_an_unchecked_derivative_warns():
+    @jax.custom_vjp
+    def opaque(t):
+        return t
+
+    opaque.defvjp(lambda t: (t, None), lambda _, cotangent: (cotangent,))
+    with pytest.warns(UserWarning, match="cannot be checked"):
+        slope = jax.grad(lambda t: crossed(0.0, opaque(t)).value[1, 4, 2])(0.0)
+    assert_close(slope, np.cos([0.2, 0.8, 0.4]).prod())
+
+
+@both_modes
+def test_solve_refuses_a_change_that_leaves_the_tangent_space(derivative):
+    def output(rhs):
+        return derivative(lambda t: jt.dot(OTHER, jt.solve(A, rhs(t)).value))(0.0)
+
+    for start in (MODE, 0 * MODE):
+        with refused():
+            output(lambda t, start=start: start + t * OTHER)
+    expected = dense(OTHER).ravel() @ np.linalg.solve(dense(A), dense(MODE).ravel())
+    assert_close(output(lambda t: MODE + t * MODE), expected, 1e-8)
+
+
+def test_time_steps_refuse_it_too():
+    def output(source):
+        def value(t):
+            return jt.sum(jt.integrate(-A, MODE, 0.01, jt.Theta(2, 1), source=t * source).value)
+
+        return jax.grad(value)(0.0)
+
+    with refused():
+        output(OTHER)
+    step = np.linalg.inv(np.eye(64) + 0.005 * dense(A))
+    assert_close(output(MODE), 0.005 * np.sum((step + step @ step) @ dense(MODE).ravel()), 1e-7)
+
+
+def test_greedy_terms_refuse_it_too():
+    def output(change):
+        method = jt.Greedy(max_rank=2)
+        return jax.grad(lambda t: jt.sum(jt.solve(A, MODE + t * change, method).value))(0.0)
+
+    with refused():
+        output(OTHER)
+    assert_close(output(MODE), np.linalg.solve(dense(A), dense(MODE).ravel()).sum(), 1e-6)
+
+
+def test_an_eigenvalue_has_its_slope_where_its_vector_lacks_the_rank():
+    def lowest(t):
+        return jt.eigsh(A + t * jt.diag(OTHER)).value.values[0]
+
+    squares = dense(MODE) ** 2
+    assert_close(jax.grad(lowest)(0.0), np.sum(squares * dense(OTHER)) / squares.sum(), 1e-7)
+    with refused():
+        jax.grad(jax.grad(lowest))(0.0)
+
+
+def test_a_repeated_eigenvalue_has_no_derivative_where_it_splits():
+    def slope(k, change):
+        return jax.grad(lambda t: jt.eigsh(A + t * change, 4).value.values[k])(0.0)
+
+    with refused("repeated eigenvalue"):
+        slope(1, jt.diag(OTHER))
+    assert_close(slope(1, A), np.linalg.eigvalsh(dense(A))[1], 1e-7)
+    squares = dense(MODE) ** 2
+    assert_close(slope(0, jt.diag(OTHER)), np.sum(squares * dense(OTHER)) / squares.sum(), 1e-7)
+
+
+@pytest.mark.parametrize(
+    "compress",
+    [
+        lambda x: jt.round(x, rtol=1e-12),
+        lambda x: jt.round(jt.TT.from_dense(x.to_dense()), 3),
+        lambda x: jt.TT.from_dense(x.to_dense(), rtol=1e-12),
+        lambda x: jt.round_sum([x], 2, key=KEY),
+        lambda x: jt.orthogonalize(x, "right"),
+    ],
+    ids=["rtol", "spare rank", "from_dense", "randomised", "orthogonalize"],
+)
+def test_compression_never_drops_a_derivative(compress):
+    def slope(change):
+        return jax.grad(lambda t: jt.dot(OTHER, compress(MODE + t * change)))(0.0)
+
+    with refused():
+        slope(OTHER)
+    assert_close(slope(MODE), np.sum(dense(MODE) * dense(OTHER)))
+
+
+def rough(t):
+    return sample("TT", (3, 3), rank=3) * t
+
+
+SMALL = jt.kron_sum([laplacian(3)] * 2)
+INDEX = np.random.default_rng(0).integers(0, 3, (60, 2))
+FAILURES = {
+    "cross": lambda t: crossed(t, pivots=rank_one_pivots()),
+    "CG": lambda t: jt.solve(SMALL, rough(t), jt.CG(max_rank=3, max_steps=1)),
+    "AMEn": lambda t: jt.solve(SMALL, rough(t), jt.AMEn(max_rank=1)),
+    "Greedy": lambda t: jt.solve(SMALL, rough(t), jt.Greedy(max_rank=1)),
+    "eigsh": lambda t: jt.eigsh(SMALL + jt.diag(rough(t)), max_rank=1),
+    "Theta": lambda t: jt.integrate(
+        -SMALL, jt.TT.ones((3, 3)), 0.1, jt.Theta(1, solver=jt.AMEn(max_rank=1)), source=rough(t)
+    ),
+    "ProjectorSplitting": lambda t: jt.integrate(-SMALL, rough(t), 1.0, jt.ProjectorSplitting(1)),
+    "minimize": lambda t: jt.minimize(
+        lambda x: jt.norm(x - rough(t)) ** 2, jt.TT.ones((3, 3)), max_steps=1
+    ),
+    "complete": lambda t: jt.complete(
+        INDEX, rough(t).at_indices(INDEX), (3, 3), key=KEY, method="als", max_rank=1, rtol=1e-6
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(x, marks=[pytest.mark.slow] * (x not in ("cross", "AMEn"))) for x in FAILURES],
+)
+def test_a_failure_survives_jit_of_grad(name):
+    def output(t):
+        value = FAILURES[name](t).value
+        return value.values[0] if name == "eigsh" else jt.sum(value)
+
+    with refused("before the tolerance|step is too large"):
+        jax.jit(jax.grad(output))(1.0).block_until_ready()
+
+
+@pytest.mark.parametrize(
+    ("output", "message"),
+    [
+        (lambda t: jt.mean(OTHER, [t - np.arange(4)] * 3), "weights of mode"),
+        (lambda t: jt.sobol_indices(t * ONES).total[0], "no Sobol indices"),
+        (lambda t: jt.ChebyshevTT(OTHER, [(0, 1)] * 3)(2 * t * POINT), "inside the box"),
+    ],
+    ids=["weights", "Sobol", "surrogate"],
+)
+def test_a_refusal_survives_jit_of_grad(output, message):
+    with refused(message):
+        jax.jit(jax.grad(output))(1.0).block_until_ready()
