@@ -6,6 +6,7 @@ from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 
@@ -21,6 +22,13 @@ def is_concrete(*trees: Any) -> bool:
 def is_eager(*trees: Any) -> bool:
     """Whether operations on `trees` run now. Inside `jit` they do not, even on constants."""
     return is_concrete(trees, jnp.zeros(()))
+
+
+def is_transformed() -> bool:
+    """Whether this runs under any transformation, even `grad` alone."""
+    state = jax.extend.core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state != jax.extend.core.get_opaque_trace_state()
 
 
 def array_module(*trees: Any) -> ModuleType:

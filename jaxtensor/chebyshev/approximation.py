@@ -6,6 +6,7 @@ import numbers
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -26,6 +27,7 @@ from .degrees import degrees_for
 from .interpolant import ChebyshevTT
 from .journal import Journal
 from .samples import Samples
+from .validation import measured
 
 _ATTEMPTS = 5
 _ANCHORS = 4  # points through which lines choose the degrees
@@ -122,10 +124,8 @@ def approximate(
         grid_rtol = grid_rtol and max(grid_rtol, 4 * float(jnp.finfo(dtype).eps))
         fit = _fit_grid(sample, degrees, method, grid_rtol, max_rank, max_samples, rng)
         coefficients = _coefficients(fit.values, domain)
-        fresh = domain.draw(rng, probes)
-        wanted = sample(fresh)
-        misses = np.abs(np.asarray(ChebyshevTT(known(coefficients), box)(fresh)) - wanted)
-        error = _root_mean_square(misses) / (_root_mean_square(wanted) or 1)
+        interpolant = ChebyshevTT(known(coefficients), box)
+        fresh, misses, error = measured(interpolant, sample, domain, probes, rng)
         excess = misses.max() / atol if atol else error / (goal or math.ulp(0))
         result = fit.result
         if result == RESULTS.all_zero or not (automatic or atol):
@@ -198,7 +198,8 @@ def _fit_grid(
     x = found.value
     if sample.has_derivatives:
         pivots = found.stats.pivots
-        x = cross(lambda at: sample.function(points(at)), shape, pivots=pivots, throw=False).value
+        again = partial(cross, shape=shape, rtol=rtol, pivots=pivots, throw=False)
+        x = again(lambda index: sample.function(points(index))).value
     return _GridFit(x, found.result, float(found.stats.error), found.stats.samples, ())
 
 

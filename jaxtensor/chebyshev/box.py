@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.fft
 
+from ..tracing import is_concrete
+
 
 class Box(NamedTuple):
     """A `whole` variable takes the integers from its lower to its upper end, and no others."""
@@ -31,6 +33,13 @@ class Box(NamedTuple):
         width = self.upper - self.lower
         return self.lower + np.where(self.whole, np.floor(uniform * (width + 1)), shares * width)
 
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        """Of the points that `draw` gives."""
+        width = self.upper - self.lower
+        shares = np.clip((points - self.lower) / width, 1e-12, 1 - 1e-12)
+        arcsine = np.where(self.whole, 0, -np.log(np.pi * np.sqrt(shares * (1 - shares))))
+        return np.logaddexp(0, arcsine.sum(axis=1)) - np.log(2) - np.log(width + self.whole).sum()
+
     def describe(self, point: np.ndarray) -> str:
         return ", ".join(f"{n} = {x!r}" for n, x in zip(self.names, point.tolist(), strict=True))
 
@@ -52,6 +61,8 @@ def _ends(name: str, side: Sequence[float]) -> tuple[float, float]:
         if side.step != 1 or len(side) < 2:
             raise ValueError(f"{name} needs two or more consecutive integers, got {side}.")
         return float(side[0]), float(side[-1])
+    if not is_concrete(side):
+        raise ValueError(f"The ends of {name} are traced, but a box has no derivative in its ends.")
     try:
         low, high = map(float, side)
     except (TypeError, ValueError):

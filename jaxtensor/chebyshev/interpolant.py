@@ -19,6 +19,7 @@ from ..formats.networks import TT
 from ..formats.padding import reshaped
 from ..formats.runs import merge
 from ..formats.tree import uniform_ranks
+from ..guards import after_check
 from ..linalg.dense import matmul
 from ..threads import each_part
 from ..tracing import array_module, is_concrete, is_eager, known
@@ -86,10 +87,10 @@ class ChebyshevTT(eqx.Module):
         if not is_eager(known(points)):
             faults = ~self._admits(known(points)).reshape(-1, len(self.names)).all(axis=0)
             messages = [self._refusal(k) + "." for k in range(len(self.names))]
-            # On the inputs, since a gradient discards the value and any check on that.
-            inputs = (self, jnp.asarray(points))
-            checked = eqx.branched_error_if(inputs, faults.any(), jnp.argmax(faults), messages)
-            return _evaluate(*checked)[0]
+            return after_check(
+                _evaluate(self, points)[0],
+                lambda x: eqx.branched_error_if(x, faults.any(), jnp.argmax(faults), messages),
+            )
         evaluate = _in_tasks if _fills_tasks(self, points) else _evaluate
         values, inside = evaluate(self, points)
         if not inside:

@@ -1,6 +1,8 @@
 """The values of a costly function at points, each computed once and never lost."""
 
 import concurrent.futures
+import itertools
+import queue
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -8,10 +10,20 @@ import jax
 import numpy as np
 
 from ..solution import Progress
-from ..tracing import is_concrete, known
+from ..tracing import is_concrete, is_transformed, known
 from .box import Box
 from .journal import Journal
 from .portable import Portable
+
+_TRACER_ERRORS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.UnexpectedTracerError,
+)
+_NOT_DIFFERENTIABLE = (
+    "The function needs the plain value of a traced number, so the fit has no derivative in that "
+    "number. Make it a variable of the box, and differentiate the surrogate."
+)
 
 
 class SampleError(ValueError):
@@ -42,6 +54,7 @@ class Samples:
         self._values = {row[:-1].tobytes(): row[-1] for row in rows}
         self._used: set[bytes] = set()
         self._uses_jax = False
+        self._may_be_traced = is_transformed() and not (executor is None and journal is None)
         self.computed = 0
         self.has_derivatives = False
         self.dtype: Any = None
@@ -55,6 +68,12 @@ class Samples:
         keys = [row.tobytes() for row in points]
         self._used.update(keys)
         new = {key: k for k, key in enumerate(keys) if key not in self._values}
+        if self._may_be_traced:
+            # Values from a file or a worker have no derivative, so only a call here can tell.
+            self._may_be_traced = False
+            self._settle(points[:1], lambda: self.function(points[:1].copy()))
+            self._executor = None if self.has_derivatives else self._executor
+            new.pop(keys[0], None)
         batches = self._batches(points[list(new.values())])
         if self._executor is None:
             for batch in batches:
@@ -74,21 +93,30 @@ class Samples:
     def _in_executor(
         self, executor: concurrent.futures.Executor, batches: Iterator[np.ndarray]
     ) -> None:
-        pending = {}
+        pending: dict[concurrent.futures.Future, np.ndarray] = {}
+        done: queue.SimpleQueue[concurrent.futures.Future] = queue.SimpleQueue()
+        window = _dask_window(executor)
         try:
-            for batch in batches:
-                pending[executor.submit(self._portable, batch.copy())] = batch
-            for future in concurrent.futures.as_completed(pending):
+            while True:
+                for batch in itertools.islice(batches, window and window - len(pending)):
+                    pending[future := executor.submit(self._portable, batch.copy())] = batch
+                    future.add_done_callback(done.put)
+                if not pending:
+                    return
+                future = done.get()
                 self._settle(pending.pop(future), future.result)
         finally:
             # After a failure or an interrupt, work that has begun is still worth keeping.
-            for future in [future for future in pending if not future.cancel()]:
-                if future.exception() is None:
+            begun = [future for future in pending if window or not future.cancel()]
+            for future in concurrent.futures.as_completed(begun):
+                if not future.cancelled() and future.exception() is None:
                     self._keep(pending[future], self._checked(pending[future], future.result()))
 
     def _settle(self, points: np.ndarray, outcome: Callable[[], Any]) -> None:
         try:
             output = outcome()
+        except _TRACER_ERRORS as error:
+            raise ValueError(_NOT_DIFFERENTIABLE) from error
         except Exception as error:
             if len(points) > 1 and not isinstance(error, concurrent.futures.BrokenExecutor):
                 for half in np.array_split(points, 2):  # to find the point
@@ -128,3 +156,13 @@ class Samples:
 
     def _failure(self, what: str, point: np.ndarray) -> SampleError:
         return SampleError(f"The function {what} at {self.box.describe(point)}.", point)
+
+
+def _dask_window(executor: concurrent.futures.Executor) -> int | None:
+    """How many tasks a Dask cluster gets at a time. Any other executor gets them all.
+
+    Dask's futures do not say whether they have begun, and cancelling one loses its result. So
+    none is cancelled, and only enough are out to keep every thread busy.
+    """
+    threads = getattr(getattr(executor, "_client", None), "nthreads", None)
+    return None if threads is None else 2 * max(sum(threads().values()), 1) + 2

@@ -14,6 +14,7 @@ from jaxtyping import PRNGKeyArray
 from jaxtensor import Solution, approximate
 from jaxtensor.chebyshev.box import as_box
 from jaxtensor.threads import cores, each_part
+from jaxtensor.tracing import is_eager
 
 from .. import pricing
 from ..bermudan.method import LongstaffSchwartz
@@ -58,7 +59,15 @@ def build_surrogate(
     `method` is here called `fit`. Degrees are automatic. The errors are those against the pricer.
 
     On a `CreditPool` with several tranches, the first variable is "tranche", from 0.
+
+    The build has no derivative. For one in a number, put it in `vary` and differentiate the result.
     """
+    if not is_eager(market, contract, method, key):
+        raise ValueError(
+            "build_surrogate needs plain values, so it runs outside grad, jit and vmap, and "
+            "has no derivative in the market or the contract. Put that number in `vary`, and "
+            "differentiate the surrogate."
+        )
     if isinstance(market, CreditPool):
         return TranchePricer(market, contract, vary, method).build(key=key, **options)
     smoothest = smoothest_method(market, contract)

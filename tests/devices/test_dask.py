@@ -1,6 +1,7 @@
 import json
 import os
 import signal
+import time
 
 import jax
 import numpy as np
@@ -60,6 +61,25 @@ def test_a_build_outlives_a_killed_worker_and_keeps_its_precision(client):
     assert shared.stats == alone.stats
     for ours, theirs in zip(*(x.value.coefficients.cores for x in (shared, alone)), strict=True):
         np.testing.assert_array_equal(ours, theirs)
+
+
+def test_a_failed_sample_keeps_those_under_way(client, tmp_path):
+    def function(points):
+        if points[0, 0] == 1:  # the first node
+            time.sleep(0.3)
+            raise ArithmeticError("no price")
+        with (tmp_path / "begun").open("a") as log:
+            log.write(f"{points[0, 0]}\n")
+        time.sleep(0.6 if len((tmp_path / "begun").read_text().split()) > 1 else 0)
+        return points[:, 0]
+
+    options = {"key": KEY, "executor": client.get_executor(), "samples": tmp_path / "samples"}
+    with pytest.raises(jt.SampleError, match="no price"):
+        jt.approximate(function, [(0, 1)], 40, **options)
+    begun = sorted(map(float, (tmp_path / "begun").read_text().split()))
+    kept = [json.loads(line)[0] for line in (tmp_path / "samples").read_text().splitlines()[1:]]
+    assert sorted(kept) == begun
+    assert 2 < len(kept) < 30
 
 
 @pytest.mark.slow

@@ -84,6 +84,40 @@ def test_the_building_has_a_derivative():
     assert jax.grad(value)(0.2) == pytest.approx(np.cos(POINTS[0].sum() + 0.2), abs=1e-8)
 
 
+def test_the_building_keeps_its_derivative_with_samples_from_a_file_or_a_pool(tmp_path):
+    def value(t, **options):
+        function = lambda x: jax.numpy.exp(t * x.sum(axis=1))  # noqa: E731
+        found = jt.approximate(function, [(0, 1)] * 2, key=KEY, probes=16, **options)
+        return found.value([0.2, 0.3])
+
+    value(1.0, samples=tmp_path / "s")
+    with ThreadPoolExecutor(2) as pool:
+        for options in ({"samples": tmp_path / "s"}, {"executor": pool}):
+            assert jax.grad(value)(1.0, **options) == pytest.approx(0.5 * np.exp(0.5))
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda t: jt.approximate(lambda x: np.exp(t * x[:, 0]), [(0, 1)], key=KEY), "plain value"),
+        (lambda t: jt.approximate(lambda x: x[:, 0], [(0, t)], key=KEY), "ends of x0 are traced"),
+    ],
+)
+def test_a_building_with_no_derivative_says_why(build, message):
+    with pytest.raises(ValueError, match=message):
+        jax.grad(lambda t: build(t).value([0.5]))(1.0)
+
+
+def test_the_stated_error_includes_a_peak_that_the_probes_only_touch():
+    def peaked(x):
+        return 1 + np.exp(-(((x - [0.3, 0.62, 0.45]) / 0.02) ** 2).sum(axis=1))
+
+    stats = jt.approximate(peaked, [(0, 1)] * 3, key=jax.random.key(1)).stats
+    assert stats.max_error == pytest.approx(1, abs=0.05)
+    # The peak's own norm, at the density that the probes have there.
+    assert stats.error == pytest.approx((0.65 * (0.02**2 * np.pi / 2) ** 1.5) ** 0.5, rel=0.4)
+
+
 def test_automatic_degrees_follow_each_variable():
     function = lambda x: np.sin(12 * x[:, 0]) + x[:, 1] ** 2 * x[:, 2]  # noqa: E731
     found = jt.approximate(function, BOX, "auto", key=KEY, atol=1e-7).value
