@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtensor.tracing import is_concrete
+
 from ..market.checks import require
 
 
@@ -37,6 +39,10 @@ class OptionChain:
     root: Any = ""
 
     def __post_init__(self) -> None:
+        if not is_concrete(vars(self)):
+            raise ValueError(
+                "An OptionChain gets a verdict, so it runs outside jit, vmap and grad."
+            )
         names = ["maturity", "strike", "bid", "ask", "rate", "dividend", "kind", "expiry", "root"]
         given = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         arrays = {

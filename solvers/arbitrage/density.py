@@ -11,6 +11,7 @@ from .chain import OptionChain
 from .programs import solved, within_quotes
 
 _LEAST_SPREAD = 1e-8  # of the typical strike
+_LEAST_GAP = 1e-4  # likewise; a curvature over nearer strikes is mostly roundoff
 _FIT = 30.0  # the weight of the distance from the mids in spreads, against the roughness
 
 
@@ -57,17 +58,18 @@ def _smoothest(chain: OptionChain, group: np.ndarray) -> tuple[np.ndarray, np.nd
     """The density with the least total curvature, among those that stay near the mids."""
     rules = relations.european(chain, group)
     cone, pricing, _, bid, ask, scale = rules
-    strikes = np.unique(np.append(0, chain.strike[group])) / scale
+    strikes = relations.nodes(chain.strike[group] / scale)[0]
     z = within_quotes(cone, pricing, bid, ask, rules.is_option, False)[0]
     bid, ask = np.minimum(bid, pricing @ z), np.maximum(ask, pricing @ z)
     wide = np.isfinite(ask - bid) & (ask - bid > _LEAST_SPREAD) & rules.is_option
-    if len(strikes) > 4 and wide.any():
+    apart = np.flatnonzero(np.diff(strikes, prepend=-1) > _LEAST_GAP)
+    if len(apart) > 4 and wide.any():
         spreads = (ask - bid)[wide]
         weights = _FIT / wide.sum() / np.maximum(spreads, np.median(spreads) / 10)
         costly = scipy.sparse.vstack(
-            [_curvature(strikes, cone, z), pricing[wide] * weights[:, None]], format="csr"
+            [_curvature(strikes, apart, z), pricing[wide] * weights[:, None]], format="csr"
         )
-        targets = np.append(np.zeros(len(strikes) - 4), (ask[wide] - spreads / 2) * weights)
+        targets = np.append(np.zeros(len(apart) - 4), (ask[wide] - spreads / 2) * weights)
         sides = scipy.sparse.vstack([pricing, -pricing, -cone], format="csr")
         limits = np.concatenate([ask, -bid, np.zeros(cone.shape[0])])
         found = _least_distance(
@@ -81,15 +83,15 @@ def _smoothest(chain: OptionChain, group: np.ndarray) -> tuple[np.ndarray, np.nd
     return levels * scale, masses
 
 
-def _curvature(strikes: np.ndarray, cone: Any, z: np.ndarray) -> Any:
+def _curvature(strikes: np.ndarray, apart: np.ndarray, z: np.ndarray) -> Any:
     """Changes in the density's slope, in units in which a normal density has about 1 in all."""
-    calls, inner = z[1:], strikes[1:-1]
+    calls, strikes = z[1 + apart], strikes[apart]
     time_values = calls - np.maximum(calls[0] - z[0] * strikes, 0)
     deviation = max(2.5 * time_values.max(), np.diff(strikes).min())
-    density = cone[1 : len(strikes) - 1] / ((strikes[2:] - strikes[:-2]) / 2)[:, None]
-    density = density.tocsr()
-    slopes = ((density[1:] - density[:-1]) / np.diff(inner)[:, None]).tocsr()
-    return deviation**2 * (slopes[1:] - slopes[:-1])
+    rows = scipy.sparse.eye_array(len(z), format="csr")[1 + apart]
+    for widths in (np.diff(strikes), (strikes[2:] - strikes[:-2]) / 2, np.diff(strikes[1:-1])):
+        rows = ((rows[1:] - rows[:-1]) / widths[:, None]).tocsr()
+    return deviation**2 * (rows[1:] - rows[:-1])
 
 
 def _least_distance(matrix: Any, targets: np.ndarray, sides: Any, limits: np.ndarray) -> Any:

@@ -20,6 +20,11 @@ def solved(
         found = scipy.optimize.linprog(
             cost, matrix, limits, bounds=bounds, method="highs-ds", options=options, **equalities
         )
+        # SciPy has one status for an infeasible program, and for one that HiGHS would not take.
+        if found.status == 2 and "infeasible" not in found.message:
+            raise ValueError(
+                "the strikes, prices or payoffs differ too widely in size for a linear program."
+            )
         if found.status in (0, 2):
             return None if found.status else found
     raise NotConvergedError(f"A linear program failed: {found.message}")

@@ -11,6 +11,8 @@ from .chain import Leg, OptionChain
 
 Sum = list[tuple[int, float]]  # unknowns with their weights
 
+_SAME_STRIKE = 1e-10  # relative; a slope between nearer ones is all roundoff
+
 
 class Relations(NamedTuple):
     """Unknowns z with `cone` z >= 0 give each instrument the price `pricing` z.
@@ -73,15 +75,20 @@ class _Builder:
         return scipy.sparse.csr_array((weights, (rows, columns)), (len(sums), self.count), float)
 
 
+def nodes(strikes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Zero and the distinct strikes, in units of the typical one; and each strike's place there."""
+    distinct, places = np.unique(np.append(0, strikes), return_inverse=True)
+    apart = np.diff(distinct, prepend=-1) > _SAME_STRIKE * np.maximum(distinct, 1)
+    return distinct[apart], (np.cumsum(apart) - 1)[places[1:]]
+
+
 def european(chain: OptionChain, group: np.ndarray) -> Relations:
     """The unknowns are the discount factor, and then calls at strike 0 and at each strike."""
     build, expiry = _Builder(chain, group), chain.expiry[group[0]].item()
-    strikes, places = np.unique(
-        np.append(0, chain.strike[group]) / build.scale, return_inverse=True
-    )
+    strikes, places = nodes(chain.strike[group] / build.scale)
     discount, *calls = build.new(1 + len(strikes))
     build.convex(strikes, calls, [(discount, -1)], [])
-    for k, place in zip(group.tolist(), places[1:], strict=True):
+    for k, place in zip(group.tolist(), places, strict=True):
         parity = [(calls[0], -1.0), (discount, strikes[place])] * (chain.kind[k].item() == "put")
         build.option(k, [(calls[place], 1), *parity])
     bond, held = chain.carry(group, "rate"), chain.carry(group, "dividend")
@@ -101,9 +108,7 @@ def american(chain: OptionChain, groups: list[np.ndarray]) -> Relations:
         build.asset("underlying", None, share, *chain.spot)
     later: dict[tuple[str, str], tuple[np.ndarray, list[int]]] = {}
     for group in reversed(groups):
-        strikes, places = np.unique(
-            np.append(0, chain.strike[group]) / build.scale, return_inverse=True
-        )
+        strikes, places = nodes(chain.strike[group] / build.scale)
         calls, puts = build.new(len(strikes)), build.new(len(strikes))
         build.convex(strikes, calls, [(cash, -1)], [])
         build.convex(strikes, puts, [], [(cash, 1)])
@@ -112,7 +117,7 @@ def american(chain: OptionChain, groups: list[np.ndarray]) -> Relations:
             gain = [(share, 1.0), (cash, -strike)]
             build.rules += [[(call, 1), *_minus(gain)], [(put, 1), *gain]]
         _parity(build, group, strikes, calls, puts, cash, share)
-        for k, place in zip(group.tolist(), places[1:], strict=True):
+        for k, place in zip(group.tolist(), places, strict=True):
             build.option(k, [((calls if chain.kind[k] == "call" else puts)[place], 1)])
         for kind, curve in [("call", calls), ("put", puts)]:
             if (key := (chain.root[group[0]], kind)) in later:

@@ -206,6 +206,30 @@ def american_chain():
     return chain.assign(bid=value[:, 0], ask=value[:, 0] + 0.01)
 
 
+@pytest.mark.parametrize("american", [False, True])
+@pytest.mark.parametrize("near", [np.nextafter(100, 101), 100 + 1e-11, 100 + 1e-7, 100 + 1e-4])
+def test_strikes_that_nearly_coincide(near, american):
+    strikes = np.array([80, 90, 100, near, 110, 120])
+    fair = np.maximum(np.linspace(60, 140, 81) - strikes[:, None], 0).mean(axis=1)
+
+    def verdict(prices):
+        chain = js.OptionChain(1, strikes, "call", prices - 0.05, prices + 0.05, american=american)
+        return js.find_arbitrage(chain).value
+
+    found = verdict(fair)
+    assert not found.arbitrage
+    *_, levels, prices = found.expiries[0]
+    repriced = np.maximum(levels - strikes[:, None], 0) @ prices
+    np.testing.assert_allclose(repriced, fair, atol=0.0501)
+    best = verdict(fair + 0.5 * (strikes == near)).trades[0]
+    assert best.profit / best.contracts == pytest.approx(0.2, abs=1e-4)
+
+
+def test_numbers_too_large_for_a_linear_program_are_not_called_a_contradiction():
+    with pytest.raises(ValueError, match="differ too widely in size"):
+        js.find_arbitrage(js.OptionChain(1, [90, 100, 1e19], "put", [1, 2, 3], [2, 3, 4]))
+
+
 def test_american_chains_use_only_their_own_relations(run, tmp_path):
     chain = american_chain()
     assert run(chain, *CARRY)["arbitrage"]
