@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxtensor import RESULTS, Solution
+from jaxtensor.guards import error_if
 from jaxtensor.linalg.dense import einsum, matmul
 from jaxtensor.linalg.iterative import gmres
 from jaxtensor.solution import Progress, concluded, silent, verdict
@@ -96,7 +97,10 @@ def fit_intensities(
     """
     pool, curve = prepared(pool, spreads, tenors, payments_per_year)
     fixed_pool, fixed_curve = known((pool, curve))
+    valid = fixed_pool.check()  # whose intensities are the spreads
     plan, fit, error, result = planned(fixed_pool, fixed_curve, method, progress or silent)
+    valid &= plan is None or plan.check(fixed_pool)
+    result = RESULTS.where(jnp.asarray(valid), result, RESULTS.invalid_input)
     point = fit.point
     if not is_concrete(pool, curve, fit.misses):
         point = with_derivative(pool, on_plan(curve, plan), known(fit))
@@ -235,7 +239,7 @@ def with_derivative(pool: CreditPool, curve: Curve, fit: Fit) -> Array:
         def solve(linear: Callable[[Array], Array], rhs: Array) -> Array:
             found, residual, _ = gmres(lambda x: linear(guess(x)), rhs, rtol, 30, 2)
             message = "The derivative of the fitted intensities did not converge."
-            return eqx.error_if(guess(found), residual > 1e3 * rtol, message)
+            return error_if(guess(found), ~(residual <= 1e3 * rtol), message)
 
         return solve
 

@@ -161,7 +161,7 @@ def with_derivative(residuals: Residuals, point: Array, held: Array) -> Array:
     def solve(linear: Callable[[Array], Array], rhs: Array) -> Array:
         # A parameter that the quotes do not determine stays where it is.
         hessian = jax.jacfwd(linear)(jnp.zeros_like(point))
-        size = jnp.sqrt(jnp.abs(jnp.diag(hessian)))
+        size = jnp.sqrt(jnp.abs(jnp.diag(lax.stop_gradient(hessian))))  # the solve ignores units
         unit = 1 / jnp.where(size > jnp.finfo(size.dtype).eps ** 0.5 * size.max(), size, jnp.inf)
         return unit * matmul(jnp.linalg.pinv(unit[:, None] * hessian * unit), unit * rhs)
 

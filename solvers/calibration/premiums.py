@@ -16,6 +16,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxtensor import Solution, approximate
 from jaxtensor.threads import in_parallel
+from jaxtensor.tracing import is_concrete
 
 from ..market.black import normalised
 from ..market.heston import Heston, replaced
@@ -45,6 +46,11 @@ def premium_surrogate(
     degree is 5 and `atol` is 0.002. Its unit, like that of the surrogate's values and errors, is
     the vega at the money; so the default is a fifth of a vol point.
     """
+    if not is_concrete(market, quotes, bounds):
+        raise ValueError(
+            "premium_surrogate samples a solver, so it runs outside jit, vmap and grad. Build it "
+            "first; `calibrate` through it has derivatives."
+        )
     pde = chains.checked_method(market, quotes, pricer)
     if not quotes.american or not isinstance(pde, ADI):
         raise ValueError("A premium surrogate stands in for ADI, on American quotes.")

@@ -130,9 +130,10 @@ def calibrate(
         if attempt and (attempt == _MOST_PLANS or (attempt > 1 and sizes == earlier)):
             break
         found = _search(known(problem), optimizer, point, lower, upper, rtol, most)
-        point, steps, earlier = found.point, steps + found.steps, sizes
+        point, steps, earlier = known(found.point), steps + found.steps, sizes
     held = least_squares.on_bound(point, lower, upper)
-    if not is_concrete(problem):
+    # A function in the pool may hold a traced number, which shows only in what it computes.
+    if not is_concrete(problem, found) and not held.all():
         point = least_squares.with_derivative(problem.residuals, point, held)
     pool, result = problem.placed(point), found.result
     if quotes.spreads is not None:

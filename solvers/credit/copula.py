@@ -1,5 +1,7 @@
 """The one-factor Gaussian copula, by the recursion of Andersen, Sidenius and Basu (2003)."""
 
+import math
+from functools import partial
 from typing import Any, final
 
 import equinox as eqx
@@ -9,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtensor import RESULTS
+from jaxtensor.guards import error_if, warn_if
 from jaxtensor.linalg.dense import einsum, matmul
 from jaxtensor.solution import Progress
 from jaxtensor.tracing import is_concrete, known
@@ -22,6 +25,7 @@ from .refinement import AbstractRefining, Details, Measured, Sizes, distance, ex
 from .schedule import Schedule, legs_of, schedule
 
 _REACH = 7.5  # standard deviations of the common factor
+_LEAST_HAZARD = 1e-12  # a rarer default needs a factor beyond that reach
 
 
 @final
@@ -51,7 +55,9 @@ class Plan(eqx.Module):
         # Remainders of zero need no moments, unless they have a derivative.
         on_lattice = self.lattice.exact and is_concrete(jumps)
         terms = (contract, None if on_lattice else jumps, self.lattice, _rules(self.nodes))
-        return _losses(hazards, pool.copula_correlation, *terms)
+        return _losses(
+            hazards, pool.copula_correlation, _loading(0, pool.copula_correlation), *terms
+        )
 
     def on_grids(self, pool: CreditPool, lost: Array) -> list[Legs]:
         last = len(lost) - 1
@@ -98,18 +104,62 @@ def _rules(nodes: int) -> tuple[np.ndarray, np.ndarray]:
     return points, weights / weights.sum(axis=1, keepdims=True)
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(jax.jit, static_argnums=0)
+def _loading(order: int, correlation: Array) -> Array:
+    """A derivative of the root. At 0 a price's slope is a limit, which a tiny loading reaches."""
+    shifted = correlation + jnp.finfo(correlation.dtype).eps
+    return math.prod(0.5 - k for k in range(order)) * shifted ** (0.5 - order)
+
+
+@_loading.defjvp
+def _loading_jvp(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    slope = _loading(order + 1, *primals)
+    if order:  # the slope multiplies a sum over the nodes that cancels down to its roundoff
+        least = float(jnp.finfo(slope.dtype).eps) ** (0.75 / (order + 0.5))
+        message = (
+            f"Derivatives of order {order + 1} in copula_correlation are lost in roundoff below a "
+            f"correlation of {least:.1e}."
+        )
+        slope = error_if(slope, known(primals[0]) < least, message)
+    return _loading(order, *primals), slope * tangents[0]
+
+
+def watched(pool: CreditPool, maturity: float) -> CreditPool:
+    """`pool`, which warns of a derivative in the intensity of a name that cannot default."""
+    hazards = (
+        pool.intensities[:, : 1 + np.searchsorted(pool.knots, maturity)].max(axis=1) * maturity
+    )
+    doubtful = known((hazards.min() < _LEAST_HAZARD) & (pool.copula_correlation > 0))
+    return eqx.tree_at(lambda p: p.intensity, pool, _warning(pool.intensity, doubtful))
+
+
+@jax.custom_jvp
+def _warning(intensity: Array, doubtful: Array) -> Array:
+    return intensity
+
+
+@_warning.defjvp
+def _warning_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Any]:
+    message = (
+        "Under a copula, the derivative in an intensity of zero is not reliable: that default "
+        "needs an infinite common factor. Give the name a small intensity, such as 1e-6."
+    )
+    warn_if(primals[1], message)
+    return primals[0], tangents[0]
+
+
 @jax.jit
 def _losses(
     hazards: Array,
     correlation: Array,
+    loading: Array,
     contract: AbstractSwap,
     jumps: Array | None,
     points: lattice.Lattice,
     rules: tuple[Array, Array],
 ) -> tuple[Array, lattice.Distribution]:
-    # At a correlation of 0 the slope is a limit, which a tiny loading reaches.
     eps = jnp.finfo(hazards.dtype).eps
-    loading = jnp.sqrt(correlation + eps)
     names = (points.shifts, None if jumps is None else points.remainders(jumps))
     first = lattice.no_loss(points.bins)[: 1 if jumps is None else 3]
 

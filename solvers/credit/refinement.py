@@ -15,7 +15,7 @@ from jaxtensor.solution import Progress
 from jaxtensor.tracing import is_concrete, known
 
 from .lattice import Distribution
-from .legs import Legs, excess
+from .legs import FLOOR, Legs, excess
 
 Sizes = dict[str, int]
 
@@ -57,7 +57,8 @@ class Measured(NamedTuple):
 
     @property
     def errors(self) -> Legs:
-        roundoff = jax.tree.map(lambda x: _ROUNDOFF * jnp.finfo(x.dtype).eps * abs(x), self.legs)
+        eps = _ROUNDOFF * jnp.finfo(self.legs.annuity.dtype).eps
+        roundoff = jax.tree.map(lambda leg: eps * (abs(leg) + FLOOR), self.legs)
         return jax.tree.map(lambda *each: sum(each), roundoff, *self.parts.values())
 
 

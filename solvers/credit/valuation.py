@@ -34,6 +34,11 @@ def value(pool: Any, contract: Any, method: Any, progress: Progress) -> Solution
         found, result = measured(pool, contract, method, progress)
         legs, details = found.legs, found.details
         if not is_concrete(pool, contract):
+            if isinstance(method, Recursion):
+                valid &= ~jnp.any(known(pool.contagion))
+                pool = copula.watched(pool, contract.maturity)
+            else:
+                valid &= found.plan.check(pool)
             legs, final = found.plan.legs(pool, contract)
             details = details._replace(distribution=final)
         legs, errors = (of_swap(each, pool, contract) for each in (legs, known(found.errors)))

@@ -154,6 +154,20 @@ def test_two_independent_names(model):
     np.testing.assert_allclose([levels, chances], [[0, 0.5, 1], [0.03, 0.34, 0.63]], atol=1e-8)
 
 
+@pytest.mark.parametrize("extra", [{}, pytest.param({"names": 125}, marks=pytest.mark.slow)])
+def test_float32_and_then_float64_match_the_birth_chain(extra):
+    def pool():
+        return js.CreditPool(0.01, **{"names": 20, "rate": 0.05, "contagion": 0.3} | extra)
+
+    exact = Chain(pool()).swap_legs(INDEX)
+    jax.clear_caches()
+    for x64, rtol in [(False, 1e-3), (True, 1e-8)]:
+        with jax.enable_x64(x64):
+            solution = js.price(pool(), js.Tranches(POINTS, 5), js.ForwardEquation(rtol))
+        assert_within_tolerance(solution, exact, rtol)
+        assert (np.abs(legs(solution) - exact) <= np.array(solution.stats.errors)).all()
+
+
 def test_names_that_cannot_default_cost_nothing():
     pool = js.CreditPool([0.0, 0.0, 0.0], rate=0.03, contagion=0.5)
     np.testing.assert_allclose(js.price(pool, SMALL).value, 0, atol=1e-12)

@@ -52,7 +52,7 @@ def zero_with_slope(problem: Problem, run: Run) -> Any:
         weighted = stepper.rounded(stepper.scaled(run.functions, roots), atol / 10, limited=False)
         return stepper.scaled(weighted, 1 / roots)
 
-    total = _once(equation.origin) @ layout.section(values[0], np.zeros(layout.names))
+    total = equation.origin @ layout.section(values[0], np.zeros(layout.names))
     for k, step in enumerate(steps):
         roots, atol = step.weights.roots, run.tolerance / step.weights.gain / len(steps) ** 0.5
         chance = between(chances[k + 1], chances[k], 1 / roots, tolerances[k]) * step.length
@@ -60,6 +60,8 @@ def zero_with_slope(problem: Problem, run: Run) -> Any:
         total += paired(chance, equation.dynamics(step.time), value)
         total += paired(chance, equation.flows(step.time), paying)
     total += paired(chances[-1], equation.finals(), paying)
+    # On the sum, since a mixed derivative may reach no single term in both its variables.
+    total = _once(total)
     return (total - lax.stop_gradient(total)) * problem.sizes
 
 
@@ -81,10 +83,9 @@ def _paired(layout: Layout, left: jt.HT, block: Block, right: jt.HT) -> Any:
     if is_concrete(block):
         return 0.0
     left = left if block.multiplier is None else left * block.multiplier
-    leaves, matrices = _once((block.names.leaves, block.matrices))
     ends = np.eye(len(block.names.table))[[0, -1]][block.acting]
     children = np.array(layout.name_tree.children, int).reshape(-1, 2)
-    operator = (leaves, block.names.table, ends, matrices, block.columns)
+    operator = (block.names.leaves, block.names.table, ends, block.matrices, block.columns)
     return _contracted(_stacked(layout, left), operator, _stacked(layout, right), children)
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jaxtensor.bases.polynomials import Hermite, looped, tabulated
 from jaxtensor.linalg.dense import einsum, matmul
-from jaxtensor.tracing import cached_per_precision
+from jaxtensor.tracing import cached_per_precision, known
 
 from ...market.checks import require
 from ...market.factor import Factor
@@ -50,13 +50,17 @@ def economy(pool: CreditPool, grid: Schedule, nodes: int, size: int) -> Economy:
         y, multipliers = np.zeros((2 * len(middles) + 1, 1, 0)), np.ones((2 * len(middles) + 1, 1))
     else:
         start, moves, y, multipliers = _paths(pool.factor, grid, _rule(nodes, size))
-        least = lax.stop_gradient(multipliers).min()
-        require("the factor's multiplier", least, "zero or positive", lambda x: x >= 0)
+        checked(multipliers)
     middle_rates, rates = None, pool.rate.reshape(1, 1) if not callable(pool.rate) else None
     if rates is None:
         rate_at: Any = jax.vmap(jax.vmap(pool.rate_at, (None, 0)))
         middle_rates, rates = rate_at(middles, y[1::2]), rate_at(grid.times, y[::2])
     return Economy(start, moves, multipliers[1::2], middle_rates, rates, multipliers[::2])
+
+
+def checked(multipliers: Array) -> Any:
+    least = known(multipliers).min()
+    return require("the factor's multiplier", least, "zero or positive", lambda x: x >= 0)
 
 
 @cached_per_precision(32)

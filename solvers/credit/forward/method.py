@@ -24,7 +24,7 @@ from ..schedule import Schedule, schedule
 from . import basis as bases
 from . import observables
 from .evolution import evolved
-from .macro import economy
+from .macro import checked, economy
 from .scenarios import Chain, chain_of
 
 _FEW_NAMES = 20
@@ -57,6 +57,12 @@ class Plan(eqx.Module):
     lattice: lattice.Lattice | None
     nodes: int = eqx.field(static=True)
     maturity: float = eqx.field(static=True)
+
+    def check(self, pool: CreditPool) -> Any:
+        """Whether a loading that is a function is valid at the nodes. If known, it raises."""
+        if pool.factor is None or not callable(pool.factor.loading):
+            return True
+        return checked(economy(known(pool), self.grids[0], self.nodes, self.nodes).end_multipliers)
 
     def legs(self, pool: CreditPool, target: Target) -> tuple[Legs, Any]:
         """The legs, and the distribution at maturity."""
@@ -113,12 +119,13 @@ def measured(
         ]
         legs, final, _ = extrapolated(*reads[:2])
         lost = jnp.abs(1 - reads[0][2])
-        # Roundoff scales every probability alike. Any other loss may be the tail's.
+        # Roundoff scales the probabilities about alike, and the mass shows its mean. Any other
+        # loss may be the tail's.
         roundoff = max(1000, 4 * len(grids[0].lengths)) * jnp.finfo(lost.dtype).eps
         tail = jnp.maximum(lost - roundoff, 0)
         parts = {
             "steps": distance(legs, extrapolated(*reads[1:])[0]),
-            "counts": jax.tree.map(lambda leg: tail + lost * jnp.abs(leg), legs),
+            "counts": jax.tree.map(lambda leg: tail + 2 * lost * jnp.abs(leg), legs),
         }
 
         def compared(solution: Array, columns: observables.Columns) -> Legs:
