@@ -7,6 +7,7 @@ import contextlib
 import os
 import signal
 import sys
+import tempfile
 from typing import Any
 
 
@@ -23,13 +24,16 @@ def _interrupted(*_: Any) -> None:
 def main() -> None:
     """Run the command line, with float64 enabled."""
     signal.signal(signal.SIGINT, _interrupted)
+    try:
+        tempfile.gettempdir()
+    except FileNotFoundError:  # no file can be written. A dependency's import only wants a name
+        tempfile.tempdir = os.curdir
     import jax
 
-    from jaxtensor.solvers.cli import app, cache  # type: ignore[import-not-found]
+    from jaxtensor.solvers.cli import app, runtime  # type: ignore[import-not-found]
 
     jax.config.update("jax_enable_x64", True)
-    cache.keep_compiled_code()
-    app.app()
+    runtime.as_process(app.app)
 
 
 if __name__ == "__main__":

@@ -80,7 +80,8 @@ def _release_ours() -> None:
     for wrapper in _instances(eqx.filter_jit(_package), "equinox", __package__):
         functions += [x for x in vars(wrapper).values() if type(x) is type(jitted)]
     for function in functions:
-        function.clear_cache()
+        with contextlib.suppress(AttributeError):  # another thread is still making it
+            function.clear_cache()
     _return_memory()
 
 
@@ -120,7 +121,8 @@ class _Listener:
                 self._uncounted = 0.0
                 if on_cpu() and (maps := memory_maps()) is not None:
                     self._bound_maps(maps)
-                else:
+                # A process that compiled again alone would wait for the others' autotuning.
+                elif on_cpu() or jax.process_count() == 1:
                     self._bound_seconds()
             finally:
                 self._lock.release()

@@ -10,6 +10,7 @@ _MEMORY_SHARE = 1 / 4  # for one step's scratch arrays
 _MOST_TOGETHER = 128  # blocks that suit a CPU's cache; by then an accelerator is full
 
 chosen = jax.make_user_context(None)  # part of the key under which `jit` keeps its code
+least_memory: dict[tuple[Any, ...], int] = {}  # of devices in several processes, as they agreed
 
 
 @contextlib.contextmanager
@@ -52,8 +53,13 @@ def on_cpu() -> bool:
 
 
 def memory(device: Any = None) -> int | None:
-    """The bytes that a local accelerator, by default the first, offers to JAX. None for a CPU."""
-    return ((device or working(local=True)[0]).memory_stats() or {}).get("bytes_limit")
+    """The bytes that a local accelerator offers to JAX. None for a CPU.
+
+    By default it is the least of the working devices, which must all run the same program.
+    """
+    if device is not None:
+        return (device.memory_stats() or {}).get("bytes_limit")
+    return least_memory.get(working()) or min(memory(x) or 0 for x in working(local=True)) or None
 
 
 def together(block_bytes: float) -> int:

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from . import devices
@@ -161,17 +160,27 @@ def _data(leaf: Any) -> Any:
 
 
 def check_agreement(what: str, *inputs: Any) -> None:
-    """Refuse inputs that differ between the processes, whose sums would mix two problems."""
-    # The exchange needs every process.
-    if mesh() is None or not 1 < devices.processes() == jax.process_count() or not is_eager(inputs):
+    """Refuse inputs that differ between the processes, whose sums would mix two problems.
+
+    The processes also agree on the memory that sizes their blocks.
+    """
+    if (found := mesh()) is None or devices.processes() == 1 or not is_eager(inputs):
         return
     digest = 0
     for leaf in jax.tree.leaves(inputs):
         if not callable(leaf):
             digest = zlib.crc32(np.asarray(_data(leaf)).tobytes(), digest)
-    digests = multihost_utils.process_allgather(np.uint32(digest))
+    digests, mebibytes = _gathered(found, digest, (devices.memory() or 0) >> 20).T
+    devices.least_memory[devices.working()] = int(mebibytes.min()) << 20
     if (others := np.flatnonzero(digests != digests[0])).size:
+        first, other = (device.process_index for device in found.devices[[0, others[0]]])
         raise ValueError(
-            f"Processes 0 and {others[0]} were given different {what}. Processes that share "
+            f"Processes {first} and {other} were given different {what}. Processes that share "
             "their devices must do the same work."
         )
+
+
+def _gathered(found: Mesh, *words: int) -> np.ndarray:
+    """Each device's words. JAX's `process_allgather` needs as many devices in every process."""
+    rows = divided(np.tile(np.array(words, np.uint32), (found.size, 1)))
+    return np.asarray(jax.jit(jnp.copy, out_shardings=NamedSharding(found, PartitionSpec()))(rows))

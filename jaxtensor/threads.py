@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import operator
 import os
 import threading
@@ -16,6 +17,7 @@ import scipy.linalg  # noqa: F401  (loads the LAPACK that JAX calls, for threadp
 import threadpoolctl
 
 from . import code_cache, devices  # noqa: F401  (code_cache starts to listen)
+from .cgroups import cpu_quota
 from .sharding import Split, divided, from_home, sharded
 from .tracing import is_eager
 
@@ -25,8 +27,20 @@ _pools = functools.cache(threadpoolctl.ThreadpoolController)
 
 
 def cores() -> int:
-    """How many cores this process may use."""
+    """How many cores this process may use, by its affinity and its container's quota."""
+    return math.ceil(min(_visible_cores(), cpu_quota()))
+
+
+def _visible_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def keep_to_quota() -> None:
+    """Size the pools of XLA and BLAS, which see no quota. This must precede all use of JAX."""
+    if (count := cores()) < _visible_cores():
+        os.environ.setdefault("PJRT_NPROC", os.environ.get("NPROC", str(count)))
+        for pool in _pools().lib_controllers:
+            pool.set_num_threads(min(pool.num_threads, count))
 
 
 def _with_our_settings(task: Callable[[], Any]) -> Callable[[], Any]:

@@ -37,13 +37,13 @@ def reporting_faults() -> Iterator[Console]:
     stderr = Console(stderr=True, quiet=process > 0)
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
-        cache.ignore_its_warnings()
-        warnings.showwarning = lambda message, *_, **__: display.say(
-            stderr, "warning", str(message)
-        )
+        cache.show_every_failure()
+        warnings.showwarning = lambda message, *_, **__: _show(stderr, str(message))
         try:
             yield stderr
-        except ValueError as error:
+        except BrokenPipeError:
+            raise
+        except (ValueError, OSError) as error:
             where = f"process {process}: " * (process > 0)
             display.say(Console(stderr=True), "error", f"{where}{error}")
             raise typer.Exit(_BAD_INPUT) from None
@@ -54,6 +54,11 @@ def reporting_faults() -> Iterator[Console]:
             raise typer.Exit(_BAD_INPUT) from None
         except NotConvergedError as error:
             not_converged(stderr, str(error))
+
+
+def _show(stderr: Console, warning: str) -> None:
+    if not cache.mended(warning):
+        display.say(stderr, "warning", warning)
 
 
 def not_converged(stderr: Console, message: str) -> NoReturn:

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import sys
 from collections.abc import Iterator
 from typing import Any, NoReturn
@@ -13,15 +14,16 @@ from rich.console import Console
 from jaxtensor import devices
 from jaxtensor.threads import cores
 
-from . import display
+from . import cache, display, streams
 from .conventions import LOST_CONTACT
 
 _PATIENCE = 20  # seconds without a sign of life from another process
 _TIME_TO_JOIN = 300  # seconds
-# For each launcher that JAX knows, the variables with the number of processes and this one's.
+# For each launcher that JAX knows, the variables with the number of processes, this one's,
+# and this one's on its host.
 _LAUNCHERS = {
-    "ompi": ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
-    "slurm": ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+    "ompi": ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_LOCAL_RANK"),
+    "slurm": ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID", "SLURM_LOCALID"),
 }
 
 
@@ -45,7 +47,7 @@ class Team:
 def connection(coordinator: str | None, count: int | None, number: int | None) -> dict[str, Any]:
     """The arguments of `jax.distributed.initialize`; none if this process is alone."""
     launcher = "deactivate"
-    for name, (size, rank) in _LAUNCHERS.items():
+    for name, (size, rank, _) in _LAUNCHERS.items():
         if count is None and number is None and int(os.environ.get(size, 1)) > 1:
             launcher, count, number = name, int(os.environ[size]), int(os.environ[rank])
     if count == 1 or (coordinator, count, number) == (None, None, None):
@@ -65,10 +67,26 @@ def connection(coordinator: str | None, count: int | None, number: int | None) -
         "coordinator_address": coordinator,
         "num_processes": count,
         "process_id": number,
+        "local_device_ids": _own_cards(count),
         "cluster_detection_method": launcher,
         # JAX would listen on every interface.
         "coordinator_bind_address": coordinator if host in ("localhost", "127.0.0.1") else None,
     }
+
+
+def _own_cards(count: int) -> list[int] | None:
+    """Under a launcher, this process's among the cards that it sees; otherwise None, for all.
+
+    JAX takes the rank on the host, which is too high where the launcher hides the others' cards.
+    """
+    env = os.environ
+    ranks = [env.get(own) for size, _, own in _LAUNCHERS.values() if env.get(size) == str(count)]
+    if not ranks or ranks[0] is None or env.get("JAX_LOCAL_DEVICE_IDS"):
+        return None
+    bound = sum(map(int, re.findall(r"(?:^|[:,])(\d+)(?=,|$)", env.get("SLURM_GPUS_PER_TASK", ""))))
+    listed = env.get("CUDA_VISIBLE_DEVICES") or env.get("ROCR_VISIBLE_DEVICES")
+    seen, each = len(listed.split(",")) if listed else bound or count, bound or 1
+    return sorted({(int(ranks[0]) * each + k) % seen for k in range(each)})
 
 
 @contextlib.contextmanager
@@ -80,27 +98,23 @@ def joined(arguments: dict[str, Any]) -> Iterator[None]:
     jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
     if jax.config.jax_num_cpu_devices < 0 and "device_count" not in os.environ.get("XLA_FLAGS", ""):  # type: ignore[attr-defined]
         jax.config.update("jax_num_cpu_devices", cores())
-    _reserve_stdout()
+    streams.reserve_stdout()
     jax.distributed.initialize(
         **arguments,
         initialization_timeout=_TIME_TO_JOIN,
         heartbeat_timeout_seconds=_PATIENCE,
         shutdown_timeout_seconds=_PATIENCE,
     )
+    # JAX writes the first process's cache only. A process that found a program there would skip
+    # the autotuning that GPUs share, and the others would wait for it.
+    if not devices.on_cpu():
+        cache.turn_off()
     try:
         yield
     except jax.errors.JaxRuntimeError as error:
         if not jax.distributed.is_initialized():
             raise
         _give_up(error)
-
-
-def _reserve_stdout() -> None:
-    """Gloo greets on the process's stdout, which must hold the result alone."""
-    sys.stdout.flush()
-    sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding)
-    with open(os.devnull, "w") as nowhere:
-        os.dup2(nowhere.fileno(), 1)
 
 
 def _give_up(error: Exception) -> NoReturn:

@@ -1,18 +1,19 @@
-"""The flags that choose where a command runs."""
+"""The process that a command runs in, and the flags that choose its devices."""
 
 import contextlib
 import functools
 import inspect
 import re
+import sys
 from collections.abc import Callable
 from typing import Annotated, Any
 
 import jax
 import typer
 
-from jaxtensor import devices, sharding
+from jaxtensor import devices, sharding, threads
 
-from . import processes
+from . import cache, processes, streams
 from .conventions import reporting_faults
 
 _option = functools.partial(typer.Option, rich_help_panel="Devices and machines")
@@ -22,6 +23,21 @@ _FLAGS = {
     "count": Annotated[int | None, _option("--processes", min=1, help="How many take part.")],
     "number": Annotated[int | None, _option("--process-id", min=0, help="This one's, from 0.")],
 }
+
+
+def as_process(app: Callable[[], Any]) -> None:
+    """Run `app` with the settings that only a program may choose, and a library may not."""
+    streams.defer_failures()
+    threads.keep_to_quota()
+    try:
+        with reporting_faults():
+            cache.keep_compiled_code()
+            try:
+                app()
+            finally:
+                streams.check_stdout()
+    except typer.Exit as end:
+        sys.exit(end.exit_code)
 
 
 def on_devices(command: Callable[..., None]) -> Callable[..., None]:

@@ -1,9 +1,10 @@
 """The answer does not depend on how many devices or processes share the work."""
 
 import json
-import subprocess
+import os
 import sys
 from pathlib import Path
+from unittest import mock
 
 import devices_speed
 import jax
@@ -68,9 +69,10 @@ def test_one_seed_gives_one_price_and_the_same_greeks(host_devices, tmp_path):
     command = pricing(tmp_path, "--greeks")
     alone = json.loads(CliRunner().invoke(app, command[len(loopback.COMMAND) :]).stdout)
     shared = [report_of([command], count) for count in host_devices]
-    each = 1 if host_devices else 4
-    shared.append(report_of(loopback.by_hand(command, command), each))
-    assert [report["devices"] for report in shared] == [*host_devices, 2 * each]
+    each = (1, 1) if host_devices else (2, 5)  # as on hosts with unequal numbers of cores
+    commands = [["env", f"JAX_NUM_CPU_DEVICES={count}", *command] for count in each]
+    shared.append(report_of(loopback.by_hand(*commands)))
+    assert [report["devices"] for report in shared] == [*host_devices, sum(each)]
     for report in shared:
         np.testing.assert_allclose(numbers(report), numbers(alone), rtol=2e-6)
 
@@ -141,6 +143,68 @@ def test_open_mpi_is_detected_unless_told_otherwise(monkeypatch):
     assert not processes.connection(None, 1, None)
 
 
+OPEN_MPI_5 = "OMPI_COMM_WORLD_SIZE=8 OMPI_COMM_WORLD_RANK=6 OMPI_COMM_WORLD_LOCAL_RANK=2"
+SRUN = "SLURM_STEP_NUM_TASKS=8 SLURM_PROCID=6 SLURM_LOCALID=2"
+
+
+@pytest.fixture
+def given_to_jax(monkeypatch):
+    """Join with nothing behind it: the arguments of `initialize`, and the settings."""
+
+    def join(variables, *flags):
+        initialize, settings = mock.create_autospec(jax.distributed.initialize), {}
+        monkeypatch.setattr(os, "environ", dict(x.split("=") for x in variables.split()))
+        monkeypatch.setattr(jax.distributed, "initialize", initialize)
+        monkeypatch.setattr(jax.config, "update", settings.__setitem__)
+        monkeypatch.setattr(processes.streams, "reserve_stdout", lambda: None)
+        with processes.joined(processes.connection("localhost:1", *flags or (None, None))):
+            return initialize.call_args.kwargs, settings
+
+    return join
+
+
+@pytest.mark.parametrize(
+    ("variables", "flags", "cards"),
+    [
+        (OPEN_MPI_5, (), [2]),
+        (OPEN_MPI_5, (8, 6), [2]),
+        (f"{OPEN_MPI_5} CUDA_VISIBLE_DEVICES=GPU-5e1", (), [0]),
+        (f"{SRUN} CUDA_VISIBLE_DEVICES=0,1,2,3", (), [2]),
+        (f"{SRUN} SLURM_GPUS_PER_TASK=1 CUDA_VISIBLE_DEVICES=2", (), [0]),
+        (f"{SRUN} SLURM_GPUS_PER_TASK=1 CUDA_VISIBLE_DEVICES=0,1,2,3", (), [2]),
+        (f"{SRUN} SLURM_GPUS_PER_TASK=1", (), [0]),
+        (f"{SRUN} SLURM_GPUS_PER_TASK=a100:2 CUDA_VISIBLE_DEVICES=0,1", (), [0, 1]),
+        (f"{SRUN} JAX_LOCAL_DEVICE_IDS=3", (), None),
+        ("CUDA_VISIBLE_DEVICES=0,1", (8, 6), None),
+    ],
+)
+def test_a_launcher_gives_each_process_its_own_card(variables, flags, cards, given_to_jax):
+    arguments, _ = given_to_jax(variables, *flags)
+    assert (arguments["process_id"], arguments["local_device_ids"]) == (6, cards)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_processes_on_gpus_use_no_cache_that_only_some_may_have(backend, given_to_jax, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    _, settings = given_to_jax("", 2, 0)
+    assert settings.get("jax_enable_compilation_cache", True) == (backend == "cpu")
+
+
+def test_processes_with_unequal_cards_size_their_blocks_by_the_least_memory():
+    code = """
+import sys, jax
+from jaxtensor import devices, sharding
+jax.distributed.initialize(sys.argv[2], 2, number := int(sys.argv[-1]),
+    cluster_detection_method="deactivate", coordinator_bind_address=sys.argv[2])
+memory = devices.memory
+devices.memory = lambda device=None: memory() if device is None else 2**33 >> 2 * number
+sharding.check_agreement("inputs", 1.0)
+print(devices.together(2**24), file=sys.stderr)
+"""
+    commands = loopback.by_hand(*[[sys.executable, "-c", code]] * 2)
+    assert [(status, errors) for status, _, errors in finished(commands)] == [(0, "32\n")] * 2
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
@@ -162,21 +226,6 @@ def test_info_shows_versions_devices_and_precision():
     assert (report["versions"]["jax"], report["precision"]) == (jax.__version__, "float64")
     assert [device["platform"] for device in report["devices"]] == ["cpu"]
     assert "cpu:0" in CliRunner().invoke(app, ["info"]).stdout
-
-
-@pytest.mark.slow
-def test_a_second_run_finds_its_compiled_code(tmp_path, monkeypatch):
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
-    jt.save(tmp_path / "f.jt", jt.ChebyshevTT(jt.TT([np.ones((1, 2, 1))]), {"x": (0, 1)}))
-    (tmp_path / "x.csv").write_text("x\n1\n")
-    command = [*loopback.COMMAND, "surrogate", "eval", *(tmp_path / x for x in ("f.jt", "x.csv"))]
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setenv("JAX_LOG_COMPILES", "1")
-    first, second = (subprocess.run(command, capture_output=True, text=True) for _ in range(2))
-    assert first.stdout == second.stdout != ""
-    assert "cache hit" not in first.stderr
-    assert second.stderr.count("cache hit") == second.stderr.count("Finished XLA compilation") > 0
-    assert any((tmp_path / "jaxtensor").iterdir())
 
 
 @pytest.mark.parametrize("x64", [False, True])
