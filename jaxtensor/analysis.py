@@ -20,7 +20,7 @@ from .formats.runs import stack
 from .formats.stacks import stacked
 from .guards import error_if
 from .linalg.dense import einsum, split_scale
-from .tracing import array_module, known
+from .tracing import array_module, is_concrete, known
 
 Weights = Sequence[ArrayLike] | None
 
@@ -44,7 +44,12 @@ def mean(x: AbstractTensor, weights: Weights = None) -> Array:
 
 def variance(x: AbstractTensor, weights: Weights = None) -> Array:
     """The variance of the entries, with `weights` as in `mean`."""
-    return norm(_centred(x, weights)) ** 2
+    centred = _centred(x, weights)
+    if is_concrete(centred):
+        return norm(centred) ** 2
+    # The norm keeps more digits, but only the inner product has derivatives at a constant.
+    square = dot(centred, centred).real
+    return norm(known(centred)) ** 2 + (square - known(square))
 
 
 def sobol_indices(x: AbstractTensor, weights: Weights = None) -> SobolIndices:

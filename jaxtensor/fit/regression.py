@@ -18,12 +18,18 @@ from ..formats.padding import reshaped
 from ..formats.passes import Net
 from ..formats.runs import Runs, stack
 from ..formats.tree import attainable_ranks, chain, uniform_ranks
+from ..guards import refusing_derivatives
 from ..sharding import Split, check_agreement, divided, from_home, sharded, share_of, sum_of
 from ..solution import RESULTS, Solution, raise_on_failure
 from ..tracing import is_concrete
 from .als import LeastSquares, als_sweep, in_whole_blocks
 from .baseline import judged
 from .functional import FunctionalTT, tabulate
+
+_NO_DERIVATIVE = (
+    "regress has no derivative in its samples or settings, though the fitted function has one in "
+    "its points. On a grid, complete has one in the values."
+)
 
 
 class RegressionStats(NamedTuple):
@@ -97,6 +103,8 @@ def regress(
         if not finite.all():
             raise ValueError(f"Sample {np.argmin(finite)} holds a NaN or an infinity.")
 
+    inputs = (points, values, initial, regularization)
+    points, values, initial, regularization = refusing_derivatives(_NO_DERIVATIVE, inputs)
     dtype = jnp.result_type(float, points, values)
     start = starting_point(bases, max_rank, dtype, initial)
     controls = (regularization, rtol, max_sweeps)

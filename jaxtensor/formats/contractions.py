@@ -7,11 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..guards import refusing_derivatives
 from ..linalg.dense import inner, scaled, split_scale
 from ..linalg.subspaces import root
 from .passes import Net, absorb, up
 from .runs import sweep, unstack
 from .tree import NONE, is_chain, links, subtree_modes
+
+_AT_ZERO = "The norm of a zero tensor has no second derivative. For its square, use dot(x, x)."
 
 
 class Scaled(NamedTuple):
@@ -91,6 +94,7 @@ def _norm_jvp(primals: tuple[Net], tangents: tuple[Net]) -> tuple[Array, Array]:
     exponent = split_norm(*jax.lax.stop_gradient(primals)).exponent
     _, change, square_exponent = jax.jvp(lambda x: split_dot(x, x), primals, tangents, has_aux=True)
     mantissa = jnp.where(length > 0, scaled(length, -exponent), jnp.inf)
+    mantissa = refusing_derivatives(_AT_ZERO, mantissa, when=length == 0)
     return length, scaled(change[0, 0].real / (2 * mantissa), square_exponent - exponent)
 
 

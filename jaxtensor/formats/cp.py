@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from ..checks import check_count
 from ..linalg.dense import inner, scaled
-from ..tracing import array_module
+from ..tracing import array_module, is_concrete
 from . import algebra
 from .base import AbstractTensor, built, floating_runs, on_device
 from .contractions import Scaled, rescaled
@@ -22,6 +22,7 @@ from .networks import HT, TT, AbstractNetwork
 from .nodes import nodes_of
 from .passes import Net
 from .runs import Runs, align, merge, on_host, resized, shapes, stack, sweep, unstack
+from .tangent_checks import RAISES_RANK, exact_fit, sketches
 from .tree import Tree, as_tree, chain, roles
 from .truncation import check_limits
 
@@ -66,7 +67,11 @@ class CP(AbstractTensor):
         """
         check_limits(max_rank, rtol, *x._runs)
         scale = x._scale()
-        runs = fit_factors(x._shifted(-scale).to_tt(), max_rank, rtol, _to_train)
+        train = x._shifted(-scale).to_tt()
+        runs = fit_factors(train, max_rank, rtol, _to_train)
+        if rtol is not None and not is_concrete(runs):
+            rows = sketches(_to_train(runs)._net, (-train)._net)
+            runs = exact_fit(runs, rows, RAISES_RANK, rtol)
         return built(cls, _runs=on_device(algebra.spread(runs, scale)))
 
     @classmethod

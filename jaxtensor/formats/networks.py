@@ -14,6 +14,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from ..tracing import array_module, is_concrete, is_eager, known
 from . import algebra, contractions, ragged, regrouping, surgery
 from .base import AbstractTensor, built, floating_runs, on_device
+from .deficiency import has_spare_rank
 from .entries import entries
 from .halves import dot_by_halves
 from .indexing import checked_shape
@@ -24,7 +25,7 @@ from .runs import Runs, mirrored, stack
 from .splitting import as_dense, decompose
 from .tangent_checks import same_tangent_as_array
 from .tree import Tree, as_tree, chain
-from .truncation import check_limits, has_spare_rank, rounded
+from .truncation import check_limits, rounded
 
 
 class AbstractNetwork(AbstractTensor):
@@ -97,7 +98,8 @@ class AbstractNetwork(AbstractTensor):
         """This compression of `dense`, whose derivative raises where it lacks the rank."""
         if is_concrete(dense) or (max_rank is None and rtol is None):
             return self
-        return same_tangent_as_array(self, dense, rtol, has_spare_rank(self._net, max_rank))
+        spare = rtol is not None or has_spare_rank(self._net, max_rank)
+        return same_tangent_as_array(self, dense, rtol, spare)
 
     def _limited(self, max_rank: int | None, rtol: float | None) -> Self:
         check_limits(max_rank, rtol, *self._runs)

@@ -1,21 +1,27 @@
 """Rounding and orthogonalisation, for TT and HT tensors and matrices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
+import jax
+import jax.numpy as jnp
+from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from ..checks import check_count
 from ..linalg.dense import reciprocal
 from ..tracing import is_concrete
 from . import sketching
+from .deficiency import has_spare_rank
 from .matrices import AbstractMatrix
 from .networks import TT, AbstractNetwork
-from .operations import LowRank, like, network_of, norm, tensor_of, tensors_of
-from .tangent_checks import same_tangent
-from .truncation import check_limits, has_spare_rank, orthogonalized, rounded
+from .nodes import random_net
+from .operations import LowRank, dot, like, network_of, norm, tensor_of, tensors_of
+from .tangent_checks import RAISES_RANK, exact_fit, same_tangent
+from .truncation import check_limits, orthogonalized, rounded
 
 _OVERSAMPLING = 4
+_TESTS = 4  # random tensors, with which the derivative of a product is checked
 
 
 def round(
@@ -80,9 +86,27 @@ def round_product(
         net = sketching.sketched_composition(
             x._tensor._net, operand._net, sizes, max_rank, oversampling, key
         )
-        return x._product(operand._from_net(net), y)
+        product = x._product(operand._from_net(net), y)
+        return _guarded_product(product, lambda test: dot(x.H @ test, y), max_rank, key)
     a, b = map(network_of, tensors_of(x, y))
-    return a._from_net(sketching.sketched_hadamard(a._net, b._net, max_rank, oversampling, key))
+    product = a._from_net(sketching.sketched_hadamard(a._net, b._net, max_rank, oversampling, key))
+    return _guarded_product(product, lambda test: dot(a.conj() * test, b), max_rank, key)
+
+
+def _guarded_product(
+    product: Any, tested: Callable[[Any], Array], max_rank: int, key: PRNGKeyArray
+) -> Any:
+    """`same_tangent`, where the exact product is known only by its inner products, `tested`."""
+    tensor = network_of(product)
+    if is_concrete(net := tensor._net):
+        return product
+
+    def terms(key: PRNGKeyArray) -> Array:
+        test = like(product, tensor._from_net(random_net(key, net.tree, net.modes, 1, net.dtype)))
+        return jnp.stack([dot(test, product), -tested(test)])
+
+    rows = jax.vmap(terms, out_axes=1)(jax.random.split(key, _TESTS))
+    return exact_fit(product, rows, RAISES_RANK, wanted=has_spare_rank(net, max_rank))
 
 
 def orthogonalize(x: LowRank, side: Literal["left", "right"] = "left") -> Any:

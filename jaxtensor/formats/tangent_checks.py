@@ -16,7 +16,7 @@ from .passes import Net
 
 _SKETCHES, _SKETCH_RANK = 8, 4
 
-_RAISES_RANK = (
+RAISES_RANK = (
     "The derivative needs a higher rank than the tensor has here, where a singular value is zero. "
     "Differentiate the tensor before it is rounded or orthogonalised."
 )
@@ -48,13 +48,13 @@ def same_tangent(result: Net, *terms: Net, rtol: Any = None, wanted: Any = True)
     if is_concrete(result):
         return result
     rows = sketches(result, *terms)
-    return exact_fit(result, jnp.vstack([-rows[:1], rows[1:]]), _RAISES_RANK, rtol, wanted)
+    return exact_fit(result, jnp.vstack([-rows[:1], rows[1:]]), RAISES_RANK, rtol, wanted)
 
 
 def same_tangent_as_array(result: Any, dense: Array, rtol: Any, wanted: Any) -> Any:
     """The same for a tensor made from an array."""
     rows = jnp.stack([result.to_dense().ravel(), -dense.ravel()])
-    return exact_fit(result, rows, _RAISES_RANK, rtol, wanted)
+    return exact_fit(result, rows, RAISES_RANK, rtol, wanted)
 
 
 def exact_fit(result: Any, rows: Array, message: str, rtol: Any = None, wanted: Any = True) -> Any:

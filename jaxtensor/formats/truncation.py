@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array
 
 from ..checks import check_count, check_reachable, check_tolerance
+from ..guards import refusing_derivatives
 from ..threads import with_serial_lapack
 from ..tracing import is_concrete, is_eager, known
 from . import ragged
 from .algebra import spread
+from .deficiency import has_deficient_roots, has_spare_rank
 from .padding import evened, reshaped
 from .passes import Net
 from .projection import Plan, environments, plan, project
@@ -22,8 +24,12 @@ from .tree import Tree, attainable_ranks, is_chain, parameters, spanned_ranks
 from .trimming import Trim, plan_trim, shortened, trimmed
 
 _SHARED_WIDTH = 64  # up to here, one compiled program serves every max_rank
-_ZERO = 64  # singular values below this many roundoffs count as zero
 _HEAVY = 2**19  # from this many numbers on, less work is worth a longer compilation
+
+_SECOND_ORDER = (
+    "A second derivative of rounding needs cores of full rank, and these store more rank than they "
+    "have, as x + x or x + 0 * y does. Take differences of the first derivative."
+)
 
 
 def check_limits(max_rank: int | None, rtol: float | None, *arrays: Any) -> None:
@@ -73,18 +79,21 @@ def rounded(x: Net, max_rank: int | None, rtol: Any, *, check: bool = True) -> N
     if check:
         check_finite(result.runs[-1])
     ranks = layout.limits if rtol is None or not is_concrete(known(ranks)) else known(ranks)
-    if check and not is_concrete(x):
-        result = same_tangent(result, even, rtol=rtol, wanted=has_spare_rank(result, max_rank))
-    return reshaped(result, modes, np.asarray(ranks).tolist())
+    result = reshaped(result, modes, np.asarray(ranks).tolist())
+    return _guarded(result, x, max_rank, rtol) if check and not is_concrete(x) else result
 
 
-def has_spare_rank(x: Net, max_rank: int | None) -> Any:
-    """Whether no bond of `x` needs `max_rank`, so that a truncation to it keeps small changes."""
-    if max_rank is None:
-        return True
-    (even,) = evened(known(x))
-    layout = plan(x.tree, x.modes, even.modes, even.ranks, x.ranks)
-    return cut(even, layout, _ZERO * float(np.finfo(x.dtype).eps))[1].max() < max_rank
+def _guarded(result: Net, x: Net, max_rank: int | None, rtol: float | None) -> Net:
+    """The rounding of `x`, whose derivatives raise where zero singular values spoil them."""
+    uncut = max_rank is None or max_rank >= max(x.ranks)
+    if rtol is None and uncut and result.ranks == x.ranks:
+        return result
+    spare = rtol is not None or has_spare_rank(result, max_rank)
+    exact = max_rank is None and (rtol or 0) <= np.finfo(x.dtype).eps ** 0.5
+    if not exact:  # or the check of the tangent covers every order
+        runs = refusing_derivatives(_SECOND_ORDER, result.runs, 1, has_deficient_roots(x))
+        result = result._replace(runs=runs)
+    return same_tangent(result, x, rtol=rtol, wanted=spare)
 
 
 def _worth_shortening(x: Net) -> bool:

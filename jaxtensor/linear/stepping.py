@@ -12,16 +12,19 @@ from jax import Array
 from jaxtyping import ArrayLike
 
 from ..checks import check_count
+from ..formats.algebra import compose
 from ..formats.base import AbstractTensor
+from ..formats.deficiency import has_spare_rank
 from ..formats.matrices import AbstractMatrix, check_square, diagonal_matrix
 from ..formats.networks import TT
 from ..formats.padding import reshaped
-from ..formats.stacks import stacked, unstacked
+from ..formats.stacks import as_train, stacked, unstacked
+from ..formats.tangent_checks import sketches
 from ..formats.tree import attainable_ranks, uniform_ranks
 from ..formats.truncation import orthogonalized, rounded
 from ..linalg.convergence import stating
 from ..solution import RESULTS, Solution, concluded
-from ..tracing import is_eager, known
+from ..tracing import is_eager, is_transformed, known
 from .alternating import check_train
 from .balance import Balance, checked
 from .local import stacked_operator
@@ -151,20 +154,37 @@ class ProjectorSplitting(AbstractIntegrator):
         cores = stacked(orthogonalized(start, ranks), max(modes), max(ranks))
 
         @jax.checkpoint
-        def advance(cores: Array, k: Array) -> tuple[Array, Array]:
+        def advance(cores: Array, k: Array) -> tuple[Array, Any]:
             operator = stacked_operator(matrix((k + 0.5) * step)).astype(cores.dtype)
-            return symmetric_step(
+            after, error = symmetric_step(
                 cores,
                 operator,
                 np.asarray(modes, np.int32),
                 np.asarray([1, *ranks], np.int32),
                 step,
             )
+            return after, (error, _increments(cores, after, operator, step) if traced else None)
 
-        cores, errors = jax.lax.scan(advance, cores, jnp.arange(self.steps))
+        traced = is_transformed()
+        cores, (errors, rows) = jax.lax.scan(advance, cores, jnp.arange(self.steps))
+        net = unstacked(cores, modes, ranks)
+        if traced:
+            # Spare ranks that stay empty lie in arbitrary directions, which a change may miss.
+            values = known(rows)
+            misfit = jnp.abs(values.sum(axis=1)).max() / jnp.abs(values).max()
+            error = jnp.maximum(misfit, jnp.finfo(cores.dtype).eps ** 0.5)
+            net = checked(net, Balance(rows, jnp.where(has_spare_rank(net), error, 1)))
         fine = known(errors).max() <= jnp.finfo(cores.dtype).eps ** 0.5
         result = RESULTS.where(fine, RESULTS.successful, RESULTS.step_too_large)
-        return TT._from_net(unstacked(cores, modes, ranks))._shifted(scale), result, errors
+        return TT._from_net(net)._shifted(scale), result, errors
+
+
+def _increments(before: Array, after: Array, operator: Array, step: Array) -> Array:
+    """Sketches of the two sides of the trapezoidal rule, for one step."""
+    sizes = [(before.shape[2],) * 2 + (1,)] * len(before)
+    ends = [as_train(cores) for cores in (before, after)]
+    start, end, *slopes = sketches(*ends, *(compose(as_train(operator), x, sizes) for x in ends))
+    return jnp.stack([end - start, -step / 2 * sum(slopes)])
 
 
 def _check_start(x: Any, limit: int | None, name: str) -> None:

@@ -158,9 +158,12 @@ def test_a_repeated_eigenvalue_has_no_derivative_where_it_splits():
         lambda x: jt.round(jt.TT.from_dense(x.to_dense()), 3),
         lambda x: jt.TT.from_dense(x.to_dense(), rtol=1e-12),
         lambda x: jt.round_sum([x], 2, key=KEY),
+        lambda x: jt.round_product(x, ONES, 2, key=KEY),
+        lambda x: jt.round_product(jt.TTMatrix.identity(SHAPE), x, 2, key=KEY),
         lambda x: jt.orthogonalize(x, "right"),
+        pytest.param(lambda x: jt.CP.from_tensor(x, rtol=1e-9), marks=pytest.mark.slow),
     ],
-    ids=["rtol", "spare rank", "from_dense", "randomised", "orthogonalize"],
+    ids=["rtol", "spare rank", "from_dense", "sum", "product", "image", "orthogonalize", "CP"],
 )
 def test_compression_never_drops_a_derivative(compress):
     def slope(change):
@@ -169,6 +172,46 @@ def test_compression_never_drops_a_derivative(compress):
     with refused():
         slope(OTHER)
     assert_close(slope(MODE), np.sum(dense(MODE) * dense(OTHER)))
+
+
+@pytest.mark.parametrize("kind", ["TT", pytest.param("HT", marks=pytest.mark.slow)])
+def test_a_second_derivative_of_rounding_needs_cores_of_full_rank(kind):
+    x, y, weights = (sample(kind, SHAPE, seed, rank=2) for seed in range(3))
+
+    def output(t):
+        return jt.dot(weights, jt.round(x + t * y, 2))
+
+    with pytest.raises(NotImplementedError, match="cores of full rank"):
+        forward(forward(output))(0.0)
+    differences = np.diff([output(0.3 + h) for h in (-1e-4, 0, 1e-4)], 2)[0] / 1e-8
+    assert_close(forward(forward(output))(0.3), differences, 1e-4)
+
+
+@pytest.mark.slow
+def test_projector_splitting_refuses_a_change_that_its_empty_ranks_miss():
+    def output(t):
+        method = jt.ProjectorSplitting(3, 4)
+        return jt.dot(OTHER, jt.integrate(t * jt.diag(OTHER) - A, MODE, 0.004, method).value)
+
+    with refused():
+        jax.grad(output)(0.0)
+    assert_close(jax.grad(output)(9.0), (output(9.001) - output(8.999)) / 0.002, 1e-5)
+
+
+def test_second_derivatives_at_a_zero_norm():
+    curvature = forward(forward(lambda t: jt.variance(ONES + t * OTHER)))(0.0)
+    assert_close(curvature, 2 * dense(OTHER).var())
+    with pytest.raises(NotImplementedError, match="norm of a zero tensor"):
+        forward(forward(lambda t: jt.norm(t * OTHER) ** 2))(0.0)
+
+
+@both_modes
+def test_regression_says_that_it_has_no_derivative(derivative):
+    def fitted(t):
+        return jt.regress(GRID[:, None], t * GRID, jt.Legendre(1), key=KEY).value(GRID[:1])
+
+    with pytest.raises(NotImplementedError, match="regress has no derivative"):
+        derivative(fitted)(1.0)
 
 
 def rough(t):
