@@ -18,6 +18,7 @@ from jaxtensor.solution import Progress, concluded, silent, verdict
 from jaxtensor.tracing import is_concrete, is_eager, known, while_loop
 
 from ..credit import independent
+from ..credit.derivatives import watched
 from ..credit.forward import method as forward
 from ..credit.forward.macro import economy
 from ..credit.forward.method import ForwardEquation
@@ -103,6 +104,9 @@ def fit_intensities(
     result = RESULTS.where(jnp.asarray(valid), result, RESULTS.invalid_input)
     point = fit.point
     if not is_concrete(pool, curve, fit.misses):
+        if plan is not None:
+            quoted = watched(pool, curve.swaps.tenors[-1], plan.has_full_rank(pool)).intensity
+            curve = eqx.tree_at(lambda c: c.spreads, curve, quoted.reshape(curve.spreads.shape))
         point = with_derivative(pool, on_plan(curve, plan), known(fit))
     stats = FitStats(curve.spreads * jnp.expm1(known(fit.misses)), error, fit.steps)
     return concluded(at(pool, point), result, stats, throw)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtensor import RESULTS
-from jaxtensor.guards import error_if, warn_if
+from jaxtensor.guards import error_if
 from jaxtensor.linalg.dense import einsum, matmul
 from jaxtensor.solution import Progress
 from jaxtensor.tracing import is_concrete, known
@@ -25,7 +25,6 @@ from .refinement import AbstractRefining, Details, Measured, Sizes, distance, ex
 from .schedule import Schedule, legs_of, schedule
 
 _REACH = 7.5  # standard deviations of the common factor
-_LEAST_HAZARD = 1e-12  # a rarer default needs a factor beyond that reach
 
 
 @final
@@ -123,30 +122,6 @@ def _loading_jvp(order: int, primals: tuple[Array], tangents: tuple[Array]) -> t
         )
         slope = error_if(slope, known(primals[0]) < least, message)
     return _loading(order, *primals), slope * tangents[0]
-
-
-def watched(pool: CreditPool, maturity: float) -> CreditPool:
-    """`pool`, which warns of a derivative in the intensity of a name that cannot default."""
-    hazards = (
-        pool.intensities[:, : 1 + np.searchsorted(pool.knots, maturity)].max(axis=1) * maturity
-    )
-    doubtful = known((hazards.min() < _LEAST_HAZARD) & (pool.copula_correlation > 0))
-    return eqx.tree_at(lambda p: p.intensity, pool, _warning(pool.intensity, doubtful))
-
-
-@jax.custom_jvp
-def _warning(intensity: Array, doubtful: Array) -> Array:
-    return intensity
-
-
-@_warning.defjvp
-def _warning_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Any]:
-    message = (
-        "Under a copula, the derivative in an intensity of zero is not reliable: that default "
-        "needs an infinite common factor. Give the name a small intensity, such as 1e-6."
-    )
-    warn_if(primals[1], message)
-    return primals[0], tangents[0]
 
 
 @jax.jit

@@ -17,6 +17,7 @@ from . import copula
 from .backward import valuation as backward
 from .backward.method import HierarchicalTucker
 from .copula import Recursion
+from .derivatives import watched
 from .forward import method as forward
 from .forward.method import ForwardEquation
 from .legs import Legs, swap_solution
@@ -36,9 +37,10 @@ def value(pool: Any, contract: Any, method: Any, progress: Progress) -> Solution
         if not is_concrete(pool, contract):
             if isinstance(method, Recursion):
                 valid &= ~jnp.any(known(pool.contagion))
-                pool = copula.watched(pool, contract.maturity)
             else:
                 valid &= found.plan.check(pool)
+            full_rank = isinstance(method, Recursion) or found.plan.has_full_rank(pool)
+            pool = watched(pool, contract.maturity, full_rank)
             legs, final = found.plan.legs(pool, contract)
             details = details._replace(distribution=final)
         legs, errors = (of_swap(each, pool, contract) for each in (legs, known(found.errors)))

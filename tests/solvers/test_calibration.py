@@ -75,6 +75,18 @@ def test_the_parameters_are_differentiable_in_the_quotes(smile):
 
 
 @pytest.mark.slow
+def test_the_parameters_have_second_derivatives(smile):
+    noise, direction = np.random.default_rng(0).normal(size=(2, 12))
+
+    def rho(t):
+        quotes = surface(smile + 0.003 * noise + 0.01 * t * direction)
+        return js.calibrate(heston(**START), quotes, rtol=1e-14, fixed="kappa").value.rho
+
+    wanted = (rho(0.02) - 2 * rho(0.0) + rho(-0.02)) / 0.02**2
+    np.testing.assert_allclose(jax.jacfwd(jax.jacfwd(rho))(0.0), wanted, rtol=2e-3)
+
+
+@pytest.mark.slow
 def test_too_few_steps_is_an_error(smile):
     with pytest.raises(jt.NotConvergedError):
         js.calibrate(heston(**START), surface(smile), max_steps=2)

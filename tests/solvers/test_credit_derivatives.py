@@ -24,6 +24,7 @@ def assert_two_derivatives(function, x, exact=None, step=1e-3, rtol=1e-3):
     np.testing.assert_allclose(jax.jvp(slope(function), (x,), (1.0,)), wanted, rtol=rtol)
 
 
+@pytest.mark.filterwarnings("error")
 def test_the_forward_equation_has_the_exact_chains_curvature():
     def pool(x):
         intensity = RATES + x * np.array([1, 0, -0.5])
@@ -34,6 +35,20 @@ def test_the_forward_equation_has_the_exact_chains_curvature():
         0.0,
         lambda x: Chain(pool(x)).swap_legs(SWAP)[0],
     )
+
+
+def test_the_forward_equation_warns_of_the_curvature_in_one_name_among_equals(recwarn):
+    def pool(x):
+        return js.CreditPool(0.1 + x * np.array([1, 0, 0]), rate=0.03, contagion=2.0)
+
+    def loss(x):
+        return js.price(pool(x), SWAP).stats.expected_loss[1]
+
+    up, down = (Chain(pool(x)).swap_legs(SWAP)[2, 1] for x in (1e-4, -1e-4))
+    np.testing.assert_allclose(slope(loss)(0.0), (up - down) / 2e-4, rtol=1e-4)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="second derivatives in single names"):
+        slope(slope(loss))(0.0)
 
 
 def copula(correlation, intensity=RATES):

@@ -58,6 +58,9 @@ class Plan(eqx.Module):
     nodes: int = eqx.field(static=True)
     maturity: float = eqx.field(static=True)
 
+    def has_full_rank(self, pool: CreditPool) -> bool:
+        return self.basis.cores.shape[-1] >= _states(pool)
+
     def check(self, pool: CreditPool) -> Any:
         """Whether a loading that is a function is valid at the nodes. If known, it raises."""
         if pool.factor is None or not callable(pool.factor.loading):
