@@ -1,6 +1,7 @@
 """The memory and the memory maps of one process that prices ever new shapes."""
 
 import os
+import time
 from pathlib import Path
 
 import numpy as np
@@ -22,17 +23,20 @@ def shapes() -> None:
     if memory_maps() is None:
         print("\nSkipped: this system has no /proc.")
         return
-    header("Shapes priced", "Least maps", "Most maps", "Least memory, MB", "Most memory, MB")
-    held = []
+    header("Shapes priced", "Least maps", "Most maps", "Least MB", "Most MB", "Seconds")
+    held, start = [], time.perf_counter()
     for count in range(1, SHAPES + 1):
         option = js.Option(js.MaxCall(100.0), 3.0, 1 if count % 3 else 3)
         js.price(symmetric_market(count + 1), option, METHOD, key=KEY)
         held.append((memory_maps(), round(resident_megabytes())))
         if len(held) == SHAPES_IN_A_ROW or is_quick():
             maps, memory = np.transpose(held)
-            span = f"{count - len(held) + 1} to {count}"
-            row(span, maps.min(), maps.max(), memory.min(), memory.max())
-            held = []
+            span, seconds = (
+                f"{count - len(held) + 1} to {count}",
+                round(time.perf_counter() - start),
+            )
+            row(span, maps.min(), maps.max(), memory.min(), memory.max(), seconds)
+            held, start = [], time.perf_counter()
 
 
 if __name__ == "__main__":
