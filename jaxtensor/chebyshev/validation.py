@@ -1,14 +1,14 @@
 """The error of an interpolant, on random points and on any peak whose tail they touch."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..fit.global_search import Probes, effective_count
 from .box import Box
 
-Function = Callable[[np.ndarray], np.ndarray]
+Function = Callable[[np.ndarray], Any]
 
 _FEW = 3  # effective points
 _LEAST_PROBES = 256  # fewer mean that the function is too costly for a search

@@ -68,9 +68,9 @@ class _Growth(NamedTuple):
 class _Restart(NamedTuple):
     """The training samples, and the held-out error above which a rank gets a second start."""
 
-    index: np.ndarray
+    indices: np.ndarray
     values: np.ndarray
-    above: Array
+    above: float
 
 
 def complete(
@@ -116,7 +116,9 @@ def complete(
     restart = None
     if eager:
         kept = np.asarray(weights[0]) > 0
-        restart = _Restart(np.asarray(index)[kept], np.asarray(unit_values)[kept], _POOR * baseline)
+        restart = _Restart(
+            np.asarray(index)[kept], np.asarray(unit_values)[kept], _POOR * float(baseline)
+        )
     grown = _grow(fitter, training, held, len(index), goal, noise_key, restart)
     error = grown.errors[grown.best_rank - 1]
     x, ranks = fitter.narrowed(grown.best, grown.best_rank, jnp.maximum(0.1 * error, 0.01 * goal))
@@ -159,7 +161,9 @@ def _grow(
         error = held.root(x)
         if restart is not None and rank > 1 and error > max(restart.above, goal):
             ranks = fitter.ranks(rank)
-            start = spectral_start(fitter.tree, fitter.shape, ranks, restart.index, restart.values)
+            start = spectral_start(
+                fitter.tree, fitter.shape, ranks, restart.indices, restart.values
+            )
             other, more = fitter.fit(fitter.padded(start, rank), ranks, training, 0.02)
             x, error = _pick(held.root(other) < error, (other, held.root(other)), (x, error))
             steps += more

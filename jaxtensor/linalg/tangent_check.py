@@ -81,15 +81,13 @@ def _evaluate(
     return error_if(zero + 1, (miss > allowed + noise * size) & (error < 1), message) - 1
 
 
-def _of_tangent(tangent: Array, limits: Array, *constants: Any, order: int, **rest: Any) -> Array:
-    return _check.bind(tangent, limits, *constants, order=order + 1, **rest)
+def _of_tangent(params: dict[str, Any], program: _Program | None, *operands: Any) -> Array:
+    return _check.bind(*operands, **params | {"order": params["order"] + 1, "program": program})
 
 
 def _jvp(primals: Any, tangents: Any, **params: Any) -> tuple[Array, Array]:
     tangent = ad.instantiate_zeros(tangents[0])
-    return _check.bind(*primals, **params), _of_tangent(
-        tangent, primals[1], **params | {"program": None}
-    )
+    return _check.bind(*primals, **params), _of_tangent(params, None, tangent, primals[1])
 
 
 def _linearize(_: bool, moving: Any, *primals: Array, **params: Any) -> tuple[Any, ...]:
@@ -97,7 +95,7 @@ def _linearize(_: bool, moving: Any, *primals: Array, **params: Any) -> tuple[An
         if not moving[0]:
             return ad.Zero(jax.typeof(value))
         program, constants = _program_of(tangent)
-        return _of_tangent(tangent, limits, *constants, **params | {"program": program})
+        return _of_tangent(params, program, tangent, limits, *constants)
 
     value = _check.bind(*primals, **params)
     return value, moving[0], primals[1], linear

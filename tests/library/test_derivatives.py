@@ -140,6 +140,7 @@ def test_an_eigenvalue_has_its_slope_where_its_vector_lacks_the_rank():
         jax.grad(jax.grad(lowest))(0.0)
 
 
+@pytest.mark.slow
 def test_a_repeated_eigenvalue_has_no_derivative_where_it_splits():
     def slope(k, change):
         return jax.grad(lambda t: jt.eigsh(A + t * change, 4).value.values[k])(0.0)

@@ -56,7 +56,8 @@ def test_regularization_tames_too_few_samples():
     def error(regularization):
         points = POINTS[:40, :1]
         data = (points, points[:, 0] + 0.1 * NOISE[:40], jt.Legendre(30))
-        fit = jt.regress(*data, key=KEY, regularization=regularization)
+        fit = jt.regress(*data, key=KEY, regularization=regularization, throw=False)
+        assert (fit.result == jt.RESULTS.uninformative) == (regularization == 0)
         return np.abs(fit.value(FRESH[:, :1]) - FRESH[:, 0]).mean()
 
     assert error(1e-2) < 0.1 < error(0.0)

@@ -68,8 +68,8 @@ def solve(matrix: Any, rhs: Any, method: AbstractSeparated, initial: Any, throw:
     value = terms._replace(exponents=terms.exponents + scale).to_cp(shape)
     stats = SolveStats(residual / jnp.where(length > 0, length, 1), steps)
     if not is_concrete(problem) and method._solves_exactly and _is_square(matrix):
-        sides = (each if isinstance(each, TT) else each.to_tt() for each in (value, rhs))
-        value = checked(value, Balance.of(matrix, *sides, jnp.maximum(stats.residual, rtol)))
+        x, b = (each if isinstance(each, TT) else each.to_tt() for each in (value, rhs))
+        value = checked(value, Balance.of(matrix, x, b, jnp.maximum(stats.residual, rtol)))
     with stating(lambda: reached(stats, rtol)):
         return concluded(value, verdict(stats.residual, rtol, exhausted), stats, throw)
 
