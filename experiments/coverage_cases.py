@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from pde_cases import basket_of_two
 from scipy.stats import norm
 
 from jaxtensor import NotConvergedError
@@ -104,6 +105,23 @@ def narrow(rng: np.random.Generator, method: Any, counts: Any = (1, 2)) -> Case:
     return Case(market, js.Option(payoff, years), method, truth)
 
 
+def basket(rng: np.random.Generator) -> Case:
+    """A call or a put on a sum or a difference of two assets, up to five deviations out."""
+    vols, years, sign = rng.uniform(0.1, 0.6, 2), log_uniform(rng, 7 / 365, 10), rng.choice([1, -1])
+    correlation, weight = rng.uniform(-0.5, 0.8), rng.choice([1, -0.5])
+    move = np.exp(sign * rng.uniform(-1, 5) * vols[0] * years**0.5)
+
+    def terms() -> tuple[js.BlackScholes, js.Option]:
+        payoff = (js.BasketCall if sign > 0 else js.BasketPut)(
+            100 * (1 + weight) * move, [1, weight]
+        )
+        return js.BlackScholes([100.0] * 2, vols, 0.03, 0.0, correlation), js.Option(payoff, years)
+
+    with jax.enable_x64(True):
+        truth = float(basket_of_two(*terms()))
+    return Case(*terms(), js.MonteCarlo(), truth)
+
+
 def heston(rng: np.random.Generator, method: Any, lives: Any = (0.25, 1.0, 3.0)) -> Case:
     """A European call or put, with rho of either sign."""
     v0, theta, years, sign = *rng.uniform(0.01, 0.12, 2), rng.choice(lives), rng.choice([1, -1])
@@ -118,7 +136,7 @@ FAMILIES: dict[str, tuple[Callable[[np.random.Generator], Case], int]] = {
     "American": (american, 48),
     "American, cash dividends": (partial(american, schedules=SCHEDULES), 32),
     "Narrow, LongstaffSchwartz": (partial(narrow, method=js.LongstaffSchwartz(3e-3)), 24),
-    "Narrow, MonteCarlo": (partial(narrow, method=js.MonteCarlo()), 24),
+    "Baskets and spreads, MonteCarlo": (basket, 24),
     "Narrow, SparseGrid": (partial(narrow, method=js.SparseGrid()), 32),
     "Narrow, TensorPDE": (partial(narrow, method=js.TensorPDE()), 16),
     "Heston, LongstaffSchwartz": (partial(heston, method=js.LongstaffSchwartz(1e-2)), 24),
@@ -136,7 +154,7 @@ def outcome(draw: Callable[[np.random.Generator], Case], seed: list[int], x64: b
             solution = js.price(market, option, method, key=jax.random.key(seed[-1]))
         except (ValueError, NotConvergedError, UserWarning):
             return Outcome(np.nan, np.nan, np.nan)
-    tolerance = (method.rtol or 0) * abs(truth)
+    tolerance = (getattr(method, "goal", method.rtol) or 0) * abs(truth)
     return Outcome(float(solution.stats.error), abs(float(solution.value) - truth), tolerance)
 
 
@@ -156,7 +174,7 @@ def summary(outcomes: list[Outcome]) -> Summary:
     return Summary(
         1 - np.sum(actual > stated) / len(outcomes),
         flagged.mean(),
-        np.max(actual / stated),
+        np.max(actual / stated, initial=0),
         np.median(stated / actual),
         np.mean(stated <= np.maximum(5 * actual, tolerance)),
     )

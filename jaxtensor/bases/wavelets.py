@@ -16,6 +16,8 @@ import scipy.special
 from jax import Array
 from jaxtyping import Float
 
+from ..tracing import cached_per_precision
+
 _TAIL_CELLS = 8
 _TAIL_END = 9.0
 
@@ -153,4 +155,4 @@ class Wavelets:
         return (values * self.weights) @ self.values
 
 
-wavelets = functools.lru_cache(maxsize=6)(Wavelets)
+wavelets = cached_per_precision(6)(Wavelets)

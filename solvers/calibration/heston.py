@@ -192,7 +192,9 @@ def _conclude(
 ) -> Solution:
     point, held = found.point, least_squares.on_bound(found.point, lower, upper)
     if traced:
-        point = least_squares.with_derivative(problem.residuals, point, held)
+        is_kinked = problem.quotes.american and isinstance(problem.method, chains.ADI)
+        within = (lower, upper) if is_kinked else None
+        point = least_squares.with_derivative(problem.residuals, point, held, within)
     market = problem.at(point)
     prices, accuracy = chains.prices(market, problem.quotes, problem.method)
     errors = problem.errors(prices)

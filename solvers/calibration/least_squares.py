@@ -152,11 +152,26 @@ def on_bound(point: Array, lower: Array, upper: Array) -> Array:
     return jnp.minimum(point - lower, upper - point) <= 10 * _TOUCHING * (upper - lower)
 
 
-def with_derivative(residuals: Residuals, point: Array, held: Array) -> Array:
-    """`point`, which moves with what `residuals` closes over so as to remain a minimum."""
+def with_derivative(
+    residuals: Residuals, point: Array, held: Array, differenced_within: Any = None
+) -> Array:
+    """`point`, which moves with what `residuals` closes over so as to remain a minimum.
+
+    Residuals with one derivative only are differenced for the second, within (lower, upper).
+    """
+
+    def gradient(x: Array) -> Array:
+        if differenced_within is None:
+            return jax.grad(lambda x: jnp.sum(residuals(x) ** 2))(x)
+        lower, upper = differenced_within
+        step = 0.01 * jnp.abs(point) + 1e-3 * jnp.minimum(upper - lower, 1)
+        up, down = jnp.minimum(step, upper - point), jnp.minimum(step, point - lower)
+        moved = lax.map(residuals, x + jnp.vstack([0 * x, jnp.diag(up), -jnp.diag(down)]))
+        above, below = jnp.split(moved[1:], 2)
+        return 2 * matmul(above - below, moved[0]) / (up + down)
 
     def stationary(x: Array) -> Array:
-        return jnp.where(held, x - point, jax.grad(lambda x: jnp.sum(residuals(x) ** 2))(x))
+        return jnp.where(held, x - point, gradient(x))
 
     def solve(linear: Callable[[Array], Array], rhs: Array) -> Array:
         # A parameter that the quotes do not determine stays where it is.

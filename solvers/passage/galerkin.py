@@ -1,6 +1,5 @@
 """The generator of a diffusion on the unit cube, in polynomials that vanish on its faces."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ import jaxtensor as jt
 from jaxtensor.bases.polynomials import differentiation, tabulated
 from jaxtensor.formats.stacks import stacked
 from jaxtensor.linalg.dense import einsum, matmul, padded
-from jaxtensor.tracing import array_module, is_concrete, is_eager
+from jaxtensor.tracing import array_module, cached_per_precision, is_concrete, is_eager
 
 from ..market.diffusion import Diffusion
 
@@ -41,7 +40,7 @@ class Line(NamedTuple):
         )
 
 
-@functools.cache
+@cached_per_precision(32)
 def line(count: int, size: int) -> Line:
     """`count` eigenfunctions, padded with zeros to `size` so that counts share compiled code."""
     nodes, weights = np.polynomial.legendre.leggauss(count + 2)

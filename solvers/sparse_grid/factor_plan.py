@@ -1,6 +1,5 @@
 """The spaces and matrices of a solve in factors. No market enters them, so the latest are kept."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from jaxtensor.sparse.exponential import Series, series
 from jaxtensor.sparse.operator import Operator, kronecker_sum
 from jaxtensor.sparse.space import Levels, Space
 from jaxtensor.sparse.stepping import Schedule, evolved, schedule
+from jaxtensor.tracing import cached_per_precision
 
 from . import heat, lines
 from .projection import Projection, Sampling, projection
@@ -48,12 +48,12 @@ def sampling_of(levels: Levels) -> Sampling:
     return _sampling(levels.astype(np.int16).tobytes(), levels.shape)
 
 
-@functools.lru_cache(maxsize=8)
+@cached_per_precision(8)
 def _sampling(levels: bytes, shape: tuple[int, ...]) -> Sampling:
     return Sampling(np.frombuffer(levels, np.int16).reshape(shape), heat.basis(), dropping=True)
 
 
-@functools.lru_cache(maxsize=4)
+@cached_per_precision(4)
 def plan_of(
     sampling: Sampling, depth: int, steps: int | None, rtol: float
 ) -> tuple[Plan, int, int]:

@@ -1,6 +1,5 @@
 """Independent factors for Black-Scholes assets, in order of their effect on a payoff."""
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,7 +11,7 @@ from jaxtyping import Float
 
 from jaxtensor.linalg import lapack
 from jaxtensor.linalg.dense import einsum, matmul, reciprocal
-from jaxtensor.tracing import array_module
+from jaxtensor.tracing import array_module, cached_per_precision
 
 from ..market.black_scholes import BlackScholes
 from ..market.payoffs import AbstractPayoff, AbstractSingle, AbstractWeighted
@@ -133,7 +132,7 @@ def _forwards(market: BlackScholes, maturity: Array) -> Array:
     return jnp.log(market.spot) + (market.rate - market.dividend) * maturity
 
 
-@functools.lru_cache(maxsize=4)
+@cached_per_precision(4)
 def _normals(assets: int) -> np.ndarray:
     """A fixed sample whose first three moments are exact."""
     count = max(1024, 2 * assets)

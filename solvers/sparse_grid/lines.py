@@ -3,7 +3,6 @@
 Keeping a few moments smooths the payoff: the others would have diffused away by today.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,7 +16,7 @@ from jaxtyping import Float
 from jaxtensor import Hermite, Legendre
 from jaxtensor.bases.polynomials import power_sums, tabulated
 from jaxtensor.bases.wavelets import Family, Wavelets
-from jaxtensor.tracing import is_concrete
+from jaxtensor.tracing import cached_per_precision, is_concrete
 
 from .kinks import Doubts, Lines, kinks_of
 
@@ -112,7 +111,7 @@ def _block(payoff: Any, starts: Array, direction: Array, rule: Rule) -> Integral
     return Integrals(moments, mean, kinks.doubts)
 
 
-@functools.cache
+@cached_per_precision(32)
 def at_today(rule: Rule, shifts: tuple[float, ...] = (0,)) -> Float[np.ndarray, "moments shifts"]:
     """What each moment adds to the mean of the payoff over a standard normal plus each shift."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(rule.polynomials.size)

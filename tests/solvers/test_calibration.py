@@ -134,3 +134,22 @@ def test_american_puts_through_the_pde_and_through_a_surrogate():
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         js.calibrate(heston(**START), surface(0.2), **options)
+
+
+@pytest.mark.optimised
+def test_a_fit_to_american_quotes_has_a_derivative():
+    terms = {"strike": STRIKES[:4], "maturity": 1.0, "kind": "put", "american": True}
+    method, fixed = (
+        js.ADI(spot_nodes=48, variance_nodes=8, steps=16),
+        ["kappa", "theta", "sigma", "rho"],
+    )
+    prices = js.price(heston(**START), js.Quotes(**terms), method).value * np.array(
+        [1.1, 1, 1.02, 1]
+    )
+
+    def v0(shift):
+        quotes = js.Quotes(**terms, price=prices + shift)
+        return js.calibrate(heston(**START), quotes, method, fixed=fixed).value.v0
+
+    slope = (v0(0.1) - v0(-0.1)) / 0.2
+    assert jax.grad(v0)(0.0) == pytest.approx(float(slope), rel=0.01)
