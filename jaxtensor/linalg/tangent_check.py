@@ -5,7 +5,7 @@ lost from its derivative. The residual shows that: it stays small, but its deriv
 
 Forward mode has that derivative. Reverse mode never forms it, and no `custom_jvp` can reach it. So
 this is a primitive, which in the reverse pass runs JAX's linearised program once forwards, in a
-random direction. Only this file uses JAX's private modules.
+random direction. Only this file uses JAX's private modules, and so JAX's version has an upper bound.
 """
 
 import dataclasses
@@ -29,6 +29,7 @@ from ..tracing import is_concrete, known
 Tree = TypeVar("Tree")
 
 _MARGIN = 3  # over the root of the values' error, which is what a first derivative may miss
+_HAS_STRUCTURED_RESIDUALS = "structured_residuals" in ad.LinearizeTrace.__annotations__
 
 
 def with_checked_tangent(tree: Tree, terms: Array, error: Any, message: str) -> Tree:
@@ -54,16 +55,21 @@ def with_checked_tangent(tree: Tree, terms: Array, error: Any, message: str) -> 
 
 @dataclasses.dataclass(eq=False)
 class _Program:
-    """From some constants and the tangents of the differentiated variables, to the terms'."""
+    """From residuals and the tangents of the differentiated variables, to the terms' tangents."""
 
     jaxpr: core.Jaxpr
     checked: bool = False  # as part of a later program, in this reverse pass
 
-    def run(self, constants: tuple[Array, ...]) -> Array:
+    def run(self, inputs: tuple[Any, ...]) -> Array:
+        """The reverse pass knows the residuals, and the tangents become random."""
         rng = np.random.default_rng(0)
-        shapes = [variable.aval for variable in self.jaxpr.invars[len(constants) :]]
-        direction = [np.asarray(rng.normal(size=x.shape), x.dtype) for x in shapes]  # type: ignore[attr-defined]
-        return core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, ()))(*constants, *direction)[0]
+        filled = [
+            np.asarray(rng.normal(size=x.aval.shape), x.aval.dtype)
+            if ad.is_undefined_primal(x)
+            else x
+            for x in inputs
+        ]
+        return core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, ()))(*filled)[0]
 
 
 def _evaluate(
@@ -94,17 +100,20 @@ def _linearize(_: bool, moving: Any, *primals: Array, **params: Any) -> tuple[An
     def linear(limits: Array, tangent: Any, *_: Any) -> Any:
         if not moving[0]:
             return ad.Zero(jax.typeof(value))
-        program, constants = _program_of(tangent)
-        return _of_tangent(params, program, tangent, limits, *constants)
+        program, inputs = _program_of(tangent)
+        return _of_tangent(params, program, tangent, limits, *inputs)
 
     value = _check.bind(*primals, **params)
+    if _HAS_STRUCTURED_RESIDUALS:
+        return value, moving[0], primals[1], None, lambda limits, _, *x: linear(limits, *x)
     return value, moving[0], primals[1], linear
 
 
 def _program_of(tangent: Any) -> tuple[_Program | None, list[Any]]:
     trace = tangent._trace
     names = trace.frame.debug_info.with_unknown_names()
-    jaxpr, constants = trace.to_jaxpr([tangent], names, source_info_util.current())
+    jaxpr, constants = trace.to_jaxpr([tangent], names, place := source_info_util.current())
+    inputs = [*constants, *(trace.var_to_tracer(x, place) for x in trace.frame.invars)]
     jaxpr, used = partial_eval.dce_jaxpr(partial_eval.convert_constvars_jaxpr(jaxpr), [True])
     if _has_custom_vjp(jaxpr):
         warnings.warn(
@@ -113,7 +122,7 @@ def _program_of(tangent: Any) -> tuple[_Program | None, list[Any]]:
             stacklevel=2,
         )
         return None, []
-    return _Program(jaxpr), [x for x, kept in zip(constants, used, strict=False) if kept]
+    return _Program(jaxpr), [x for x, kept in zip(inputs, used, strict=True) if kept]
 
 
 def _has_custom_vjp(jaxpr: core.Jaxpr) -> bool:
@@ -123,9 +132,9 @@ def _has_custom_vjp(jaxpr: core.Jaxpr) -> bool:
 
 
 def _transpose(
-    cotangent: Any, terms: Any, limits: Array, *constants: Array, program: Any, **params: Any
+    cotangent: Any, terms: Any, limits: Array, *inputs: Any, program: Any, **params: Any
 ) -> list[Any]:
-    nothing = [None] * (2 + len(constants))
+    nothing = [None] * (2 + len(inputs))
     if program is None or isinstance(cotangent, ad.Zero):
         return nothing
     if program.checked:
@@ -133,7 +142,7 @@ def _transpose(
         return nothing
     # A result that is not used, such as an eigenvector beside its value, may have no derivative.
     limits = limits.at[..., 0].set(jnp.where(known(cotangent) != 0, limits[..., 0], 1))
-    zero = _check.bind(program.run(constants), limits, program=None, **params)
+    zero = _check.bind(program.run(inputs), limits, program=None, **params)
     for equation in program.jaxpr.eqns:  # or a chain of n checks would cost n^2
         if equation.primitive is _check and equation.params["program"]:
             equation.params["program"].checked = True

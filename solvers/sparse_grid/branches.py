@@ -73,7 +73,7 @@ def _outcomes(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) 
         varying.update(eqn.outvars)
         inputs = [jnp.asarray(v.val if isinstance(v, Literal) else values[v]) for v in eqn.invars]
         name, outputs = eqn.primitive.name, [jnp.asarray(values[v]) for v in eqn.outvars]
-        yield from _within(name, eqn.params, inputs)
+        yield from _within(name, eqn.params, inputs, outputs)
         if name in _COMPARING and _is_real(inputs[0]):
             yield inputs[0] - inputs[1]
         elif name in _TURNING or (name == "mul" and all(varies)):
@@ -88,13 +88,13 @@ def _outcomes(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) 
             yield from filter(_is_discrete, outputs)
 
 
-def _within(name: str, params: Any, inputs: list[Array]) -> Iterator[Array]:
+def _within(name: str, params: Any, inputs: list[Array], outputs: list[Array]) -> Iterator[Array]:
     """The outcomes inside a call or a conditional, or the hash of those in a loop."""
     if name == "cond":
         for k, body in enumerate(params["branches"]):
             yield from (jnp.where(inputs[0] == k, x, 0) for x in _inside(body, inputs[1:]))
     elif name == "scan":
-        yield _scanned(params, lax.stop_gradient(inputs))
+        yield _scanned(params, lax.stop_gradient(inputs), outputs)
     elif name == "while":
         yield _looped(params, lax.stop_gradient(inputs))
     elif (body := params.get("jaxpr", params.get("call_jaxpr"))) is not None:
@@ -109,10 +109,12 @@ def _stepped(body: Any, inputs: Sequence[Array], total: Array) -> tuple[list[Arr
     return jaxpr_as_fun(body)(*inputs), 31 * total + _hashed(_inside(body, inputs))
 
 
-def _scanned(params: Any, inputs: list[Array]) -> Array:
+def _scanned(params: Any, inputs: list[Array], outputs: list[Array]) -> Array:
     body = params["jaxpr"]
     whole = sum(x.ndim == aval.ndim for x, aval in zip(inputs, body.in_avals, strict=True))
-    fixed = params["num_consts"]
+    fixed = whole - sum(
+        x.ndim == aval.ndim for x, aval in zip(outputs, body.out_avals, strict=True)
+    )
 
     def step(state: Any, rows: list[Array]) -> tuple[Any, None]:
         results, total = _stepped(body, [*inputs[:fixed], *state[0], *rows], state[1])

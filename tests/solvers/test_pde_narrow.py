@@ -63,12 +63,13 @@ def test_a_smooth_narrow_peak():
     assert_right(js.price(ONE, option, GRID), np.exp(-0.03) * 1e-3 * (2 * np.pi) ** 0.5 * density)
 
 
-def test_many_steps_in_a_loop():
+@pytest.mark.parametrize("loop", ["scan", "while"])
+def test_many_steps_in_a_loop(loop):
     def ladder(s):
         def rung(k, paid):
             return paid + (jnp.abs(s[0] - (80 + 4 * k)) < 0.1)
 
-        return jax.lax.fori_loop(0, 12, rung, jnp.zeros(()))
+        return jax.lax.fori_loop(0, 12 if loop == "scan" else 12 + (s[0] < 0), rung, jnp.zeros(()))
 
     truth = sum(between(level - 0.1, level + 0.1) for level in 80 + 4 * np.arange(12))
     assert_right(js.price(ONE, js.Option(ladder, 1.0), GRID), truth)
