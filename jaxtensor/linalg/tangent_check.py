@@ -5,11 +5,12 @@ lost from its derivative. The residual shows that: it stays small, but its deriv
 
 Forward mode has that derivative. Reverse mode never forms it, and no `custom_jvp` can reach it. So
 this is a primitive, which in the reverse pass runs JAX's linearised program once forwards, in a
-random direction. Only this file uses JAX's private modules, and so JAX's version has an upper bound.
+random direction; or twice backwards, if it must. Only this file uses JAX's private modules, and so
+JAX's version has an upper bound.
 """
 
+import contextvars
 import dataclasses
-import warnings
 from functools import partial
 from typing import Any, TypeVar
 
@@ -29,6 +30,7 @@ from ..tracing import is_concrete, known
 Tree = TypeVar("Tree")
 
 _MARGIN = 3  # over the root of the values' error, which is what a first derivative may miss
+_PULLING_BACK = contextvars.ContextVar("pulling_back", default=False)
 _HAS_STRUCTURED_RESIDUALS = "structured_residuals" in ad.LinearizeTrace.__annotations__
 
 
@@ -58,6 +60,7 @@ class _Program:
     """From residuals and the tangents of the differentiated variables, to the terms' tangents."""
 
     jaxpr: core.Jaxpr
+    runs_forwards: bool
     checked: bool = False  # as part of a later program, in this reverse pass
 
     def run(self, inputs: tuple[Any, ...]) -> Array:
@@ -69,7 +72,31 @@ class _Program:
             else x
             for x in inputs
         ]
-        return core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, ()))(*filled)[0]
+        jaxpr = _forwards(self.jaxpr) if hasattr(ad, "VJPNode") else self.jaxpr
+        return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, ()))(*filled)[0]
+
+    def pulled_back(self, inputs: tuple[Any, ...], terms: Any) -> Array:
+        """Two rows that sum to the gradient of a random sample of the terms' sum, at its scale.
+
+        Unlike `run`, this does not serve the earlier checks too.
+        """
+        rng, (rows, samples) = np.random.default_rng(0), terms.shape
+        sample = rng.normal(size=samples) / samples**0.5
+
+        def gradient(weights: np.ndarray) -> Array:
+            cotangent = jnp.asarray(np.outer(weights, sample), terms.dtype)
+            found = ad.backward_pass(self.jaxpr, False, (), inputs, [cotangent])
+            parts = [x.ravel() for x in found if not isinstance(x, ad.Zero | None)]
+            return jnp.concatenate(
+                [cotangent[0, :1] * 0, *(x.real + x.imag for x in parts)]
+            ).astype(terms.dtype)
+
+        token = _PULLING_BACK.set(True)
+        try:
+            total, scale = gradient(np.ones(rows)), gradient(np.cos(2.0 * np.arange(rows)))
+        finally:
+            _PULLING_BACK.reset(token)
+        return jnp.stack([scale, total - scale])
 
 
 def _evaluate(
@@ -109,41 +136,53 @@ def _linearize(_: bool, moving: Any, *primals: Array, **params: Any) -> tuple[An
     return value, moving[0], primals[1], linear
 
 
-def _program_of(tangent: Any) -> tuple[_Program | None, list[Any]]:
+def _program_of(tangent: Any) -> tuple[_Program, list[Any]]:
     trace = tangent._trace
     names = trace.frame.debug_info.with_unknown_names()
     jaxpr, constants = trace.to_jaxpr([tangent], names, place := source_info_util.current())
     inputs = [*constants, *(trace.var_to_tracer(x, place) for x in trace.frame.invars)]
     jaxpr, used = partial_eval.dce_jaxpr(partial_eval.convert_constvars_jaxpr(jaxpr), [True])
-    if _has_custom_vjp(jaxpr):
-        warnings.warn(
-            "A custom_vjp feeds a low-rank approximation, so its derivative cannot be checked: it "
-            "misses any change that needs a higher rank.",
-            stacklevel=2,
+    program = _Program(jaxpr, _runs_forwards(jaxpr))
+    return program, [x for x, kept in zip(inputs, used, strict=True) if kept]
+
+
+def _forwards(x: Any) -> Any:
+    """Newer JAX wraps the calls in a reverse pass's program, so that they cannot be compiled."""
+    if type(x) is tuple:
+        return tuple(map(_forwards, x))
+    if not isinstance(x, core.Jaxpr):
+        return x
+    equations = [
+        each.replace(
+            primitive=getattr(each.primitive, "prim", each.primitive),
+            params={name: _forwards(value) for name, value in each.params.items()},
         )
-        return None, []
-    return _Program(jaxpr), [x for x, kept in zip(inputs, used, strict=True) if kept]
+        for each in x.eqns
+    ]
+    return x.replace(eqns=equations)
 
 
-def _has_custom_vjp(jaxpr: core.Jaxpr) -> bool:
-    """Such a rule cannot run forwards."""
-    here = any(equation.primitive is ad.custom_lin_p for equation in jaxpr.eqns)
-    return here or any(map(_has_custom_vjp, core.subjaxprs(jaxpr)))
+def _runs_forwards(jaxpr: core.Jaxpr) -> bool:
+    """A `custom_vjp` does not; nor, in newer JAX, do some other custom rules."""
+    names = {equation.primitive.name for equation in jaxpr.eqns}
+    is_plain = names.isdisjoint({"custom_lin", "call_hi_primitive_linearized"})
+    return is_plain and all(map(_runs_forwards, core.subjaxprs(jaxpr)))
 
 
 def _transpose(
     cotangent: Any, terms: Any, limits: Array, *inputs: Any, program: Any, **params: Any
 ) -> list[Any]:
     nothing = [None] * (2 + len(inputs))
-    if program is None or isinstance(cotangent, ad.Zero):
+    if program is None or isinstance(cotangent, ad.Zero) or _PULLING_BACK.get():
         return nothing
     if program.checked:
         program.checked = False
         return nothing
     # A result that is not used, such as an eigenvector beside its value, may have no derivative.
     limits = limits.at[..., 0].set(jnp.where(known(cotangent) != 0, limits[..., 0], 1))
-    zero = _check.bind(program.run(inputs), limits, program=None, **params)
-    for equation in program.jaxpr.eqns:  # or a chain of n checks would cost n^2
+    rows = program.run(inputs) if program.runs_forwards else program.pulled_back(inputs, terms.aval)
+    zero = _check.bind(rows, limits, program=None, **params)
+    for equation in program.jaxpr.eqns * program.runs_forwards:  # or n checks would cost n^2
         if equation.primitive is _check and equation.params["program"]:
             equation.params["program"].checked = True
     return [jnp.broadcast_to(zero[..., None, None], terms.aval.shape), *nothing[1:]]

@@ -84,14 +84,15 @@ def test_reused_pivots_refuse_it_under_every_transformation(transform, power):
     assert_close(transform(entry(0.0))(0.0), expected)
 
 
-def test_an_unchecked_derivative_warns():
+def test_a_derivative_through_a_custom_vjp_is_checked_too():
     @jax.custom_vjp
     def opaque(t):
         return t
 
     opaque.defvjp(lambda t: (t, None), lambda _, cotangent: (cotangent,))
-    with pytest.warns(UserWarning, match="cannot be checked"):
-        slope = jax.grad(lambda t: crossed(0.0, opaque(t)).value[1, 4, 2])(0.0)
+    with refused():
+        jax.grad(lambda t: crossed(opaque(t)).value[1, 4, 2])(0.0)
+    slope = jax.grad(lambda t: crossed(0.0, opaque(t)).value[1, 4, 2])(0.0)
     assert_close(slope, np.cos([0.2, 0.8, 0.4]).prod())
 
 
