@@ -13,10 +13,11 @@ from .credit.backward.method import HierarchicalTucker
 from .credit.copula import Recursion
 from .credit.forward.method import ForwardEquation
 from .files.chain_quotes import read_chain
-from .files.credit_tables import read_spreads, read_tranche_quotes
 from .files.policies import load_policy, save_policy
 from .files.prices import read_prices
 from .files.quotes import read_quotes
+from .files.spreads import read_spreads
+from .files.tranche_quotes import read_tranche_quotes
 from .market.black import implied_volatility
 from .market.black_scholes import BlackScholes
 from .market.curves import Curve, Dividends

@@ -26,6 +26,7 @@ from . import credit, destinations, display, plots, surrogates
 from .arbitrage import arbitrage
 from .conventions import AsJson, Plot, Seed, SpecPath, not_converged, reporting_faults
 from .info import info
+from .inspect import inspect
 from .processes import Team
 from .runtime import on_devices
 
@@ -37,6 +38,7 @@ app = typer.Typer(
 )
 app.add_typer(surrogates.app, name="surrogate")
 app.command()(on_devices(arbitrage))
+app.command()(inspect)
 app.command()(info)
 
 

@@ -1,6 +1,5 @@
 """The `arbitrage` command."""
 
-import datetime
 import json
 import time
 from pathlib import Path
@@ -14,8 +13,8 @@ from ..arbitrage.search import find_arbitrage
 from ..files.chain_quotes import read_chain, write_chain
 from ..files.chain_results import arbitrage_report
 from ..messages import naming
-from . import destinations, display, plots
-from .conventions import AsJson, DayFirst, Decimal, Plot, Sheet, reporting_faults
+from . import destinations, display, file_flags, plots
+from .conventions import AsJson, Plot, reporting_faults
 
 _MOST_SHOWN = 3
 
@@ -27,29 +26,46 @@ def arbitrage(
     ] = None,
     spot: Annotated[float | None, typer.Option(help="The underlying's price.")] = None,
     dividend: Annotated[float | None, typer.Option(help="Its yield; allows short sales.")] = None,
-    date: Annotated[
-        datetime.datetime | None, typer.Option(formats=["%Y-%m-%d"], help="Of the quotes.")
-    ] = None,
-    american: Annotated[
-        bool | None, typer.Option("--american/--european", help="By default, as the file implies.")
-    ] = None,
+    date: file_flags.Date = None,
+    american: file_flags.American = None,
     repair: Annotated[Path | None, typer.Option(help="Write quotes free of arbitrage.")] = None,
     plot: Plot = None,
     as_json: AsJson = False,
-    decimal: Decimal = None,
-    day_first: DayFirst = None,
-    sheet: Sheet = None,
+    decimal: file_flags.Decimal = None,
+    day_first: file_flags.DayFirst = None,
+    sheet: file_flags.Sheet = None,
+    column: file_flags.Column = None,
+    unit: file_flags.Unit = None,
+    expiry_unit: file_flags.ExpiryUnit = None,
+    expiry: file_flags.Expiry = None,
+    root: file_flags.Root = None,
+    kind: file_flags.Type = None,
 ) -> None:
     """Find trades in an option chain that bring in money at bid and ask, and never lose."""
     with reporting_faults() as stderr:
         destinations.check_plot(plot)
         destinations.check_repair(repair, chain_file)
         start = time.perf_counter()
-        exercise: Any = {True: "american", False: "european", None: None}[american]
-        day = date.date() if date else None
-        form: Any = {"decimal": decimal, "day_first": day_first, "sheet": sheet}
+        form = file_flags.form_of(
+            column,
+            unit,
+            decimal=decimal,
+            day_first=day_first,
+            sheet=sheet,
+            expiry_unit=expiry_unit,
+            expiry=expiry,
+            root=root,
+            type=kind,
+        )
+        exercise = file_flags.EXERCISE[american]
         file = read_chain(
-            chain_file, spot=spot, rate=rate, dividend=dividend, date=day, exercise=exercise, **form
+            chain_file,
+            spot=spot,
+            rate=rate,
+            dividend=dividend,
+            date=date,
+            exercise=exercise,
+            **form,
         )
         with display.progress_bar(stderr) as progress, naming(chain_file):
             solution = find_arbitrage(file.chain, progress=progress)

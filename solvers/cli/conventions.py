@@ -3,7 +3,6 @@
 import contextlib
 import warnings
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 from typing import Annotated, NoReturn
 
@@ -20,10 +19,6 @@ _BAD_INPUT, _NOT_CONVERGED, LOST_CONTACT = 2, 3, 4
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Plot = Annotated[Path | None, typer.Option(help="Draw to a PNG, SVG or PDF file.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**63 - 1, help="The random seed.")]
-_form = partial(typer.Option, rich_help_panel="Where the file could be read in two ways")
-Decimal = Annotated[str | None, _form(help="The decimal mark: . or ,")]
-DayFirst = Annotated[bool | None, _form("--day-first/--month-first", help="The order in dates.")]
-Sheet = Annotated[str | None, _form(help="Of a workbook.")]
 SpecPath = Annotated[Path, typer.Argument(metavar="SPEC", help="A TOML spec.")]
 
 

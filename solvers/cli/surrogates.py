@@ -23,7 +23,8 @@ from ..files.surrogate_spec import read_surrogate_spec
 from ..messages import naming
 from ..reference.record import facts_of
 from . import destinations, display
-from .conventions import AsJson, Decimal, Seed, Sheet, SpecPath, not_converged, reporting_faults
+from .conventions import AsJson, Seed, SpecPath, not_converged, reporting_faults
+from .file_flags import Decimal, Sheet
 from .runtime import on_devices
 
 app = typer.Typer(help="Build a price's surrogate once, then evaluate it.", no_args_is_help=True)

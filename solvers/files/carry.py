@@ -15,7 +15,12 @@ def with_carry(
     pairs, inferred = _pairs(options), []
     if "rate" not in options:
         options = options.assign(rate=rate)
-        if rate is None:
+        if rate is None and "forward" in options and not pairs:
+            # Only the discount depends on it, and volatilities do not.
+            growth = np.log(options.forward / spot) / options.maturity
+            options["rate"] = growth + options.get("dividend", dividend or 0.0)
+            inferred.append("rate")
+        elif rate is None:
             options["rate"] = _rates(options.maturity, pairs, spot, dividend, american)
             inferred.append("rate")
     if "dividend" in options:

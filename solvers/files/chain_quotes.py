@@ -3,7 +3,7 @@
 import datetime
 import warnings
 from pathlib import Path
-from typing import Literal, NamedTuple, Unpack
+from typing import Any, Literal, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,10 @@ from jaxtensor.atomic import write_atomically
 
 from ..arbitrage.chain import OptionChain
 from ..messages import naming
-from .chains import Sieve, read_listing, with_maturity
-from .tables import Form, Source, name_of
+from . import underlying
+from .chains import Listing, Request, read_listing, with_maturity
+from .options import Form, day_of
+from .sheets import Sheet, Source, name_of, sheet_of
 
 _NEEDED = ("strike", "expiry", "maturity", "rate", "dividend")
 
@@ -45,26 +47,30 @@ def read_chain(
     dividend: float | None = None,
     date: datetime.date | None = None,
     exercise: Literal["european", "american"] | None = None,
+    type: Literal["put", "call"] | None = None,
     **form: Unpack[Form],
 ) -> ChainFile:
-    """Read bids and asks from Cboe, yfinance or plain columns, for `find_arbitrage`.
+    """Read bids and asks from an exchange's, a vendor's or a plain table, for `find_arbitrage`.
 
-    The arguments take precedence over the file. A warning counts the quotes that are left out.
+    The arguments take precedence over the file, and `date` picks one of its days. `type` serves a
+    file that does not say it. A warning counts the quotes that are left out.
     """
+    if type not in (None, "put", "call"):
+        raise ValueError(f'type must be "put" or "call", got {type!r}.')
     with naming(path := name_of(source)):
-        listing = read_listing(source, form)
-        american, table = listing.is_american(exercise), _with_sides(listing.options)
-        spots = listing.spot_sides or listing.spot if spot is None else spot
-        given = {"rate": rate, "dividend": dividend}
+        sheet = sheet_of(source, form)
+        listing = read_listing(sheet, Request(spot, rate, day_of(date), exercise, type))
+        sieve, date, given = listing.sieve, listing.date, {"rate": rate, "dividend": dividend}
+        table = _with_sides(listing)
         table = table.assign(**{name: value for name, value in given.items() if value is not None})
-        date = date or listing.date
-        if "forward" in table:
+        if "forward" in table and not listing.levels.by_expiry:
             warnings.warn(f"{path}: forwards are not used. Give the dividend.", stacklevel=2)
+        timed = with_maturity(table, date) if date else table
+        spots = _tradable(listing, timed, spot, sheet)
         if date is None and "maturity" not in table and not {*given}.isdisjoint(table):
-            date = datetime.date.today()
+            timed = with_maturity(table, date := datetime.date.today())
             warnings.warn(f"{path} has no date, so today's is used. Give the date.", stacklevel=2)
-        crossed = table.line[table.bid > table.ask].tolist()
-        sieve = Sieve(with_maturity(table, date) if date else table)
+        crossed, sieve.options = table.line[table.bid > table.ask].tolist(), timed
         sieve.drop_incomplete(_NEEDED)
         sieve.drop_unquoted()
         sieve.drop_repeats()
@@ -75,7 +81,7 @@ def read_chain(
             np.where(kept.call, "call", "put"),
             kept.bid,
             kept.ask.where(kept.ask > 0),
-            american=american,
+            american=listing.american,
             spot=spots,
             rate=kept.get("rate"),
             dividend=kept.get("dividend"),
@@ -99,7 +105,8 @@ def write_chain(path: Path, file: ChainFile, chain: OptionChain) -> None:
     table = file.table.assign(type=np.where(file.table.call, "call", "put"))
     table.loc[table.used, ["bid", "ask"]] = np.column_stack([chain.bid, chain.ask])
     table = table.assign(expiry=table.get("expiry", table.get("maturity")))
-    table = table.filter(["expiry", "strike", "type", "bid", "ask", "rate", "dividend", "symbol"])
+    label = "symbol" if "symbol" in table or not table.root.any() else "root"
+    table = table.filter(["expiry", "strike", "type", "bid", "ask", "rate", "dividend", label])
     table = table.rename(columns={"symbol": "contract_symbol"})
     table["exercise"] = "american" if chain.american else "european"
     if chain.spot is not None:
@@ -109,11 +116,30 @@ def write_chain(path: Path, file: ChainFile, chain: OptionChain) -> None:
     write_atomically(path, table.to_csv(index=False, lineterminator="\n").encode())
 
 
-def _with_sides(options: pd.DataFrame) -> pd.DataFrame:
+def _tradable(listing: Listing, options: pd.DataFrame, given: float | None, sheet: Sheet) -> Any:
+    """The prices at which the underlying trades, if it does."""
+    spot = listing.levels.spot if given is None else given
+    if listing.on_future and given is None:
+        if spot is not None:
+            sheet.warn("the options are on futures, so the index itself is not traded.")
+        return None
+    if spot and (doubt := underlying.doubt_of(options, spot, None, None)):
+        if doubt.is_sure and given is None:
+            sheet.warn(f"{doubt.message}, so the underlying is not traded. Give the spot.")
+            return None
+        sheet.warn(f"{doubt.message}. A stale spot looks like arbitrage.")
+    return listing.levels.sides or spot if given is None else given
+
+
+def _with_sides(listing: Listing) -> pd.DataFrame:
+    options = listing.sieve.options
     if "price" in options:
         options = options.assign(bid=options.price, ask=options.price)
-    if not {"bid", "call"} <= set(options):
-        raise ValueError("needs columns bid and ask, or price; and type, with call or put.")
+    if "bid" not in options:
+        cause = "holds volatilities, and needs columns bid and ask, or price, in cash"
+        raise listing.columns.missing(cause, "price")
+    if "call" not in options:
+        raise listing.columns.missing("needs a column type, or the option type", "type")
     for name, wrong in [
         ("strike must be positive", options.strike <= 0),
         ("bid and the ask cannot be negative", (options[["bid", "ask"]] < 0).any(axis=1)),

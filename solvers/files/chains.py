@@ -1,99 +1,53 @@
-"""Option chains and volatility surfaces, as exchanges, yfinance and spreadsheets lay them out."""
+"""Option chains and volatility surfaces: one day's quotes on one underlying, in plain units."""
 
 import datetime
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from .dates import looks_like_date, shift_to_utc
-from .tables import Form, Source, Table, read_table
+from . import chain_units, expiries, parity, underlying
+from .chain_fields import fields_of, given_expiry, titles_of
+from .chain_layouts import sides_of
+from .columns import Columns
+from .sheets import Sheet
+from .sieve import Sieve
+from .tables import on_one_day
+from .vocabulary import EUROPEAN_ROOTS, MORNING_ROOTS, ON_FUTURES, PREVAILING, STYLES, glued
 
-_SPELLINGS = {
-    "strike": "strike strikeprice k",
-    "expiry": "expiry expiration expirationdate expirydate expdate maturity years t",
-    "days": "days dte daystoexpiry daystoexpiration daystomaturity",
-    "type": "type optiontype callput putcall cp right kind",
-    "symbol": "contractsymbol optionsymbol calls puts",
-    "bid": "bid",
-    "ask": "ask offer",
-    "price": "price mid premium",
-    "volatility": "vol volatility iv impliedvol impliedvolatility",
-    "rate": "rate zerorate r",
-    "dividend": "dividend dividendyield q",
-    "forward": "forward",
-    "spot": "spot underlyingprice underlyinglast",
-    "spot_bid": "underlyingbid",
-    "spot_ask": "underlyingask",
-    "exercise": "exercise exercisestyle style",
-    "date": "date quotedate valuationdate",
-    "traded": "lasttradedate",
-}
-_COLUMNS = {word: name for name, words in _SPELLINGS.items() for word in words.split()}
-_NUMBERS = ("strike", "days", "rate", "dividend", "forward", "spot", "spot_bid", "spot_ask")
-_QUOTED = (("bid", "ask"), ("price",), ("volatility",))  # the first that a file has is used
-_FRACTIONS = {"volatility": 5, "rate": 1, "dividend": 1}  # the most that is not a percentage
-_STYLES = ("european", "american")
-_MOST_YEARS = 50
-_MORNING_ROOTS = {"SPX", "NDX", "RUT", "DJX"}  # settled at the open
-_EUROPEAN_ROOTS = _MORNING_ROOTS | {"SPXW", "NDXP", "RUTW", "XSP", "XND", "XEO", "MRUT"}
 _TRADING_HOURS = 6.5
-_OPTION_SYMBOL = r"^([A-Z][A-Z0-9]*?) *(\d{6})([CP])\d{8}$"  # root, expiry, type, strike
+_KEPT = ["line", "strike", "root", "expiry", "maturity", "call", "bid", "ask", "price"]
+_KEPT += ["volatility", "rate", "dividend", "forward", "symbol"]
+
+
+class Request(NamedTuple):
+    """What the caller gave. With `override`, that prevails over the file."""
+
+    spot: float | None = None
+    rate: float | None = None
+    date: datetime.date | None = None
+    exercise: str | None = None
+    kind: str | None = None
+    override: bool = True
+    needs_prices: bool = True
 
 
 class Listing(NamedTuple):
-    """A row for each option, and what the file says of the underlying.
+    """A row for each option in `sieve`, and what the file says of the underlying.
 
-    `options` has the columns `line`, `strike`, `root` (the ticker in the option's symbol, or
+    The options have the columns `line`, `strike`, `root` (the ticker in the option's symbol, or
     empty), and one of `expiry` (dates) and `maturity` (years). The file may add `call`, `bid`,
     `ask`, `price`, `volatility`, `rate`, `dividend`, `forward` and `symbol`. Blanks are NaN.
+    `prevailing` has the roles in which the file prevails over the caller.
     """
 
-    options: pd.DataFrame
-    spot: float | None
-    spot_sides: tuple[float, float] | None
+    sieve: Sieve
+    levels: underlying.Levels
     date: datetime.date | None
-    exercise: str | None
-
-    def is_american(self, exercise: str | None) -> bool:
-        """As given; or as a column says; or if the symbols are not those of an index."""
-        if exercise not in (None, *_STYLES):
-            raise ValueError(f'exercise must be "european" or "american", got {exercise!r}.')
-        if style := exercise or self.exercise:
-            return style == "american"
-        is_priced = "volatility" not in self.options
-        return is_priced and not self.options.root.isin(["", *_EUROPEAN_ROOTS]).all()
-
-
-class Sieve:
-    """Options, and for each reason the lines of those that were left out."""
-
-    def __init__(self, options: pd.DataFrame) -> None:
-        self.options = options
-        self.dropped: dict[str, list[int]] = {}
-
-    def drop(self, reason: str, where: Any) -> None:
-        if where.any():
-            self.dropped.setdefault(reason, []).extend(self.options.line[where].tolist())
-            self.options = self.options[~where]
-        if self.options.empty:
-            raise ValueError(f"no quote is left: {self.summary()}.")
-
-    def drop_incomplete(self, needed: tuple[str, ...]) -> None:
-        """Those with a blank in a `needed` column, and those that have expired."""
-        self.drop("with a blank field", self.options.filter(needed).isna().any(axis=1))
-        if "maturity" in self.options:
-            self.drop("expired", self.options.maturity <= 0)
-
-    def drop_unquoted(self) -> None:
-        self.drop("with no bid and no ask", ~(self.options[["bid", "ask"]] > 0).any(axis=1))
-
-    def drop_repeats(self) -> None:
-        self.drop("repeated", self.options.drop(columns="line").duplicated())
-
-    def summary(self) -> str:
-        return ", ".join(f"{len(lines)} {reason}" for reason, lines in self.dropped.items())
+    american: bool
+    on_future: bool
+    prevailing: set[str]
+    columns: Columns
 
 
 def with_maturity(options: pd.DataFrame, date: datetime.date | None) -> pd.DataFrame:
@@ -103,138 +57,181 @@ def with_maturity(options: pd.DataFrame, date: datetime.date | None) -> pd.DataF
         raise ValueError("has dates of expiry, but no date of its own. Give the valuation date.")
     days = (options.expiry - pd.Timestamp(date)).dt.days
     return options.assign(
-        maturity=(days - options.root.isin(_MORNING_ROOTS) * _TRADING_HOURS / 24) / 365
+        maturity=(days - options.root.isin(MORNING_ROOTS) * _TRADING_HOURS / 24) / 365
     )
 
 
-def read_listing(source: Source, form: Form) -> Listing:
-    table = read_table(source, form, lambda row: "strike" in map(_column, row), "column strike")
-    cells, names = table.cells.iloc[1:], [_column(cell) for cell in table.cells.iloc[0]]
-    if cells.empty:
-        raise ValueError("has no quotes.")
-    sides = [_side(table, cells, places) for places in _sides(names, table)]
-    options = pd.concat(sides).sort_values("line", kind="stable", ignore_index=True)
-    spot, bid, ask = (
-        _common(options, name, _titled(table, title))
-        for name, title in [("spot", "Last"), ("spot_bid", "Bid"), ("spot_ask", "Ask")]
+def read_listing(sheet: Sheet, request: Request) -> Listing:
+    if request.exercise not in (None, *STYLES.values()):
+        raise ValueError(f'exercise must be "european" or "american", got {request.exercise!r}.')
+    needs_prices = request.needs_prices or request.exercise == "american"
+    columns, sides = sides_of(sheet, needs_prices, request.rate is not None)
+    options, stated = fields_of(columns, sides)
+    entries, renamed = "entry" in options, {"last": "price", "entry": "price"}
+    options, stated = options.rename(columns=renamed), {renamed.get(x, x) for x in stated}
+    titles = titles_of(columns.table)
+    prevailing = {x for x, header in sides[0].headers.items() if glued(header) in PREVAILING}
+    prevailing |= {"spot"} if "spot_bid" in prevailing or titles.spot or titles.bid else set()
+    prevailing = set() if request.override else prevailing
+
+    sieve = Sieve(underlying.from_own_row(given_expiry(columns, options), sheet))
+    _keep_one_underlying(sieve, sheet)
+    options, date, traded = _one_moment(sieve.options, request.date, sheet)
+    is_settled = request.spot is not None and "spot" not in prevailing
+    levels = underlying.levels_of(options, titles[:3], is_settled)
+    spot = request.spot if is_settled else levels.spot
+    level = spot or (options.forward.median() if "forward" in options else request.spot)
+
+    unit = _in_plain_units(options, stated, level, entries, request.kind, sheet)
+    priced = (
+        options.assign(**{x: options[x] * level for x in ("bid", "ask", "price") if x in options})
+        if unit == "underlying" and level
+        else options
     )
-    quoted = (bid, ask) if bid and ask and bid <= ask else None
-    spot, date = (sum(quoted) / 2 if spot is None and quoted else spot), _day(table)
-    exercise = _exercise(options) if "exercise" in options else None
-    if "traded" in options:
-        date = options.pop("traded").max().date()
+    implied = expiries.settle(
+        priced, "time" in stated, (request.date, date or titles.date), spot, sheet
+    )
+    if "maturity" in priced:
+        options = options.drop(columns="expiry", errors="ignore").assign(maturity=priced.maturity)
+    date = request.date or date or titles.date or implied or traded
+    if (
+        levels.spot is None
+        and "forward" in options
+        and not is_settled
+        and (levels.by_expiry or not request.needs_prices)
+    ):
+        spot = underlying.from_forwards(with_maturity(options, date) if date else options)
+        levels = levels._replace(spot=spot)
+        if spot:
+            sheet.warn(f"has forwards and no spot, so the spot is taken to be {spot:.6g}.")
+    if unit == "underlying":
+        _into_cash(options, spot, sheet)
+
+    names = {*options.root, *options.get("ticker", ())}
+    american = _is_american(options, request.exercise, spot, sheet)
+    sieve.options = options.filter(_KEPT)
+    return Listing(sieve, levels, date, american, bool(names & ON_FUTURES), prevailing, columns)
+
+
+def _in_plain_units(
+    options: pd.DataFrame,
+    stated: set[str],
+    level: float | None,
+    entries: bool,
+    kind: str | None,
+    sheet: Sheet,
+) -> str:
+    """Give the unit of the prices, which may still be shares of the underlying."""
+    chain_units.in_cash_strikes(options, stated, level, sheet)
+    quoted, unit = ["bid_volatility", "ask_volatility"], "volatility"
+    if {"bid", "price"} & set(options):
+        quoted = ["bid", "ask"] if "bid" in options else ["price"]
+        unit = sheet.units["price"] = chain_units.quoted_in(options, stated, level, sheet, entries)
+    if unit == "volatility" and quoted[0] in options:
+        sides = pd.concat([options.pop(role) for role in quoted], axis=1)
+        options["volatility"] = sides.where(sides > 0).mean(axis=1, skipna=False)
+        stated |= {"volatility"} if quoted[0] in stated else set()
+    elif unit != "volatility" and "call" not in options:
+        if kind in ("call", "put"):
+            options["call"] = kind == "call"
+        else:
+            chain_units.type_by_prices(options, sheet)
+    if unit == "volatility":
+        chain_units.check_strikes(options.strike, level, sheet)
+    chain_units.as_fractions(options, stated, sheet)
+    return unit
+
+
+def _into_cash(options: pd.DataFrame, spot: float | None, sheet: Sheet) -> None:
+    if spot is None:
+        raise ValueError("has prices as shares of the underlying, but no spot. Give the spot.")
+    for role in {"bid", "ask", "price"} & set(options):
+        options[role] *= spot
+    sheet.units["price"] = f"shares of the underlying, at {spot:g}"
+
+
+def _keep_one_underlying(sieve: Sieve, sheet: Sheet) -> None:
+    options, wanted = sieve.options, (sheet.form.get("root") or "").upper().lstrip("$^")
+    if "ticker" in options and options.ticker.nunique() > len(options) / 2 and len(options) > 2:
+        options = options.drop(columns="ticker")  # each option's own code
+    names = options.root.where(options.root != "", options.get("ticker", ""))
+    roots = sorted(set(names) - {""}, key=lambda root: (len(root), root))
+    if wanted and wanted not in roots:
+        raise ValueError(
+            f"has no options on {wanted}. Its roots are {', '.join(roots[:20]) or 'not named'}."
+        )
+    main = wanted or (roots[0] if roots else "")
+    family = {"", *(main + suffix for suffix in ("", "W", "P", "Q", "PM"))}  # weekly roots
+    adjusted = {root for root in roots if re.fullmatch(rf"\d?{re.escape(main)}\d?", root)} - family
+    if not wanted and (others := set(roots) - family - adjusted):
+        raise ValueError(
+            f"holds options on both {main} and {min(others)}. Choose one with the option root."
+        )
+    sieve.options = options[names.isin(family | adjusted)]
+    for root in sorted(adjusted):
+        sieve.drop(f"of {root}, which delivers something else", names[sieve.options.index] == root)
+    if "venue" in options and (sieve.options.venue == "").any():
+        sieve.drop("of a single exchange", sieve.options.venue.fillna("") != "")
+
+
+def _one_moment(
+    options: pd.DataFrame, wanted: datetime.date | None, sheet: Sheet
+) -> tuple[pd.DataFrame, datetime.date | None, datetime.date | None]:
+    """The options, their day, and that of the last trade."""
+    terms = [
+        x for x in ("strike", "moneyness", "expiry", "days", "time", "call", "root") if x in options
+    ]
+    if (
+        "date" in options
+        and options.date.nunique() > 1
+        and not options.duplicated(terms).any()
+        and _times_trades(sheet)
+    ):
+        options = options.assign(traded=options.date).drop(columns="date")
+    date = traded = None
     if "date" in options:
-        days = options.pop("date").dropna().dt.date
-        if (differs := days != (date := days.iloc[0])).any():
-            line = options.line[days.index[differs][0]]
-            raise ValueError(f"line {line}: the quotes are of several days. Keep one day's.")
-    roots = sorted(set(options.root), key=len)
-    if others := set(roots) - {roots[0] + suffix for suffix in ("", "W", "P")}:  # weekly roots
-        raise ValueError(f"holds options on both {roots[0]} and {min(others)}. Keep one's.")
-    return Listing(options, spot, quoted, date, exercise)
+        options = options[on_one_day(options.date, options.line, wanted)]
+        date, repeated = options.date.max(), options.duplicated(terms)
+        if repeated.any() and not options.duplicated([*terms, "seconds"]).any():
+            options = options[options.seconds == options.seconds.max()]
+            last = datetime.timedelta(seconds=options.seconds.max())
+            sheet.warn(f"has quotes of several times of day. The last, {last}, are used.")
+    if "traded" in options:
+        traded = options.traded.max()
+    return options.copy(), *(None if pd.isna(x) else x.date() for x in (date, traded))  # type: ignore[return-value, union-attr]
 
 
-def _common(options: pd.DataFrame, name: str, default: float | None) -> float | None:
-    """Take out a column that should hold one price of the underlying."""
-    if name not in options or (spots := options.pop(name).dropna()).empty:
-        return default
-    if (differs := ~np.isclose(spots, spots.iloc[0], rtol=0.01)).any():
-        line = options.line[spots.index[differs][0]]
-        raise ValueError(f"line {line}: the spot differs by over 1% from the first one.")
-    return float(spots.median())
+def _times_trades(sheet: Sheet) -> bool:
+    """Whether the column of dates may as well hold each option's last trade."""
+    return any(
+        role == "date" and re.search("trad|stamp", glued(x)) for x, role in sheet.roles.values()
+    )
 
 
-def _exercise(options: pd.DataFrame) -> str:
-    initials = {style[0]: style for style in _STYLES}
-    styles = options.pop("exercise").str.lower().replace(initials)
-    if (wrong := ~styles.isin(_STYLES) | (styles != styles.iloc[0])).any():
-        line = options.line[wrong].iloc[0]
-        raise ValueError(f"line {line}: the exercise must be european throughout, or american.")
-    return str(styles.iloc[0])
-
-
-def _column(header: str) -> str | None:
-    return _COLUMNS.get(re.sub("[^a-z]", "", header.lower()))
-
-
-def _sides(names: list[str | None], table: Table) -> list[dict[str, int]]:
-    """Where each field is; twice if calls and puts stand side by side."""
-    places: dict[str, list[int]] = {}
-    for place, name in enumerate(names):
-        if name is not None:
-            places.setdefault(name, []).append(place)
-    count = 2 if len(places.get("symbol", ())) == 2 else 1
-    if repeated := [name for name, found in places.items() if len(found) > count]:
-        headers = table.cells.iloc[0, places[repeated[0]]].tolist()
-        raise ValueError(f"the columns {headers} all give the {repeated[0]}. Keep one.")
-    return [{name: found[-side] for name, found in places.items()} for side in range(count)]
-
-
-def _side(table: Table, cells: pd.DataFrame, places: dict[str, int]) -> pd.DataFrame:
-    quoted = next((names for names in _QUOTED if set(names) <= set(places)), None)
-    if quoted is None:
-        raise ValueError("needs columns bid and ask, or price, or vol.")
-    numeric = [name for name in (*_NUMBERS, *quoted) if name in places]
-    text = cells[[places[name] for name in numeric]].set_axis(numeric, axis=1)
-    for name in (name for name in numeric if "%" in table.cells.iat[0, places[name]]):
-        if name not in _FRACTIONS:
-            raise ValueError(f"the {name} is in percent, by its header. Give the amount itself.")
-        text[name] = text[name].str.replace(r"(?<=\d)$", "%", regex=True)
-    options = table.numbers(text, _FRACTIONS).assign(line=cells.index, root="")
-    for name, most in _FRACTIONS.items():
-        if name in options and (wrong := options[name].abs() > most).any():
-            line = wrong.idxmax()
-            raise ValueError(f"line {line}: the {name} is over {most:.0%}. Write 20% as 0.2.")
-    column = {name: cells[place].astype(str) for name, place in places.items()}
-    if "symbol" in column:
-        parts = column["symbol"].str.upper().str.extract(_OPTION_SYMBOL)
-        if (wrong := parts[0].isna()).any():
-            line = wrong.idxmax()
-            raise ValueError(f"line {line}: {column['symbol'][line]!r} is not an option's symbol.")
-        options["root"], options["symbol"] = parts[0], column["symbol"].str.upper()
-        column = {"type": parts[2], "expiry": "20" + parts[1]} | column
-    if "exercise" in column:
-        options["exercise"] = column["exercise"]
-    if "type" in column:
-        kinds = column["type"].str.lower().str.rstrip("s")
-        if (wrong := ~kinds.isin(["c", "p", "call", "put"])).any():
-            line = wrong.idxmax()
-            raise ValueError(f"line {line}: {column['type'][line]!r} is neither call nor put.")
-        options["call"] = kinds.str.startswith("c")
-    for name in {"date", "traded"} & set(column):
-        if (given := column[name] != "").any():
-            options[name] = table.dates(column[name][given])
-    if "traded" in options and "symbol" in column:
-        # These symbols are American, and a day of trading there lies within one day of UTC.
-        options["traded"] += shift_to_utc(column["traded"])
-    if "days" in options:
-        options["maturity"] = options.pop("days") / 365
-    elif "expiry" not in column:
-        raise ValueError("needs a column expiry, with dates or years, or a column days.")
-    elif any(map(looks_like_date, (expiries := column["expiry"]).unique())):
-        options["expiry"] = table.dates(expiries)
-    else:
-        options["maturity"] = table.numbers(expiries.to_frame("expiry")).expiry
-        if (wrong := options.maturity > _MOST_YEARS).any():
-            raise ValueError(
-                f"line {wrong.idxmax()}: the expiry is over {_MOST_YEARS} years. Write dates like "
-                "2025-06-30, or name the column days."
+def _is_american(
+    options: pd.DataFrame, given: str | None, spot: float | None, sheet: Sheet
+) -> bool:
+    """As given; or as a column says; or as parity shows; or if the root is not an index's."""
+    if "exercise" in options and len(styles := options.exercise.dropna()):
+        if given is None and (differs := styles != styles.iloc[0]).any():
+            line = options.line[differs.idxmax()]
+            raise ValueError(f"line {line}: the exercise must be european throughout, or american.")
+        given = given or styles.iloc[0]
+    if given or "volatility" in options:
+        return given == "american"
+    is_index = options.root.isin(EUROPEAN_ROOTS) | (options.get("european", False) == True)  # noqa: E712
+    is_index |= options.get("ticker", options.root).isin(EUROPEAN_ROOTS)
+    if is_index.all():
+        return False
+    lines, advice = parity.lines_of(options), "Give the exercise, if that is wrong."
+    if (options.root != "").any():
+        if european := parity.looks_european(lines, spot):
+            sheet.warn(
+                f"the options are taken for European: puts cost less than exercise pays. {advice}"
             )
-    return options
-
-
-def _in_titles(pattern: str, table: Table) -> re.Match[str] | None:
-    """Search the lines that Cboe puts above its table."""
-    return re.search(pattern, " | ".join(map(" ".join, table.titles)), re.IGNORECASE)
-
-
-def _titled(table: Table, name: str) -> float | None:
-    found = _in_titles(rf"\b{name}: *(\d(?:[\d,.]*\d)?)", table)
-    return float(table.numbers(pd.DataFrame({name: found[1]}, ["1"])).iat[0, 0]) if found else None
-
-
-def _day(table: Table) -> datetime.date | None:
-    found = _in_titles(r"\bDate: *(\d{4}-\d\d-\d\d|.+?\d{4})", table)
-    if not found or not looks_like_date(found[1]):
-        return None
-    return table.dates(pd.Series([found[1]])).iloc[0].date()
+        return not european
+    if american := parity.looks_american(lines):
+        sheet.warn(
+            f"the options are taken for American: puts in the money stand above parity. {advice}"
+        )
+    return american

@@ -11,8 +11,8 @@ from ..calibration.tranches import parameter, parameters
 from ..market.tranche_quotes import TrancheQuotes
 from ..market.tranches import AbstractSwap, CashCDO, NthToDefault
 from .credit_spec import CreditSpec
-from .credit_tables import BASIS_POINT
 from .spec import method_name
+from .vocabulary import BASIS_POINT
 
 
 def price_report(spec: CreditSpec, solution: Solution, fit: Solution | None) -> dict[str, Any]:

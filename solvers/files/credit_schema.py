@@ -1,5 +1,6 @@
 """The keys and types of a spec with model = "credit"."""
 
+import datetime
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
@@ -32,6 +33,7 @@ class PoolSection(Section):
     times: Numbers = None
     spreads: str | None = Field(default=None, description="a file's name in quotes")
     tenors: Numbers = None
+    date: datetime.date | None = Field(default=None, description="a date without quotes")
     tickers: list[str] | None = Field(default=None, description="a list of names in quotes")
     recovery: PerAsset = None
     contagion: Nested = None

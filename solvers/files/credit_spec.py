@@ -20,8 +20,10 @@ from ..market.tranches import AbstractTranched, CashCDO, NthToDefault, Tranches
 from ..messages import naming
 from .calibration_spec import search_options
 from .credit_schema import CreditFile, PoolSection, TranchedSection
-from .credit_tables import BASIS_POINT, SpreadFile, read_spreads, read_tranche_quotes
 from .spec import method_of
+from .spreads import SpreadFile, read_spreads
+from .tranche_quotes import read_tranche_quotes
+from .vocabulary import BASIS_POINT
 
 # Each contract, the keys that it needs, and the others that it takes.
 _CONTRACTS: dict[str, tuple[Any, set[str], set[str]]] = {
@@ -76,7 +78,10 @@ def quoted_pool(file: CreditFile, folder: Path) -> tuple[CreditSpec, TrancheQuot
     if file.calibration.surrogate is not None:
         raise ValueError("calibration.surrogate is for Heston's model.")
     path = folder / Path(file.quotes.file).expanduser()
-    found = read_tranche_quotes(path, **file.files.model_dump())
+    maturity = None if file.contract is None else file.contract.maturity
+    found = read_tranche_quotes(
+        path, date=file.market.date, maturity=maturity, **file.files.model_dump()
+    )
     options = search_options(file.calibration)
     terms, per_year = found.terms, file.quotes.payments_per_year
     if file.contract is not None:
@@ -122,7 +127,7 @@ def _spec(
 def _pool(
     section: PoolSection, maturity: float, folder: Path, form: dict[str, Any]
 ) -> tuple[CreditPool, list[str], SpreadFile | None]:
-    apart = {"model", "spreads", "tenors", "tickers"}
+    apart = {"model", "spreads", "tenors", "tickers", "date"}
     values: dict[str, Any] = section.model_dump(exclude=apart, exclude_none=True)
     if "factor" in values:
         with naming("factor"):
@@ -134,7 +139,7 @@ def _pool(
         if section.times is not None:
             raise ValueError("times goes with intensity. For spreads, give tenors.")
         path = folder / Path(section.spreads).expanduser()
-        spreads = read_spreads(path, maturity, section.tenors, names, **form)
+        spreads = read_spreads(path, maturity, section.tenors, names, date=section.date, **form)
         if (last := max(spreads.tenors)) < maturity:
             message = f"The spreads end at {last:g} years. The last intensity goes on to maturity."
             warnings.warn(message, stacklevel=2)

@@ -1,11 +1,17 @@
 """Columns of dates, read in one spelling throughout and never by guessing day from month."""
 
 import re
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-_TIME_OF_DAY = r"[T ]+\d{1,2}:\d{2}.*$"
+from .numerals import is_number
+
+_UNIX_TIME = r"[12]\d{9}(?:\d{3}){0,3}(?:\.\d*)?"
+_DIGITS = r"(?:19|20)\d{6}(?:\.0)?|\d+ \d+ \d+"
+_TIME_OF_DAY = r"[T @]+\d{1,2}:\d{2}.*$|(?<=^\d{8})\.0$"
 _TIME_AND_OFFSET = r"[T ](\d{1,2}):(\d\d)[\d:.]* ?([-+])(\d\d):?(\d\d)$"
 _WEEKDAY = r"(?i)^(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*\.?,? +"
 _FORMATS = [
@@ -21,15 +27,47 @@ _FORMATS = [
 
 def looks_like_date(text: str) -> bool:
     """Whether the text is a date in some known spelling."""
-    return bool(re.search(r"\d", text)) and any(
-        reading.notna().all() for reading in _readings(pd.Series([text]))
+    return holds_dates([text])
+
+
+def holds_dates(cells: list[str], *, is_named: bool = False) -> bool:
+    """Whether most of these are dates. Unix times count only in a column that `is_named` so."""
+    if is_named and cells and all(re.fullmatch(_UNIX_TIME, cell) for cell in cells):
+        return True
+    likely = [
+        x for x in cells if re.search(r"\d", x) and (not is_number(x) or re.fullmatch(_DIGITS, x))
+    ]
+    if 2 * len(likely) <= len(cells):
+        return False
+    return 2 * max(reading.count() for reading in _readings(pd.Series(likely))) > len(cells)
+
+
+def seconds_of(cells: pd.Series) -> pd.Series:
+    """Each cell's time of day, or 0."""
+    codes, distinct = pd.factorize(cells)
+    parts = _without_unix_times(distinct).str.extract(
+        r"(?i)(\d\d?):(\d\d)(?::(\d\d))?(?: ?([AP])M)?"
     )
+    hours, minutes, seconds = (parts[k].astype(float).fillna(0) for k in range(3))
+    hours = hours.where(parts[3].isna(), hours % 12 + 12 * parts[3].isin(["P", "p"]))
+    return pd.Series((3600 * hours + 60 * minutes + seconds).to_numpy()[codes], cells.index)
 
 
-def parse_dates(cells: pd.Series, day_first: bool | None, daily: bool) -> pd.Series:
+def _without_unix_times(cells: Any) -> pd.Series:
+    """Seconds since 1970, or thousandths or millionths of them, are written out in UTC."""
+    text = pd.Series(cells, dtype=object)
+    if len(text) and text.str.fullmatch(_UNIX_TIME).all():
+        return pd.to_datetime(text.str[:10].astype(int), unit="s").astype(str).astype(object)
+    return text
+
+
+def parse_dates(
+    cells: pd.Series, day_first: bool | None, daily: bool, like: Sequence[pd.Series] = ()
+) -> pd.Series:
     """The calendar days of cells that are indexed by line number. Times of day are ignored.
 
-    `daily` says that they should be consecutive days, which usually tells day from month.
+    `daily` says that they should be consecutive days, which usually tells day from month. So may
+    other columns that are `like` this one: as text in its spelling, or as the same days.
     """
     readings = _readings(cells, day_first)
     complete = [reading for reading in readings if reading.notna().all()]
@@ -45,6 +83,13 @@ def parse_dates(cells: pd.Series, day_first: bool | None, daily: bool) -> pd.Ser
         # Read the wrong way round, consecutive days would lie months apart.
         close = [r for r in complete if r.drop_duplicates().sort_values().diff().max().days <= 10]
         complete = close or complete
+    for column in like if len(complete) > 1 else ():
+        if column.dtype.kind == "M":
+            agreeing = [x for x in complete if ((x - column).abs().dt.days < 4).mean() > 0.9]
+        else:
+            fits = zip(readings, _readings(column, day_first), strict=True)
+            agreeing = [x for x, y in fits if y.notna().all() and any(x is z for z in complete)]
+        complete = agreeing or complete
     for other in complete[1:]:
         if (differs := other != complete[0]).any():
             line = differs.idxmax()
@@ -67,7 +112,7 @@ def shift_to_utc(cells: pd.Series) -> pd.Series:
 
 def _readings(cells: pd.Series, day_first: bool | None = None) -> list[pd.Series]:
     codes, distinct = pd.factorize(cells)
-    text = pd.Series(distinct, dtype=str).str.replace("\xa0", " ")
+    text = _without_unix_times(distinct).str.replace("[\xa0年月日]", " ", regex=True)
     for unneeded in (_TIME_OF_DAY, _WEEKDAY, r"(?i)(?<=\d)(?:st|nd|rd|th)\b|(?<=\bSep)t\b"):
         text = text.str.replace(unneeded, "", regex=True)
     text = text.str.replace(r"[-/., ]+", " ", regex=True).str.strip()

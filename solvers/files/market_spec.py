@@ -136,19 +136,18 @@ def _black_scholes(
     names, today = section.tickers, section.date or datetime.date.today()
     counts = {key: len(value) for key, value in values.items() if isinstance(value, list)}
     if section.history is not None:
-        file = folder / Path(section.history).expanduser()
-        prices = read_prices(file, section.tickers, **form)
-        if section.date is not None:
-            prices = prices.loc[: str(section.date)]
+        listed = [section.history] if isinstance(section.history, str) else section.history
+        files = [folder / Path(name).expanduser() for name in listed]
+        prices = read_prices(files, section.tickers, date=section.date, **form)
         names = list(prices.columns)
         _count_assets({**counts, "history": len(names)}, section.assets)
-        with naming(file):
-            window = {} if section.window is None else {"window": section.window}
+        with naming(files[0] if len(files) == 1 else "history"):
+            window = section.model_dump(include={"window", "days_per_year"}, exclude_none=True)
             past = BlackScholes.from_history(prices, 0.0, **window)
         today = section.date or prices.index[-1].date()
         values = {key: getattr(past, key) for key in keys} | values
-    elif section.window is not None:
-        raise ValueError("window needs a history.")
+    elif strange := section.model_fields_set & {"window", "days_per_year"}:
+        raise ValueError(f"{min(strange)} needs a history.")
     for key in ("spot", "volatility"):
         if key not in values and getattr(section.curves, key, None) is None:
             raise ValueError(f"{key} is missing. Give it, or a history.")

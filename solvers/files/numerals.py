@@ -6,13 +6,61 @@ import re
 import numpy as np
 import pandas as pd
 
-_MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"]
+from .vocabulary import SUFFIXES
+
+_MISSING = ["", "na", "n/a", "n.a.", "nan", "null", "none", "-", "--", ".", "<na>"]
+_ERROR = re.compile(r"#(?:N/A.*|[A-Z/0]+[!?]?)", re.IGNORECASE)  # a spreadsheet's
+_NUMBER = re.compile(
+    r"[-+\u2212]? ?[$\u20ac\u00a3\u00a5]? ?[.,]?\d[\d.,'\u2019\s]*(?:[eE][-+]?\d+)? ?[%$\u20ac]?"
+)
+_WITH_UNIT = re.compile(
+    r"(.*[\d.]) ?(%|bps?|[dwmy](?:ays?|ks?|eeks?|o|onths?|rs?|ears?)?)", re.IGNORECASE
+)
 _SPACES = "[ '\u2019\u00a0\u202f]"  # what groups thousands, besides a point or a comma
 _PLAIN = re.compile(r"[-+.eE0-9]*")
 
 
-def parse_numbers(cells: pd.DataFrame, separator: str, decimal: str | None) -> pd.DataFrame:
-    """Numbers, and NaN where a cell is blank. Without `decimal`, all the cells settle the mark."""
+def is_error(cell: str) -> bool:
+    return bool(_ERROR.fullmatch(cell)) and (cell.isupper() or cell.lower().startswith("#n/a"))
+
+
+def is_blank(cell: str) -> bool:
+    return cell.lower() in _MISSING or is_error(cell)
+
+
+def is_number(cell: str) -> bool:
+    return (
+        len(cell) < 60
+        and bool(_NUMBER.fullmatch(cell))
+        and not re.fullmatch(r"\d+\.\d\d?\.\d+", cell)
+    )
+
+
+def unit_of(cell: str) -> tuple[str, str | None]:
+    """The number and the unit of a cell such as "25%" or "3M"."""
+    if len(cell) > 60 or not (found := _WITH_UNIT.fullmatch(cell)):
+        return cell, None
+    suffix = found[2].lower()
+    return found[1], SUFFIXES.get(suffix, SUFFIXES.get(suffix[0]))
+
+
+def split_units(cells: np.ndarray, divisors: dict[str, float]) -> tuple[np.ndarray, np.ndarray]:
+    """The cells without those units, and what each is to be divided by, or NaN."""
+    if _PLAIN.fullmatch("".join(cells)):
+        return cells, np.full(len(cells), np.nan)
+    codes, distinct = pd.factorize(cells)
+    parts = [x if (x := unit_of(cell))[1] in divisors else (cell, None) for cell in distinct]
+    found = np.array([divisors.get(unit or "", np.nan) for _, unit in parts])
+    return np.array([number for number, _ in parts], object)[codes], found[codes]
+
+
+def parse_numbers(
+    cells: pd.DataFrame, separator: str, decimal: str | None, strict: bool
+) -> pd.DataFrame:
+    """Numbers, and NaN where a cell is blank, or unless `strict` where it holds anything else.
+
+    Without `decimal`, all the cells settle the mark.
+    """
     raw, values = cells.to_numpy(object).ravel(), None
     if (decimal == "." or (decimal is None and separator != ";")) and _PLAIN.fullmatch(
         "".join(raw)
@@ -21,6 +69,8 @@ def parse_numbers(cells: pd.DataFrame, separator: str, decimal: str | None) -> p
             values = np.where(raw == "", "nan", raw).astype(float)
     if values is None:
         values = _spelled_out(pd.Series(raw, dtype=object), separator, decimal)
+    if not strict:
+        values[np.isinf(values)] = np.nan
     if (wrong := np.isinf(values)).any():
         row, column = divmod(int(wrong.argmax()), cells.shape[1])
         raise ValueError(
@@ -32,7 +82,8 @@ def parse_numbers(cells: pd.DataFrame, separator: str, decimal: str | None) -> p
 
 def _spelled_out(raw: pd.Series, separator: str, decimal: str | None) -> np.ndarray:
     """Infinity marks what is not a number."""
-    present = ~raw.str.lower().isin(_MISSING)
+    lower = raw.str.lower()
+    present = ~(lower.isin(_MISSING) | lower.str.startswith("#n/a"))
     text = raw[present].str.replace("[$\u20ac\u00a3\u00a5]", "", regex=True).str.strip()
     text = text.str.replace("\u2212", "-")
     mark = decimal or _decimal_mark(text, separator)

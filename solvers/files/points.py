@@ -10,20 +10,25 @@ from jaxtensor import ChebyshevTT
 
 from ..messages import naming
 from ..reference.record import facts_of
-from .tables import Form, read_table
+from .options import Form
+from .sheets import sheet_of
+from .tables import table_of
 
 
 def read_points(path: Path, surrogate: ChebyshevTT, form: Form) -> np.ndarray:
     """A row for each line, in the order of the surrogate's variables. Other columns are ignored."""
     with naming(path):
         names = surrogate.names
-        wanted = f"header with the surrogate's variables, such as {names[0]}"
         spellings = {name.lower(): name for name in names}
 
         def named(row: Iterable[str]) -> list[str]:
             return [cell if cell in names else spellings.get(cell.lower(), cell) for cell in row]
 
-        table = read_table(path, form, lambda row: bool(set(named(row)) & set(names)), wanted)
+        sheet = sheet_of(path, form)
+        places = (k for k, row in enumerate(sheet.rows.values()) if set(named(row)) & set(names))
+        if (header := next(places, None)) is None:
+            raise ValueError(f"has no header with the surrogate's variables, such as {names[0]}.")
+        table = table_of(sheet, header)
         headers = named(table.cells.iloc[0])
         for name in names:
             if name not in headers:

@@ -1,141 +1,224 @@
 """Which cells of a price history hold the dates, the assets' names and the prices."""
 
+import itertools
+import operator
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import pandas as pd
 
-from .dates import looks_like_date
+from .columns import Columns, choose
+from .dates import holds_dates, looks_like_date
+from .numerals import is_blank, is_error, is_number
+from .price_columns import CLOSES, field_of, fields_and_tickers, one_asset, price_places
+from .sheets import Sheet
+from .tables import Table, first_rows, sample, share, table_of
+from .vocabulary import HISTORY
 
-# Column names, in lower case without punctuation, and in order of preference.
-_DATE = ["date", "datetime", "timestamp", "day", "time", "tradedate"]
-_TICKER = ["ticker", "symbol", "name", "asset", "stock", "tic"]
-_ADJUSTED = ["adjclose", "adjustedclose", "closeadj", "adjusted"]
-_CLOSE = ["close", "closeprice", "closelast", "last", "lastprice", "price", "pxlast", "value"]
-_OTHER_FIELDS = ["open", "high", "low", "volume", "openprice", "highprice", "lowprice"]
-_OTHER_FIELDS += ["dividends", "stocksplits", "capitalgains"]
-_FIELDS = {*_ADJUSTED, *_CLOSE, *_OTHER_FIELDS}
-_JOINT = re.compile(r"[ _.,:|-]+")
+_YELLOW_KEY = re.compile(r"(?i)( [A-Z]{2})? (Equity|Index|Curncy|Comdty|Corp|Govt)$")  # Bloomberg's
 
 
 class Layout(NamedTuple):
-    """`fields` has the adjusted closes, the closes or both.
+    """`fields` has the adjusted closes, the closes or both, with a row for each of the `days`.
 
     In the long layout each is one column, and `owners` has each line's asset.
     """
 
-    dates: pd.Series
+    table: Table
+    days: pd.Series
     owners: pd.Series | None
-    fields: list[pd.DataFrame]
+    fields: dict[str, pd.DataFrame]
     assets: list[str]
 
-
-def layout_of(cells: pd.DataFrame, file_name: str) -> Layout:
-    date_column = _first(_DATE, [_plain(name) for name in cells.iloc[0]])
-    date_column = _find_dates(cells) if date_column is None else date_column
-    count = _count_header_rows(cells[date_column])
-    dates, cells = cells[date_column].iloc[count:], cells.drop(columns=date_column)
-    rows = [list(row) for row in cells.iloc[:count].to_numpy() if any(row)]
-    body = cells.iloc[count:]
-    owners = _owners(rows[0], body) if len(rows) == 1 else None
-    if len(rows) == 1 and not _price_fields(rows[0]):
-        rows = _fields_and_tickers(rows[0])
-    if len(rows) == 1:
-        fields = _under_one_row(rows[0], body, owners is not None, file_name)
-    else:
-        fields = _under_two_rows(rows, body)
-    assets = _checked_names(fields) if owners is None else list(owners.unique())
-    return Layout(dates, owners, fields, assets)
+    def named(self, asset: str) -> "Layout":
+        fields = {role: cells.set_axis([asset], axis=1) for role, cells in self.fields.items()}
+        return self._replace(fields=fields, assets=[asset])
 
 
-def _plain(name: str) -> str:
-    return re.sub(r"[^a-z0-9]", "", name.lower())
+def layouts_of(sheet: Sheet, file_name: str, tickers: Sequence[str] | None) -> list[Layout]:
+    """One; or one for each asset, where each has a column of dates."""
+    table = table_of(sheet, _header_row(first_rows(sheet)))
+    cells = table.cells
+    dated = [k for k in cells if holds_dates(sample(cells[k].iloc[min(3, len(cells) // 2) :]))]
+    if "date" not in (sheet.form.get("columns") or {}) and (blocks := _blocks(cells, dated)):
+        return [_paired(table, *block) for block in blocks]
+    return [_layout(table, _date_column(table, dated), file_name, tickers)]
 
 
-def _first(wanted: Sequence[str], names: Sequence[str]) -> int | None:
-    return next((names.index(name) for name in wanted if name in names), None)
+def _date_column(table: Table, dated: list[int]) -> int:
+    """By name if that column holds dates, or else by its values; or by name alone."""
+    cells = table.cells
+    columns = Columns(table, HISTORY, cells.iloc[0], cells.iloc[1:], roles=["date"])
+    ranks = {k: x.rank for k, x in enumerate(columns.matches) if x and x.role == "date"}
+    named = sorted(ranks, key=ranks.__getitem__)
+    sure = [
+        k
+        for k in named
+        if columns.is_chosen(k) or holds_dates(sample(columns.body[k]), is_named=True)
+    ]
+    if not (found := sure or dated or named):
+        raise columns.missing("has no column of dates, such as 2024-01-31", "date")
+    return found[0]
 
 
-def _find_dates(cells: pd.DataFrame) -> int:
-    for column in cells.columns:
-        if any(map(looks_like_date, cells[column].iloc[[len(cells) // 2, -1]])):
-            return column
-    raise ValueError("has no column of dates. Name one 'Date', and write them as 2024-01-31.")
+def _header_row(rows: list[list[str]]) -> int:
+    """A title may hold separators too, but seldom ends in the table's last column."""
+    first_day = next((k for k, row in enumerate(rows) if _starts_with_a_date(row)), 0)
+    last_column = max(map(_reach, rows[first_day:]))
+
+    def is_header(row: list[str]) -> bool:
+        has_merged_cells = "" in itertools.dropwhile(operator.not_, row[: _reach(row)])
+        return _has_two_columns(row) and (_reach(row) == last_column or has_merged_cells)
+
+    above = [k for k, row in enumerate(rows[:first_day]) if is_header(row)]
+    if len(above) > 2 or any(map(looks_like_date, (rows[k][_reach(rows[k])] for k in above))):
+        # Bloomberg puts "Start Date" and the like above its rows of tickers and fields.
+        corner, *others = rows[last := above[-1]]
+        if field_of(corner) == "date" and price_places(others):
+            while last - 1 in above and (
+                not rows[last - 1][0] or field_of(rows[last - 1][0]) == "ticker"
+            ):
+                last -= 1
+            return last
+    if not (above := above or [k for k, row in enumerate(rows) if _has_two_columns(row)]):
+        raise ValueError("has no table with two columns or more.")
+    return above[0]
 
 
-def _count_header_rows(column: pd.Series) -> int:
-    count = next((i for i, text in enumerate(column.iloc[:4]) if re.search(r"\d", text)), None)
-    if count == 0:
+def _has_two_columns(row: list[str]) -> bool:
+    return sum(map(bool, row)) > 1 or (len(row) == 2 and not row[0])
+
+
+def _reach(row: list[str]) -> int:
+    """The place of its last filled cell."""
+    return next(k for k in reversed(range(len(row))) if row[k])
+
+
+def _starts_with_a_date(row: list[str]) -> bool:
+    """In the long layout a ticker may come first, and then a price must follow."""
+    first, *others = filter(None, row)
+    if is_error(first) and others and is_number(others[0]):
+        return True
+    return looks_like_date(first) or (len(others) > 1 and looks_like_date(others[0]))
+
+
+def _count_header_rows(cells: pd.DataFrame, date_column: int) -> int:
+    for count, (_, row) in enumerate(cells.iloc[:6].iterrows()):
+        text = row[date_column]
+        if re.search(r"\d", text) or (is_error(text) and any(map(is_number, row))):
+            return count
+    raise ValueError("has no rows of dates and prices below its header.")
+
+
+def _days(table: Table, cells: pd.Series) -> pd.Series:
+    """Without the rows whose formula for the date failed."""
+    if (failed := cells.str.startswith("#")).any():
+        line = failed.idxmax()
+        table.sheet.warn(
+            f"line {line} has {cells[line]} for a date. {failed.sum()} such lines are left out."
+        )
+    return table.dates(cells[~failed], daily=True)
+
+
+def _layout(
+    table: Table, date_column: int, file_name: str, tickers: Sequence[str] | None
+) -> Layout:
+    if not (count := _count_header_rows(table.cells, date_column)):
         raise ValueError("has no header row to name its columns.")
-    if count is None:
-        raise ValueError("has no rows of dates and prices below its header.")
-    return count
+    table.note(date_column, " ".join(filter(None, table.cells[date_column].iloc[:count])), "date")
+    days, cells = _days(table, table.cells[date_column].iloc[count:]), table.cells.copy()
+    cells.iloc[:count, date_column] = ""
+    rows = [list(row) for row in cells.iloc[:count].to_numpy() if not all(map(_says_nothing, row))]
+    if len(rows) == 3 and all(map(price_places, rows[1:])):
+        del rows[1]  # Bloomberg describes each field above its code
+    body, places = cells.loc[days.index], [k for k in cells if k != date_column]
+    if len(rows) == 1:
+        headers = [table.cells.iat[0, k] if k == date_column else x for k, x in enumerate(rows[0])]
+        columns = Columns(table, HISTORY, headers, body)
+        owners = _owners(columns, places, days)
+        rows = (
+            rows
+            if owners is not None or table.sheet.form.get("columns")
+            else fields_and_tickers(rows[0], date_column)
+        )
+    if len(rows) != 1:
+        fields, owners = _under_two_rows(table, rows, body, places), None
+    elif found := one_asset(columns, places, days, owners, tickers):
+        name = {role: rows[0][k] if owners is not None else file_name for role, k in found.items()}
+        fields = {role: columns.cells(k, role).to_frame(name[role]) for role, k in found.items()}
+    else:
+        for k in places:
+            table.note(k, rows[0][k], "an asset's prices")
+        fields = {"close": body[places].set_axis([rows[0][k] for k in places], axis=1)}
+    assets = _checked_names([*fields.values()]) if owners is None else list(owners.unique())
+    return Layout(table, days, owners, fields, assets)
 
 
-def _price_fields(row: Sequence[str]) -> list[str]:
-    names = [_plain(name) for name in row]
-    found = (_first(wanted, names) for wanted in (_ADJUSTED, _CLOSE))
-    return [names[index] for index in found if index is not None]
+def _says_nothing(cell: str) -> bool:
+    return not cell or is_error(cell)
 
 
-def _owners(row: list[str], body: pd.DataFrame) -> pd.Series | None:
+def _owners(columns: Columns, places: list[int], days: pd.Series) -> pd.Series | None:
     """The column of tickers. An asset that is called Stock has numbers instead."""
-    ticker = _first(_TICKER, [_plain(name) for name in row])
-    if ticker is None or (owners := body.iloc[:, ticker]).str.fullmatch(r"\d*[.,]\d+|").all():
+    named = [
+        k for k in columns.best("ticker") if not columns.body[k].str.fullmatch(r"\d*[.,]\d+|").all()
+    ]
+    if not named and days.duplicated().mean() > 0.3:
+        words = (
+            k
+            for k in places
+            if share(sample(columns.body[k]), lambda x: is_number(x) or is_blank(x)) < 0.5
+        )
+        named = [
+            k for k in words if pd.concat([days, columns.body[k]], axis=1).duplicated().mean() < 0.1
+        ]
+    if not named:
         return None
-    if not _price_fields(row):
-        raise ValueError("has a column of tickers, but none named Close, Adj Close or Price.")
-    if (unnamed := owners == "").any():
+    if (unnamed := (owners := columns.cells(named[0], "ticker")) == "").any():
         raise ValueError(f"line {unnamed.idxmax()} has no ticker. Fill any merged cells.")
+    places.remove(named[0])
     return owners
 
 
-def _fields_and_tickers(row: list[str]) -> list[list[str]]:
-    """Names like Close_IBM and IBM.Volume as two rows, if an asset has several fields."""
-    pairs = [_field_and_ticker(name) for name in row]
-    distinct = set(filter(None, pairs))
-    if len({ticker for _, ticker in distinct}) == len(distinct):
-        return [row]
-    if None in pairs:
-        name = row[pairs.index(None)]
-        raise ValueError(f"column {name!r} does not name a field and an asset, as others do.")
-    return [list(each) for each in zip(*pairs, strict=True)]
-
-
-def _field_and_ticker(name: str) -> tuple[str, str] | None:
-    name = re.sub(r"[()']", "", name)  # as pandas prints a pair
-    sides = [(name[: joint.start()], name[joint.end() :]) for joint in _JOINT.finditer(name)]
-    pairs = [pair for side in sides for pair in (side, side[::-1]) if _plain(pair[0]) in _FIELDS]
-    # LOW and OPEN are tickers too, and "Adj Close" ends in "Close".
-    return max(pairs, key=lambda x: (_plain(x[0]) not in _OTHER_FIELDS, len(x[0])), default=None)
-
-
-def _under_one_row(
-    row: list[str], body: pd.DataFrame, is_long: bool, file_name: str
-) -> list[pd.DataFrame]:
-    names, fields = [_plain(name) for name in row], _price_fields(row)
-    others = set(names) & {*_OTHER_FIELDS}
-    is_one_stock = fields and (set(names) <= _FIELDS or len(others) > 1 or "volume" in others)
-    if not (is_long or is_one_stock):
-        return [body.set_axis(row, axis=1)]
-    places = [names.index(field) for field in fields]
-    if twice := [row[k] for k in places if names.count(names[k]) > 1]:
-        raise ValueError(f"has two columns named {twice[0]!r}. Add the ticker to each name.")
-    return [body.iloc[:, [k]].set_axis([row[k] if is_long else file_name], axis=1) for k in places]
-
-
-def _under_two_rows(rows: list[list[str]], body: pd.DataFrame) -> list[pd.DataFrame]:
+def _under_two_rows(
+    table: Table, rows: list[list[str]], body: pd.DataFrame, places: list[int]
+) -> dict[str, pd.DataFrame]:
     """As from yfinance: a row of fields and a row of tickers, in either order."""
-    if len(rows) != 2 or not any(map(_price_fields, rows)):
+    if chosen := {
+        str(x).casefold(): role
+        for role, x in (table.sheet.form.get("columns") or {}).items()
+        if role in CLOSES
+    }:
+        renamed = {"adjusted_close": "Adj Close", "close": "Close"}
+        rows = [
+            [
+                renamed[chosen[x.casefold()]]
+                if x.casefold() in chosen
+                else f"not {x}" * bool(x)
+                if field_of(x) in CLOSES
+                else x
+                for x in row
+            ]
+            for row in rows
+        ]
+    if len(rows) != 2 or not any(map(price_places, rows)):
         raise ValueError(
-            f"has {len(rows)} header rows. Expected one, or yfinance's fields and tickers."
+            f"has {len(rows)} header rows. Expected one, or fields and tickers with a close among "
+            f"the fields. {choose('close')}"
         )
     # Of merged cells, only the first holds the text.
     upper = list(pd.Series(rows[0]).where(lambda cells: cells != "").ffill().fillna(""))
-    fields, tickers = (upper, rows[1]) if _price_fields(upper) else (rows[1], upper)
-    body = body.set_axis(tickers, axis=1)
-    return [body.loc[:, [_plain(x) == field for x in fields]] for field in _price_fields(fields)]
+    fields, tickers = (upper, rows[1]) if price_places(upper) else (rows[1], upper)
+    found = {}
+    for k in places:
+        table.note(k, f"{fields[k]} {tickers[k]}", "")
+    for role, (first, *_) in price_places(fields).items():
+        own = [k for k in places if fields[k].casefold() == fields[first].casefold()]
+        found[role] = body[own].set_axis([tickers[k] for k in own], axis=1)
+        for k in own:
+            table.note(k, f"{fields[k]} {tickers[k]}", role)
+    return found
 
 
 def _checked_names(fields: list[pd.DataFrame]) -> list[str]:
@@ -149,3 +232,60 @@ def _checked_names(fields: list[pd.DataFrame]) -> list[str]:
     if lone := [name for name in fields[-1].columns if name not in fields[0].columns]:
         raise ValueError(f"has no adjusted close for {lone[0]!r}, though it has for others.")
     return list(fields[0].columns)
+
+
+def _blocks(cells: pd.DataFrame, dated: list[int]) -> list[tuple[int, list[int], int | None]]:
+    """For Bloomberg's BDH: each column of dates, those of its numbers, and any with its name."""
+    if not dated:
+        return []
+    numeric = {
+        k
+        for k in cells
+        if k not in dated and share(sample(cells[k].iloc[len(cells) // 8 :]), is_number) > 0.5
+    }
+    blocks = []
+    for first in dated:
+        own = list(itertools.takewhile(numeric.__contains__, itertools.count(first + 1)))
+        is_label = first > 0 and first - 1 not in numeric and (cells[first - 1] != "").sum() == 1
+        blocks.append((first, own, first - 1 if is_label else None))
+    widths = {len(own) for _, own, _ in blocks}
+    is_whole = sum(len(own) + 1 + (label is not None) for _, own, label in blocks) == cells.shape[1]
+    return (
+        blocks
+        if is_whole
+        and len(widths) == 1
+        and 0 not in widths
+        and (blocks[1:] or blocks[0][2] is not None)
+        else []
+    )
+
+
+def _paired(table: Table, first: int, own: list[int], label: int | None) -> Layout:
+    cells = table.cells[[first, *own]]
+    count = next((k for k, x in enumerate(cells[own[0]]) if is_number(x)), 0)
+    head, body = cells.iloc[:count], cells.iloc[count:]
+    texts = [*([] if label is None else table.cells[label]), *head.to_numpy().ravel()]
+    names = [
+        x for x in texts if not _says_nothing(x) and not field_of(x) and not looks_like_date(x)
+    ]
+    if not names:
+        raise ValueError(
+            f"has no ticker above or beside the dates in column {table.places[first]}."
+        )
+    name = _YELLOW_KEY.sub("", names[0])
+    closes = next(
+        (found for row in head[own].to_numpy()[::-1] if (found := price_places(row))), None
+    )
+    if closes is None and (len(own) > 1 or any(map(field_of, head[own[0]]))):
+        raise ValueError(f"does not name the close of {name}. Put PX_LAST or Close above it.")
+    days = _days(table, body[first][(body != "").any(axis=1)])
+    table.note(first, name, "date")
+    fields = {}
+    for role, (k, *_) in (closes or {"close": [0]}).items():
+        table.note(own[k], name, role)
+        fields[role] = body.loc[days.index, own[k]].to_frame(name)
+    return Layout(table, days, None, fields, [name])
+
+
+def without_yellow_key(ticker: str) -> str:
+    return _YELLOW_KEY.sub("", ticker)

@@ -1,7 +1,9 @@
-"""Price histories in wide, long or yfinance layout."""
+"""Price histories: from one table or several, to days by assets."""
 
+import datetime
+import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Unpack
 
@@ -9,37 +11,109 @@ import pandas as pd
 
 from ..market.history import check_daily
 from ..messages import naming, suggestion
-from .price_layouts import layout_of
-from .tables import Form, Source, Table, name_of, read_table
+from .containers import counted, files_in
+from .options import Form, day_of
+from .price_layouts import Layout, layouts_of, without_yellow_key
+from .sheets import Sheet, Source, name_of, sheets_of
 
 _LEAST_COUNTED = 10  # rows, before whole numbers that rise by 1 cannot be prices
+_LONGEST_HOLIDAY = 10  # days
 
 
 def read_prices(
-    source: Source, tickers: Sequence[str] | None = None, **form: Unpack[Form]
+    source: Source | Sequence[Source],
+    tickers: Sequence[str] | None = None,
+    *,
+    date: datetime.date | None = None,
+    **form: Unpack[Form],
 ) -> pd.DataFrame:
-    """Daily prices from a file or a DataFrame: days by assets, oldest first, NaN for a gap.
+    """Daily prices up to `date`: days by assets, oldest first, NaN for a gap.
 
-    Assets keep the order of `tickers`, or else of the file. Adjusted closes are preferred, scaled
-    to end at the last close if the file has that too.
+    The source is a file or a DataFrame; or a folder, a zip archive or a list of such tables.
+    Assets keep the order of `tickers`, or else of the files. Adjusted closes are preferred, scaled
+    to end at the last day's traded close if the file has that too.
     """
-    with naming(name_of(source)):
-        table = read_table(source, form)
-        layout = layout_of(table.cells, Path(name_of(source)).name.split(".")[0])
-        days, chosen = table.dates(layout.dates, daily=True), _choose(layout.assets, tickers)
-        found = [_by_day(table, field, layout.owners, days, chosen) for field in layout.fields]
-        prices = found[0] * _adjustment(*found) if len(found) == 2 else found[0]
-        _check_days(prices.index)
+    sources = list(source) if isinstance(source, list | tuple) else [source]
+    name = ", ".join(map(name_of, sources[:3])) + " ..." * (len(sources) > 3)  # type: ignore[arg-type]
+    if tickers is not None and (isinstance(tickers, str) or not len(tickers)):
+        raise ValueError(f"{name}: tickers must be a list of one name or more, got {tickers!r}.")
+    if not sources:
+        raise ValueError("The list of price files is empty.")
+    layouts = _layouts(list(opened(sources, form)), tickers)  # type: ignore[arg-type]
+    with naming(name):
+        chosen, last = (
+            _choose([x for layout in layouts for x in layout.assets], tickers),
+            day_of(date),
+        )
+    parts = []
+    for layout in layouts:
+        if (
+            own := [asset for asset in chosen if asset in set(layout.assets)]
+            if layouts[1:]
+            else chosen
+        ):
+            with naming(layout.table.sheet.name):
+                parts.append(_prices(layout, own, last))
+    with naming(name):
+        prices = pd.concat(parts, axis=1, sort=True)[chosen]
+        _check_days(prices.index, last)
         return prices
 
 
+def opened(sources: Sequence[Source], form: Form) -> Iterator[Sheet]:
+    """The limit on cells holds for them all together."""
+    cells = 0
+    for source in sources:
+        is_folder = isinstance(source, str | os.PathLike) and Path(source).is_dir()
+        with naming(name_of(source)):
+            files: Sequence[Source] = files_in(Path(name_of(source))) if is_folder else [source]
+        for file in files:
+            with naming(name_of(file)):
+                sheets = sheets_of(file, form)
+                cells = counted(cells + sum(len(row) for x in sheets for row in x.rows.values()))
+            yield from sheets
+
+
+def _layouts(sheets: list[Sheet], tickers: Sequence[str] | None) -> list[Layout]:
+    """An asset takes its file's name up to the first point, or more where names would clash."""
+    files = [Path(sheet.name).name for sheet in sheets]
+    names = [file.split(".")[0] for file in files]
+    if len(set(names)) < len(names):
+        names = [Path(file.removesuffix(".gz")).stem for file in files]
+    found = []
+    for sheet, name in zip(sheets, names, strict=True):
+        with naming(sheet.name):
+            found += layouts_of(sheet, name, tickers)
+    own = [x.assets[0] for x in found if len(x.assets) == 1 and x.owners is None]
+    if len(own) == len(found) == len(names) > len(set(own)):
+        return [layout.named(name) for layout, name in zip(found, names, strict=True)]
+    return found
+
+
+def _prices(layout: Layout, chosen: list[str], last: datetime.date | None) -> pd.DataFrame:
+    found = {role: _by_day(layout, cells, chosen) for role, cells in layout.fields.items()}
+    first, *close = (
+        each.loc[: None if last is None else pd.Timestamp(last)] for each in found.values()
+    )
+    if [*found] == ["adjusted_close"] and len(first) < len(found["adjusted_close"]):
+        layout.table.sheet.warn(
+            f"has adjusted closes only, and those of {last} are not the prices that were traded "
+            "then. Give the spots."
+        )
+    return first * _adjustment(first, *close) if close and len(first) else first
+
+
 def _choose(assets: list[str], tickers: Sequence[str] | None) -> list[str]:
+    if len(set(assets)) < len(assets):
+        twice = pd.Index(assets)[pd.Index(assets).duplicated()][0]
+        raise ValueError(
+            f"has the asset {twice!r} twice. Keep one, or name each file by its ticker."
+        )
     if tickers is None:
         return assets
-    if isinstance(tickers, str) or not len(tickers):
-        raise ValueError(f"tickers must be a list of one name or more, got {tickers!r}.")
     by_case = {asset.casefold(): asset for asset in assets}
-    chosen = [t if t in assets else by_case.get(t.casefold(), t) for t in tickers]
+    spellings = ((t, t.casefold(), without_yellow_key(t).casefold()) for t in tickers)
+    chosen = [t if t in assets else by_case.get(a, by_case.get(b, t)) for t, a, b in spellings]
     for ticker in chosen:
         if ticker not in assets:
             raise ValueError(f"has no ticker {ticker!r}.{suggestion(ticker, assets)}")
@@ -48,13 +122,8 @@ def _choose(assets: list[str], tickers: Sequence[str] | None) -> list[str]:
     return chosen
 
 
-def _by_day(
-    table: Table,
-    cells: pd.DataFrame,
-    owners: pd.Series | None,
-    days: pd.Series,
-    chosen: list[str],
-) -> pd.DataFrame:
+def _by_day(layout: Layout, cells: pd.DataFrame, chosen: list[str]) -> pd.DataFrame:
+    table, days, owners = layout[:3]
     cells = (
         cells.reindex(columns=chosen, fill_value="")
         if owners is None
@@ -83,7 +152,7 @@ def _by_day(
         raise ValueError(
             f"line {repeated.idxmax()} gives a second, different price for {asset or 'the day'} "
             f"{day:%Y-%m-%d}. Prices must be daily; in the long layout, one header row must name "
-            "a column Ticker."
+            "a column Ticker, or the option columns must."
         )
     if owners is not None:
         values = keys.assign(price=values.iloc[:, 0]).pivot(index="day", columns="asset")["price"]
@@ -112,12 +181,15 @@ def _adjustment(adjusted: pd.DataFrame, close: pd.DataFrame) -> pd.Series:
     return (close / adjusted).ffill().iloc[-1].fillna(1)[adjusted.columns]
 
 
-def _check_days(days: pd.Index) -> None:
+def _check_days(days: pd.Index, last: datetime.date | None) -> None:
     if len(days) < 3:
-        raise ValueError(f"has prices for {len(days)} days; a volatility needs at least 3.")
+        until = f" up to {last}" * (last is not None)
+        raise ValueError(f"has prices for {len(days)} days{until}; a volatility needs at least 3.")
     check_daily(days)
     spacing = days.to_series().diff().dt.days
-    if spacing.max() > 10:
+    if last is not None and (last - days[-1].date()).days > _LONGEST_HOLIDAY:
+        warnings.warn(f"The spots for {last} are the closes of {days[-1]:%Y-%m-%d}.", stacklevel=3)
+    if spacing.max() > _LONGEST_HOLIDAY:
         warnings.warn(
             f"There is no price for {spacing.max():.0f} days before {spacing.idxmax():%Y-%m-%d}; "
             "that move counts as one day's.",

@@ -12,13 +12,17 @@ from scipy.special import ndtr, ndtri
 from ..market import black
 from ..market.quotes import Quotes
 from ..messages import naming
+from . import underlying
 from .carry import with_carry
-from .chains import Sieve, read_listing, with_maturity
-from .tables import Form, Source, name_of
+from .chains import Listing, Request, read_listing, with_maturity
+from .options import Form, day_of
+from .sheets import Sheet, Source, name_of, sheet_of
+from .sieve import Sieve
 
 _MOST_DELTA = 0.75  # beyond it a price says little about volatility
 _MOST_INTRINSIC = 0.5  # of an American price; near exercise, the same holds
 _MOST_SPREAD = 0.3  # of the implied volatility
+_HOW = " Set override to use yours."
 
 
 class QuoteFile(NamedTuple):
@@ -49,31 +53,39 @@ def read_quotes(
     min_maturity: float | None = None,
     max_maturity: float = np.inf,
     min_delta: float = 0.02,
+    override: bool = False,
     **form: Unpack[Form],
 ) -> QuoteFile:
-    """Read a volatility surface, or a chain from Cboe, yfinance or plain columns.
+    """Read a volatility surface, or a chain from an exchange, a vendor or plain columns.
 
-    `spot`, `rate` and `dividend` serve where the file has none. Of a chain, mid prices are used:
-    by default the options out of the money if they are European and the puts if American, with a
-    week or more to run. A warning counts what was left out. See docs/calibration.md.
+    `spot`, `rate` and `dividend` serve where the file has none; with `override`, always. `date`
+    picks one of the file's days. Of a chain, mid prices are used: by default the options out of
+    the money if they are European and the puts if American, with a week or more to run. A warning
+    counts what was left out. See docs/calibration.md.
     """
     if type not in (None, "out-of-the-money", "put", "call"):
         raise ValueError(f'type must be "out-of-the-money", "put" or "call", got {type!r}.')
     with naming(path := name_of(source)):
-        listing = read_listing(source, form)
-        options, spot = listing.options, _spot(listing.spot, spot, path)
+        sheet = sheet_of(source, form)
+        request = Request(spot, rate, day_of(date), exercise, type, override, needs_prices=False)
+        listing = read_listing(sheet, request)
+        sieve, date, american = listing.sieve, listing.date, listing.american
+        options = sieve.options
         for name, given in [("rate", rate), ("dividend", dividend), ("forward", dividend)]:
-            if given is not None and name in options:
-                unused = f"the file's {name} is used and not the {given:g} that was given"
-                warnings.warn(f"{path}: {unused}.", stacklevel=2)
+            if given is not None and name in listing.prevailing and name in options:
+                sheet.warn(f"the file's {name} is used and not the {given:g} that was given.{_HOW}")
+            elif given is not None:
+                options = options.drop(columns=name, errors="ignore")
         priced = "price" in options or {"bid", "ask"} <= set(options)
         if priced and "call" not in options:
-            raise ValueError("needs a column type, with call or put, or the options' symbols.")
-        american = listing.is_american(exercise)
+            cause = "needs a column type, with call or put, or the options' symbols"
+            raise listing.columns.missing(f"{cause}; or else the option type or units", "type")
         if american and not priced:
             raise ValueError("holds volatilities, but American quotes need prices.")
-        date = date or listing.date
-        sieve = Sieve(with_maturity(options, date))
+        if spot is None and listing.levels.spot is None:
+            raise listing.columns.missing("has no spot. Give the spot", "spot")
+        sieve.options = with_maturity(options, date)
+        spot = _spot(listing, spot, rate, dividend, sheet)
         _drop_unusable(sieve, priced)
         shortest = (7 / 365 - 1e-3) * priced if min_maturity is None else min_maturity
         sieve.drop("before min_maturity", sieve.options.maturity < shortest)
@@ -104,16 +116,20 @@ def read_quotes(
     return QuoteFile(quotes, spot, kept.line.tolist(), sieve.dropped, inferred)
 
 
-def _spot(listed: float | None, given: float | None, path: Any) -> float:
-    spot = given if listed is None else listed
-    if spot is None:
-        raise ValueError("has no spot. Give the spot.")
+def _spot(
+    listing: Listing, given: float | None, rate: float | None, dividend: float | None, sheet: Sheet
+) -> float:
+    is_listed = listing.levels.spot is not None and (given is None or "spot" in listing.prevailing)
+    spot: Any = listing.levels.spot if is_listed else given
     if not 0 < spot < np.inf:
         raise ValueError(f"the spot must be positive, got {spot:g}.")
+    doubt = underlying.doubt_of(listing.sieve.options, spot, rate, dividend)
+    if doubt and not listing.on_future:
+        if doubt.is_sure and is_listed:
+            spot = given or doubt.implied
+        sheet.warn(f"{doubt.message}. The spot used is {spot:.6g}.")
     if given is not None and not np.isclose(spot, given, rtol=1e-3):
-        warnings.warn(
-            f"{path}: the file's spot, {spot:g}, is used and not {given:g}.", stacklevel=3
-        )
+        sheet.warn(f"the file's spot, {spot:g}, is used and not {given:g}.{_HOW}")
     return spot
 
 

@@ -78,8 +78,9 @@ class MarketSection(Section):
     leverage: PerAsset = None
     loadings: list[list[float]] | None = Field(None, description="a matrix")
     link: Literal["abs", "exp", "identity"] | None = None
-    history: str | None = None
+    history: str | list[str] | None = Field(None, description="a name in quotes, or a list of them")
     window: int | None = None
+    days_per_year: float | None = None
     tickers: list[str] | None = Field(None, description="a list of names in quotes")
     date: datetime.date | None = Field(None, description="a date without quotes, like 2025-06-30")
     day_count: str | None = None
@@ -153,6 +154,7 @@ class QuotesSection(Section):
     min_maturity: float | None = None
     max_maturity: float | None = None
     min_delta: float | None = None
+    override: bool | None = None
 
 
 class SurrogateSection(Counting):
@@ -180,6 +182,11 @@ class FilesSection(Section):
     decimal: Literal[".", ","] | None = None
     day_first: bool | None = None
     sheet: str | None = None
+    columns: dict[str, str | int] | None = Field(None, description='like { strike = "STRIKE_PRC" }')
+    units: dict[str, str] | None = Field(None, description='like { volatility = "percent" }')
+    expiry_unit: Literal["days", "weeks", "months", "years"] | None = None
+    expiry: float | datetime.date | None = Field(None, description="a date, or a number of years")
+    root: str | None = None
 
 
 class SpecFile(Section):

@@ -1,180 +1,118 @@
-"""The one way in for tables: delimited text as people save it, workbooks and DataFrames."""
+"""A sheet's rectangle of cells, and the numbers and dates in them."""
 
-import csv
-import io
-import itertools
-import operator
-import os
+import datetime
 import re
 import statistics
-import warnings
-from collections.abc import Callable, Iterable, Iterator
-from pathlib import Path
-from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..messages import suggestion
-from . import workbooks
-from .dates import looks_like_date, parse_dates
-from .numerals import parse_numbers
-from .text import decoded, read_bytes
+from .containers import counted
+from .dates import parse_dates
+from .numerals import parse_numbers, split_units
+from .sheets import Sheet
+from .vocabulary import FRACTIONS, TIMES
 
-Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
-
-_MOST_CELLS = 30_000_000
-_MOST_TITLES = 30  # that are told from a header by their width
-_COMMENT = re.compile(r"#(?!\d*$|[A-Z/0]+[!?]?$)")  # but not "#3", or a spreadsheet's "#N/A"
-
-
-class Form(TypedDict, total=False):
-    """What settles a file that could be read in two ways."""
-
-    decimal: Literal[".", ","] | None
-    day_first: bool | None
-    sheet: str | None
+MOST_TITLES = 50  # rows above a header
+ENOUGH = 3  # rows, before their values may show a unit
+_SAMPLES = 24
 
 
 class Table(NamedTuple):
-    """Trimmed text cells, indexed by line number, without empty rows or empty columns."""
+    """Text cells from the header on, indexed by line number, without empty rows or columns."""
 
     cells: pd.DataFrame
     titles: list[list[str]]  # the rows above the header
-    separator: str
-    form: Form
+    places: list[int]  # each column's number in the file, from 1
+    sheet: Sheet
 
     def numbers(self, cells: pd.DataFrame, fractions: Iterable[Any] = ()) -> pd.DataFrame:
         """NaN where a cell is blank. The columns `fractions` may hold percentages."""
-        if not (may := cells.columns.isin(list(fractions))).any():
-            return parse_numbers(cells, self.separator, self.form.get("decimal"))
-        percent = cells.map(lambda cell: cell[1:].endswith("%")) & may
-        values = self.numbers(cells.mask(percent, cells.map(lambda cell: cell[:-1])))
-        return values.mask(percent, values / 100)
+        values, divisors = self.amounts(cells, dict.fromkeys(fractions, ("percent",)))
+        return values / divisors.fillna(1) if divisors.notna().any(axis=None) else values
 
-    def dates(self, cells: pd.Series, *, daily: bool = False) -> pd.Series:
-        return parse_dates(cells, self.form.get("day_first"), daily)
+    def amounts(
+        self, cells: pd.DataFrame, units: dict[Any, Iterable[str]], *, strict: bool = True
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Numbers that may end in their column's `units`; and what those divide by, or NaN."""
+        bare, divisors = cells.to_numpy(object, copy=True), np.full(cells.shape, np.nan)
+        for k, name in enumerate(cells.columns):
+            if name in units:
+                allowed = {unit: (FRACTIONS | TIMES)[unit] for unit in units[name]}
+                bare[:, k], divisors[:, k] = split_units(bare[:, k], allowed)
+        axes = {"index": cells.index, "columns": cells.columns}
+        marks = self.sheet.separator, self.sheet.form.get("decimal")
+        values = parse_numbers(pd.DataFrame(bare, dtype=object, **axes), *marks, strict)
+        return values, pd.DataFrame(divisors, **axes)
 
+    def dates(self, cells: pd.Series, *like: pd.Series, daily: bool = False) -> pd.Series:
+        return parse_dates(cells, self.sheet.form.get("day_first"), daily, like)
 
-def name_of(source: Source) -> str:
-    """For messages."""
-    return "DataFrame" if isinstance(source, pd.DataFrame) else os.fspath(source)
-
-
-def _has_two_columns(row: list[str]) -> bool:
-    return sum(map(bool, row)) > 1 or (len(row) == 2 and not row[0])
-
-
-def _reach(row: list[str]) -> int:
-    """The place of its last filled cell."""
-    return next(k for k in reversed(range(len(row))) if row[k])
-
-
-def _header_of_dated(rows: list[list[str]]) -> Callable[[list[str]], bool]:
-    """A title may hold separators too, but seldom ends in the table's last column."""
-    start = (k for k, row in enumerate(rows[:_MOST_TITLES]) if _starts_with_a_date(row))
-    first_day = next(start, 0)
-    last_column = max(map(_reach, rows[first_day:]))
-
-    def is_header(row: list[str]) -> bool:
-        has_merged_cells = "" in itertools.dropwhile(operator.not_, row[: _reach(row)])
-        return _has_two_columns(row) and (_reach(row) == last_column or has_merged_cells)
-
-    return is_header if any(map(is_header, rows[:first_day])) else _has_two_columns
+    def note(self, column: int, header: str, role: str) -> None:
+        """For `inspect`."""
+        self.sheet.roles[self.places[column]] = header, role
 
 
-def _starts_with_a_date(row: list[str]) -> bool:
-    """In the long layout a ticker may come first, and then a price must follow."""
-    first, *others = filter(None, row)
-    return looks_like_date(first) or (len(others) > 1 and looks_like_date(others[0]))
+def table_of(sheet: Sheet, header: int) -> Table:
+    """`header` counts the rows above it."""
+    items = list(sheet.rows.items())
+    rows = dict(items[header:])
+    _drop_footnotes(rows, sheet)
+    cells = _rectangle(rows, padded=not sheet.separator)
+    titles, places = [row for _, row in items[:header]], [k + 1 for k in cells.columns]
+    table = Table(cells.set_axis(range(len(places)), axis=1), titles, places, sheet)
+    sheet.roles = {k: (header, "") for k, header in zip(places, cells.iloc[0], strict=True)}
+    return table
 
 
-def read_table(
-    source: Source,
-    form: Form,
-    is_header: Callable[[list[str]], bool] | None = None,
-    wanted: str = "table with two columns or more",
-) -> Table:
-    """The cells from the first row that `is_header`. A DataFrame's header counts as line 1.
-
-    Without `is_header`, the rows of data have dates.
-    """
-    _check(form)
-    separator, numbered = _rows(source, form.get("sheet"))
-    rows, count = {}, 0
-    for line, row in numbered:
-        count = _counted(count + len(row))
-        row = [cell.strip() for cell in row]
-        if any(row) and not _COMMENT.match(row[0]):
-            rows[line] = row
-    if not rows:
-        raise ValueError("is empty.")
-    is_header = is_header or _header_of_dated(list(rows.values()))
-    titles = list(itertools.takewhile(lambda row: not is_header(row), rows.values()))
-    rows = dict(list(rows.items())[len(titles) :])
-    if not rows:
-        raise ValueError(f"has no {wanted}.")
-    _drop_footnotes(rows, name_of(source))
-    return Table(_rectangle(rows, padded=not separator), titles, separator, form)
+def first_rows(sheet: Sheet) -> list[list[str]]:
+    return [row for row, _ in zip(sheet.rows.values(), range(MOST_TITLES), strict=False)]
 
 
-def _check(form: Form) -> None:
-    if strange := set(form) - set(Form.__annotations__):
-        hint = suggestion(min(strange), Form.__annotations__)
-        raise TypeError(f"There is no option {min(strange)}.{hint}")
-    if form.get("decimal") not in (None, ".", ","):
-        raise ValueError(f'decimal must be "." or ",", got {form["decimal"]!r}.')
-    if form.get("day_first") not in (None, True, False):
-        raise ValueError(f"day_first must be true or false, got {form['day_first']!r}.")
+def sample(cells: pd.Series) -> list[str]:
+    """Some filled cells from all over a column."""
+    filled = cells.to_numpy(object)
+    filled = filled[filled != ""]
+    return list(filled[np.linspace(0, len(filled) - 1, min(len(filled), _SAMPLES)).astype(int)])
 
 
-def _counted(cells: int) -> int:
-    if cells > _MOST_CELLS:
-        raise ValueError(f"has more cells than the limit of {_MOST_CELLS:,}.")
-    return cells
+def share(cells: list[str], fits: Callable[[str], Any]) -> float:
+    return sum(bool(fits(cell)) for cell in cells) / max(len(cells), 1)
 
 
-def _rows(source: Source, sheet: str | None) -> tuple[str, Iterable[tuple[int, list[str]]]]:
-    """The separator, which is empty for a workbook, and the rows with their line numbers."""
-    if isinstance(source, pd.DataFrame):
-        _counted(source.size)
-        counts_rows = source.index.names == [None] and source.index.dtype.kind in "iu"
-        return ",", _delimited(source.to_csv(index=not counts_rows), ",")
-    data = read_bytes(Path(source))
-    if workbooks.is_workbook(data):
-        return "", enumerate(workbooks.sheet_rows(data, sheet), 1)
-    text = decoded(data, Path(source)).rstrip("\x1a")
-    lines = [line for line in text[:1_000_000].splitlines()[:50] if line.strip()] or [""]
-    # A comma comes last, since it may be a decimal mark between other separators.
-    typical = {s: np.median([line.count(s) for line in lines]) for s in "\t;|,"}
-    separator = next((s for s, count in typical.items() if count >= 1), ",")
-    _counted(text.count(separator) + text.count("\n"))
-    return separator, _delimited(text, separator)
+def on_one_day(days: pd.Series, lines: Any, date: datetime.date | None) -> np.ndarray:
+    """Which rows to keep. A file of one day serves any `date`; a blank day goes with all."""
+    distinct = days.dropna().unique()
+    if len(distinct) < 2:
+        return np.ones(len(days), bool)
+    span = f"{len(distinct)} from {distinct.min():%Y-%m-%d} to {distinct.max():%Y-%m-%d}"
+    if date is None:
+        line = np.asarray(lines)[np.argmax(days.notna() & (days != distinct[0]))]
+        raise ValueError(
+            f"line {line}: the quotes are of several days, {span}. Choose one with the option date."
+        )
+    if pd.Timestamp(date) not in distinct:
+        raise ValueError(f"has no quotes of {date}. Its days are {span}.")
+    return (days.isna() | (days == pd.Timestamp(date))).to_numpy()
 
 
-def _delimited(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    try:
-        yield from ((reader.line_num, row) for row in reader)
-    except csv.Error as error:
-        raise ValueError(f"line {reader.line_num}: {error}.") from None
-
-
-def _drop_footnotes(rows: dict[int, list[str]], name: str) -> None:
+def _drop_footnotes(rows: dict[int, list[str]], sheet: Sheet) -> None:
     """Words alone in their row, below a table of several columns."""
     wide = sum(map(bool, next(iter(rows.values())))) > 1
     while wide and len(rows) > 2:
         line, (first, *others) = next(reversed(rows.items()))
         if any(others) or not re.match(r"\D+ ", first):
             return
-        warnings.warn(f"{name}: line {line} is taken for a note: {first!r:.60}", stacklevel=4)
+        sheet.warn(f"line {line} is taken for a note: {first!r:.60}")
         del rows[line]
 
 
 def _rectangle(rows: dict[int, list[str]], padded: bool) -> pd.DataFrame:
     if padded:  # a workbook leaves out the empty cells at the end of a row
         width = max(map(len, rows.values()))
-        _counted(width * len(rows))
+        counted(width * len(rows))
         rows = {line: row + [""] * (width - len(row)) for line, row in rows.items()}
     width = statistics.mode(map(len, rows.values()))
     if not any(any(row[width - 1 :]) for row in rows.values()):
@@ -183,5 +121,4 @@ def _rectangle(rows: dict[int, list[str]], padded: bool) -> pd.DataFrame:
         if len(row) < width or any(row[width:]):
             raise ValueError(f"line {line} has {len(row)} fields, but most lines have {width}.")
     cells = pd.DataFrame([row[:width] for row in rows.values()], index=list(rows), dtype=object)
-    cells = cells.loc[:, (cells != "").any()]
-    return cells.set_axis(range(cells.shape[1]), axis=1)
+    return cells.loc[:, (cells != "").any()]

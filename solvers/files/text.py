@@ -3,9 +3,11 @@
 import codecs
 import contextlib
 import gzip
+import io
 import warnings
 import zlib
 from pathlib import Path
+from typing import Any
 
 import charset_normalizer
 
@@ -22,20 +24,33 @@ def read_bytes(path: Path, most: int = MOST_BYTES) -> bytes:
     """The contents, unpacked if they are gzipped."""
     try:
         with path.open("rb") as file:
-            zipped = file.peek(2)[:2] == b"\x1f\x8b"
-            stream, data = gzip.GzipFile(fileobj=file) if zipped else file, bytearray()
-            while len(data) <= most and (piece := stream.read(2**20)):
-                data += piece
-    except (OSError, EOFError, zlib.error) as error:
-        raise ValueError(f"cannot be read: {getattr(error, 'strerror', 0) or error}.") from None
+            return gunzipped(file, most)
+    except OSError as error:
+        raise ValueError(f"cannot be read: {error.strerror or error}.") from None
+
+
+def gunzipped(file: Any, most: int = MOST_BYTES) -> bytes:
+    file = io.BufferedReader(file)
+    stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+    data = bytearray()
+    try:
+        while len(data) <= most and (piece := stream.read(2**20)):
+            data += piece
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise ValueError(f"cannot be read: {error}.") from None
     if len(data) > most:
         raise ValueError(f"is larger than the limit of {most // 2**20} MB.")
     return bytes(data)
 
 
+def check_size(unpacked: int) -> None:
+    if unpacked > MOST_BYTES:
+        raise ValueError(f"unpacks to more than the limit of {MOST_BYTES // 2**20} MB.")
+
+
 def decoded(data: bytes, path: Path) -> str:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError("is a workbook or an archive. Save it as text, or a table as xlsx.")
+        raise ValueError("is a workbook or an archive, where text is expected.")
     marked = (encoding for mark, encoding in _BYTE_ORDER_MARKS if data.startswith(mark))
     encoding = next(marked, "utf-8-sig")
     with contextlib.suppress(UnicodeDecodeError):

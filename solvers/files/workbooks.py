@@ -1,63 +1,113 @@
-"""A sheet of an xlsx workbook, as rows of text."""
+"""A sheet of a workbook, as rows of text: the values that it last showed. No formula is run."""
 
+import contextlib
 import datetime
 import io
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from ..messages import suggestion
-from .text import MOST_BYTES
+from .containers import is_zip, unzipped
 
-
-def is_workbook(data: bytes) -> bool:
-    return data.startswith(b"PK\x03\x04") and b"xl/workbook.xml" in data
-
-
-def sheet_rows(data: bytes, sheet: str | None) -> Iterator[list[str]]:
-    """The values that the spreadsheet last showed. No formula is evaluated."""
-    import openpyxl  # slow to load
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > MOST_BYTES:
-                raise _Refusal(f"unpacks to more than the limit of {MOST_BYTES // 2**20} MB.")
-        with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        for row in _chosen(book, sheet).iter_rows():
-            yield [_text(cell) for cell in row]
-    except _Refusal as error:
-        raise ValueError(str(error)) from None
-    except Exception:  # a damaged archive can raise nearly anything
-        raise ValueError("is a damaged workbook. Save it again, as xlsx or CSV.") from None
+_STRICT = b"http://purl.oclc.org/ooxml/"
 
 
 class _Refusal(Exception):
     pass
 
 
-def _chosen(book: Any, name: str | None) -> Any:
+def is_workbook(data: bytes) -> bool:
+    parts = (b"xl/workbook.", b"application/vnd.oasis.opendocument")
+    return _is_xls(data) or (is_zip(data) and any(part in data for part in parts))
+
+
+def _is_xls(data: bytes) -> bool:
+    return data.startswith(b"\xd0\xcf\x11\xe0")
+
+
+def sheet_rows(data: bytes, sheet: str | None) -> Iterator[list[str]]:
+    rows = _xls_rows(data, sheet) if _is_xls(data) else _xlsx_rows(_transitional(data), sheet)
+    try:
+        yield from rows
+    except _Refusal as error:
+        raise ValueError(str(error)) from None
+    except Exception:  # a damaged workbook can raise nearly anything
+        raise ValueError("is a damaged workbook. Save it again, as xlsx or CSV.") from None
+
+
+def _transitional(data: bytes) -> bytes:
+    """Strict Open XML has other namespaces. calamine reads it too, but not what is a percentage."""
+    parts = unzipped(data)
+    if "xl/workbook.xml" not in parts:
+        raise ValueError("is an xlsb or OpenDocument workbook. Save it as xlsx or CSV.")
+    if not any(_STRICT in part[:4096] for part in parts.values()):
+        return data
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        for name, part in parts.items():
+            for family in (b"spreadsheetml", b"officeDocument", b"drawingml"):
+                part = part.replace(
+                    _STRICT + family, b"http://schemas.openxmlformats.org/%b/2006" % family
+                )
+            archive.writestr(name, part)
+    return file.getvalue()
+
+
+def _xlsx_rows(data: bytes, name: str | None) -> Iterator[list[str]]:
+    import openpyxl  # slow to load
+
+    with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # some programs state wrong ones
+
+    def shows_data(sheet: Any) -> bool:
+        return sheet.sheet_state == "visible" and any(map(any, sheet.iter_rows(values_only=True)))
+
+    for row in _chosen({x.title: x for x in book.worksheets}, name, shows_data).iter_rows():
+        yield [_text(cell.value, cell.number_format) for cell in row]
+
+
+def _xls_rows(data: bytes, name: str | None) -> Iterator[list[str]]:
+    import xlrd
+
+    options = {"formatting_info": True, "ragged_rows": True, "logfile": io.StringIO()}
+    book = xlrd.open_workbook(file_contents=data, **options)
+
+    def text(cell: Any) -> str:
+        value, shown = cell.value, book.format_map.get(book.xf_list[cell.xf_index].format_key)
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            value = xlrd.error_text_from_code[value]
+        elif cell.ctype == xlrd.XL_CELL_DATE:
+            with contextlib.suppress(OverflowError):
+                value = xlrd.xldate_as_datetime(value, book.datemode)
+        elif cell.ctype == xlrd.XL_CELL_NUMBER and value.is_integer():
+            value = int(value)
+        return _text(value, getattr(shown, "format_str", None) or "")
+
+    sheets = {sheet.name: sheet for sheet in book.sheets()}
+    for row in _chosen(sheets, name, lambda x: not x.visibility and x.nrows).get_rows():
+        yield list(map(text, row))
+
+
+def _chosen(sheets: dict[str, Any], name: str | None, shows_data: Callable[[Any], Any]) -> Any:
     if name is not None:
-        by_name = {sheet.title.casefold(): sheet for sheet in book.worksheets}
+        by_name = {title.casefold(): sheet for title, sheet in sheets.items()}
         if name.casefold() not in by_name:
-            raise _Refusal(f"has no sheet {name!r}.{suggestion(name, book.sheetnames)}")
+            raise _Refusal(f"has no sheet {name!r}.{suggestion(name, sheets)}")
         return by_name[name.casefold()]
-    visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-    filled = [sheet for sheet in visible if any(map(any, sheet.iter_rows(values_only=True)))]
+    filled = [title for title, sheet in sheets.items() if shows_data(sheet)]
     if len(filled) > 1:
-        names = ", ".join(repr(sheet.title) for sheet in filled)
+        names = ", ".join(map(repr, filled))
         raise _Refusal(f"has the sheets {names}. Choose one with the option sheet.")
-    return (filled or book.worksheets)[0]
+    return sheets[(filled or [*sheets])[0]]
 
 
-def _text(cell: Any) -> str:
-    value = cell.value
+def _text(value: Any, shown_as: str) -> str:
     if isinstance(value, datetime.datetime):
-        return value.date().isoformat()
+        return str(value if value.time() != datetime.time() else value.date())
     # Shown as a percentage, it must stay one: its column's name may say so too.
-    if type(value) in (int, float) and cell.number_format.endswith("%"):
+    if type(value) in (int, float) and shown_as.endswith("%"):
         return f"{100 * value:.15g}%"
     return "" if value is None else str(value)

@@ -50,14 +50,21 @@ class BlackScholes(eqx.Module):
 
     @classmethod
     def from_history(
-        cls, prices: Any, rate: ArrayLike, dividend: Numbers = 0.0, *, window: int = 252
+        cls,
+        prices: Any,
+        rate: ArrayLike,
+        dividend: Numbers = 0.0,
+        *,
+        window: int = 252,
+        days_per_year: float | None = None,
     ) -> "BlackScholes":
         """The market of daily prices: an array or DataFrame, oldest day first, NaN in the gaps.
 
         Spots are the last row. Volatilities and correlations come from at most `window` of the
-        latest log returns, 252 a year. Gaps, and any repair that they force, raise a warning.
+        latest log returns. A year has 252 of them, or 365 if the dates show prices on weekends.
+        That, gaps, and any repair that they force, raise a warning.
         """
-        spot, volatility, correlation = estimate(prices, window)
+        spot, volatility, correlation = estimate(prices, window, days_per_year)
         return cls(spot, volatility, rate, dividend, correlation)
 
     @property

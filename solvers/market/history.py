@@ -8,12 +8,15 @@ import numpy as np
 
 from jaxtensor.checks import check_count
 
-_DAYS_A_YEAR = 252
+_DAYS_A_YEAR = {5: 252, 6: 313, 7: 365}  # by the days of a week that have prices
+_LEAST_WEEKS = 2
 _SPLIT_LIKE = np.log(1.4)  # a 3-for-2 split, allowing for the day's own move
 _REMEDY = "Pass it through read_prices."
 
 
-def estimate(prices: Any, window: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def estimate(
+    prices: Any, window: int, days_per_year: float | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The last prices, and the yearly volatilities and correlations of the latest log returns."""
     check_count("window", window, 2)
     table = _one_price_a_day(prices)
@@ -37,8 +40,26 @@ def estimate(prices: Any, window: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
             f"The largest is {np.expm1(returns[day, asset]):+.0%}, in {names[asset]} "
             f"{_when(prices, day - len(returns))}."
         )
-    volatility = np.nanstd(returns, axis=0, ddof=1) * np.sqrt(_DAYS_A_YEAR)
+    if days_per_year is not None and not days_per_year > 0:
+        raise ValueError(f"days_per_year must be positive, got {days_per_year!r}.")
+    counts = days_per_year or trading_days(prices, table)
+    if days_per_year is None and (more := counts > _DAYS_A_YEAR[5]).any():
+        _warn(
+            f"There are prices on weekends for {_listed(names, more)}, so a year counts as "
+            f"{counts.max()} days. Give days_per_year, if that is wrong."
+        )
+    volatility = np.nanstd(returns, axis=0, ddof=1) * np.sqrt(counts)
     return table[-1], volatility, _made_possible(_pairwise_correlation(returns, names))
+
+
+def trading_days(prices: Any, table: np.ndarray) -> Any:
+    """In a year, for each asset, by the weekdays on which the latest rows, `table`, have prices."""
+    days, weekly = _days(prices), np.full(table.shape[1], 5)
+    if days is not None and days.dtype.kind == "M":
+        weekdays = np.asarray(days.day_of_week)[-len(table) :, None] == np.arange(7)
+        counts = weekdays.T @ np.isfinite(table).astype(int)
+        weekly = np.sum(counts >= np.maximum(counts.max(axis=0) / 2, _LEAST_WEEKS), axis=0)
+    return np.array([_DAYS_A_YEAR[max(count, 5)] for count in weekly])
 
 
 def check_daily(days: Any) -> None:

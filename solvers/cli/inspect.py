@@ -1,0 +1,101 @@
+"""The `inspect` command."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+from rich.text import Text
+
+from ..files.chains import Request
+from ..files.inspection import KINDS, inspected
+from . import display, file_flags
+from .conventions import AsJson, reporting_faults
+
+_MOST_COLUMNS, _MOST_ENTRIES = 60, 8
+
+
+def inspect(
+    files: Annotated[
+        list[Path],
+        typer.Argument(metavar="FILE...", help="A table; or for a history several, or a folder."),
+    ],
+    kind: Annotated[str | None, typer.Option(help=f"One of {', '.join(KINDS)}.")] = None,
+    spot: Annotated[float | None, typer.Option(help="The underlying's price.")] = None,
+    date: file_flags.Date = None,
+    american: file_flags.American = None,
+    as_json: AsJson = False,
+    decimal: file_flags.Decimal = None,
+    day_first: file_flags.DayFirst = None,
+    sheet: file_flags.Sheet = None,
+    column: file_flags.Column = None,
+    unit: file_flags.Unit = None,
+    expiry_unit: file_flags.ExpiryUnit = None,
+    expiry: file_flags.Expiry = None,
+    root: file_flags.Root = None,
+) -> None:
+    """Show how a file is read: its kind, each column's role, units, dates and what is left out."""
+    with reporting_faults():
+        form = file_flags.form_of(
+            column,
+            unit,
+            decimal=decimal,
+            day_first=day_first,
+            sheet=sheet,
+            expiry_unit=expiry_unit,
+            expiry=expiry,
+            root=root,
+        )
+        request = Request(
+            spot, None, date and date.date(), file_flags.EXERCISE[american], needs_prices=False
+        )
+        report = inspected(files, kind, request, form)
+        if as_json:
+            typer.echo(json.dumps(report, allow_nan=False))
+        else:
+            _print(Console(highlight=False), report)
+        if "refusal" in report:
+            raise ValueError(report["refusal"])
+
+
+def _print(console: Console, report: dict[str, Any]) -> None:
+    def line(label: str, text: str) -> None:
+        console.print(Text(f"{label}: {display.printable(text)}"))
+
+    apart = ("columns", "units", "notes", "dropped", "refusal")
+    for key, value in report.items():
+        if key not in apart and value != []:
+            line(key.replace("_", " ").capitalize(), _shown(value))
+    table = display.new_table("column", "header", "role")
+    for each in report["columns"][:_MOST_COLUMNS]:
+        place = f"{Path(each['file']).name} " if "file" in each else ""
+        cells = (
+            f"{place}{each['number']}",
+            each["header"],
+            (each["role"] or "not used").replace("_", " "),
+        )
+        table.add_row(*(Text(display.printable(cell)) for cell in cells))
+    console.print(table)
+    if (more := len(report["columns"]) - _MOST_COLUMNS) > 0:
+        console.print(f"--json lists {more} more columns.")
+    for role, unit in report["units"].items():
+        line(f"Unit of {role}", unit)
+    display.print_dropped(console, report.get("dropped", {}))
+    for note in report["notes"]:
+        line("Note", note)
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, list):
+        more = f" and {len(value) - _MOST_ENTRIES} more" * (len(value) > _MOST_ENTRIES)
+        return (
+            ", ".join(
+                " to ".join(map(_shown, x)) if isinstance(x, list) else _shown(x)
+                for x in value[:_MOST_ENTRIES]
+            )
+            + more
+        )
+    return (
+        "not known" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
+    )

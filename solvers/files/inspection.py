@@ -1,0 +1,139 @@
+"""How a file is read, without pricing anything."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..market.history import trading_days
+from ..messages import naming
+from .chain_layouts import is_matrix
+from .chains import Request, read_listing, with_maturity
+from .options import Form
+from .prices import opened, read_prices
+from .sheets import Sheet
+from .spreads import read_spreads, tenor_of
+from .symbols import is_symbol
+from .tables import first_rows
+from .tranche_quotes import in_header, read_tranche_quotes
+from .underlying import doubt_of
+from .vocabulary import CHAIN, SPREADS, TRANCHES
+
+KINDS = ("history", "chain", "spreads", "tranches")
+
+
+def inspected(
+    paths: Sequence[Path], kind: str | None, request: Request, form: Form
+) -> dict[str, Any]:
+    """The report of `jaxtensor inspect`. If the file is refused, it has the `refusal`."""
+    if kind not in (None, *KINDS):
+        raise ValueError(f"kind must be one of {', '.join(KINDS)}; got {kind!r}.")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        sheets = list(opened(paths, form))
+        kind = kind or ("history" if sheets[1:] else _kind_of(sheets[0]))
+        if sheets[1:] and kind != "history":
+            raise ValueError(
+                "only a history may be in several tables. Choose one with the option sheet."
+            )
+        try:
+            found = _READERS[kind](sheets, request)
+        except ValueError as error:
+            found = {"refusal": str(error)}
+    columns = [
+        {"number": number, "header": header, "role": role or None}
+        | ({"file": x.name} if sheets[1:] else {})
+        for x in sheets
+        for number, (header, role) in sorted(x.roles.items())
+    ]
+    notes = list(
+        dict.fromkeys(str(each.message) for each in caught if each.category is UserWarning)
+    )
+    return {"kind": kind, **found, "columns": columns, "units": sheets[0].units, "notes": notes}
+
+
+def _kind_of(sheet: Sheet) -> str:
+    """By the words of its first rows. Tickers may look like a few of them."""
+    chosen = set(sheet.form.get("columns") or {})
+    for row in first_rows(sheet)[:12]:
+        cells = [cell for cell in row[:60] if len(cell) > 3 or len(row) < 12]
+        chain, spreads, tranches = (
+            {x.role for cell in cells if (x := each.match(cell))} | chosen
+            for each in (CHAIN, SPREADS, TRANCHES)
+        )
+        if (tranches & {"attach", "tranche"} and len(tranches) > 1) or any(map(in_header, cells)):
+            return "tranches"
+        if (
+            chain & {"strike", "moneyness"}
+            and (
+                len(chain - {"date"}) > 1
+                or any(len(x) > 5 for x in cells if (y := CHAIN.match(x)) and y.role == "strike")
+            )
+        ) or any(map(is_symbol, cells)):
+            return "chain"
+        if is_matrix(sheet) and not spreads & {"ticker", "date"}:
+            return "chain"
+        tenors = sum(bool(tenor_of(cell)) for cell in row[:60])
+        if "spread" in spreads or tenors > 1 or (tenors and "ticker" in spreads):
+            return "spreads"
+    return "history"
+
+
+def _history(sheets: list[Sheet], request: Request) -> dict[str, Any]:
+    prices = read_prices(sheets, date=request.date)
+    last = prices.ffill().iloc[-1]
+    return {
+        "assets": list(prices.columns),
+        "days": len(prices),
+        "first_day": f"{prices.index[0]:%Y-%m-%d}",
+        "date": f"{prices.index[-1]:%Y-%m-%d}",
+        "days_per_year": int(trading_days(prices, prices.to_numpy()).max()),
+        "spots": [None if np.isnan(x) else x for x in last.tolist()],
+        "gaps": int(prices.isna().sum(axis=None)),
+    }
+
+
+def _chain(sheets: list[Sheet], request: Request) -> dict[str, Any]:
+    with naming(sheets[0].name):
+        listing = read_listing(sheets[0], request)
+        sieve, spot = listing.sieve, request.spot or listing.levels.spot
+        if listing.date:
+            sieve.options = with_maturity(sieve.options, listing.date)
+        if (
+            spot
+            and not listing.on_future
+            and (doubt := doubt_of(sieve.options, spot, request.rate, None))
+        ):
+            sheets[0].warn(f"{doubt.message}.")
+        sieve.drop_incomplete(("strike", "expiry", "maturity", "rate", "dividend"))
+        if "bid" in sieve.options:
+            sieve.drop_unquoted()
+        sieve.drop_repeats()
+    options = sieve.options
+    expiries = options.expiry.dt.strftime("%Y-%m-%d") if "expiry" in options else options.maturity
+    return {
+        "kind": "surface" if "volatility" in options else "chain",
+        "quotes": len(options),
+        "date": listing.date and listing.date.isoformat(),
+        "spot": spot,
+        "exercise": "american" if listing.american else "european",
+        "roots": sorted(set(options.root) - {""}),
+        "expiries": sorted(set(expiries)),
+        "strikes": [options.strike.min(), options.strike.max()],
+        "dropped": sieve.dropped,
+    }
+
+
+def _spreads(sheets: list[Sheet], request: Request) -> dict[str, Any]:
+    file = read_spreads(sheets[0], np.inf, date=request.date)
+    return {"names": file.tickers, "tenors": [x for x in file.tenors if x < np.inf]}
+
+
+def _tranches(sheets: list[Sheet], request: Request) -> dict[str, Any]:
+    file = read_tranche_quotes(sheets[0], date=request.date)
+    return {"tranches": file.points.tolist(), **file.terms}
+
+
+_READERS = dict(zip(KINDS, [_history, _chain, _spreads, _tranches], strict=True))

@@ -1,0 +1,94 @@
+"""Open, high, low, close and volume, told by their values, whatever they are called."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+_MOST_DAYS = 500
+_LEAST_DAYS, _SURE_DAYS = 5, 20
+_NEAR = 5  # daily moves, within which one asset's prices of a day lie
+
+
+class Bar(NamedTuple):
+    """Columns of one asset's day. `inside` lie between the high and the low."""
+
+    high: int
+    low: int
+    inside: list[int]
+
+
+def logs_of(values: pd.DataFrame) -> pd.DataFrame:
+    """Of the latest days, in the columns that hold positive numbers. The rows are in order."""
+    logs = np.log(values.iloc[-_MOST_DAYS:].where(lambda x: x > 0))
+    return logs.loc[:, logs.count() >= max(_LEAST_DAYS, 0.8 * len(logs.dropna(how="all")))]
+
+
+def bars_in(logs: pd.DataFrame) -> list[Bar]:
+    """Assets may keep their order for ever too, but then none of them swings between two others."""
+    moves = logs.diff().abs().mean()
+    order = [k for k in logs.mean().sort_values().index if 0 < moves[k] < 0.2]
+    groups: list[list[int]] = []
+    for column in order:
+        last = groups[-1][-1] if groups else None
+        gap = np.inf if last is None else (logs[column] - logs[last]).abs().mean()
+        if gap < _NEAR * moves[column]:
+            groups[-1].append(column)
+        else:
+            groups.append([column])
+    enough = [
+        x for x in groups if len(x) > 2 and (len(logs) >= _SURE_DAYS or len(x) + 2 >= logs.shape[1])
+    ]
+    return [bar for group in enough if len(group) < 12 and (bar := _bar(logs[group].dropna()))]
+
+
+def _bar(logs: pd.DataFrame) -> Bar | None:
+    found = []
+    for high in logs:
+        for low in logs.columns.drop(high):
+            width = logs[high] - logs[low]
+            if (width >= 0).mean() < 0.98 or (width > 0).sum() < _LEAST_DAYS:
+                continue
+            places = (
+                logs.drop(columns=[high, low]).sub(logs[low], axis=0).div(width, axis=0)[width > 0]
+            )
+            within = ((places > -1e-9) & (places < 1 + 1e-9)).mean() >= 0.98
+            # It jumps about from day to day, where the gap between two assets drifts.
+            swings = (places.std() > 0.08) & (places.diff().std() > places.std())
+            if (within & swings).any():
+                found.append(Bar(high, low, list(places.columns[within])))
+    return max(found, key=lambda bar: len(bar.inside), default=None)
+
+
+def is_volume(values: pd.Series) -> bool:
+    """Large whole numbers, which jump far more than prices do or do not follow one another."""
+    values = values.iloc[-_MOST_DAYS:].dropna()
+    if len(values) < _LEAST_DAYS or (values % 1).any() or values.median() < 1000:
+        return False
+    logs = np.log(values[values > 0])
+    jump = logs.diff().abs().median()
+    return bool(
+        jump > 0.15
+        or (len(logs) >= _SURE_DAYS and jump > 0.02 and logs.diff().std() > 1.15 * logs.std())
+    )
+
+
+def adjusted_pair(logs: pd.DataFrame, bar: Bar) -> tuple[int, int] | None:
+    """An adjusted close, and the close to which it keeps its ratio between dividends."""
+    for close in bar.inside:
+        for other in logs.columns.drop([bar.high, bar.low, close]):
+            gap, move = logs[close] - logs[other], logs[close].diff().abs().median()
+            if gap.diff().abs().quantile(0.8) < move / 20 and gap.mean() >= 0:
+                return other, close
+    return None
+
+
+def close_of(logs: pd.DataFrame, inside: list[int]) -> int | None:
+    """Tomorrow's open lies near today's close, while tomorrow's close is far from today's open."""
+    if len(inside) != 2:
+        return inside[0] if len(inside) == 1 else None
+    first, second = ((logs[a].shift() - logs[b]).abs().dropna() for a, b in [inside, inside[::-1]])
+    lead = (second - first).dropna()
+    if abs(lead.mean()) < max(4 * lead.sem(), 0.2 * max(first.mean(), second.mean())):
+        return None
+    return inside[0] if lead.mean() > 0 else inside[1]

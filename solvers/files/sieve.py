@@ -1,0 +1,35 @@
+"""Quotes that are left out, counted by reason."""
+
+from typing import Any
+
+import pandas as pd
+
+
+class Sieve:
+    """Options, and for each reason the lines of those that were left out."""
+
+    def __init__(self, options: pd.DataFrame) -> None:
+        self.options = options
+        self.dropped: dict[str, list[int]] = {}
+
+    def drop(self, reason: str, where: Any) -> None:
+        if where.any():
+            self.dropped.setdefault(reason, []).extend(self.options.line[where].tolist())
+            self.options = self.options[~where]
+        if self.options.empty:
+            raise ValueError(f"no quote is left: {self.summary()}.")
+
+    def drop_incomplete(self, needed: tuple[str, ...]) -> None:
+        """Those with a blank in a `needed` column, and those that have expired."""
+        self.drop("with a blank field", self.options.filter(needed).isna().any(axis=1))
+        if "maturity" in self.options:
+            self.drop("expired", self.options.maturity <= 0)
+
+    def drop_unquoted(self) -> None:
+        self.drop("with no bid and no ask", ~(self.options[["bid", "ask"]] > 0).any(axis=1))
+
+    def drop_repeats(self) -> None:
+        self.drop("repeated", self.options.drop(columns="line").duplicated())
+
+    def summary(self) -> str:
+        return ", ".join(f"{len(lines)} {reason}" for reason, lines in self.dropped.items())

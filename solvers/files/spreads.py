@@ -1,0 +1,199 @@
+"""Files of default swap spreads."""
+
+import datetime
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+import pandas as pd
+
+from ..messages import naming, suggestion
+from .columns import header_row
+from .credit_columns import CreditColumns
+from .numerals import is_number, unit_of
+from .options import Form, day_of
+from .sheets import Source, name_of, sheet_of
+from .tables import sample, share
+from .vocabulary import BASIS_POINT, SPREADS, Match
+
+_TENOR = re.compile(
+    r"(?i)(?<![\d.,])(\d+(?:[.,]\d+)?)[ _-]?(y(?:ea)?r?s?|m(?:o|onths?)?)"
+    r"(?=$|[^a-z]|spread|cds|bp|pct)"
+)
+
+
+class SpreadFile(NamedTuple):
+    """`terms` holds what else the file says of each name: its recovery, notional or sector."""
+
+    tickers: list[str]
+    tenors: list[float]
+    spreads: np.ndarray
+    terms: dict[str, Any]
+
+
+def read_spreads(
+    source: Source,
+    maturity: float,
+    tenors: Sequence[float] | None = None,
+    tickers: Sequence[str] | None = None,
+    *,
+    date: datetime.date | None = None,
+    **form: Unpack[Form],
+) -> SpreadFile:
+    """Default swap spreads: by default of all names, up to the tenor that reaches `maturity`.
+
+    `date` picks one of the file's days.
+    """
+    with naming(name_of(source)):
+        sheet = sheet_of(source, form)
+        header = header_row(sheet, lambda cell: tenor_of(cell) or SPREADS.match(cell))
+        table = CreditColumns.below(sheet, header, SPREADS)
+        if table.body.empty:
+            raise ValueError("has no rows below its header.")
+        table.keep_day(day_of(date))
+        columns = _by_tenor(table, maturity)
+        names = _chosen_names(table, tickers)
+        offered = sorted(columns)
+        tenors = tenors or offered[: np.searchsorted(offered, maturity - 1e-9) + 1]
+        if absent := set(tenors) - set(offered):
+            listed = ", ".join(f"{tenor:g}" for tenor in offered)
+            raise ValueError(f"has no tenor of {min(absent):g} years, only {listed}.")
+        spreads = np.stack([table.numbers(columns[x], "spread", "bp") for x in tenors], 1)
+        _check_spreads(table, names, spreads)
+        return SpreadFile(names, list(tenors), spreads, _terms(table))
+
+
+def tenor_of(header: str) -> float | None:
+    """The years of a header such as 5Y or Spread6m."""
+    if not (found := _TENOR.search(header[:100])):
+        return None
+    rest = header[: found.start()] + " " + header[found.end() :]
+    match = SPREADS.match(f"{rest} spread")
+    if match is None or match.role != "spread":
+        return None
+    return float(found[1].replace(",", ".")) / (12 if found[2][0] in "mM" else 1)
+
+
+def _by_tenor(table: CreditColumns, maturity: float) -> dict[float, int]:
+    """Each tenor's column, once the body has a row for each name."""
+    found: dict[float, int] = {}
+    for place, header in enumerate(table.headers):
+        if tenor := tenor_of(header):
+            if tenor in found:
+                first = table.headers[found[tenor]]
+                raise ValueError(f"the columns {first!r} and {header!r} mean the same. Keep one.")
+            found[tenor], table.matches[place] = (
+                place,
+                table.matches[place] if table.is_chosen(place) else Match("spread"),
+            )
+    if found and not any(map(table.is_chosen, table.best("spread"))):
+        return found
+    if (spread := table.one("spread")) is None:
+        return {maturity: _names_in_columns(table)}
+    tenor_column = table.one("tenor")
+    if (
+        tenor_column is None
+        or share(sample(table.body[tenor_column]), lambda x: is_number(unit_of(x)[0])) < 1
+    ):
+        return {tenor_of(table.headers[spread]) or maturity: spread}
+    return _tenors_in_rows(table, tenor_column, spread)
+
+
+def _tenors_in_rows(table: CreditColumns, tenor_column: int, spread: int) -> dict[float, int]:
+    years, names = table.numbers(tenor_column, "tenor", "years"), _names(table, is_long=True)
+    again = pd.DataFrame({"name": names, "years": years}).duplicated()
+    table.refuse(again, "this name and tenor are there twice")
+    table.cells(spread, "spread")
+    body, found = table.body[~names.duplicated()].copy(), {}
+    for tenor in np.unique(years).tolist():
+        found[tenor] = place = len(table.headers)
+        own = table.body[spread][years == tenor].set_axis(names[years == tenor])
+        body[place] = own.reindex(names[body.index], fill_value="").to_numpy(object)
+        table.headers.append(f"{table.headers[spread]} at {tenor:g}")
+        table.matches.append(Match("spread"))
+        table.origins.append(None)
+    table.body = body
+    return found
+
+
+def _names_in_columns(table: CreditColumns) -> int:
+    """A history of one tenor has a row for each day, and a column for each name."""
+    others = [k for k in table.body if table.role(k) != "date"]
+    if (
+        len(table.body) != 1
+        or len(others) == table.body.shape[1]
+        or not all(map(is_number, table.body[others].iloc[0]))
+    ):
+        raise table.missing("has no header with tenors such as 5Y, or with a spread", "spread")
+    for place in others:
+        table.cells(place, "a name's spread")
+    cells = [[table.headers[k], table.body[k].iloc[0]] for k in others]
+    table.body = pd.DataFrame(cells, [table.body.index[0]] * len(cells), dtype=object)
+    table.headers, table.matches = ["name", "the spread"], [Match("ticker"), Match("spread")]
+    table.origins = [None, None]
+    return 1
+
+
+def _names(table: CreditColumns, is_long: bool = False) -> pd.Series:
+    if (names := table.text("ticker")) is not None:
+        return names
+    free = [k for k, match in enumerate(table.matches) if not match]
+    words = [k for k in free if k == 0 or share(sample(table.body[k]), is_number) < 0.5]
+    if words and (
+        words[0] == 0 or is_long or (table.body[words[0]].is_unique and table.role(0) == "date")
+    ):
+        table.matches[words[0]] = Match("ticker")
+        return table.cells(words[0], "ticker")
+    numbers = [1] * len(table.body) if is_long else range(1, len(table.body) + 1)
+    return pd.Series([f"N{k}" for k in numbers], table.body.index)
+
+
+def _chosen_names(table: CreditColumns, tickers: Sequence[str] | None) -> list[str]:
+    """Leave only their rows in the table."""
+    names = _names(table)
+    table.refuse(names == "", "the name is blank")
+    if (again := names.duplicated()).any():
+        table.refuse(again, f"{names[again].iloc[0]!r} is there twice. Give one row for each name")
+    rows = {name: k for k, name in enumerate(names)}
+    for k, ticker in enumerate(tickers or ()):
+        if ticker not in rows:
+            raise ValueError(f"has no name {ticker!r}.{suggestion(ticker, rows)}")
+        if ticker in tickers[:k]:  # type: ignore[index]
+            raise ValueError(f"tickers has {ticker!r} twice.")
+    table.body = table.body.iloc[[rows[name] for name in tickers or rows]]
+    return list(tickers or rows)
+
+
+def _check_spreads(table: CreditColumns, names: list[str], spreads: np.ndarray) -> None:
+    table.refuse((spreads <= 0).any(axis=1), "a spread must be positive")
+    labelled = [bool(re.match(r"(?i)(total|sum|average|mean)s?\W*$", x)) for x in names]
+    sums = spreads.sum(axis=0) / np.array([2, len(names)])[:, None, None]
+    pooled = np.isclose(spreads, sums, rtol=1e-3).all(axis=2).any(axis=0)
+    table.refuse(pooled & labelled, "this looks like a total, not a name. Remove it")
+    is_bare = table.table.sheet.units["spread"] == "bp" and "spread" not in (
+        table.table.sheet.form.get("units") or {}
+    )
+    advice = "If they are not basis points, set the option units, as in --unit spread=percent"
+    if spreads.max() < BASIS_POINT:
+        raise ValueError(f"every spread is below 1. {advice}.")
+    if is_bare and np.median(spreads) < 4 * BASIS_POINT:
+        table.table.sheet.warn(f"most spreads are below 4. {advice}.")
+
+
+def _terms(table: CreditColumns) -> dict[str, Any]:
+    terms: dict[str, Any] = {}
+    if (place := table.one("recovery")) is not None:
+        terms["recovery"] = recovery = table.numbers(place, "recovery", "fraction", most=1)
+        wanted = (
+            "recovery must be at least 0 and below 1; 40% is written 0.4, or set the option units"
+        )
+        table.refuse((recovery < 0) | (recovery >= 1), wanted)
+    if (place := table.one("notional")) is not None:
+        terms["notional"] = table.numbers(place, "notional", "fraction")
+        table.refuse(terms["notional"] <= 0, "notional must be positive")
+    terms = {name: x if np.ptp(x) else x[0] for name, x in terms.items()}
+    if (sectors := table.text("sector")) is not None:
+        table.refuse(sectors == "", "the sector is blank")
+        terms["sectors"] = sectors.tolist()
+    return terms

@@ -1,0 +1,172 @@
+"""Files of tranche quotes, with a row or some columns for each tranche."""
+
+import datetime
+import re
+from typing import NamedTuple, Unpack
+
+import numpy as np
+import pandas as pd
+
+from ..messages import naming
+from .columns import header_row
+from .credit_columns import CreditColumns
+from .options import Form, day_of
+from .sheets import Source, name_of, sheet_of
+from .tables import ENOUGH, sample, share
+from .vocabulary import FRACTIONS, TRANCHES, Match
+
+_POINT = r"(\d+(?:[.,]\d+)?) ?%?"
+_POINTS = re.compile(rf"(?i)(?<![\d.,-]){_POINT} ?(?:[-_\u2013]|to) ?{_POINT}(?![-\d])")
+_HOW = "or set the option units"
+
+
+class TrancheFile(NamedTuple):
+    """`terms` holds what the file says of them all: maturity, index spread, rate or recovery."""
+
+    points: np.ndarray
+    running: np.ndarray
+    upfront: np.ndarray
+    terms: dict[str, float]
+
+
+def read_tranche_quotes(
+    source: Source,
+    *,
+    date: datetime.date | None = None,
+    maturity: float | None = None,
+    **form: Unpack[Form],
+) -> TrancheFile:
+    """One day's quotes of one maturity. If the file has several, `date` and `maturity` pick."""
+    with naming(name_of(source)):
+        sheet = sheet_of(source, form)
+        header = header_row(sheet, lambda cell: in_header(cell) or TRANCHES.match(cell))
+        table = CreditColumns.below(sheet, header, TRANCHES)
+        if table.body.empty:
+            raise ValueError("has no rows below its header.")
+        table.keep_day(day_of(date))
+        _keep_maturity(table, maturity)
+        is_wide = any(map(in_header, table.headers)) and not table.best("attach")
+        points, running, upfront = (_from_columns if is_wide else _from_rows)(table)
+
+        def refuse(faulty: np.ndarray, cause: str) -> None:
+            table.refuse([faulty.any()] if is_wide else faulty, cause)
+
+        refuse(points.max(axis=1) > 1, f"a point is above 1; 3% is written 0.03, or 3%; {_HOW}")
+        refuse(points[:, 0] < 0, "attach is negative")
+        refuse(points[:, 0] >= points[:, 1], "detach must be above attach")
+        refuse(np.abs(upfront) >= 1, f"upfront must be a fraction; or name it upfront_pct, {_HOW}")
+        refuse((running < 0) | (np.maximum(running, upfront) <= 0), "nothing is paid")
+        terms = _terms(table)
+        refuse(pd.DataFrame(points).duplicated().to_numpy(), "this tranche is there twice")
+        return TrancheFile(points, running, upfront, terms)
+
+
+def _points(text: str) -> tuple[float, float] | None:
+    """Of a label such as "3-7%". They are in percent, unless both are below 1."""
+    if not (found := _POINTS.search(text[:100])):
+        return None
+    attach, detach = (float(x.replace(",", ".")) for x in found.groups())
+    scale = 100 if detach > 1 or "%" in found[0] else 1
+    return (attach / scale, detach / scale) if attach < detach <= 100 else None
+
+
+def in_header(header: str) -> tuple[tuple[float, float], str] | None:
+    """The tranche and the role, "running" or "upfront", of a header like Equity_0_3_Spread."""
+    if not (points := _points(header)):
+        return None
+    match = TRANCHES.match(_POINTS.sub(" ", header))
+    return (points, match.role) if match and match.role in ("running", "upfront") else None
+
+
+def _keep_maturity(table: CreditColumns, maturity: float | None) -> None:
+    if (place := table.one("maturity")) is None:
+        return
+    years = table.numbers(place, "maturity", "years")
+    if np.ptp(years) and maturity is not None and np.isclose(years, maturity).any():
+        table.body = table.body[np.isclose(years, maturity)]
+    else:
+        listed = ", ".join(f"{x:g}" for x in np.unique(years)[:8])
+        table.refuse(years != years[0], f"the maturity changes. Give the maturity, one of {listed}")
+
+
+def _from_rows(table: CreditColumns) -> tuple[np.ndarray, ...]:
+    ends = [table.one("attach"), table.one("detach")]
+    labelled = [k for k in table.body if share(sample(table.body[k]), _points) == 1]
+    if None not in ends:
+        attach, detach = (table.numbers(k, "points", "fraction") for k in ends)  # type: ignore[arg-type]
+        points = np.stack([attach, detach], axis=1)
+        is_bare = table.table.sheet.units["points"] == "fraction"
+        points = _in_percent(
+            table, "points", points, is_bare and len(points) >= ENOUGH and detach.min() > 1
+        )
+    elif labelled:
+        table.matches[labelled[0]] = Match("tranche")
+        points = np.array([_points(x) for x in table.cells(labelled[0], "tranche")])
+    else:
+        role = "attach" if ends[0] is None else "detach"
+        raise table.missing(
+            f"has no {role} column, in a header with attach, detach and running_bp", role
+        )
+    if (place := table.one("running")) is None:
+        raise table.missing("has no running column", "running")
+    running = table.numbers(place, "spread", "bp")
+    if (place := table.one("upfront")) is None:
+        return points, running, 0 * running
+    upfront = table.numbers(place, "upfront", "fraction", blank=0.0)
+    return points, running, _upfronts(table, upfront, len(upfront) >= ENOUGH)
+
+
+def _from_columns(table: CreditColumns) -> tuple[np.ndarray, ...]:
+    table.refuse(
+        np.arange(len(table.body)) > 0,
+        "this is a second row of quotes. Give each row its date and tenor",
+    )
+    quotes: dict[tuple[float, float], dict[str, int]] = {}
+    for place, found in enumerate(map(in_header, table.headers)):
+        if found and table.body[place].iloc[0]:
+            table.matches[place] = Match("quote")
+            table.headers[place] = _POINTS.sub(r"\1-\2", table.headers[place])  # its % is no unit
+            if quotes.setdefault(found[0], {}).setdefault(found[1], place) != place:
+                raise ValueError(f"has a second column for {table.headers[place]!r}. Keep one.")
+    if bare := [x["upfront"] for x in quotes.values() if "running" not in x]:
+        raise ValueError(
+            f"has no running spread to go with {table.headers[bare[0]]!r}. Add its column."
+        )
+    table.refuse([not quotes], "no tranche is quoted")
+    running = np.array([table.numbers(x["running"], "spread", "bp")[0] for x in quotes.values()])
+    upfront = [
+        table.numbers(x["upfront"], "upfront", "fraction", blank=0.0)[0] if "upfront" in x else 0
+        for x in quotes.values()
+    ]
+    return np.array(list(quotes)), running, _upfronts(table, np.array(upfront, float), True)
+
+
+def _upfronts(table: CreditColumns, upfront: np.ndarray, may_tell: bool) -> np.ndarray:
+    is_bare = table.table.sheet.units.get("upfront") == "fraction"
+    return _in_percent(
+        table, "upfront", upfront, is_bare and may_tell and np.abs(upfront).max() >= 1
+    )
+
+
+def _in_percent(table: CreditColumns, role: str, values: np.ndarray, is_so: bool) -> np.ndarray:
+    sheet = table.table.sheet
+    if not is_so or role in (sheet.form.get("units") or {}):
+        return values
+    sheet.units[role] = "percent"
+    sheet.warn(f"the {role} values are taken to be in percent, since they pass 1.")
+    return values / FRACTIONS["percent"]
+
+
+def _terms(table: CreditColumns) -> dict[str, float]:
+    terms = {}
+    units = {"maturity": "years", "index": "bp", "rate": "fraction", "recovery": "fraction"}
+    for name, unit in units.items():
+        if (place := table.one(name)) is not None:
+            values = table.numbers(place, name, unit, most=1 if unit == "fraction" else np.inf)
+            table.refuse(values != values[0], f"the {name} changes. Keep the quotes of one")
+            table.refuse(
+                (unit == "fraction") & (values > 1),
+                f"the {name} is over 100%. Write 5% as 0.05, {_HOW}",
+            )
+            terms[name] = float(values[0])
+    return terms
