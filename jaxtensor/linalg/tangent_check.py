@@ -5,8 +5,8 @@ lost from its derivative. The residual shows that: it stays small, but its deriv
 
 Forward mode has that derivative. Reverse mode never forms it, and no `custom_jvp` can reach it. So
 this is a primitive, which in the reverse pass runs JAX's linearised program once forwards, in a
-random direction; or twice backwards, if it must. Only this file uses JAX's private modules, and so
-JAX's version has an upper bound.
+random direction; or twice backwards, if it must. Only this file uses JAX's private modules, which
+is why JAX's version has an upper bound.
 """
 
 import contextvars

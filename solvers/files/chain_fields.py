@@ -168,7 +168,7 @@ def titles_of(table: Table) -> Titles:
 
     def named(name: str) -> str | None:
         found = re.search(rf"(?i)\b(?:{name})(?: price)?[:= ] *(\d(?:[\d,.]*\d)?)(?![\w/-])", text)
-        return found and found[1]  # type: ignore[return-value]
+        return found and found[1]
 
     first = [cell for cell in table.titles[0] if cell] if table.titles else []
     is_ticker_line = len(first) == 3 and first[0].endswith(")") and all(map(is_number, first[1:]))

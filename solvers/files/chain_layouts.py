@@ -59,7 +59,7 @@ def sides_of(sheet: Sheet, needs_prices: bool, has_rate: bool) -> tuple[Columns,
     for roles in order:
         for types in (["call", "put"], [None]):
             if found := [t for t in types if all(columns.best(role, t) for role in roles)]:
-                return columns, _sides(columns, roles, found)  # type: ignore[arg-type]
+                return columns, _sides(columns, roles, found)
     raise columns.missing("needs columns bid and ask, or price, or vol", "price")
 
 
@@ -73,6 +73,7 @@ def _sides(columns: Columns, quoted: tuple[str, ...], types: list[Any]) -> list[
     for turn, side in enumerate(types):
         cells, headers = {}, {}
         for role in (*quoted, *_TERMS):
+            place: int | None
             every = sorted(k for each in (None, "call", "put") for k in columns.best(role, each))
             if len(types) == len(every) == 2 and (guessed or role == "symbol"):
                 place = every[turn]
@@ -119,7 +120,7 @@ def _match_values(columns: Columns) -> None:
         if columns.is_chosen(place):
             pass
         elif share(cells, is_symbol) > 0.5:
-            match = Match("symbol", side, (role != "symbol",))  # type: ignore[arg-type]
+            match = Match("symbol", side, (role != "symbol",))
         elif cells and all(cell.lower() in STYLES and (role or len(cell) > 1) for cell in cells):
             match = Match("exercise")
         elif role != "type" and cells and _holds_types(cells):

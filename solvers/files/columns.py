@@ -69,7 +69,7 @@ class Columns:
         return (match := self.matches[place]) is not None and match.rank == _CHOSEN
 
     def role(self, place: int) -> str | None:
-        return (match := self.matches[place]) and match.role  # type: ignore[return-value]
+        return (match := self.matches[place]) and match.role
 
     def best(self, role: str, side: str | None = None) -> list[int]:
         """The columns that tie for a role."""

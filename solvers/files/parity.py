@@ -38,7 +38,9 @@ class Line(NamedTuple):
 
     def below_forward(self) -> "Line":
         """There the puts have little value of early exercise."""
-        return self.where(np.arange(len(self.strike)) < max(np.sum(self.excess > 0), _LEAST_PAIRS))
+        return self.where(
+            np.arange(len(self.strike)) < max(int(np.sum(self.excess > 0)), _LEAST_PAIRS)
+        )
 
     def misses(self, other: "Line") -> np.ndarray:
         """How far each pair lies above the other's line."""

@@ -100,7 +100,7 @@ def one_asset(
         )
     if found is not None:
         sheet.warn(
-            f"its columns are taken for an asset's fields. The close is {headers[found['close']]!r}."
+            f"its columns are taken for fields of prices. The close is {headers[found['close']]!r}."
         )
     return found
 

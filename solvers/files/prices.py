@@ -34,12 +34,12 @@ def read_prices(
     to end at the last day's traded close if the file has that too.
     """
     sources = list(source) if isinstance(source, list | tuple) else [source]
-    name = ", ".join(map(name_of, sources[:3])) + " ..." * (len(sources) > 3)  # type: ignore[arg-type]
+    name = ", ".join(map(name_of, sources[:3])) + " ..." * (len(sources) > 3)
     if tickers is not None and (isinstance(tickers, str) or not len(tickers)):
         raise ValueError(f"{name}: tickers must be a list of one name or more, got {tickers!r}.")
     if not sources:
         raise ValueError("The list of price files is empty.")
-    layouts = _layouts(list(opened(sources, form)), tickers)  # type: ignore[arg-type]
+    layouts = _layouts(list(opened(sources, form)), tickers)
     with naming(name):
         chosen, last = (
             _choose([x for layout in layouts for x in layout.assets], tickers),

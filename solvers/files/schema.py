@@ -182,10 +182,16 @@ class FilesSection(Section):
     decimal: Literal[".", ","] | None = None
     day_first: bool | None = None
     sheet: str | None = None
-    columns: dict[str, str | int] | None = Field(None, description='like { strike = "STRIKE_PRC" }')
-    units: dict[str, str] | None = Field(None, description='like { volatility = "percent" }')
+    columns: dict[str, str | int] | None = Field(
+        default=None, description='like { strike = "STRIKE_PRC" }'
+    )
+    units: dict[str, str] | None = Field(
+        default=None, description='like { volatility = "percent" }'
+    )
     expiry_unit: Literal["days", "weeks", "months", "years"] | None = None
-    expiry: float | datetime.date | None = Field(None, description="a date, or a number of years")
+    expiry: float | datetime.date | None = Field(
+        default=None, description="a date, or a number of years"
+    )
     root: str | None = None
 
 

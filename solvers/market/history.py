@@ -42,7 +42,7 @@ def estimate(
         )
     if days_per_year is not None and not days_per_year > 0:
         raise ValueError(f"days_per_year must be positive, got {days_per_year!r}.")
-    counts = days_per_year or trading_days(prices, table)
+    counts: Any = days_per_year or trading_days(prices, table)
     if days_per_year is None and (more := counts > _DAYS_A_YEAR[5]).any():
         _warn(
             f"There are prices on weekends for {_listed(names, more)}, so a year counts as "
