@@ -1,9 +1,11 @@
-"""How the time and memory to read a price history grow with its size. The prices are synthetic."""
+"""How the time and memory to read a file grow with its size. The prices are synthetic."""
 
 import tempfile
 import tracemalloc
+from collections.abc import Callable
 from pathlib import Path
 
+import exact
 import numpy as np
 import pandas as pd
 from common import header, least_seconds, row, run
@@ -14,6 +16,10 @@ _FORMS = {
     "Wide": lambda prices, path: prices.to_csv(path),
     "Decimal commas": lambda prices, path: prices.to_csv(path, sep=";", decimal=","),
     "Long": lambda prices, path: prices.melt(value_name="Close", ignore_index=False).to_csv(path),
+    "Wide, zip": lambda prices, path: prices.to_csv(path, compression="zip"),
+    "Long, Parquet": lambda prices, path: prices.melt(
+        value_name="Close", ignore_index=False
+    ).to_parquet(path),
 }
 
 
@@ -24,11 +30,11 @@ def _prices(days: int, assets: int) -> pd.DataFrame:
     return pd.DataFrame(100 * np.exp(returns.cumsum(axis=0)), index, names).round(4)
 
 
-def _cost(path: Path) -> np.ndarray:
+def _cost(path: Path, read: Callable[[Path], object] = js.read_prices) -> np.ndarray:
     """Seconds, and megabytes at the peak."""
-    seconds = least_seconds(js.read_prices, path, repeats=2)
+    seconds = least_seconds(read, path, repeats=2)
     tracemalloc.start()
-    js.read_prices(path)
+    read(path)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return np.array([seconds, peak / 1e6])
@@ -47,5 +53,27 @@ def histories() -> None:
                 row(name, f"{size[0]}, {size[1]}", *map("{:.3g}".format, costs[-1]), *ratios)
 
 
+def _chain(rows: int) -> pd.DataFrame:
+    """A call and a put at 500 strikes for each expiry."""
+    terms = [7 * np.arange(1, rows // 1000 + 1), np.linspace(50, 150, 500).round(2), [1, -1]]
+    days, strike, sign = pd.MultiIndex.from_product(terms).to_frame().to_numpy().T
+    mid = exact.black_scholes(sign, 100, strike, 0.04, 0, 0.3, days / 365).round(2)
+    columns = {"dte": days, "strike": strike, "type": np.where(sign > 0, "C", "P")}
+    return pd.DataFrame(columns | {"bid": mid, "ask": (mid + 0.05).round(2), "spot": 100})
+
+
+def chains() -> None:
+    header("Form", "Quotes", "Seconds", "Peak, MB", "Times the time", "Times the memory")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "chain"
+        for name, save in [("CSV", pd.DataFrame.to_csv), ("Parquet", pd.DataFrame.to_parquet)]:
+            costs = []
+            for rows in (20_000, 200_000):
+                save(_chain(rows), path, index=False)
+                costs.append(_cost(path, js.read_chain))
+                ratios = (f"{x:.1f}" for x in costs[-1] / costs[0])
+                row(name, rows, *map("{:.3g}".format, costs[-1]), *ratios)
+
+
 if __name__ == "__main__":
-    run(__doc__, [histories], quick=histories)
+    run(__doc__, [histories, chains], quick=histories)

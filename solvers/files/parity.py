@@ -51,7 +51,9 @@ def by_expiry(options: pd.DataFrame) -> Iterator[tuple[object, pd.DataFrame]]:
     """Those with a price, as `mid` and `slack`, in order of expiry and strike."""
     key = next(name for name in ("maturity", "expiry", "days", "time") if name in options)
     bid, ask = (options.get(side, options.get("price")) for side in ("bid", "ask"))
-    quoted = options.assign(mid=(bid + ask) / 2, slack=(ask - bid) / 2)
+    quoted = options.filter([key, "root", "strike", "call"]).assign(
+        mid=(bid + ask) / 2, slack=(ask - bid) / 2
+    )
     quoted = quoted[(ask > 0) & (quoted.slack >= 0) & (options.strike > 0)].sort_values("strike")
     for (expiry, _), group in quoted.groupby([key, "root"]):
         yield expiry, group
@@ -60,11 +62,14 @@ def by_expiry(options: pd.DataFrame) -> Iterator[tuple[object, pd.DataFrame]]:
 def lines_of(options: pd.DataFrame) -> list[Line]:
     found = []
     for expiry, group in by_expiry(options) if "call" in options else ():
-        calls, puts = (group[group.call == x].drop_duplicates("strike") for x in (True, False))
-        strikes, i, j = np.intersect1d(calls.strike, puts.strike, return_indices=True)
+        strike, mid, slack, is_call = (
+            group[x].to_numpy() for x in ("strike", "mid", "slack", "call")
+        )
+        calls, puts = np.flatnonzero(is_call), np.flatnonzero(~is_call)
+        strikes, i, j = np.intersect1d(strike[calls], strike[puts], return_indices=True)
         if len(strikes) >= _LEAST_PAIRS:
-            call, put = calls[["mid", "slack"]].to_numpy()[i], puts[["mid", "slack"]].to_numpy()[j]
-            sides = call[:, 0] - put[:, 0], call[:, 1] + put[:, 1], put.sum(axis=1)
+            call, put = calls[i], puts[j]
+            sides = mid[call] - mid[put], slack[call] + slack[put], mid[put] + slack[put]
             found.append(Line(expiry, strikes, *sides))
     return found
 

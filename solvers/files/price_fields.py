@@ -1,5 +1,6 @@
 """Open, high, low, close and volume, told by their values, whatever they are called."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -43,20 +44,18 @@ def bars_in(logs: pd.DataFrame) -> list[Bar]:
 
 
 def _bar(logs: pd.DataFrame) -> Bar | None:
-    found = []
-    for high in logs:
-        for low in logs.columns.drop(high):
-            width = logs[high] - logs[low]
-            if (width >= 0).mean() < 0.98 or (width > 0).sum() < _LEAST_DAYS:
-                continue
-            places = (
-                logs.drop(columns=[high, low]).sub(logs[low], axis=0).div(width, axis=0)[width > 0]
-            )
-            within = ((places > -1e-9) & (places < 1 + 1e-9)).mean() >= 0.98
-            # It jumps about from day to day, where the gap between two assets drifts.
-            swings = (places.std() > 0.08) & (places.diff().std() > places.std())
-            if (within & swings).any():
-                found.append(Bar(high, low, list(places.columns[within])))
+    found, values = [], logs.to_numpy().T
+    for high, low in itertools.permutations(range(len(values)), 2):
+        width = values[high] - values[low]
+        if (width > 0).sum() < _LEAST_DAYS or (width >= 0).mean() < 0.98:
+            continue
+        places = (values - values[low])[:, width > 0] / width[width > 0]
+        within = (np.abs(places - 0.5) < 0.5 + 1e-9).mean(axis=1) >= 0.98
+        within[[high, low]] = False
+        # It jumps about from day to day, where the gap between two assets drifts.
+        spread = places.std(axis=1)
+        if np.any(within & (spread > 0.08) & (np.diff(places).std(axis=1) > spread)):
+            found.append(Bar(logs.columns[high], logs.columns[low], list(logs.columns[within])))
     return max(found, key=lambda bar: len(bar.inside), default=None)
 
 
