@@ -70,7 +70,7 @@ class MonteCarlo(AbstractReference):
     def estimate(self, market: Any, option: Option, key: PRNGKeyArray) -> tuple[Array, Array]:
         return self._sampled(market, option, key, aims=False)[:2]
 
-    def assessed(self, market: Any, option: Option, key: PRNGKeyArray) -> Assessed:
+    def _assessed(self, market: Any, option: Option, key: PRNGKeyArray) -> Assessed:
         return self._sampled(market, option, key, aims=True)
 
     def _sampled(self, market: Any, option: Option, key: PRNGKeyArray, aims: bool) -> Assessed:

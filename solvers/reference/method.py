@@ -43,7 +43,7 @@ class AbstractReference(eqx.Module):
     def estimate(self, market: Any, option: Option, key: PRNGKeyArray) -> tuple[Array, Array]:
         """The price, and a vector of differences from less accurate ones."""
 
-    def assessed(self, market: Any, option: Option, key: PRNGKeyArray) -> Assessed:
+    def _assessed(self, market: Any, option: Option, key: PRNGKeyArray) -> Assessed:
         """The estimate for one contract alone, which may spend more on its relative error."""
         return Assessed(*self.estimate(market, option, key), RESULTS.successful)
 

@@ -59,7 +59,7 @@ def value(
 def _value(
     market: Market, option: Option, method: AbstractReference, key: PRNGKeyArray, valid: Array
 ) -> Solution:
-    price, differences, result = method.assessed(market, option, key)
+    price, differences, result = method._assessed(market, option, key)
     size = jnp.mean(option.payoff.levels(market.spot))  # type: ignore[attr-defined]
     roundoff = 16 * jnp.finfo(price.dtype).eps * (size + price)
     error = method.error(lax.stop_gradient(differences)) + roundoff
@@ -85,7 +85,7 @@ def greeks(market: Market, option: Option, method: AbstractReference, key: PRNGK
     """Each Greek's error comes from the same differences as the price's."""
 
     def prices(market: Market) -> Array:
-        price, differences, _ = method.assessed(market, option, key)
+        price, differences, _ = method._assessed(market, option, key)
         return jnp.append(price, differences)
 
     return greeks_of(prices, market, method.spread)
