@@ -26,7 +26,9 @@ def draw_region(axes: "Axes", region: Region, report: dict[str, Any]) -> None:
 
 def draw_timing(axes: "Axes", region: Region, report: dict[str, Any]) -> None:
     shares = 100 * np.array(report["ended"])
-    axes.bar(region.times[:-1], shares[:-1], 0.7 * _spacings(region.times), color="C3")
+    axes.bar(
+        region.times[:-1], shares[:-1], 0.7 * _spacings(region.times), color="C3", edgecolor="C3"
+    )
     title = f"When to {_verb(report)}\n{shares[-1]:.0f}% run to maturity"
     axes.set(xlabel="years", ylabel="% of paths", title=title)
 
