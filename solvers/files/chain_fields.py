@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .chain_layouts import QUOTED, QUOTES, Side
+from .chain_layouts import QUOTED, QUOTES, Side, flags_under
 from .columns import Columns
 from .dates import looks_like_date, seconds_of, shift_to_utc
-from .numerals import is_blank, is_number
-from .symbols import parse_symbols
+from .numerals import is_blank, is_number, unit_of
+from .symbols import is_symbol, parse_symbols
 from .tables import Table
 from .vocabulary import CHAIN, FRACTIONS, KINDS, STYLES, TIMES
 
@@ -63,6 +63,13 @@ def _parsed(table: Table, side: Side) -> Fields:
         cells = cells[~_blanks(cells.entry)]
     elif side.call is not None:  # only the other side may be listed
         cells = cells[(cells.filter(["symbol", *QUOTED]) != "").any(axis=1)]
+    if "type" in cells and "strike" in cells:  # a future has a strike of 0, and no type
+        is_future = cells.strike.isin(["0", "0.0", "0.00"]) & ~cells.type.str.lower().isin(KINDS)
+        cells = cells.assign(strike=cells.strike.mask(is_future, ""))
+    if "traded" in cells:  # today's trades may have a time of day alone
+        cells = cells.assign(traded=cells.traded.replace(r"^(\d\d?:.*|0)$", "", regex=True))
+    if "time" in cells:
+        _check_times(cells.time)
     options, stated = _numbers(table, cells, side.headers)
     options = options.assign(line=cells.index, root="")
     for role in {"root", "ticker"} & set(cells):
@@ -72,10 +79,12 @@ def _parsed(table: Table, side: Side) -> Fields:
     if side.call is not None:
         options["call"] = side.call
     if "type" in cells and (side.call is None or side.guessed):
-        options["call"] = _labels(listed.type, KINDS, "is neither call nor put")
+        kinds = KINDS | flags_under(side.headers["type"])
+        options["call"] = _labels(listed.type, kinds, "is neither call nor put")
     if "exercise" in cells:
         options["exercise"] = _labels(listed.exercise, STYLES, "is neither european nor american")
-    parts = parse_symbols(listed.symbol) if "symbol" in cells and len(listed) else None
+    symbols = _symbols(table, listed)
+    parts = parse_symbols(symbols) if len(symbols) else None
     dated = {x: cells[x][~_blanks(cells[x])] for x in ("expiry", "date", "traded") if x in cells}
     dated = {role: text for role, text in dated.items() if len(text)}
     for role, text in dated.items():
@@ -93,12 +102,39 @@ def _parsed(table: Table, side: Side) -> Fields:
     return Fields(options, stated)
 
 
+def _symbols(table: Table, cells: pd.DataFrame) -> pd.Series:
+    """Where columns give all the terms, an option does without its symbol."""
+    if "symbol" not in cells or not {"strike", "expiry", "type"} <= set(cells):
+        return cells.get("symbol", pd.Series())
+    if not (is_known := cells.symbol.map(is_symbol).astype(bool)).all():
+        line = is_known.idxmin()
+        table.sheet.warn(f"line {line}: {cells.symbol[line]!r:.60} is not an option's symbol.")
+    return cells.symbol[is_known]
+
+
+def _check_times(cells: pd.Series) -> None:
+    """They may be dates that lack a part."""
+    for line, cell in cells.drop_duplicates().items():
+        if re.fullmatch(r"[2-6]\d{4}", cell):
+            cause = "is over 50 years. If it is a spreadsheet's date, format that column as dates"
+        elif re.fullmatch(r"20\d\d-?\d\d|[A-Za-z]{3,9}\W*\d+|\d+\W*[A-Za-z]{3}", cell) and (
+            not unit_of(cell)[1]
+        ):
+            cause = f"{cell!r} lacks its day or year. If all agree, give --column expiry= --expiry"
+        else:
+            continue
+        raise ValueError(f"line {line}: the expiry {cause}.")
+
+
 def _numbers(table: Table, cells: pd.DataFrame, headers: dict[str, str]) -> Fields:
     numeric = [role for role in (*_UNITS, *_LEVELS) if role in cells]
     (options, divisors), stated = table.amounts(cells[numeric], _UNITS), set()
     for role in numeric:
         unit = CHAIN.unit(headers[role], _UNITS.get(role, ["percent"]))
         unit = {"days": "days", "time": table.sheet.form.get("expiry_unit")}.get(role) or unit
+        if role in _FRACTIONAL:
+            given = table.sheet.form.get("units") or {}
+            unit = given.get(role if role in ("rate", "dividend") else "volatility", unit)
         if unit and role in _LEVELS:
             raise ValueError(f"the {role} is in percent, by its header. Give the amount itself.")
         known = divisors[role].fillna((FRACTIONS | TIMES)[unit] if unit else np.nan)

@@ -10,7 +10,7 @@ from .dates import holds_dates, looks_like_date
 from .numerals import is_blank, is_number, unit_of
 from .sheets import Sheet
 from .symbols import is_symbol
-from .tables import ENOUGH, first_rows, sample, share
+from .tables import ENOUGH, first_rows, sample, share, table_of
 from .vocabulary import CHAIN, KINDS, STYLES, TIMES, Match
 
 QUOTES = [
@@ -23,6 +23,9 @@ QUOTES = [
 QUOTED = [role for roles in QUOTES for role in roles]
 _TERMS = [role for role in [*CHAIN.roles, "time"] if role not in QUOTED]
 _BY_VALUES = (2,)
+_TRUTHS = {"true": True, "1": True, "false": False, "0": False}
+_LABELS = {"ATM": "100%", "ON": "1D", "O/N": "1D"}
+_BY_DELTA = "has deltas on an axis. Give the volatilities by strike."
 _DELTA = re.compile(r"(?i)\d+ ?(?:d(?:elta)? ?(?:[cp]|call|put|rr|bf)|[cp]|delta|\u0394.*)")
 
 
@@ -41,9 +44,7 @@ class Side(NamedTuple):
 
 def sides_of(sheet: Sheet, needs_prices: bool, has_rate: bool) -> tuple[Columns, list[Side]]:
     matrix = _matrix_row(sheet)
-    columns = Columns.below(
-        sheet, header_row(sheet, CHAIN.match) if matrix is None else matrix, CHAIN
-    )
+    columns = _named_columns(sheet) if matrix is None else Columns.below(sheet, matrix, CHAIN)
     if matrix is None and not any(map(columns.best, ["strike", "moneyness"])):
         _match_values(columns)
         if not any(columns.best("symbol", side) for side in (None, "call", "put")):
@@ -61,6 +62,19 @@ def sides_of(sheet: Sheet, needs_prices: bool, has_rate: bool) -> tuple[Columns,
             if found := [t for t in types if all(columns.best(role, t) for role in roles)]:
                 return columns, _sides(columns, roles, found)
     raise columns.missing("needs columns bid and ask, or price, or vol", "price")
+
+
+def _named_columns(sheet: Sheet) -> Columns:
+    """A header may take two rows: Strike, Calls and Puts, and below them Bid and Ask."""
+    rows, header = first_rows(sheet), header_row(sheet, CHAIN.match)
+    for top in range(max(header - 1, 0), min(header + 1, len(rows) - 1)):
+        upper, lower = ({x.role for x in map(CHAIN.match, row) if x} for row in rows[top : top + 2])
+        if "strike" in upper - lower and len(lower) > 1 and not any(map(is_number, rows[top + 1])):
+            table = table_of(sheet, top)
+            first, second = table.cells.iloc[0], table.cells.iloc[1]
+            names = first.where(first != "").ffill().fillna("") + " " + second
+            return Columns(table, CHAIN, list(names.str.strip()), table.cells.iloc[2:])
+    return Columns.below(sheet, header, CHAIN)
 
 
 def _sides(columns: Columns, quoted: tuple[str, ...], types: list[Any]) -> list[Side]:
@@ -109,13 +123,8 @@ def _match_values(columns: Columns) -> None:
         cells = [cell for cell in sample(columns.body[place]) if not is_blank(cell)]
         role, side = columns.role(place), match and match.side
         if role in ("expiry", "days"):
-            role = (
-                "expiry"
-                if holds_dates(cells, is_named=True)
-                else "days"
-                if role == "days"
-                else "time"
-            )
+            counted = "days" if role == "days" else "time"
+            role = "expiry" if holds_dates(cells, is_named=True) else counted
             match = match and match._replace(role=role)
         if columns.is_chosen(place):
             pass
@@ -123,7 +132,7 @@ def _match_values(columns: Columns) -> None:
             match = Match("symbol", side, (role != "symbol",))
         elif cells and all(cell.lower() in STYLES and (role or len(cell) > 1) for cell in cells):
             match = Match("exercise")
-        elif role != "type" and cells and _holds_types(cells):
+        elif cells and _holds_types(cells, role, columns.headers[place]):
             match = Match("type", None, _BY_VALUES)
         elif role is not None and not _suits(role, cells, columns.headers[place]):
             match = Match("ticker", None, _BY_VALUES) if role == "spot" and cells else None
@@ -145,10 +154,20 @@ def _match_values(columns: Columns) -> None:
             )
 
 
-def _holds_types(cells: list[str]) -> bool:
-    """One letter throughout may be any code."""
+def _holds_types(cells: list[str], role: str | None, header: str) -> bool:
+    """Where the name alone does not show it. One letter or digit throughout may be any code."""
     distinct = {cell.lower() for cell in cells}
-    return distinct <= set(KINDS) and distinct not in ({"c"}, {"p"})
+    if distinct <= set(KINDS):
+        return role != "type" and distinct not in ({"c"}, {"p"})
+    return role in (None, "type") and distinct <= set(flags_under(header)) and distinct != {"1"}
+
+
+def flags_under(header: str) -> dict[str, bool]:
+    """Which cells mean a call: under "is_call" or "is_put" a truth value, and else a sign."""
+    words = set(CHAIN.words(header))
+    if words in ({"is", "call"}, {"is", "put"}):
+        return {cell: truth == ("call" in words) for cell, truth in _TRUTHS.items()}
+    return {"1": True, "+1": True, "-1": False} if CHAIN.match(header) else {}
 
 
 def _suits(role: str, cells: list[str], header: str) -> bool:
@@ -175,11 +194,7 @@ def _is_label(cell: str) -> bool:
 
 
 def _bare(label: str) -> str:
-    return (
-        "100%"
-        if label.upper() == "ATM"
-        else re.sub(r"(?i)^(?:k|t|strike) ?[=:_]? ?(?=\d)", "", label)
-    )
+    return _LABELS.get(label.upper(), re.sub(r"(?i)^(?:k|t|strike) ?[=:_]? ?(?=\d)", "", label))
 
 
 def is_matrix(sheet: Sheet) -> bool:
@@ -194,7 +209,7 @@ def _matrix_row(sheet: Sheet) -> int | None:
     row, rest = rows[place], rows[place + 1 :]
     labels = [cell for cell in row[:200] if cell and _is_label(cell)]
     others = [CHAIN.match(cell) for cell in row if cell and cell not in labels]
-    first = next((k for k, cell in enumerate(rest[0]) if cell), 0) if rest else 0
+    first = min((next(k for k, cell in enumerate(x) if cell) for x in rest[:2]), default=0)
     is_table = any(x and x.role in QUOTED for x in others[1:]) or 2 * len(labels) < len(others)
     has_corner = first < len(row) and row[first] not in labels
     return place if rest and len(set(labels)) > 1 and has_corner and not is_table else None
@@ -206,8 +221,12 @@ def _matrix_sides(columns: Columns) -> list[Side]:
     across = _axis([columns.headers[k] for k in labelled])
     down = _axis(sample(columns.body[0]))
     # A corner such as "Strike / Expiry" names the rows first.
-    named = CHAIN.match(re.split(r"[/\\|]| x ", columns.headers[0])[0])
+    corner = columns.headers[0]
+    rows_name, columns_name, *_ = [*re.split(r"[/\\|]| x ", corner), ""]
+    named = CHAIN.match(re.sub("(?i)moneyness", "strike", rows_name))
     said = columns.role(0) if columns.is_chosen(0) else named and named.role
+    if "delta" in CHAIN.words(corner):
+        raise ValueError(_BY_DELTA)
     if across and down:
         raise ValueError("has times or deltas on both axes. Give the volatilities by strike.")
     if across or (not down and said in ("strike", "moneyness")):
@@ -215,17 +234,26 @@ def _matrix_sides(columns: Columns) -> list[Side]:
     elif down or said in ("expiry", "time", "days"):
         own, shared = "strike", down or "time"
     else:
-        raise columns.missing("is a matrix, but does not say which axis has the strikes", "strike")
+        raise ValueError(
+            "is a matrix, but does not say which axis has the strikes. Say what its first column "
+            "holds with the option columns: --column strike=1 or --column expiry=1."
+        )
+    if "moneyness" in corner.lower():
+        own, shared = ("moneyness" if x == "strike" else x for x in (own, shared))
+    if (unnamed := columns.body[0] == "").any():
+        columns.table.sheet.warn(f"line {unnamed.idxmax()} has no label, and is left out.")
+        columns.body = columns.body[~unnamed]
     columns.matches[0] = Match(shared, None, (-1,))
     places = {role: k for role in _TERMS if (k := columns.one(role)) in others}
     cells = {role: columns.cells(k, role) for role, k in places.items()}
     cells[shared] = cells[shared].map(_bare)
-    headers = {role: columns.headers[k] for role, k in places.items()} | {"entry": "", own: ""}
+    headers = {role: columns.headers[k] for role, k in places.items()}
+    headers |= {"entry": "", own: columns_name}
+    if columns_name:
+        headers[shared] = rows_name
     sides = []
     for place in labelled:
-        entries = columns.cells(
-            place, f"quotes of this {'strike' if own == 'strike' else 'expiry'}"
-        )
+        entries = columns.cells(place, f"quotes of this {'expiry' if own == 'time' else own}")
         label = pd.Series(_bare(columns.headers[place]), entries.index, object)
         sides.append(Side(cells | {"entry": entries, own: label}, headers))
     return sides
@@ -234,7 +262,7 @@ def _matrix_sides(columns: Columns) -> list[Side]:
 def _axis(labels: list[str]) -> str | None:
     """The role of labels that can only be expiries."""
     if any(map(_DELTA.fullmatch, labels)):
-        raise ValueError("has deltas on an axis. Give the volatilities by strike.")
+        raise ValueError(_BY_DELTA)
     if holds_dates(labels):
         return "expiry"
     return "time" if any(unit_of(x)[1] in TIMES for x in labels) else None

@@ -137,7 +137,7 @@ def _with_sides(listing: Listing) -> pd.DataFrame:
         options = options.assign(bid=options.price, ask=options.price)
     if "bid" not in options:
         cause = "holds volatilities, and needs columns bid and ask, or price, in cash"
-        raise listing.columns.missing(cause, "price")
+        raise listing.columns.missing(f"{cause}. If they are cash, set --unit price=cash", "price")
     if "call" not in options:
         raise listing.columns.missing("needs a column type, or the option type", "type")
     for name, wrong in [

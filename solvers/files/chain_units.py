@@ -52,8 +52,9 @@ def in_cash_strikes(
 ) -> None:
     unit, strikes = _given(sheet, "strike"), options.get("strike", options.get("moneyness"))
     many = strikes.nunique() >= ENOUGH
-    if "strike" in stated or ("strike" not in options and unit not in FRACTIONS):
-        is_percent = not stated & {"strike", "moneyness"} and strikes.median() > 10
+    is_stated = ("strike" if "strike" in options else "moneyness") in stated
+    if is_stated or ("strike" not in options and unit is None):
+        is_percent = not is_stated and strikes.median() > 10
         if unit is None and not many:
             line = options.line.iloc[0]
             cause = f"line {line}, column strike: the strike is in percent, or a fraction"
@@ -120,7 +121,8 @@ def quoted_in(
     elif not usual and spot and _lacks_intrinsic(groups, spot, 1):
         most = max(x.mid.max() for x in groups)
         fits = {
-            "volatility": is_flat,
+            # Discounting may keep puts far below what they would pay.
+            "volatility": is_flat and (options.call.any() or not _is_monotone(groups)),
             "underlying": most < 1.5
             and not _lacks_intrinsic(groups, spot, spot)
             and _is_monotone(groups),

@@ -4,12 +4,13 @@ import datetime
 import re
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from . import chain_units, expiries, parity, underlying
 from .chain_fields import fields_of, given_expiry, titles_of
 from .chain_layouts import sides_of
-from .columns import Columns
+from .columns import Columns, choose
 from .sheets import Sheet
 from .sieve import Sieve
 from .tables import on_one_day
@@ -159,6 +160,7 @@ def _keep_one_underlying(sieve: Sieve, sheet: Sheet) -> None:
     if wanted and wanted not in roots:
         raise ValueError(
             f"has no options on {wanted}. Its roots are {', '.join(roots[:20]) or 'not named'}."
+            + f" {choose('ticker')}" * (not roots)
         )
     main = wanted or (roots[0] if roots else "")
     family = {"", *(main + suffix for suffix in ("", "W", "P", "Q", "PM"))}  # weekly roots
@@ -190,7 +192,13 @@ def _one_moment(
         options = options.assign(traded=options.date).drop(columns="date")
     date = traded = None
     if "date" in options:
-        options = options[on_one_day(options.date, options.line, wanted)]
+        kept = on_one_day(options.date, options.line, wanted)
+        if not kept.all() and not options.duplicated(terms).any():
+            sheet.warn(
+                f"{np.sum(~kept)} options are quoted only on other days, and are left out. If "
+                f"those are the days of their last trades, say so. {choose('traded')}"
+            )
+        options = options[kept]
         date, repeated = options.date.max(), options.duplicated(terms)
         if repeated.any() and not options.duplicated([*terms, "seconds"]).any():
             options = options[options.seconds == options.seconds.max()]

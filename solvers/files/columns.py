@@ -40,7 +40,7 @@ class Columns:
                 else Match(name, None, _CHOSEN)
             )
             if match.role in roles and header == "":
-                self._ruled_out.add(match.role)
+                self._ruled_out |= {match.role, "time"} if name == "expiry" else {match.role}
             elif match.role in roles:
                 self.matches[self._place(name, header)] = match
 

@@ -1,6 +1,7 @@
 """What the files of spreads and of tranche quotes share: units, days and refusals by line."""
 
 import datetime
+import re
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,11 @@ class CreditColumns(Columns):
         """
         header, sheet = self.headers[place], self.table.sheet
         units = TIMES if unit in TIMES else FRACTIONS
-        named = (sheet.form.get("units") or {}).get(role) or self.vocabulary.unit(header, units)
+        given = (sheet.form.get("units") or {}).get(role)
+        named = sheet.form.get("expiry_unit") if unit in TIMES else given
+        named = named or self.vocabulary.unit(header, units)
+        if not named and role == "upfront" and re.search(r"(?i)p(oin)?ts", header):
+            named = "percent"
         # All the numbers together settle the decimal mark.
         others = [
             k for k, x in enumerate(self.matches) if x and x.role not in _LABELS and k != place
@@ -58,6 +63,9 @@ class CreditColumns(Columns):
             )
         if blank is None:
             self.refuse(bare.isna(), f"{header} is blank")
+        if unit == "bp" and not named and (divisors == 100).any() and divisors.isna().any():
+            cause = f"{header} is in percent here alone. If it is an upfront, give it a column"
+            self.refuse(divisors == 100, f"{cause}; if not, set --unit {role}=bp")
         if (
             not named
             and divisors.isna().all()

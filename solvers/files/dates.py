@@ -112,7 +112,7 @@ def shift_to_utc(cells: pd.Series) -> pd.Series:
 
 def _readings(cells: pd.Series, day_first: bool | None = None) -> list[pd.Series]:
     codes, distinct = pd.factorize(cells)
-    text = _without_unix_times(distinct).str.replace("[\xa0年月日]", " ", regex=True)
+    text = _without_unix_times(distinct).str.replace("[\xa0年月日년월일]", " ", regex=True)
     for unneeded in (_TIME_OF_DAY, _WEEKDAY, r"(?i)(?<=\d)(?:st|nd|rd|th)\b|(?<=\bSep)t\b"):
         text = text.str.replace(unneeded, "", regex=True)
     text = text.str.replace(r"[-/., ]+", " ", regex=True).str.strip()

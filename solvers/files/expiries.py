@@ -11,6 +11,7 @@ from .vocabulary import TIMES
 
 _MOST_YEARS, _MOST_DAYS = 50, 3660
 _LEAST_VOLATILITY, _LOW_VOLATILITY, _MOST_VOLATILITY = 0.035, 0.12, 2.0
+_PEGGED_VOLATILITY, _LEAST_RATE = 0.015, 0.015
 _USUAL_MONTHS = {1, 2, 3, 4, 5, 6, 9, 12, 15, 18, 24, 30, 36, 48, 60, 72, 84, 96, 120}
 _USUAL_YEARS = {*range(1, 11), 12, 15, 20, 25, 30, 40, 50}
 _ADVICE = "Set the option expiry_unit to days, months or years."
@@ -74,6 +75,16 @@ def _too_long(line: int) -> str:
     return f"line {line}: the expiry is over {_MOST_YEARS} years. {_ADVICE}"
 
 
+def _is_discounted(options: pd.DataFrame) -> bool:
+    """Whether parity shows more interest than days or months would earn."""
+    lines = parity.lines_of(options.drop(columns="expiry", errors="ignore"))
+    return bool(lines) and all(
+        0.1 < x.slope < np.exp(-_LEAST_RATE * x.expiry)  # type: ignore[operator]
+        and np.all(np.abs(x.misses(x)) < 5e-4 * x.forward)
+        for x in lines
+    )
+
+
 def _unit(options: pd.DataFrame, spot: float | None, sheet: Sheet) -> str:
     """Years, unless the numbers or the implied volatilities rule that out."""
     times = options.time[options.time > 0]
@@ -89,14 +100,18 @@ def _unit(options: pd.DataFrame, spot: float | None, sheet: Sheet) -> str:
     seen += f" give volatilities near {yearly:.1%}" if yearly > 0 else " are unusual"
     like_months = distinct <= _USUAL_MONTHS and longest >= 6
     like_years = times.min() < 7 and (distinct <= _USUAL_YEARS or longest <= 10)
+    like_years |= yearly >= _LEAST_VOLATILITY and distinct <= _USUAL_YEARS and longest < 30
     if longest > _MOST_DAYS:
         raise ValueError(_too_long(options.line[times.idxmax()]))
+    if priced and longest <= _MOST_YEARS and _is_discounted(options):
+        return "years"
     if (
         longest > _MOST_YEARS
         or yearly < _LEAST_VOLATILITY
         or (yearly < _LOW_VOLATILITY and not like_years)
     ):
-        if like_months or yearly * 365**0.5 > _MOST_VOLATILITY:
+        may_be_years = like_years and yearly > _PEGGED_VOLATILITY
+        if like_months or may_be_years or yearly * 365**0.5 > _MOST_VOLATILITY:
             raise ValueError(f"{seen}. They may be days or months. {_ADVICE}")
         sheet.warn(f"{seen}, so they are taken for days.")
         return "days"

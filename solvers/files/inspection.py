@@ -6,12 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..market.history import trading_days
 from ..messages import naming
 from .chain_layouts import is_matrix
 from .chains import Request, read_listing, with_maturity
+from .dates import parse_dates
 from .options import Form
+from .price_columns import price_places
 from .prices import opened, read_prices
 from .sheets import Sheet
 from .spreads import read_spreads, tenor_of
@@ -57,6 +60,7 @@ def inspected(
 def _kind_of(sheet: Sheet) -> str:
     """By the words of its first rows. Tickers may look like a few of them."""
     chosen = set(sheet.form.get("columns") or {})
+    is_daily = _is_daily(first_rows(sheet))
     for row in first_rows(sheet)[:12]:
         cells = [cell for cell in row[:60] if len(cell) > 3 or len(row) < 12]
         chain, spreads, tranches = (
@@ -65,20 +69,30 @@ def _kind_of(sheet: Sheet) -> str:
         )
         if (tranches & {"attach", "tranche"} and len(tranches) > 1) or any(map(in_header, cells)):
             return "tranches"
-        if (
-            chain & {"strike", "moneyness"}
-            and (
-                len(chain - {"date"}) > 1
-                or any(len(x) > 5 for x in cells if (y := CHAIN.match(x)) and y.role == "strike")
-            )
-        ) or any(map(is_symbol, cells)):
-            return "chain"
-        if is_matrix(sheet) and not spreads & {"ticker", "date"}:
+        if is_daily and price_places(row[:60]):
+            return "history"
+        has_strike = any(len(x) > 5 for x in cells if (y := CHAIN.match(x)) and y.role == "strike")
+        has_terms = chain & {"strike", "moneyness"} and len(chain - {"date"}) > 1
+        is_surface = is_matrix(sheet) and not spreads & {"ticker", "date"}
+        if has_strike or any(map(is_symbol, cells)) or (not is_daily and (has_terms or is_surface)):
             return "chain"
         tenors = sum(bool(tenor_of(cell)) for cell in row[:60])
         if "spread" in spreads or tenors > 1 or (tenors and "ticker" in spreads):
             return "spreads"
+        if {"volatility", "expiry"} <= chain or {"volatility", "days"} <= chain:
+            return "history" if is_daily else "chain"
+        if "tenor" in spreads and not is_daily:
+            return "spreads"
     return "history"
+
+
+def _is_daily(rows: list[list[str]]) -> bool:
+    """Whether the rows start with one day after another, as expiries soon cease to."""
+    try:
+        days = parse_dates(pd.Series([row[0] for row in rows[len(rows) // 4 + 1 :]]), None, True)
+    except (ValueError, AttributeError):
+        return False
+    return len(days) > 2 and days.is_unique and days.diff().abs().max().days < 7
 
 
 def _history(sheets: list[Sheet], request: Request) -> dict[str, Any]:

@@ -114,7 +114,8 @@ def deviations(options: pd.DataFrame, spot: float | None) -> dict[object, float]
         intrinsic = np.maximum(np.where(group.call, 1, -1) * (forward - strike), 0)
         best = np.argmax((mid - intrinsic) / (1 + 10 * np.abs(np.log(strike / forward))))
         terms = (forward, strike[best], (mid - intrinsic)[best])
-        if _miss(1e-4, *terms) < 0 < _miss(10, *terms):
+        has_bid = mid[best] > group.slack.iloc[best]
+        if has_bid and _miss(1e-4, *terms) < 0 < _miss(10, *terms):
             found[expiry] = brentq(_miss, 1e-4, 10, terms)
     return found
 

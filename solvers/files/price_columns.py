@@ -6,11 +6,13 @@ from collections.abc import Iterable, Sequence
 import pandas as pd
 
 from . import price_fields
-from .columns import Columns
-from .vocabulary import HISTORY
+from .columns import Columns, choose
+from .vocabulary import CHAIN, FIELD_WORDS, HISTORY
 
 CLOSES = ("adjusted_close", "close")
 _OTHERS = ("open", "high", "low", "volume", "other")
+_ESCAPE = "If each is an asset after all, give the tickers"
+_TICKER = re.compile(r"[A-Z0-9.^=-]{1,8}")
 _JOINT = re.compile(r"[ _.,:|-]+")
 
 
@@ -72,7 +74,8 @@ def one_asset(
 ) -> dict[str, int] | None:
     """The columns of the adjusted close and the close; or None, if each column is an asset."""
     headers, sheet = columns.headers, columns.table.sheet
-    named = {role: x for role, x in price_places(headers).items() if columns.best(role)}
+    free = pd.Series(headers).where(pd.RangeIndex(len(headers)).isin(places), "")
+    named = {role: x for role, x in price_places(free).items() if columns.best(role)}
     if chosen := {
         x: columns.best(x) for x in CLOSES if any(map(columns.is_chosen, columns.best(x)))
     }:
@@ -91,18 +94,43 @@ def one_asset(
         return None
     own = days if owners is None else days[owners == owners.mode().iloc[0]]
     cells = columns.body.loc[own.sort_values().index[-500:], places]
-    found = _by_values(
-        columns, columns.table.amounts(cells, {}, strict=False)[0], owners is not None
-    )
+    values = columns.table.amounts(cells, {}, strict=False)[0]
+    is_style = any(headers[k].casefold() == "value" for k in _all(named))  # as beside Small Cap
+    if (
+        named
+        and not is_tied
+        and not is_style
+        and _are_fields(headers, values.drop(columns=_all(named)))
+    ):
+        found: dict[str, int] | None = {role: each[0] for role, each in named.items()}
+    else:
+        found = _by_values(columns, values, owners is not None)
     if found is None and owners is not None:
         raise columns.missing(
             "has a column of tickers, but none named Close, Adj Close or Price", "close"
         )
     if found is not None:
-        sheet.warn(
-            f"its columns are taken for fields of prices. The close is {headers[found['close']]!r}."
-        )
+        close = headers[found.get("close", min(found.values()))]
+        sheet.warn(f"its columns are taken for fields of prices. The close is {close!r}.")
+    elif {"bid", "ask"} <= {x.role for k in places if (x := CHAIN.match(headers[k]))}:
+        raise columns.missing(f"has a bid and an ask, but no close. {_ESCAPE}", "close")
+    elif closes := [headers[k] for k in _all(named) if "close" in HISTORY.words(headers[k])]:
+        sheet.warn(f"each column is taken for an asset, {closes[0]!r} too. {choose('close')}")
     return found
+
+
+def _all(named: dict[str, list[int]]) -> list[int]:
+    return [k for each in named.values() for k in each]
+
+
+def _are_fields(headers: list[str], values: pd.DataFrame) -> bool:
+    """Whether none of these is an asset: by its name, or since it holds no prices."""
+    return all(
+        FIELD_WORDS.intersection(HISTORY.words(headers[k]))
+        or not (values[k].dropna() > 0).all()
+        or values[k].nunique() < min(2, len(values) / 10)
+        for k in values
+    )
 
 
 def _by_values(columns: Columns, values: pd.DataFrame, is_long: bool) -> dict[str, int] | None:
@@ -110,20 +138,24 @@ def _by_values(columns: Columns, values: pd.DataFrame, is_long: bool) -> dict[st
     logs = price_fields.logs_of(values.drop(columns=volumes))
     bars, headers = price_fields.bars_in(logs), columns.headers
     hints = {k: set(HISTORY.words(headers[k])) | {field_of(headers[k])} for k in logs}
-    escape = "If each is an asset after all, give the tickers"
+    are_tickers = all(_TICKER.fullmatch(headers[k]) and not field_of(headers[k]) for k in logs)
+    if are_tickers and not (volumes or is_long):  # similar assets may look like bars by chance
+        if len(logs) < price_fields.SURE_DAYS:
+            return None
+        bars = [x for x in bars if x.inside[1:] or price_fields.ends_by_its_move(logs, x)]
     if not bars:
         if logs.shape[1] == 1 and (volumes or is_long) and _may_be_close(headers, logs):
             return {"close": logs.columns[0]}
         if volumes and not is_long:
             raise columns.missing(
-                f"column {headers[volumes[0]]!r} holds volumes, by its values. {escape}", "close"
+                f"column {headers[volumes[0]]!r} holds volumes, by its values. {_ESCAPE}", "close"
             )
         return None
     bar, *more = bars
     extremes = f"{headers[bar.high]!r} and {headers[bar.low]!r} hold an asset's high and low"
-    if more or (not is_long and logs.shape[1] > len(bar.inside) + 4):
+    if more or (not is_long and len(price_fields.moving(logs)) > len(bar.inside) + 4):
         raise columns.missing(
-            f"the columns {extremes}, and others seem to be other assets. {escape}", "close"
+            f"the columns {extremes}, and others seem to be other assets. {_ESCAPE}", "close"
         )
     for k, role in [(bar.high, "high"), (bar.low, "low"), *((k, "volume") for k in volumes)]:
         columns.cells(k, f"{role}, not used")
@@ -133,7 +165,7 @@ def _by_values(columns: Columns, values: pd.DataFrame, is_long: bool) -> dict[st
     inside = [k for k in inside if hints[k] & {"close", "last"}] or inside
     if (close := price_fields.close_of(logs, inside)) is None:
         raise columns.missing(
-            f"the columns {extremes}, but its close is not clear. {escape}", "close"
+            f"the columns {extremes}, but its close is not clear. {_ESCAPE}", "close"
         )
     return {"close": close}
 

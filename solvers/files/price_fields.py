@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 _MOST_DAYS = 500
-_LEAST_DAYS, _SURE_DAYS = 5, 20
+_LEAST_DAYS, SURE_DAYS = 5, 20
+_RANGE_CHANGE = 0.25  # the least by which the range differs from day to day, as a share of it
+_LEAST_RANGE = 0.5  # daily moves
 _NEAR = 5  # daily moves, within which one asset's prices of a day lie
 
 
@@ -25,6 +27,12 @@ def logs_of(values: pd.DataFrame) -> pd.DataFrame:
     return logs.loc[:, logs.count() >= max(_LEAST_DAYS, 0.8 * len(logs.dropna(how="all")))]
 
 
+def moving(logs: pd.DataFrame) -> list[int]:
+    """The columns that move as prices do, and so not as counts, times or codes."""
+    moves = logs.diff().abs().mean()
+    return list(moves.index[moves.between(2e-4, 0.2)])
+
+
 def bars_in(logs: pd.DataFrame) -> list[Bar]:
     """Assets may keep their order for ever too, but then none of them swings between two others."""
     moves = logs.diff().abs().mean()
@@ -38,7 +46,7 @@ def bars_in(logs: pd.DataFrame) -> list[Bar]:
         else:
             groups.append([column])
     enough = [
-        x for x in groups if len(x) > 2 and (len(logs) >= _SURE_DAYS or len(x) + 2 >= logs.shape[1])
+        x for x in groups if len(x) > 2 and (len(logs) >= SURE_DAYS or len(x) + 2 >= logs.shape[1])
     ]
     return [bar for group in enough if len(group) < 12 and (bar := _bar(logs[group].dropna()))]
 
@@ -49,14 +57,26 @@ def _bar(logs: pd.DataFrame) -> Bar | None:
         width = values[high] - values[low]
         if (width > 0).sum() < _LEAST_DAYS or (width >= 0).mean() < 0.98:
             continue
+        if width.mean() < _LEAST_RANGE * np.abs(np.diff(values[high])).mean():
+            continue
         places = (values - values[low])[:, width > 0] / width[width > 0]
         within = (np.abs(places - 0.5) < 0.5 + 1e-9).mean(axis=1) >= 0.98
         within[[high, low]] = False
         # It jumps about from day to day, where the gap between two assets drifts.
         spread = places.std(axis=1)
         if np.any(within & (spread > 0.08) & (np.diff(places).std(axis=1) > spread)):
-            found.append(Bar(logs.columns[high], logs.columns[low], list(logs.columns[within])))
+            bar = Bar(logs.columns[high], logs.columns[low], list(logs.columns[within]))
+            # A day's range is erratic too, where similar assets stay about as far apart.
+            is_erratic = np.diff(width).std() > _RANGE_CHANGE * width.mean()
+            if is_erratic or (len(bar.inside) == 2 and close_of(logs, bar.inside) is not None):
+                found.append(bar)
     return max(found, key=lambda bar: len(bar.inside), default=None)
+
+
+def ends_by_its_move(logs: pd.DataFrame, bar: Bar) -> bool:
+    """A day that rose closes near its high."""
+    high, low, close = (logs[k] for k in (bar.high, bar.low, bar.inside[0]))
+    return bool((2 * close - high - low).corr(close.diff()) > 0.35)
 
 
 def is_volume(values: pd.Series) -> bool:
@@ -68,7 +88,7 @@ def is_volume(values: pd.Series) -> bool:
     jump = logs.diff().abs().median()
     return bool(
         jump > 0.15
-        or (len(logs) >= _SURE_DAYS and jump > 0.02 and logs.diff().std() > 1.15 * logs.std())
+        or (len(logs) >= SURE_DAYS and jump > 0.02 and logs.diff().std() > 1.15 * logs.std())
     )
 
 

@@ -13,7 +13,7 @@ from .dates import holds_dates, looks_like_date
 from .numerals import is_blank, is_error, is_number
 from .price_columns import CLOSES, field_of, fields_and_tickers, one_asset, price_places
 from .sheets import Sheet
-from .tables import Table, first_rows, sample, share, table_of
+from .tables import ENOUGH, Table, first_rows, sample, share, table_of
 from .vocabulary import HISTORY
 
 _YELLOW_KEY = re.compile(r"(?i)( [A-Z]{2})? (Equity|Index|Curncy|Comdty|Corp|Govt)$")  # Bloomberg's
@@ -57,7 +57,8 @@ def _date_column(table: Table, dated: list[int]) -> int:
         for k in named
         if columns.is_chosen(k) or holds_dates(sample(columns.body[k]), is_named=True)
     ]
-    if not (found := sure or dated or named):
+    unix = (k for k in cells if holds_dates(sample(columns.body[k]), is_named=True))
+    if not (found := sure or dated or named or list(unix)):
         raise columns.missing("has no column of dates, such as 2024-01-31", "date")
     return found[0]
 
@@ -124,22 +125,27 @@ def _days(table: Table, cells: pd.Series) -> pd.Series:
 def _layout(
     table: Table, date_column: int, file_name: str, tickers: Sequence[str] | None
 ) -> Layout:
-    if not (count := _count_header_rows(table.cells, date_column)):
-        raise ValueError("has no header row to name its columns.")
+    if is_bare := not (count := _count_header_rows(table.cells, date_column)):
+        numbers = pd.DataFrame([[f"column {k}" for k in table.places]], [0], dtype=object)
+        table, count = table._replace(cells=pd.concat([numbers, table.cells])), 1
+        table.sheet.roles = {k: (f"column {k}", "") for k in table.places}
     table.note(date_column, " ".join(filter(None, table.cells[date_column].iloc[:count])), "date")
     days, cells = _days(table, table.cells[date_column].iloc[count:]), table.cells.copy()
     cells.iloc[:count, date_column] = ""
     rows = [list(row) for row in cells.iloc[:count].to_numpy() if not all(map(_says_nothing, row))]
     if len(rows) == 3 and all(map(price_places, rows[1:])):
         del rows[1]  # Bloomberg describes each field above its code
-    body, places = cells.loc[days.index], [k for k in cells if k != date_column]
+    body = cells.loc[days.index]
+    places = [k for k in cells if k != date_column and not _is_part_of(days, body[k])]
+    if not places:
+        raise ValueError("has dates, but no column of prices.")
     if len(rows) == 1:
         headers = [table.cells.iat[0, k] if k == date_column else x for k, x in enumerate(rows[0])]
         columns = Columns(table, HISTORY, headers, body)
         owners = _owners(columns, places, days)
         rows = (
             rows
-            if owners is not None or table.sheet.form.get("columns")
+            if owners is not None or is_bare or table.sheet.form.get("columns")
             else fields_and_tickers(rows[0], date_column)
         )
     if len(rows) != 1:
@@ -147,6 +153,8 @@ def _layout(
     elif found := one_asset(columns, places, days, owners, tickers):
         name = {role: rows[0][k] if owners is not None else file_name for role, k in found.items()}
         fields = {role: columns.cells(k, role).to_frame(name[role]) for role, k in found.items()}
+    elif is_bare:
+        raise ValueError("has no header row to name its columns. Give the close: --column close=N.")
     else:
         for k in places:
             table.note(k, rows[0][k], "an asset's prices")
@@ -155,29 +163,40 @@ def _layout(
     return Layout(table, days, owners, fields, assets)
 
 
+def _is_part_of(days: pd.Series, cells: pd.Series) -> bool:
+    """Whether a column repeats the year, the month or the day of the dates."""
+    if len(cells) < ENOUGH or not cells.iloc[0].isdigit():
+        return False
+    parts = (days.dt.year, days.dt.month, days.dt.day)
+    return any((cells.str.lstrip("0") == part.astype(str)).all() for part in parts)
+
+
 def _says_nothing(cell: str) -> bool:
     return not cell or is_error(cell)
 
 
 def _owners(columns: Columns, places: list[int], days: pd.Series) -> pd.Series | None:
     """The column of tickers. An asset that is called Stock has numbers instead."""
-    named = [
-        k for k in columns.best("ticker") if not columns.body[k].str.fullmatch(r"\d*[.,]\d+|").all()
-    ]
+
+    def holds_names(place: int, most_numbers: float = 0.5) -> bool:
+        """Words; or whole numbers that are about as many as the rows of a day, as codes are."""
+        cells = columns.body[place]
+        if share(sample(cells), lambda x: is_number(x) or is_blank(x)) < most_numbers:
+            return True
+        return cells.str.isdigit().all() and cells.nunique() < 2 * days.value_counts().max()
+
+    named = [k for k in columns.best("ticker") if columns.is_chosen(k) or holds_names(k, 1)]
     if not named and days.duplicated().mean() > 0.3:
-        words = (
-            k
-            for k in places
-            if share(sample(columns.body[k]), lambda x: is_number(x) or is_blank(x)) < 0.5
-        )
         named = [
-            k for k in words if pd.concat([days, columns.body[k]], axis=1).duplicated().mean() < 0.1
+            k
+            for k in filter(holds_names, places)
+            if pd.concat([days, columns.body[k]], axis=1).duplicated().mean() < 0.1
         ]
     if not named:
         return None
     if (unnamed := (owners := columns.cells(named[0], "ticker")) == "").any():
         raise ValueError(f"line {unnamed.idxmax()} has no ticker. Fill any merged cells.")
-    places.remove(named[0])
+    places[:] = [k for k in places if k != named[0]]
     return owners
 
 

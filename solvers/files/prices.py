@@ -146,7 +146,9 @@ def _by_day(layout: Layout, cells: pd.DataFrame, chosen: list[str]) -> pd.DataFr
             f"the first is line {copies.idxmax()}.",
             stacklevel=3,
         )
-    keys, values = keys[~copies], values[~copies]
+    # A dividend may have a line of its own, without a price.
+    idle = copies | (values.isna().all(axis=1) & keys[~copies].duplicated(keep=False))
+    keys, values = keys[~idle], values[~idle]
     if (repeated := keys.duplicated()).any():
         day, asset = keys.loc[repeated.idxmax()]
         raise ValueError(

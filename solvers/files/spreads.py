@@ -17,6 +17,7 @@ from .sheets import Source, name_of, sheet_of
 from .tables import sample, share
 from .vocabulary import BASIS_POINT, SPREADS, Match
 
+_LONGEST = 30  # years
 _TENOR = re.compile(
     r"(?i)(?<![\d.,])(\d+(?:[.,]\d+)?)[ _-]?(y(?:ea)?r?s?|m(?:o|onths?)?)"
     r"(?=$|[^a-z]|spread|cds|bp|pct)"
@@ -90,18 +91,28 @@ def _by_tenor(table: CreditColumns, maturity: float) -> dict[float, int]:
     if found and not any(map(table.is_chosen, table.best("spread"))):
         return found
     if (spread := table.one("spread")) is None:
-        return {maturity: _names_in_columns(table)}
+        if share(sample(table.body[0]), tenor_of) < 1:
+            return {maturity: _names_in_columns(table)}
+        _transpose(table)
+        return _by_tenor(table, maturity)
     tenor_column = table.one("tenor")
     if (
         tenor_column is None
         or share(sample(table.body[tenor_column]), lambda x: is_number(unit_of(x)[0])) < 1
     ):
+        if tenor_column is not None and table.body[tenor_column].nunique() > 1:
+            table.table.sheet.warn(
+                f"{table.headers[tenor_column]!r} differs by row, but holds no tenors such as 5Y. "
+                "All the spreads are taken for one tenor."
+            )
         return {tenor_of(table.headers[spread]) or maturity: spread}
     return _tenors_in_rows(table, tenor_column, spread)
 
 
 def _tenors_in_rows(table: CreditColumns, tenor_column: int, spread: int) -> dict[float, int]:
     years, names = table.numbers(tenor_column, "tenor", "years"), _names(table, is_long=True)
+    advice = "If they are months, set the option expiry_unit"
+    table.refuse(years > _LONGEST, f"the tenor is over {_LONGEST} years. {advice}")
     again = pd.DataFrame({"name": names, "years": years}).duplicated()
     table.refuse(again, "this name and tenor are there twice")
     table.cells(spread, "spread")
@@ -133,6 +144,17 @@ def _names_in_columns(table: CreditColumns) -> int:
     table.headers, table.matches = ["name", "the spread"], [Match("ticker"), Match("spread")]
     table.origins = [None, None]
     return 1
+
+
+def _transpose(table: CreditColumns) -> None:
+    """From a row for each tenor and a column for each name."""
+    table.cells(0, "tenor")
+    others = list(table.body)[1:]
+    cells = [[table.headers[k], *table.cells(k, "a name's spreads")] for k in others]
+    table.headers = ["name", *table.body[0]]
+    table.body = pd.DataFrame(cells, [table.body.index[0]] * len(cells), dtype=object)
+    table.matches = [Match("ticker"), *[None] * len(table.headers[1:])]
+    table.origins = [None] * len(table.headers)
 
 
 def _names(table: CreditColumns, is_long: bool = False) -> pd.Series:
@@ -174,7 +196,7 @@ def _check_spreads(table: CreditColumns, names: list[str], spreads: np.ndarray) 
     is_bare = table.table.sheet.units["spread"] == "bp" and "spread" not in (
         table.table.sheet.form.get("units") or {}
     )
-    advice = "If they are not basis points, set the option units, as in --unit spread=percent"
+    advice = "If they are not basis points, set the option units: --unit spread=fraction or percent"
     if spreads.max() < BASIS_POINT:
         raise ValueError(f"every spread is below 1. {advice}.")
     if is_bare and np.median(spreads) < 4 * BASIS_POINT:

@@ -60,6 +60,7 @@ def table_of(sheet: Sheet, header: int) -> Table:
     items = list(sheet.rows.items())
     rows = dict(items[header:])
     _drop_footnotes(rows, sheet)
+    _drop_repeated_headers(rows, sheet)
     cells = _rectangle(rows, padded=not sheet.separator)
     titles, places = [row for _, row in items[:header]], [k + 1 for k in cells.columns]
     table = Table(cells.set_axis(range(len(places)), axis=1), titles, places, sheet)
@@ -107,6 +108,18 @@ def _drop_footnotes(rows: dict[int, list[str]], sheet: Sheet) -> None:
             return
         sheet.warn(f"line {line} is taken for a note: {first!r:.60}")
         del rows[line]
+
+
+def _drop_repeated_headers(rows: dict[int, list[str]], sheet: Sheet) -> None:
+    """Tables below one another, each perhaps with a title."""
+    (_, header), *body = rows.items()
+    if not (again := [k for k, (_, row) in enumerate(body) if row == header and k]):
+        return
+    titles = [body[k - 1] for k in again if sum(map(bool, body[k - 1][1])) == 1]
+    for line, _ in [*titles, *(body[k] for k in again)]:
+        rows.pop(line, None)
+    unused = f" Titles such as {''.join(titles[0][1])!r:.40} are not used." if titles else ""
+    sheet.warn(f"line {body[again[0]][0]} repeats the header, and the tables are joined.{unused}")
 
 
 def _rectangle(rows: dict[int, list[str]], padded: bool) -> pd.DataFrame:

@@ -30,12 +30,12 @@ def read_bytes(path: Path, most: int = MOST_BYTES) -> bytes:
 
 
 def gunzipped(file: Any, most: int = MOST_BYTES) -> bytes:
-    file = io.BufferedReader(file)
-    stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
     data = bytearray()
     try:
-        while len(data) <= most and (piece := stream.read(2**20)):
-            data += piece
+        with io.BufferedReader(file) as raw:
+            stream = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+            while len(data) <= most and (piece := stream.read(2**20)):
+                data += piece
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise ValueError(f"cannot be read: {error}.") from None
     if len(data) > most:

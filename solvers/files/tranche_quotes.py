@@ -10,6 +10,7 @@ import pandas as pd
 from ..messages import naming
 from .columns import header_row
 from .credit_columns import CreditColumns
+from .dates import looks_like_date
 from .options import Form, day_of
 from .sheets import Source, name_of, sheet_of
 from .tables import ENOUGH, sample, share
@@ -44,6 +45,7 @@ def read_tranche_quotes(
         if table.body.empty:
             raise ValueError("has no rows below its header.")
         table.keep_day(day_of(date))
+        _pass_over_labels(table)
         _keep_maturity(table, maturity)
         is_wide = any(map(in_header, table.headers)) and not table.best("attach")
         points, running, upfront = (_from_columns if is_wide else _from_rows)(table)
@@ -78,6 +80,15 @@ def in_header(header: str) -> tuple[tuple[float, float], str] | None:
     return (points, match.role) if match and match.role in ("running", "upfront") else None
 
 
+def _pass_over_labels(table: CreditColumns) -> None:
+    """The index's name is no spread, and the date of maturity no number of years."""
+    for place in [*table.best("index"), *table.best("maturity")]:
+        first, *others = table.body[place].unique()
+        is_index = table.role(place) == "index"
+        if not others and (first[:1].isalpha() if is_index else looks_like_date(first)):
+            table.matches[place] = None
+
+
 def _keep_maturity(table: CreditColumns, maturity: float | None) -> None:
     if (place := table.one("maturity")) is None:
         return
@@ -91,7 +102,8 @@ def _keep_maturity(table: CreditColumns, maturity: float | None) -> None:
 
 def _from_rows(table: CreditColumns) -> tuple[np.ndarray, ...]:
     ends = [table.one("attach"), table.one("detach")]
-    labelled = [k for k in table.body if share(sample(table.body[k]), _points) == 1]
+    labelled = [k for k in table.body if share(sample(table.body[k]), _points) > 0.5]
+    labelled.sort(key=lambda k: -share(sample(table.body[k]), _points))
     if None not in ends:
         attach, detach = (table.numbers(k, "points", "fraction") for k in ends)  # type: ignore[arg-type]
         points = np.stack([attach, detach], axis=1)
@@ -101,7 +113,14 @@ def _from_rows(table: CreditColumns) -> tuple[np.ndarray, ...]:
         )
     elif labelled:
         table.matches[labelled[0]] = Match("tranche")
-        points = np.array([_points(x) for x in table.cells(labelled[0], "tranche")])
+        labels = table.cells(labelled[0], "tranche")
+        others = labels.map(_points).isna()
+        unclear = others & ~labels.str.contains("index", case=False)
+        table.refuse(unclear, "the tranche needs its points, as in 3-7%")
+        if others.any():
+            table.table.sheet.warn(f"line {others.idxmax()} quotes the index, and is left out.")
+            table.body = table.body[~others]
+        points = np.array([_points(x) for x in labels[~others]])
     else:
         role = "attach" if ends[0] is None else "detach"
         raise table.missing(

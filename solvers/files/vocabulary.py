@@ -39,6 +39,8 @@ _ABBREVIATIONS = {
     "strike": "strikes strk",
     "option": "options opt optn",
     "type": "typ tp",
+    "ticker": "tckr",
+    "symbol": "symb sym",
     "forward": "fwd",
     "dividend": "div",
     "settle": "settlement sttlm",
@@ -59,6 +61,7 @@ _OTHER_WORDS = """size sizes sz qty quantity amount count change chg chng net di
     historic realized realised model theo theoretical exchange exch condition intrinsic extrinsic
     unix base compound corr correlation ratio log return returns target avg average min max"""
 _CURRENCIES = "usd eur gbp jpy chf cad aud cny inr hkd"
+_TIME_ZONES = "utc gmt edt est cdt cst cet cest"
 
 
 def _folded(text: str) -> str:
@@ -88,7 +91,7 @@ class Vocabulary:
         self, roles: dict[str, str], neutral: str, loose: str = "", *, sides: bool = False
     ) -> None:
         self.roles, self._loose, self.sides = list(roles), set(loose.split()), sides
-        self._neutral = {*neutral.split(), *_CURRENCIES.split(), "of", "the", "in", "cf"}
+        self._neutral = set(f"{neutral} {_CURRENCIES} {_TIME_ZONES} of the in cf".split())
         self._phrases = [
             (role, place, frozenset(words))
             for role, text in roles.items()
@@ -103,6 +106,7 @@ class Vocabulary:
     def words(self, header: str) -> list[str]:
         text = re.sub(r"^\d\w?\. +", "", header[:100])  # a number in front, as in "4. close"
         text = _folded(text).replace("%", " percent ").replace("\u0131", "i")
+        text = re.sub(r"(?i)basis[ _]?p(oin)?ts?", " bp ", text)
         tokens = re.findall(r"[^\W\d_]+|\d+", text)
         return [word for token in tokens for word in self._split(token)]
 
@@ -175,7 +179,7 @@ CHAIN = Vocabulary(
         "cp|pc flag|ind, flag|side|class",
         "symbol": "contract|option symbol",
         "root": "root, root symbol",
-        "ticker": "underlying symbol|ticker, ticker|symbol, act symbol",
+        "ticker": "underlying symbol|ticker, ticker|symbol, act|ticker symbol",
         "bid": "bid",
         "ask": "ask",
         "price": "mid, price|premium, mark",
@@ -188,13 +192,13 @@ CHAIN = Vocabulary(
         "dividend": "dividend, dividend yield|rate, q",
         "forward": "forward, implied forward",
         "spot": "spot, underlying price|last|close|mid|value|spot, "
-        "stock|index|spot price|close|level, "
-        "underlying",
+        "stock|index|spot price|close|level, underlying asset price, underlying, s, s 0",
         "spot_bid": "underlying bid",
         "spot_ask": "underlying ask",
         "exercise": "exercise, exercise style|type, style",
         "date": "date, quote|valuation|effective|data|pricing|snapshot|business|value date, "
-        "as|asof date, asof, trade date, quote time|timestamp|readtime, timestamp",
+        "as|asof date, asof, trade date, quote time|timestamp|readtime, timestamp, "
+        "creation|snapshot time|timestamp",
         "traded": "last trade date, last trade time, last trade",
     },
     "price option contract best last close active quote eod percent years months weeks days x y",
@@ -209,6 +213,7 @@ HISTORY = Vocabulary(
         "adjusted_close": "adjusted close, adjusted close price, adjusted, adjusted price, "
         "cierre ajustado, fechamento ajustado",
         "close": "close, close price, close last, last, last price, price, value, "
+        "settle, settle price, "
         "cierre|cerrar|fechamento|schluss|schlusskurs|clôture|chiusura|zamknięcie|slot|kapanis, "
         "закрытие|收盘|收盘价|収盤|終値|종가, cerrar último, último|dernier|zuletzt|ostatnio",
         "open": "open, open price, apertura|abrir|abertura|eröffnung|erster|ouverture|otwarcie, "
@@ -226,7 +231,7 @@ SPREADS = Vocabulary(
         "entity|issuer|company name",
         "spread": "spread, cds, par spread, mid",
         "tenor": "tenor|term, expiry",
-        "recovery": "recovery, recovery rate",
+        "recovery": "recovery, recovery rate, assumed recovery",
         "notional": "notional|weight",
         "sector": "sector|industry",
         "date": "date, quote|trade|valuation|effective|as|asof date, asof",
@@ -241,8 +246,8 @@ TRANCHES = Vocabulary(
         "tranche": "tranche",
         "running": "running, running spread|coupon, spread|coupon|premium",
         "upfront": "upfront, up front, uf",
-        "maturity": "t|expiry|tenor",
-        "index": "index, index spread|level, ref|reference level|spread",
+        "maturity": "t|expiry|tenor, index term|tenor",
+        "index": "index, index spread|level, ref|reference level|spread, index ref spread",
         "rate": "r|rate, interest|zero|riskfree rate",
         "recovery": "recovery, recovery rate",
         "date": "date, quote|trade|valuation|effective|as|asof date, asof",
@@ -250,6 +255,10 @@ TRANCHES = Vocabulary(
     "point mid fee percent bp years equity junior mezz mezzanine senior super tranche",
     loose="attach detach upfront",
 )
+
+# Beside a close, these words mark other fields of the same asset.
+FIELD_WORDS = {"bid", "ask", "mid", "vol", "volume", "vwap", "turnover", "cap", "dividend", "div"}
+FIELD_WORDS |= {"open", "high", "low", "change", "chg", "return", "returns", "ret"}
 
 # In `read_quotes`, columns of just these names prevail over the arguments.
 PREVAILING = {"spot", "underlyingprice", "underlyinglast", "underlyingbid", "forward"}
