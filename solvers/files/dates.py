@@ -53,6 +53,14 @@ def seconds_of(cells: pd.Series) -> pd.Series:
     return pd.Series((3600 * hours + 60 * minutes + seconds).to_numpy()[codes], cells.index)
 
 
+def are_eastern_midnights(cells: pd.Series, days: pd.Series) -> bool:
+    """Whether times in UTC fall on the afternoons of Sunday to Thursday, on a zone's half hour."""
+    if set(days.dt.day_of_week) != {6, 0, 1, 2, 3}:
+        return False
+    hours, in_utc = seconds_of(cells) / 3600, rf"{_UNIX_TIME}|.*(?:Z|UTC|\+00:?00)"
+    return bool((cells.str.fullmatch(in_utc) & hours.between(13, 19) & (hours % 0.5 == 0)).all())
+
+
 def _without_unix_times(cells: Any) -> pd.Series:
     """Seconds since 1970, or thousandths or millionths of them, are written out in UTC."""
     text = pd.Series(cells, dtype=object)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from .columns import Columns, choose
-from .dates import holds_dates, looks_like_date
+from .dates import are_eastern_midnights, holds_dates, looks_like_date
 from .numerals import is_blank, is_error, is_number
 from .price_columns import CLOSES, field_of, fields_and_tickers, one_asset, price_places
 from .sheets import Sheet
@@ -119,7 +119,11 @@ def _days(table: Table, cells: pd.Series) -> pd.Series:
         table.sheet.warn(
             f"line {line} has {cells[line]} for a date. {failed.sum()} such lines are left out."
         )
-    return table.dates(cells[~failed], daily=True)
+    days = table.dates(cells[~failed], daily=True)
+    if are_eastern_midnights(cells[~failed], days):
+        table.sheet.warn("the times are Asian midnights in UTC, so each counts as the next day.")
+        return days + pd.Timedelta(days=1)
+    return days
 
 
 def _layout(

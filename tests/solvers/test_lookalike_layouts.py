@@ -173,3 +173,10 @@ def test_tranches_beside_labels_and_their_index(saved):
     assert_allclose([file.upfront, file.running], [[0.009, 0.002], [0.05, 0.01]])
     with pytest.raises(ValueError, match=r"line 2: .*If it is an upfront"):
         js.read_tranche_quotes(saved("Tranche,Spread\n0-3%,30%\n3-7%,120\n"))
+
+
+@pytest.mark.parametrize("zone", ["Asia/Tokyo", "Asia/Kolkata", "UTC", "America/New_York"])
+def test_unix_times_at_a_markets_midnight_keep_their_day(zone):
+    stamps = DAYS.tz_localize(zone).as_unit("s").astype("int64")
+    prices = js.read_prices(pd.DataFrame({"timestamp": stamps, "close": CLOSE}))
+    assert list(prices.index) == list(DAYS)
