@@ -127,5 +127,9 @@ def test_a_traced_hessian_with_correlation_matches_differences_of_gradients():
         return js.exit_probability(diffusion, [(0, 1), (0, x[4])], (0, "lower"), rtol=0.01).value
 
     x, gradient = np.array([0.3, 0.8, 0.5, 0.2, 1.2]), jax.jit(jax.grad(value))
-    differences = [(gradient(x + h) - gradient(x - h)) / 0.01 for h in 0.005 * np.eye(5)]
+    # Of fourth order, since a short step would magnify the solver's own error in the gradients.
+    stencil = {-2: 1, -1: -8, 1: 8, 2: -1}
+    differences = [
+        sum(w * gradient(x + k * h) for k, w in stencil.items()) / 0.36 for h in 0.03 * np.eye(5)
+    ]
     np.testing.assert_allclose(jax.jit(jax.hessian(value))(x), differences, rtol=5e-3, atol=2e-3)
