@@ -45,13 +45,12 @@ class Side(NamedTuple):
 def sides_of(sheet: Sheet, needs_prices: bool, has_rate: bool) -> tuple[Columns, list[Side]]:
     matrix = _matrix_row(sheet)
     columns = _named_columns(sheet) if matrix is None else Columns.below(sheet, matrix, CHAIN)
-    if matrix is None and not any(map(columns.best, ["strike", "moneyness"])):
-        _match_values(columns)
-        if not any(columns.best("symbol", side) for side in (None, "call", "put")):
-            raise columns.missing("has no column strike", "strike")
+    has_strikes = matrix is not None or any(map(columns.best, ["strike", "moneyness"]))
+    _match_values(columns)
+    if not (has_strikes or any(columns.best("symbol", side) for side in (None, "call", "put"))):
+        raise columns.missing("has no column strike", "strike")
     if columns.body.empty:
         raise ValueError("has no quotes.")
-    _match_values(columns)
     if matrix is not None:
         return columns, _matrix_sides(columns)
     # Last trades may be stale, so they serve only where volatilities alone cannot.

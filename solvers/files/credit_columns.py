@@ -2,15 +2,18 @@
 
 import datetime
 import re
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from .columns import Columns
+from .columns import Columns, header_row
 from .dates import holds_dates
+from .options import day_of
+from .sheets import Sheet
 from .tables import ENOUGH, on_one_day, sample
-from .vocabulary import FRACTIONS, TIMES
+from .vocabulary import FRACTIONS, TIMES, Vocabulary
 
 _LABELS = ("ticker", "sector", "date", "tranche")
 
@@ -18,7 +21,19 @@ _LABELS = ("ticker", "sector", "date", "tranche")
 class CreditColumns(Columns):
     """The `body` shrinks to the rows that are used."""
 
-    def keep_day(self, date: datetime.date | None) -> None:
+    @classmethod
+    def of_day(
+        cls, sheet: Sheet, vocabulary: Vocabulary, is_quote: Callable[[str], Any], date: Any
+    ) -> Self:
+        """One day's rows. `is_quote` knows the headers that the vocabulary does not."""
+        header = header_row(sheet, lambda cell: is_quote(cell) or vocabulary.match(cell))
+        table = cls.below(sheet, header, vocabulary)
+        if table.body.empty:
+            raise ValueError("has no rows below its header.")
+        table._keep_day(day_of(date))
+        return table
+
+    def _keep_day(self, date: datetime.date | None) -> None:
         dated = [
             k for k, x in enumerate(self.matches) if not x and holds_dates(sample(self.body[k]))
         ]

@@ -47,11 +47,8 @@ def read_prices(
         )
     parts = []
     for layout in layouts:
-        if (
-            own := [asset for asset in chosen if asset in set(layout.assets)]
-            if layouts[1:]
-            else chosen
-        ):
+        held = set(layout.assets)
+        if own := [asset for asset in chosen if asset in held]:
             with naming(layout.table.sheet.name):
                 parts.append(_prices(layout, own, last))
     with naming(name):

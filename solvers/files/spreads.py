@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..messages import naming, suggestion
-from .columns import header_row
 from .credit_columns import CreditColumns
 from .numerals import is_number, unit_of
-from .options import Form, day_of
+from .options import Form
 from .sheets import Source, name_of, sheet_of
 from .tables import sample, share
 from .vocabulary import BASIS_POINT, SPREADS, Match
@@ -47,12 +46,7 @@ def read_spreads(
     `date` picks one of the file's days.
     """
     with naming(name_of(source)):
-        sheet = sheet_of(source, form)
-        header = header_row(sheet, lambda cell: tenor_of(cell) or SPREADS.match(cell))
-        table = CreditColumns.below(sheet, header, SPREADS)
-        if table.body.empty:
-            raise ValueError("has no rows below its header.")
-        table.keep_day(day_of(date))
+        table = CreditColumns.of_day(sheet_of(source, form), SPREADS, tenor_of, date)
         columns = _by_tenor(table, maturity)
         names = _chosen_names(table, tickers)
         offered = sorted(columns)

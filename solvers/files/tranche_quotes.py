@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..messages import naming
-from .columns import header_row
 from .credit_columns import CreditColumns
 from .dates import looks_like_date
-from .options import Form, day_of
+from .options import Form
 from .sheets import Source, name_of, sheet_of
 from .tables import ENOUGH, sample, share
 from .vocabulary import FRACTIONS, TRANCHES, Match
@@ -39,12 +38,7 @@ def read_tranche_quotes(
 ) -> TrancheFile:
     """One day's quotes of one maturity. If the file has several, `date` and `maturity` pick."""
     with naming(name_of(source)):
-        sheet = sheet_of(source, form)
-        header = header_row(sheet, lambda cell: in_header(cell) or TRANCHES.match(cell))
-        table = CreditColumns.below(sheet, header, TRANCHES)
-        if table.body.empty:
-            raise ValueError("has no rows below its header.")
-        table.keep_day(day_of(date))
+        table = CreditColumns.of_day(sheet_of(source, form), TRANCHES, in_header, date)
         _pass_over_labels(table)
         _keep_maturity(table, maturity)
         is_wide = any(map(in_header, table.headers)) and not table.best("attach")
