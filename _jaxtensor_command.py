@@ -1,9 +1,10 @@
 """The start of the `jaxtensor` command.
 
-It stands outside the package, which takes seconds to import, so that Ctrl-C is tidy from the start.
+It stands outside the package, so that Ctrl-C is tidy before anything is imported.
 """
 
 import contextlib
+import gc
 import os
 import signal
 import sys
@@ -27,11 +28,9 @@ def main() -> None:
         tempfile.gettempdir()
     except FileNotFoundError:  # no file can be written. A dependency's import only wants a name
         tempfile.tempdir = os.curdir
-    import jax
-
+    gc.set_threshold(100_000)  # imports and tracing make millions of objects, and little garbage
     from jaxtensor.solvers.cli import app, processes  # type: ignore[import-not-found]
 
-    jax.config.update("jax_enable_x64", True)
     processes.as_process(app.app)
 
 

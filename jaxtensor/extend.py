@@ -6,46 +6,52 @@ This is not public. A library module may change anything that is not listed here
 # ruff: noqa: F401  (the imports are the list)
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from jax import Array
 
-from .atomic import check_writable, write_atomically
-from .bases.multiwavelets import Multiwavelets
-from .bases.polynomials import (
-    Hermite,
-    differentiation_matrix,
-    evaluate_by_scan,
-    power_sums,
-    vandermonde,
-)
-from .bases.wavelets import Family, Table, Wavelets, wavelets
-from .chebyshev.approximation import ApproximationStats
-from .chebyshev.box import as_box
-from .chebyshev.interpolant import along_first
-from .checks import check_count, check_reachable, check_tolerance, tolerance_for
-from .fit.functional import absorb
-from .fit.regression import Samples, fit_share, held_out, starting_point
-from .fit.salsa import fit_by_salsa
-from .formats import graded
-from .formats.base import from_fields, kept_on_host
 from .formats.networks import HT, TT
-from .formats.operations import relative_error
-from .formats.padding import bucket
 from .formats.passes import Net
-from .formats.runs import sweep
-from .formats.stacks import stacked
-from .formats.tree import attainable_ranks, chain, nested, uniform_ranks
-from .linalg import lapack
+from .lazy import defer_imports
 from .linalg.dense import Dense, einsum, matmul, padded, reciprocal
-from .linalg.gmres import gmres
-from .linalg.host import truncated_svd
-from .linalg.theta_scheme import Schedule, ThetaStep, schedule, theta_step
-from .solution import Progress, concluded, raise_if_known, raise_on_failure, result_of, silent
-from .sparse.exponential import Series, series
-from .sparse.operator import Operator, Term, assembled, chained, kronecker_sum
-from .sparse.space import Levels, Space, levels_within, padded_size, unknowns_within
-from .sparse.stepping import solve_parabolic, solve_sensitivity
-from .storage import read_container, write_container
+
+if TYPE_CHECKING:
+    from .atomic import check_writable, write_atomically
+    from .bases.multiwavelets import Multiwavelets
+    from .bases.polynomials import (
+        Hermite,
+        differentiation_matrix,
+        evaluate_by_scan,
+        power_sums,
+        vandermonde,
+    )
+    from .bases.wavelets import Family, Table, Wavelets, wavelets
+    from .chebyshev.approximation import ApproximationStats
+    from .chebyshev.box import as_box
+    from .chebyshev.interpolant import along_first
+    from .checks import check_count, check_reachable, check_tolerance, tolerance_for
+    from .fit.functional import absorb
+    from .fit.regression import Samples, fit_share, held_out, starting_point
+    from .fit.salsa import fit_by_salsa
+    from .formats import graded
+    from .formats.base import from_fields, kept_on_host
+    from .formats.operations import relative_error
+    from .formats.padding import bucket
+    from .formats.runs import sweep
+    from .formats.stacks import stacked
+    from .formats.tree import attainable_ranks, chain, nested, uniform_ranks
+    from .linalg import lapack
+    from .linalg.gmres import gmres
+    from .linalg.host import truncated_svd
+    from .linalg.theta_scheme import Schedule, ThetaStep, schedule, theta_step
+    from .solution import Progress, concluded, raise_if_known, raise_on_failure, result_of, silent
+    from .sparse.exponential import Series, series
+    from .sparse.operator import Operator, Term, assembled, chained, kronecker_sum
+    from .sparse.space import Levels, Space, levels_within, padded_size, unknowns_within
+    from .sparse.stepping import solve_parabolic, solve_sensitivity
+    from .storage import read_container, write_container
+
+defer_imports(__name__)
 
 
 def runs_of(x: TT | HT) -> tuple[Array, ...]:

@@ -1,62 +1,69 @@
 """Pricing solvers built on jaxtensor."""
 
-from .arbitrage.chain import OptionChain
-from .arbitrage.search import find_arbitrage
-from .bermudan.bracket import Bracket
-from .bermudan.method import ChaosDual, LongstaffSchwartz
-from .bermudan.policy import ExercisePolicy
-from .calibration.calibrate import calibrate
-from .calibration.intensities import fit_intensities
-from .calibration.premiums import premium_surrogate
-from .contracts.day_counts import year_fraction
-from .contracts.notes import Memory, Note, PathState, ReverseConvertible
-from .contracts.option import Option
-from .contracts.payoffs import (
-    BasketCall,
-    BasketPut,
-    Call,
-    GeometricCall,
-    GeometricPut,
-    MaxCall,
-    MaxPut,
-    MinCall,
-    MinPut,
-    Put,
-)
-from .contracts.quotes import Quotes
-from .contracts.tranche_quotes import TrancheQuotes
-from .contracts.tranches import CashCDO, NthToDefault, Tranches
-from .credit.backward.method import HierarchicalTucker
-from .credit.copula import Recursion
-from .credit.forward.method import ForwardEquation
-from .estimates import Estimate, Greeks
-from .files.chain_quotes import read_chain
-from .files.policies import load_policy, save_policy
-from .files.prices import read_prices
-from .files.quotes import read_quotes
-from .files.spreads import read_spreads
-from .files.tranche_quotes import read_tranche_quotes
-from .greedy.first_passage import exit_probability, exit_time
-from .greedy.poisson import poisson
-from .greedy.state_prices import state_prices
-from .method import AbstractMethod
-from .models.black import implied_volatility
-from .models.black_scholes import BlackScholes
-from .models.curves import Curve, Dividends
-from .models.diffusion import Diffusion
-from .models.dynamics import BlackScholesCurves, MultiHeston
-from .models.factor import Factor
-from .models.heston import Heston
-from .models.model import AbstractModel
-from .models.pool import CreditPool
-from .models.stochastic_volatility import StochasticVolatility
-from .montecarlo.basket import MonteCarlo
-from .pde.adi import ADI
-from .pde.sparse_grid import SparseGrid
-from .pde.tensor_train import TensorPDE
-from .pricing import greeks, price
-from .surrogate.build import build_surrogate
-from .vanilla.fourier import Fourier
+from typing import TYPE_CHECKING
+
+from jaxtensor.lazy import defer_imports
+
+if TYPE_CHECKING:
+    from .arbitrage.chain import OptionChain
+    from .arbitrage.search import find_arbitrage
+    from .bermudan.bracket import Bracket
+    from .bermudan.method import ChaosDual, LongstaffSchwartz
+    from .bermudan.policy import ExercisePolicy
+    from .calibration.calibrate import calibrate
+    from .calibration.intensities import fit_intensities
+    from .calibration.premiums import premium_surrogate
+    from .contracts.day_counts import year_fraction
+    from .contracts.notes import Memory, Note, PathState, ReverseConvertible
+    from .contracts.option import Option
+    from .contracts.payoffs import (
+        BasketCall,
+        BasketPut,
+        Call,
+        GeometricCall,
+        GeometricPut,
+        MaxCall,
+        MaxPut,
+        MinCall,
+        MinPut,
+        Put,
+    )
+    from .contracts.quotes import Quotes
+    from .contracts.tranche_quotes import TrancheQuotes
+    from .contracts.tranches import CashCDO, NthToDefault, Tranches
+    from .credit.backward.method import HierarchicalTucker
+    from .credit.copula import Recursion
+    from .credit.forward.method import ForwardEquation
+    from .estimates import Estimate, Greeks
+    from .files.chain_quotes import read_chain
+    from .files.policies import load_policy, save_policy
+    from .files.prices import read_prices
+    from .files.quotes import read_quotes
+    from .files.spreads import read_spreads
+    from .files.tranche_quotes import read_tranche_quotes
+    from .greedy.first_passage import exit_probability, exit_time
+    from .greedy.poisson import poisson
+    from .greedy.state_prices import state_prices
+    from .method import AbstractMethod
+    from .models.black import implied_volatility
+    from .models.black_scholes import BlackScholes
+    from .models.curves import Curve, Dividends
+    from .models.diffusion import Diffusion
+    from .models.dynamics import BlackScholesCurves, MultiHeston
+    from .models.factor import Factor
+    from .models.heston import Heston
+    from .models.model import AbstractModel
+    from .models.pool import CreditPool
+    from .models.stochastic_volatility import StochasticVolatility
+    from .montecarlo.basket import MonteCarlo
+    from .pde.adi import ADI
+    from .pde.sparse_grid import SparseGrid
+    from .pde.tensor_train import TensorPDE
+    from .pricing import greeks, price
+    from .surrogate.build import build_surrogate
+    from .vanilla.fourier import Fourier
+
+defer_imports(__name__)
 
 __all__ = [
     "ADI",

@@ -1,14 +1,14 @@
 """The entry points for every model, contract and method."""
 
-import contextlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any, TypeVar, overload
 
 import jax
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
-from jaxtensor import ChebyshevTT, Solution
+import jaxtensor as jt
+from jaxtensor import Solution
 from jaxtensor.extend import Progress, raise_on_failure, silent
 
 from . import defaults
@@ -49,7 +49,7 @@ def price(
 def price(
     market: Model | CreditPool,
     contract: Contract | Quotes | AbstractTranched,
-    method: ChebyshevTT | None = None,
+    method: "jt.ChebyshevTT | None" = None,
     *,
     key: PRNGKeyArray | None = None,
     policy: object = None,
@@ -132,7 +132,7 @@ def choose_method(
     contract: object,
     method: object = None,
     policy: object = None,
-    candidates: Callable[[object, object], defaults.Methods] = defaults.preferred,
+    candidates: defaults.Candidates = defaults.preferred,
 ) -> Method:
     """`method`, if it applies; or for None, the first of the `candidates` that does."""
     method = defaults.as_method(method, policy)
@@ -141,12 +141,13 @@ def choose_method(
         raise TypeError(f"method must be an instance of a method, got {method!r:.80}.{hint}")
     if policy is not None and method is not None and not method.takes_policy:
         raise ValueError("A policy serves only to price an option or a note by simulation.")
-    tried = candidates(market, contract) if method is None else (method,)
-    chosen = next((each for each in tried if not unsupported(each, market, contract)), None)
-    if chosen is None:
-        raise UnsupportedError(_refusal(market, contract, tried))
-    warn_of_scales(market, contract)
-    return chosen
+    tried = []
+    for each in candidates(market, contract) if method is None else (method,):
+        if not unsupported(each, market, contract):
+            warn_of_scales(market, contract)
+            return each
+        tried.append(each)
+    raise UnsupportedError(_refusal(market, contract, tried))
 
 
 def key_for(method: Method, key: PRNGKeyArray | None) -> PRNGKeyArray:
@@ -155,9 +156,9 @@ def key_for(method: Method, key: PRNGKeyArray | None) -> PRNGKeyArray:
     return jax.random.key(0) if key is None else key
 
 
-def _refusal(market: object, contract: object, tried: defaults.Methods) -> str:
+def _refusal(market: object, contract: object, tried: list[Method]) -> str:
     """Why none of the methods `tried` applies, and which others would."""
-    every = [*tried, *default_instances()]
+    every = [*tried, *defaults.every_method()]
     for name, given in [("market", market), ("contract", contract)]:
         kinds: list[type[object]] = [
             x for each in every for x in (each.models if name == "market" else each.contracts)
@@ -177,9 +178,3 @@ def _refusal(market: object, contract: object, tried: defaults.Methods) -> str:
 def _either(kinds: Iterable[type]) -> str:
     *rest, last = sorted({kind.__name__ for kind in kinds})
     return f"{', '.join(rest)} or {last}" if rest else last
-
-
-def default_instances() -> Iterator[Method]:
-    for kind in concrete_kinds(AbstractMethod):
-        with contextlib.suppress(TypeError):  # it has settings without a default
-            yield kind()

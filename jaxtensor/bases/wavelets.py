@@ -10,9 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.interpolate
-import scipy.linalg
-import scipy.special
+import scipy
 from jax import Array
 from jaxtyping import Float
 
@@ -101,7 +99,7 @@ class Wavelets:
         triangle = np.linalg.qr(weighted, mode="r")
         self.to_wavelets = triangle * np.sign(np.diag(triangle))[:, None]
 
-    def _cardinal(self, level: int) -> scipy.interpolate.PPoly | scipy.interpolate.BSpline:
+    def _cardinal(self, level: int) -> "scipy.interpolate.PPoly | scipy.interpolate.BSpline":
         nodes = self.nodes[: 2 ** (level + 1) - 1]
         values = np.eye(len(nodes))[:, 2**level - 1 :]
         if self.family.vanishing:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from ..runtime import ensure_concrete
 

@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Sequence
 from typing import final
 
-import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -45,7 +44,7 @@ class FunctionalTT(eqx.Module):
 
 def tabulate(bases: Sequence[AbstractBasis], coordinates: Float[Array, "order m"]) -> Runs:
     """Each variable's basis at its coordinates: a chain of (size, m) arrays."""
-    chex.assert_shape(coordinates, (len(bases), None))
+    assert coordinates.shape[:-1] == (len(bases),), coordinates.shape
     tables, start = [], 0
     for basis, group in itertools.groupby(bases):
         stop = start + len(list(group))
@@ -60,7 +59,7 @@ def absorb(
     table: Float[Array, "size m"],
 ) -> Float[Array, "right m"]:
     """Carry each sample's partial product across one core."""
-    chex.assert_shape(core, (len(interface), len(table), None))
+    assert core.shape[:-1] == (len(interface), len(table)), core.shape
     matrices = einsum("anb,nm->abm", core, table)
     if len(interface) > 8:
         return jnp.sum(interface[:, None] * matrices, axis=0)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
+import scipy
 
 Objective = Callable[[np.ndarray], np.ndarray]  # from rows of indices to values, none negative
 

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple, TypeVar
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,7 +52,7 @@ class RegressionProblem(NamedTuple):
 
     def sweep(self, cores: Runs) -> tuple[Runs, Float[Array, " m"], Runs]:
         """The new cores, the fitted values, and each bond's QR factor."""
-        chex.assert_equal_shape([self.values, self.root_weights, *self.tables], dims=-1)
+        assert {x.shape[-1] for x in (self.root_weights, *self.tables)} == {len(self.values)}
         edge = jnp.ones_like(self.values)[None], jnp.zeros((1, 1), self.values.dtype)
         new, factors, norm, left = als_sweep(self, cores, edge, self.tables, self.penalties)
         return (*new[:-1], new[-1].at[-1].multiply(norm)), norm * left[0], tuple(factors)

@@ -3,7 +3,7 @@
 import functools
 
 import numpy as np
-from scipy.linalg import lapack, svd
+import scipy
 
 from .dense import normalize
 
@@ -23,7 +23,9 @@ class HouseholderQR:
         self.rows = node.shape[:-1]
         matrix = node.reshape(-1, node.shape[-1])
         self.size = min(matrix.shape)
-        self._reflections, self._blocks, _ = lapack.dgeqrt(min(self.size, _PANEL), matrix)
+        self._reflections, self._blocks, _ = scipy.linalg.lapack.dgeqrt(
+            min(self.size, _PANEL), matrix
+        )
         top = self._reflections[: self.size]
         self.triangle, self.exponent = normalize(np.where(_lower(*top.shape), 0.0, top))
 
@@ -31,7 +33,9 @@ class HouseholderQR:
         """Q times the matrix, as a node."""
         tall = np.zeros((len(self._reflections), matrix.shape[1]), order="F")
         tall[: self.size] = matrix
-        product, _ = lapack.dgemqrt(self._reflections[:, : self.size], self._blocks, tall)
+        product, _ = scipy.linalg.lapack.dgemqrt(
+            self._reflections[:, : self.size], self._blocks, tall
+        )
         return product.reshape(*self.rows, -1)
 
 
@@ -43,9 +47,9 @@ def truncated_svd(
     if matrix.shape[1] > 2 * len(matrix) and matrix.size > _SMALL_SVD:
         frame = HouseholderQR(matrix.T)
         matrix, exponent = frame.triangle.T, frame.exponent
-    u, values, _, failed = lapack.dgesdd(matrix, full_matrices=False)
+    u, values, _, failed = scipy.linalg.lapack.dgesdd(matrix, full_matrices=False)
     if failed:
-        u, values, _ = svd(matrix, full_matrices=False, lapack_driver="gesvd")
+        u, values, _ = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
     tails = np.square(values[::-1]).cumsum()
     count = max(len(tails) - int(tails.searchsorted(rtol**2 * tails[-1], "right")), 1)
     count = min(count, most or count)

@@ -3,7 +3,7 @@
 from typing import overload
 
 import numpy as np
-import scipy.linalg
+import scipy
 from jax import Array, lax
 from jaxtyping import ArrayLike
 

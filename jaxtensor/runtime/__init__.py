@@ -2,6 +2,8 @@
 
 # ruff: noqa: F401  (imported for the other packages)
 
+from ..lazy import defer_imports
+from . import code_cache  # which starts to listen
 from .compilation import compiled
 from .guards import (
     after_check,
@@ -24,3 +26,5 @@ from .tracing import (
     while_loop,
     xp,
 )
+
+defer_imports(__name__)

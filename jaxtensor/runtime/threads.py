@@ -13,10 +13,9 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-import scipy.linalg  # noqa: F401  (loads the LAPACK that JAX calls, for threadpoolctl to find)
 import threadpoolctl
 
-from . import code_cache, devices  # noqa: F401  (code_cache starts to listen)
+from . import devices
 from .cgroups import cpu_quota
 from .sharding import Split, divided, sharded, unsharded
 from .tracing import is_eager
@@ -25,7 +24,13 @@ T = TypeVar("T")
 
 _SMALL_MATRIX = 2**18
 _limiting = threading.Lock()
-_pools = functools.cache(threadpoolctl.ThreadpoolController)
+
+
+@functools.cache
+def _pools() -> threadpoolctl.ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (loads the LAPACK that JAX calls, for threadpoolctl to find)
+
+    return threadpoolctl.ThreadpoolController()
 
 
 def cores() -> int:

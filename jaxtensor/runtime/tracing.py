@@ -27,7 +27,7 @@ def is_concrete(*trees: object) -> bool:
 
 def is_eager(*trees: object) -> bool:
     """Whether operations on `trees` run now. Inside `jit` they do not, even on constants."""
-    return is_concrete(trees, jnp.zeros(()))
+    return is_concrete(trees) and (not is_transformed() or is_concrete(jnp.zeros(())))
 
 
 def is_transformed() -> bool:

@@ -8,12 +8,9 @@ import typer
 from rich.console import Console
 from rich.text import Text
 
-from ..arbitrage.search import find_arbitrage
-from ..files.chain_quotes import read_chain, write_chain
 from ..files.options import Form
-from ..files.results import arbitrage_report
 from ..messages import naming
-from . import destinations, display, file_flags, plots
+from . import display, file_flags
 from .conventions import AsJson, Plot, publish
 
 _MOST_SHOWN = 3
@@ -36,6 +33,11 @@ def arbitrage(
     kind: file_flags.Type = None,
 ) -> None:
     """Find trades in an option chain that bring in money at bid and ask, and never lose."""
+    from ..arbitrage.search import find_arbitrage
+    from ..files.chain_quotes import read_chain, write_chain
+    from ..files.results import arbitrage_report
+    from . import destinations, plots
+
     destinations.check_plot(plot)
     destinations.check_repair(repair, chain_file)
     start = time.perf_counter()

@@ -8,16 +8,12 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, NoReturn
 
-import jax
 import typer
 from rich.console import Console
 
-from jaxtensor import RESULTS, NotConvergedError, Solution
-from jaxtensor.runtime import persistent_cache
-
 from . import display
 
-_BAD_INPUT, _NOT_CONVERGED, LOST_CONTACT = 2, 3, 4
+_BAD_INPUT, NOT_CONVERGED, LOST_CONTACT = 2, 3, 4
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Plot = Annotated[Path | None, typer.Option(help="Draw to a PNG, SVG or PDF file.")]
@@ -56,48 +52,29 @@ def publish(
 
 
 @contextlib.contextmanager
-def reporting_faults() -> Iterator[None]:
-    """Show warnings, bad input and a missed tolerance as plain lines on stderr.
+def reporting_faults(process: int = 0) -> Iterator[None]:
+    """Show warnings and bad input as plain lines on stderr.
 
     Of several processes only the first shows warnings and progress, but each its own error.
     """
-    process = jax.process_index() if jax.distributed.is_initialized() else 0
     display.STATUS.quiet = process > 0
-
-    def fail(message: object, status: int) -> NoReturn:
-        display.say("error", f"process {process}: " * (process > 0) + str(message))
-        raise typer.Exit(status) from None
-
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
-        persistent_cache.show_every_failure()
         warnings.showwarning = _show_warning
         try:
             yield
         except BrokenPipeError:
             raise
         except (ValueError, OSError) as error:
-            fail(error, _BAD_INPUT)
-        except (MemoryError, jax.errors.JaxRuntimeError) as error:
-            if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
-                raise
-            fail("out of memory. Lower the sizes under [method].", _BAD_INPUT)
-        except NotConvergedError as error:
-            fail(error, _NOT_CONVERGED)
+            fail(error, _BAD_INPUT, process)
+        except MemoryError:
+            fail("out of memory. Lower the sizes under [method].", _BAD_INPUT, process)
+
+
+def fail(message: object, status: int, process: int) -> NoReturn:
+    display.say("error", f"process {process}: " * (process > 0) + str(message))
+    raise typer.Exit(status) from None
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    if not persistent_cache.discard_failed_entry(str(message)):
-        display.say("warning", str(message))
-
-
-def require_finite(solution: Solution | None, cause: str) -> None:
-    if solution is not None and solution.result == RESULTS.not_finite:
-        raise ValueError(cause)
-
-
-def require_success(solution: Solution | None, advice: str, *advised: RESULTS) -> None:
-    """`advice` replaces the library's text for these results, since it names the spec's keys."""
-    if solution is not None and solution.result != RESULTS.successful:
-        message: str = RESULTS[solution.result]  # type: ignore[misc]
-        raise NotConvergedError(advice if solution.result in advised else message)
+    display.say("warning", str(message))

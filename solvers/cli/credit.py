@@ -23,8 +23,9 @@ from ..files.credit_spec import CreditSpec, credit_calibration, credit_spec
 from ..messages import naming
 from ..models.pool import CreditPool
 from . import display, plots
-from .conventions import publish, require_finite, require_success
+from .conventions import publish
 from .display import new_table, parameter_table, print_footer, printable, tranche_label, with_error
+from .outcomes import require_finite, require_success
 
 _OVERFLOW = "the calculation overflowed. Check the sizes of intensities and rates."
 _ADVICE = "rtol was not reached. Under [method], loosen it, raise the sizes or try another name."

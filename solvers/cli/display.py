@@ -1,19 +1,23 @@
 """Tables, messages and the progress bar."""
 
+from __future__ import annotations
+
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from rich import box, progress
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from jaxtensor.extend import Progress
+if TYPE_CHECKING:  # these load JAX, which a message does not need
+    import numpy as np
 
-from ..files.results import EstimateKey, PriceReport
+    from jaxtensor.extend import Progress
+
+    from ..files.results import EstimateKey, PriceReport
 
 STATUS = Console(stderr=True)  # one for warnings and progress, so that neither spoils the other
 _MOST_COLUMNS = 6
@@ -166,6 +170,8 @@ def print_footer(console: Console, work: str, seconds: float) -> None:
 
 
 def _print_greeks(console: Console, report: PriceReport) -> None:
+    import numpy as np
+
     values, stderrs = report["greeks"], report["greeks_stderr"]
     per_asset = ["delta", "gamma", "vega"]
     table = new_table("asset", *per_asset)

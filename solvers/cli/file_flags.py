@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from .conventions import reporting_faults, with_flags
+from .conventions import with_flags
 
 _flag = partial(typer.Option, rich_help_panel="Where the file could be read in two ways")
 Date = Annotated[
@@ -43,13 +43,12 @@ def exercise_of(american: bool | None) -> Literal["american", "european"] | None
 
 
 def reading_tables(command: Callable[..., None]) -> Callable[..., None]:
-    """`command`, with the flags above, which reach it as `form`, and with its faults reported."""
+    """`command`, with the flags above, which reach it as `form`."""
 
     def run(column: list[str] | None, unit: list[str] | None, **arguments: object) -> None:
         form = {name: arguments.pop(name) for name in _FLAGS if name in arguments}
-        with reporting_faults():
-            form |= {"columns": _pairs("--column", column), "units": _pairs("--unit", unit)}
-            command(form=form, **arguments)
+        form |= {"columns": _pairs("--column", column), "units": _pairs("--unit", unit)}
+        command(form=form, **arguments)
 
     return with_flags(run, command, _FLAGS, in_place_of="form")
 

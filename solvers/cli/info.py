@@ -2,16 +2,10 @@
 
 import platform
 from collections.abc import Callable
-from importlib import metadata
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from rich.console import Console
 from rich.text import Text
-
-from jaxtensor.runtime import devices, persistent_cache
-from jaxtensor.runtime.threads import cores
 
 from . import display
 from .conventions import AsJson, publish
@@ -23,13 +17,18 @@ _PACKAGES = ("jaxtensor", "jax", "jaxlib", "equinox", "optax", "numpy", "scipy",
 @on_devices
 def info(disband: Callable[[], None], as_json: AsJson = False) -> None:
     """Show the versions, the devices and the precision."""
+    import jax.numpy as jnp
+
+    from jaxtensor.runtime import devices, persistent_cache
+    from jaxtensor.runtime.threads import cores
+
     report = {
         "versions": {"python": platform.python_version()} | {x: _version(x) for x in _PACKAGES},
         "devices": [_describe(device) for device in devices.working()],
         "processes": devices.processes(),
         "cores": cores(),
         "precision": jnp.result_type(float).name,
-        "cache": persistent_cache.folder(),
+        "cache": persistent_cache.in_use(),
     }
     disband()
     publish(report, as_json, _print)
@@ -50,6 +49,8 @@ def _print(console: Console, report: dict[str, Any]) -> None:
 
 
 def _version(package: str) -> str | None:
+    from importlib import metadata
+
     try:
         return metadata.version(package)
     except metadata.PackageNotFoundError:
@@ -57,6 +58,10 @@ def _version(package: str) -> str | None:
 
 
 def _describe(device: Any) -> dict[str, object]:
+    import jax
+
+    from jaxtensor.runtime import devices
+
     is_local = device.process_index == jax.process_index()
     return {
         "platform": device.platform,

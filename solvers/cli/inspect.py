@@ -7,9 +7,7 @@ import typer
 from rich.console import Console
 from rich.text import Text
 
-from ..files.chains import Request
-from ..files.inspection import KINDS, inspection_report
-from ..files.options import Form
+from ..files.options import TABLE_KINDS, Form
 from . import display, file_flags
 from .conventions import AsJson, publish
 
@@ -23,13 +21,16 @@ def inspect(
         list[Path],
         typer.Argument(metavar="FILE...", help="A table; or for a history several, or a folder."),
     ],
-    kind: Annotated[str | None, typer.Option(help=f"One of {', '.join(KINDS)}.")] = None,
+    kind: Annotated[str | None, typer.Option(help=f"One of {', '.join(TABLE_KINDS)}.")] = None,
     spot: Annotated[float | None, typer.Option(help="The underlying's price.")] = None,
     date: file_flags.Date = None,
     american: file_flags.American = None,
     as_json: AsJson = False,
 ) -> None:
     """Show how a file is read: its kind, each column's role, units, dates and what is left out."""
+    from ..files.chains import Request
+    from ..files.inspection import inspection_report
+
     exercise = file_flags.exercise_of(american)
     request = Request(spot, None, date and date.date(), exercise, needs_prices=False)
     report = inspection_report(files, kind, request, form)

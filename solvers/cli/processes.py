@@ -2,19 +2,20 @@
 
 import contextlib
 import functools
+import gc
 import inspect
 import os
 import sys
 from collections.abc import Callable, Iterator
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
-import jax
 import typer
 
-from jaxtensor.runtime import cluster, devices, persistent_cache, sharding, threads
-
 from . import display, streams
-from .conventions import LOST_CONTACT, reporting_faults, with_flags
+from .conventions import LOST_CONTACT, NOT_CONVERGED, fail, reporting_faults, with_flags
+
+if TYPE_CHECKING:  # JAX loads only once a command computes
+    from jaxtensor.runtime.cluster import Connection
 
 _option = functools.partial(typer.Option, rich_help_panel="Devices and machines")
 _FLAGS = {
@@ -23,21 +24,56 @@ _FLAGS = {
     "count": Annotated[int | None, _option("--processes", min=1, help="How many take part.")],
     "number": Annotated[int | None, _option("--process-id", min=0, help="This one's, from 0.")],
 }
+_pending: list[Callable[[], None]] = []  # the settings that wait for JAX
 
 
 def as_process(app: Callable[[], object]) -> None:
     """Run `app` with the settings that only a program may choose, and a library may not."""
     streams.defer_failures()
-    threads.keep_to_quota()
+    _pending.append(_configure_jax)
     try:
         with reporting_faults():
-            persistent_cache.keep_compiled_code()
             try:
                 app()
             finally:
                 streams.check_stdout()
     except typer.Exit as end:
         sys.exit(end.exit_code)
+    finally:
+        gc.freeze()  # or Python would search JAX's objects for cycles as it exits
+
+
+def _configure_jax() -> None:
+    import jax
+
+    from jaxtensor.runtime import persistent_cache, threads
+
+    jax.config.update("jax_enable_x64", True)
+    threads.keep_to_quota()
+    persistent_cache.enable_compilation_cache()
+
+
+@contextlib.contextmanager
+def computing() -> Iterator[None]:
+    """Around any use of JAX: it is set up, and its faults and a missed tolerance are reported."""
+    import jax
+
+    from jaxtensor import NotConvergedError
+    from jaxtensor.runtime import persistent_cache
+
+    process = jax.process_index() if jax.distributed.is_initialized() else 0
+    with reporting_faults(process):
+        persistent_cache.discard_failed_entries()
+        while _pending:
+            _pending.pop()()
+        try:
+            yield
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            raise MemoryError from error
+        except NotConvergedError as error:
+            fail(error, NOT_CONVERGED, process)
 
 
 def on_devices(command: Callable[..., None]) -> Callable[..., None]:
@@ -54,8 +90,10 @@ def on_devices(command: Callable[..., None]) -> Callable[..., None]:
         number: int | None,
         **arguments: object,
     ) -> None:
+        from jaxtensor.runtime import cluster, devices, sharding
+
         with contextlib.ExitStack() as stack:
-            with reporting_faults():
+            with computing():
                 cluster.restrict_platforms(device)
                 stack.enter_context(joined(cluster.connection(coordinator, count, number)))
                 if device is not None:
@@ -65,7 +103,7 @@ def on_devices(command: Callable[..., None]) -> Callable[..., None]:
                 arguments["disband"] = functools.partial(_disband, stack)
             else:
                 _disband(stack)
-            with reporting_faults():  # anew, since the process now has its number
+            with computing():  # anew, since the process now has its number
                 command(**arguments)
 
     return with_flags(run, command, _FLAGS, in_place_of="disband")
@@ -73,6 +111,10 @@ def on_devices(command: Callable[..., None]) -> Callable[..., None]:
 
 def _disband(stack: contextlib.ExitStack) -> None:
     """Only the first process goes on from here, on its own devices."""
+    import jax
+
+    from jaxtensor.runtime import devices
+
     if not jax.distributed.is_initialized():
         return
     own, first = devices.working(local=True), jax.process_index() == 0
@@ -83,8 +125,12 @@ def _disband(stack: contextlib.ExitStack) -> None:
 
 
 @contextlib.contextmanager
-def joined(arguments: cluster.Connection | None) -> Iterator[None]:
+def joined(arguments: "Connection | None") -> Iterator[None]:
     """Connect to the other processes, if there are any. This must precede all other use of JAX."""
+    import jax
+
+    from jaxtensor.runtime import cluster
+
     if arguments is None:
         yield
         return

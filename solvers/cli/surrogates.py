@@ -8,20 +8,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, cast
 
-import jax
-import numpy as np
 import typer
 
-from jaxtensor import NotConvergedError, save
-
-from ..description import facts_of
-from ..files.calibration_spec import read_surrogate
 from ..files.options import Form
-from ..files.points import read_points
-from ..files.results import surrogate_report
-from ..files.surrogate_spec import read_surrogate_spec
 from ..messages import naming
-from . import destinations, display
+from . import display
 from .conventions import AsJson, Seed, SpecPath, publish
 from .file_flags import Decimal, Sheet
 from .processes import on_devices
@@ -39,6 +30,15 @@ def build(
     as_json: AsJson = False,
 ) -> None:
     """Interpolate the price over the spec's box. Run it again to resume."""
+    import jax
+
+    from jaxtensor import NotConvergedError, save
+
+    from ..files.calibration_spec import read_surrogate
+    from ..files.results import surrogate_report
+    from ..files.surrogate_spec import read_surrogate_spec
+    from . import destinations
+
     destinations.check_replaceable(output, "surrogate", read_surrogate)
     spec = read_surrogate_spec(spec_file, jax.random.key(seed))
     # Samples serve any box and tolerance, but only the pricing problem that they came from.
@@ -70,6 +70,12 @@ def evaluate(
     sheet: Sheet = None,
 ) -> None:
     """Price each line of a table."""
+    import numpy as np
+
+    from ..description import facts_of
+    from ..files.calibration_spec import read_surrogate
+    from ..files.points import read_points
+
     surrogate = read_surrogate(file)
     if facts_of(surrogate).get("quantity") == "premium":
         raise ValueError(f"{file}: this surrogate is for calibrating to its chain of quotes.")

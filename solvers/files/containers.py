@@ -11,10 +11,10 @@ import warnings
 import zipfile
 import zlib
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import charset_normalizer
-import pandas as pd
+if TYPE_CHECKING:
+    import pandas as pd
 
 MOST_BYTES, MOST_CELLS = 2**29, 30_000_000
 ZIP, XLS, PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"  # magic numbers
@@ -63,6 +63,8 @@ def decoded(data: bytes, path: Path) -> str:
     with contextlib.suppress(UnicodeDecodeError):
         if "\0" not in (text := data.decode(encoding)):
             return text
+    import charset_normalizer
+
     # Code pages agree on digits and plain letters, so a wrong guess can spoil only names.
     western = charset_normalizer.from_bytes(data, cp_isolation=["cp1252"]).best()
     guess = (None if b"\0" in data else western) or charset_normalizer.from_bytes(data).best()
@@ -113,8 +115,9 @@ def unzipped(data: bytes) -> dict[str, bytes]:
         raise ValueError("is a damaged workbook or archive. Save it again.") from None
 
 
-def parquet_frame(data: bytes) -> pd.DataFrame:
-    import pyarrow as pa  # slow to load
+def parquet_frame(data: bytes) -> "pd.DataFrame":
+    import pandas as pd  # slow to load, and a spec needs neither
+    import pyarrow as pa
     from pyarrow import parquet
 
     try:

@@ -5,7 +5,6 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from ..models.pool import CreditPool
 from . import schema
 from .schema import CalibrationSection, FilesSection, Numbers, PerAsset, Section, SurrogateSection
 
@@ -54,10 +53,6 @@ class TranchedSection(Section):
     final: PerAsset = None
 
 
-class CreditMethodSection(schema.method_section(lambda model: model is CreditPool)):  # type: ignore[misc]
-    pass
-
-
 class TrancheQuotesSection(Section):
     file: schema.FileName
     payments_per_year: int = 4
@@ -66,7 +61,7 @@ class TrancheQuotesSection(Section):
 class CreditFile(Section):
     market: PoolSection
     contract: TranchedSection | None = None
-    method: CreditMethodSection = CreditMethodSection()
+    method: schema.MethodSection = schema.MethodSection()
     vary: dict[str, object] | None = None
     surrogate: SurrogateSection = SurrogateSection()
     quotes: TrancheQuotesSection | None = None

@@ -13,7 +13,7 @@ from ..models.history import trading_days
 from .chain_layouts import matrix_row
 from .chains import Request, parse_chain, with_maturity
 from .dates import parse_dates
-from .options import Form
+from .options import TABLE_KINDS, Form
 from .price_columns import price_places
 from .prices import opened, read_prices
 from .sheets import Sheet
@@ -24,15 +24,13 @@ from .tranche_quotes import in_header, read_tranche_quotes
 from .underlying import spot_mismatch
 from .vocabulary import CHAIN, SPREADS, TRANCHES
 
-KINDS = ("history", "chain", "spreads", "tranches")
-
 
 def inspection_report(
     paths: Sequence[Path], kind: str | None, request: Request, form: Form
 ) -> dict[str, Any]:
     """The report of `jaxtensor inspect`. If the file is refused, it has the `refusal`."""
-    if kind not in (None, *KINDS):
-        raise ValueError(f"kind must be one of {', '.join(KINDS)}; got {kind!r}.")
+    if kind not in (None, *TABLE_KINDS):
+        raise ValueError(f"kind must be one of {', '.join(TABLE_KINDS)}; got {kind!r}.")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         sheets = list(opened(paths, form))
@@ -145,4 +143,4 @@ def _tranches(sheets: list[Sheet], request: Request) -> dict[str, object]:
     return {"tranches": file.points.tolist(), **file.terms}
 
 
-_READERS = dict(zip(KINDS, [_history, _chain, _spreads, _tranches], strict=True))
+_READERS = dict(zip(TABLE_KINDS, [_history, _chain, _spreads, _tranches], strict=True))

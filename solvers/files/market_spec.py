@@ -15,7 +15,6 @@ from ..models.dynamics import BlackScholesCurves, MultiHeston
 from ..models.heston import PARAMETERS, Heston
 from ..models.stochastic_volatility import StochasticVolatility
 from .options import Form
-from .prices import read_prices
 from .schema import MOST_ASSETS, MarketSection, check_keys
 
 _FACTOR_KEYS = ("factor", "reversion", "mean", "factor_volatility", "leverage", "loadings", "link")
@@ -122,6 +121,8 @@ def _black_scholes(
     names, today = section.tickers, section.date or datetime.date.today()
     counts = {key: len(value) for key, value in values.items() if isinstance(value, list)}
     if section.history is not None:
+        from .prices import read_prices  # loads pandas
+
         files = [section.history] if isinstance(section.history, str) else section.history
         prices = read_prices(files, section.tickers, date=section.date, **form)
         names = list(prices.columns)

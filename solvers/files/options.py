@@ -7,6 +7,7 @@ from typing import Literal, TypedDict
 from ..messages import suggestion
 from .vocabulary import CHAIN, HISTORY, SPREADS, TIMES, TRANCHES, UNITS
 
+TABLE_KINDS = ("history", "chain", "spreads", "tranches")
 _ROLES = {*HISTORY.roles, *SPREADS.roles, *TRANCHES.roles, *CHAIN.roles} - {"other"}
 _ROLES |= {
     f"{side}_{role}"

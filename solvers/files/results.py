@@ -1,23 +1,26 @@
 """Results as plain data."""
 
-from typing import Any, Literal, TypedDict
+from typing import TYPE_CHECKING, Any, Literal, TypedDict
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxtensor import RESULTS, ChebyshevTT, Solution
+import jaxtensor as jt
+from jaxtensor import RESULTS, Solution
 
-from ..arbitrage.chain import Trade
-from ..calibration.calibrate import HestonFit
 from ..contracts.notes import AbstractNote
 from ..contracts.quotes import carry
 from ..estimates import Estimate, Greeks, PriceStats
 from ..method import Method, method_name
 from ..models.heston import PARAMETERS
-from .calibration_spec import CalibrationSpec
-from .chain_quotes import ChainFile
 from .spec import Spec
+
+if TYPE_CHECKING:
+    from ..arbitrage.chain import Trade
+    from ..calibration.calibrate import HestonFit
+    from .calibration_spec import CalibrationSpec
+    from .chain_quotes import ChainFile
 
 EstimateKey = Literal["lower", "upper", "gap", "european", "grid_bias", "step_bias"]
 ErrorKind = Literal["sampling", "discretisation"]
@@ -122,7 +125,7 @@ def surrogate_report(
 
 
 def calibration_report(
-    spec: CalibrationSpec, solution: HestonFit, seconds: float
+    spec: "CalibrationSpec", solution: "HestonFit", seconds: float
 ) -> dict[str, object]:
     """The object that `jaxtensor calibrate --json` prints."""
     market, stats, quotes = jax.device_get((solution.value, solution.stats, spec.file.quotes))
@@ -154,17 +157,17 @@ def calibration_report(
         "inferred": spec.file.inferred,
         "dropped": spec.file.dropped,
         "expiries": expiries,
-        "method": "surrogate" if isinstance(method, ChebyshevTT) else method_name(type(method)),
+        "method": "surrogate" if isinstance(method, jt.ChebyshevTT) else method_name(type(method)),
         "steps": int(stats.steps),
         "seconds": seconds,
     }
 
 
-def arbitrage_report(file: ChainFile, solution: Solution, seconds: float) -> dict[str, object]:
+def arbitrage_report(file: "ChainFile", solution: Solution, seconds: float) -> dict[str, object]:
     """The object that `jaxtensor arbitrage --json` prints."""
     chain, found, changes = file.chain, solution.value, solution.stats.changes
 
-    def describe(trade: Trade) -> dict[str, object]:
+    def describe(trade: "Trade") -> dict[str, object]:
         legs = [leg._asdict() for leg in trade.legs]
         for leg in legs:
             leg["line"] = None if (place := leg.pop("option")) is None else file.lines[place]

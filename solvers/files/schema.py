@@ -1,5 +1,6 @@
 """The keys and types of a spec file. The classes that they build check the values."""
 
+import contextlib
 import dataclasses
 import datetime
 import functools
@@ -13,14 +14,13 @@ from typing import Annotated, Any, Literal, TypeVar, Union, cast, get_args, get_
 import pydantic
 from pydantic import BaseModel, ConfigDict, Field
 
+from ..defaults import every_method
 from ..messages import suggestion
-from ..method import method_name
+from ..method import Method, method_name
 from ..models.pool import CreditPool
-from ..pricing import default_instances
 from .options import Form
 
 MOST_ASSETS = 5000
-METHODS = {method_name(type(each)): type(each) for each in default_instances()}
 
 PerAsset = Annotated[float | list[float] | None, Field(description="a number or a list of numbers")]
 PayoffName = Literal[
@@ -133,9 +133,16 @@ class MethodSection(Counting):
     name: str | None = None
 
 
-def method_section(applies: Callable[[type], bool]) -> type[MethodSection]:
+@functools.cache
+def methods() -> dict[str, type[Method]]:
+    """By their names in a spec."""
+    found = {method_name(type(each)): type(each) for each in every_method()}
+    return {name: found[name] for name in sorted(found)}
+
+
+def _method_section(applies: Callable[[type], bool]) -> type[MethodSection]:
     """The names and settings of the methods for the models to which `applies` is true."""
-    kinds = {name: kind for name, kind in METHODS.items() if any(map(applies, kind.models))}
+    kinds = {name: kind for name, kind in methods().items() if any(map(applies, kind.models))}
     keys: dict[str, Any] = {}
     for field in (field for kind in kinds.values() for field in dataclasses.fields(kind)):
         for each in _toml_types(field.type):
@@ -155,10 +162,6 @@ def _toml_types(annotation: object) -> list[object]:
     if origin is tuple and parts == (float, ...):
         return [list[float]]
     return [annotation] if annotation in (bool, int, float, str) else []
-
-
-class OptionMethodSection(method_section(lambda model: model is not CreditPool)):  # type: ignore[misc]
-    pass
 
 
 class QuotesSection(Section):
@@ -216,7 +219,7 @@ class FilesSection(Section):
 class SpecFile(Section):
     market: MarketSection
     contract: ContractSection | None = None
-    method: OptionMethodSection = OptionMethodSection()
+    method: MethodSection = MethodSection()
     vary: dict[str, object] | None = None
     surrogate: SurrogateSection = SurrogateSection()
     quotes: QuotesSection | None = None
@@ -228,8 +231,19 @@ File = TypeVar("File", bound=Section)
 _Sections = dict[tuple[str, ...], type[Section]]
 
 
+@functools.cache
+def with_settings(kind: type[Section]) -> type[Section]:
+    """`kind`, with the keys of [method] for options, or else for credit."""
+    section = _method_section(lambda model: (model is CreditPool) != (kind is SpecFile))
+    return pydantic.create_model(kind.__name__, __base__=kind, method=(section, section()))
+
+
 def validate(document: dict[str, object], kind: type[File], folder: Path) -> File:
     """The typed spec, or a ValueError with one line for each faulty key."""
+    if "method" not in document:  # then only a fault needs the settings, which load every method
+        with contextlib.suppress(pydantic.ValidationError):
+            return kind.model_validate(document, context=folder)
+    kind = cast(type[File], with_settings(kind))
     try:
         return kind.model_validate(document, context=folder)
     except pydantic.ValidationError as error:

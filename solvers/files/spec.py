@@ -4,7 +4,6 @@ import dataclasses
 import datetime
 import tomllib
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,18 +13,16 @@ from ..contracts import payoffs
 from ..contracts.notes import ReverseConvertible
 from ..contracts.option import Option
 from ..contracts.quotes import Quotes
-from ..defaults import Methods, preferred
-from ..messages import naming, suggestion
+from ..defaults import Candidates, preferred
+from ..messages import naming
 from ..method import Method, method_name
 from ..pricing import Contract, Model, choose_method
 from .containers import decoded, read_bytes
 from .credit_schema import CreditFile
 from .market_spec import Calendar, market_of
-from .schema import METHODS, ContractSection, MethodSection, SpecFile, check_keys, validate
+from .schema import ContractSection, MethodSection, SpecFile, check_keys, methods, validate
 
-_Candidates = Callable[[object, object], Methods]
 _MOST_BYTES = 2**26  # room for the correlations of 1500 assets, in full precision
-_EXAMPLES = Path(__file__).with_name("examples")
 _CONVERTIBLE_KEYS = ("barrier", "coupon", "dates", "observations", "nominal", "callable")
 
 
@@ -37,18 +34,6 @@ class Spec(NamedTuple):
     method: Method
     assets: list[str]
     title: str
-
-
-def examples() -> dict[str, Path]:
-    """The packaged specs by name."""
-    return {path.stem: path for path in sorted(_EXAMPLES.glob("*.toml"))}
-
-
-def example_path(name: str) -> Path:
-    """Where a packaged spec is."""
-    if name not in examples():
-        raise ValueError(f"there is no example {name!r}.{suggestion(name, examples())}")
-    return examples()[name]
 
 
 def read_spec(path: Path) -> Spec | CreditFile:
@@ -75,7 +60,7 @@ def read_document(path: Path) -> dict[str, object]:
             raise ValueError("its lists are nested too deeply.") from None
 
 
-def spec_of(file: SpecFile, candidates: _Candidates = preferred) -> Spec:
+def spec_of(file: SpecFile, candidates: Candidates = preferred) -> Spec:
     if (section := file.contract) is None:
         raise ValueError("the [contract] section is missing.")
     if file.market.rate is None and getattr(file.market.curves, "rate", None) is None:
@@ -95,13 +80,13 @@ def spec_of(file: SpecFile, candidates: _Candidates = preferred) -> Spec:
 
 @naming("[method]")
 def method_of(
-    section: MethodSection, market: object, contract: object, candidates: _Candidates = preferred
+    section: MethodSection, market: object, contract: object, candidates: Candidates = preferred
 ) -> Method:
     """The named method, or else the first usual one that has these settings."""
     settings = section.given("name")
     listed = candidates(market, contract)
     if section.name is not None:
-        kind = METHODS[section.name]
+        kind = methods()[section.name]
         usual = [next((method for method in listed if isinstance(method, kind)), kind())]
     else:
         usual = [choose_method(market, contract, candidates=x) for x in (candidates, preferred)]

@@ -39,14 +39,13 @@ def test_a_cache_that_others_can_write_is_not_used(
     folder.mkdir(0o755)
     (folder / "f-0-cache").touch(0o644)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setattr(cache, "folder", lambda: str(folder) if named else None)
-    cache.keep_compiled_code()
+    monkeypatch.setattr(cache, "in_use", lambda: str(folder) if named else None)
+    jt.enable_compilation_cache()
     assert settings.pop("jax_compilation_cache_dir") == str(folder)
-    assert "jax_enable_compilation_cache" not in settings
     (folder / place).chmod(mode)
     with pytest.warns(UserWarning, match=f"others can write to {(folder / place).resolve()} "):
-        cache.keep_compiled_code()
-    assert settings["jax_enable_compilation_cache"] is False
+        jt.enable_compilation_cache()
+    assert settings["jax_compilation_cache_dir"] is None
 
 
 def test_another_users_cache_is_not_used(tmp_path, monkeypatch, settings):
@@ -54,10 +53,10 @@ def test_another_users_cache_is_not_used(tmp_path, monkeypatch, settings):
         monkeypatch.setattr(os, "geteuid", lambda: os.getuid() + 1)
     else:
         os.chown(tmp_path, 1234, -1)
-    monkeypatch.setattr(cache, "folder", lambda: str(tmp_path))
+    monkeypatch.setattr(cache, "in_use", lambda: str(tmp_path))
     with pytest.warns(UserWarning, match="others can write"):
-        cache.keep_compiled_code()
-    assert settings["jax_enable_compilation_cache"] is False
+        jt.enable_compilation_cache()
+    assert settings["jax_compilation_cache_dir"] is None
 
 
 @pytest.mark.slow
@@ -155,7 +154,7 @@ import pathlib, jax, threadpoolctl
 from jaxtensor.runtime import threads
 from jaxtensor.solvers.cli import processes
 threads.cpu_quota = lambda: 1
-processes.as_process(lambda: jax.numpy.ones(3).block_until_ready())
+processes.as_process(processes.computing()(lambda: jax.numpy.ones(3).block_until_ready()))
 names = [path.read_text() for path in pathlib.Path("/proc/self/task").glob("*/comm")]
 print(sum("Eigen" in x for x in names))
 print(max(x["num_threads"] for x in threadpoolctl.threadpool_info()))

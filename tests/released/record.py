@@ -22,7 +22,7 @@ from released import surface  # noqa: E402
 import jaxtensor as jt  # noqa: E402
 from jaxtensor import solvers as js  # noqa: E402
 from jaxtensor.solvers.files.credit_schema import CreditFile  # noqa: E402
-from jaxtensor.solvers.files.schema import SpecFile  # noqa: E402
+from jaxtensor.solvers.files.schema import SpecFile, with_settings  # noqa: E402
 
 # Rows of the table of methods whose kind of result is that of another row, or is none.
 REPEATS = (
@@ -80,7 +80,7 @@ def specs():
     classes = {name.lower(): getattr(js, name) for name in js.__all__}
     found = {}
     for kind, model in [("option", SpecFile), ("credit", CreditFile)]:
-        schema = model.model_json_schema()
+        schema = with_settings(model).model_json_schema()
         keys = dict(spec_keys(schema, schema["$defs"], ""))
         found |= {f"{kind} {key}": x for key, x in keys.items() if not key.startswith("method.")}
         for name in map(json.loads, keys["method.name"]):

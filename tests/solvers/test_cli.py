@@ -16,8 +16,9 @@ from jaxtensor import solvers as js
 from jaxtensor.atomic import write_atomically
 from jaxtensor.solvers.cli.app import app
 from jaxtensor.solvers.estimates import Accuracy
-from jaxtensor.solvers.files.schema import METHODS
-from jaxtensor.solvers.files.spec import examples, read_spec
+from jaxtensor.solvers.files.examples import examples
+from jaxtensor.solvers.files.schema import methods
+from jaxtensor.solvers.files.spec import read_spec
 
 CALL = """
 [market]
@@ -163,7 +164,7 @@ def test_a_named_method_needs_no_default_and_reports_its_own_failure(run, monkey
     text = CALL.replace("volatility = 0.2", f'model = "stochastic-volatility"\n{factor}')
     text += 'exercise = "american"\n'
     assert "European options only" in run(text).stderr
-    monkeypatch.setitem(METHODS, "adi", _Unstable)
+    monkeypatch.setitem(methods(), "adi", _Unstable)
     result = run(text + '[method]\nname = "adi"', "--json")
     assert (result.exit_code, json.loads(result.stdout)["price"]) == (3, 1)
     assert "The time step is too large" in result.stderr

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 import jaxtensor as jt
 from jaxtensor import solvers as js
 from jaxtensor.solvers.files import credit_spec, spec
+from jaxtensor.solvers.files.examples import examples
 from jaxtensor.solvers.messages import naming
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -61,7 +62,7 @@ CASES = {
     "tranches": (js.read_tranche_quotes, TRANCHES.encode()),
     "tensor": (jt.load, next(TESTS.rglob("tt.v1.safetensors")).read_bytes()),
     "policy": (js.load_policy, (TESTS / "solvers/saved/features.policy").read_bytes()),
-    **{name: (read_any_spec, uncommented(path)) for name, path in spec.examples().items()},
+    **{name: (read_any_spec, uncommented(path)) for name, path in examples().items()},
 }
 
 
