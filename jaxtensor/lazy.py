@@ -4,9 +4,12 @@ import ast
 import importlib
 import importlib.util
 import sys
+import time
 from collections.abc import Iterator
 from types import ModuleType
 from typing import Any
+
+FIRST_IMPORT = time.time()  # no other module of the package has been read yet
 
 
 def defer_imports(name: str) -> None:
@@ -36,6 +39,5 @@ def _homes(module: ModuleType) -> Iterator[tuple[str, str]]:
         if isinstance(block, ast.If) and ast.unparse(block.test) == "TYPE_CHECKING":
             for line in block.body:
                 if isinstance(line, ast.ImportFrom):
-                    yield from (
-                        (x.name, "." * line.level + (line.module or "")) for x in line.names
-                    )
+                    home = "." * line.level + (line.module or "")
+                    yield from ((each.name, home) for each in line.names)

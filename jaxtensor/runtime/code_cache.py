@@ -12,6 +12,7 @@ import inspect
 import math
 import os
 import threading
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,8 @@ _TRACED = "/jax/core/compile/jaxpr_trace_duration"
 _LOWERED = "/jax/core/compile/jaxpr_to_mlir_module_duration"
 _PROC = Path("/proc")
 _OURS = "jaxtensor"
+
+executables: dict[Hashable, Any] = {}  # that JAX does not hold, by the call that each serves
 
 
 def memory_maps() -> int | None:
@@ -93,6 +96,7 @@ def _release_all() -> None:
 
 
 def _return_memory() -> None:
+    executables.clear()
     gc.collect()
     with contextlib.suppress(OSError, AttributeError, TypeError):  # only glibc has it, or needs it
         ctypes.CDLL(None).malloc_trim(0)
@@ -127,6 +131,11 @@ class _Listener:
                     self._bound_seconds()
             finally:
                 self._lock.release()
+
+    def before_loading(self) -> None:
+        """An executable from disk holds as much as one that was lowered here."""
+        self._in_use = True
+        self(_LOWERED, _SECONDS_BETWEEN_COUNTS)
 
     def _bound_maps(self, maps: int) -> None:
         base = self._maps_without_code = min(self._maps_without_code, maps)

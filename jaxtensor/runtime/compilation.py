@@ -7,6 +7,7 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 
+from . import executables
 from .devices import on_cpu
 from .sharding import unsharded
 from .tracing import is_eager
@@ -18,22 +19,30 @@ _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 
 
 @functools.cache
-def _has_older_emitters() -> bool:
+def _options() -> dict[str, bool]:
     try:
         jax.jit(lambda: 0, compiler_options=_OLDER_EMITTERS).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        return {}
+    return _OLDER_EMITTERS
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """Like `equinox.filter_jit`. Only an outermost `jit` may choose the compiler's options."""
-    usual = eqx.filter_jit(function)
-    quick = eqx.filter_jit(function, compiler_options=_OLDER_EMITTERS)  # type: ignore[call-overload]
+    """Like `equinox.filter_jit`, but an eager call on a CPU compiles sooner, or not at all.
 
+    Only an outermost `jit` may choose the compiler's options. With the compilation cache on, a
+    module's own function skips tracing too, so it must depend on its arguments alone.
+    """
+    usual = eqx.filter_jit(function)
+    quick = functools.cache(lambda: eqx.filter_jit(function, compiler_options=_options()))  # type: ignore[call-overload]
+
+    @unsharded
     @functools.wraps(function)
     def call(*arguments: object) -> T:
-        may_choose = on_cpu() and is_eager(arguments) and _has_older_emitters()
-        return (quick if may_choose else usual)(*arguments)
+        if not (on_cpu() and is_eager(arguments)):
+            return usual(*arguments)
+        if found := executables.bound(call, function, arguments, _options):
+            return found()
+        return quick()(*arguments)
 
-    return unsharded(call)
+    return call
