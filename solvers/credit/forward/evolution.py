@@ -44,18 +44,27 @@ def evolve(
         return jnp.stack([total[:, 0], total[:, -1], *jnp.moveaxis(weighted, -1, 0)])
 
     @jax.checkpoint
-    def step(state: Array, inputs: tuple[Array, Array, _Step]) -> tuple[Array, Array]:
+    def step(state: Array, inputs: tuple[Array, _Step]) -> tuple[Array, Array]:
+        state = advance(state, inputs[1])
+        return state, marginals(state, inputs[0])
+
+    def quarter(state: Array, inputs: tuple[Array, Array, _Step]) -> tuple[Array, Array]:
+        """A grid idles for whole quarters, and a GPU waits for its host at each branch."""
         active, weights, rest = inputs
-        state = lax.cond(active, advance, lambda state, _: state, state, rest)
-        return state, marginals(state, weights)
+        return lax.cond(
+            active[0],
+            lambda: lax.scan(step, state, (weights, rest)),
+            lambda: (state, jax.vmap(marginals, (None, 0))(state, weights)),
+        )
 
     counts, rank, _ = generator.gram.shape
     nodes = len(factor.start)
     rates = jnp.broadcast_to(factor.rates, (len(grid.active) + 1, nodes))
     start = jnp.zeros((counts, copies, rank, nodes)).at[0, :, 0].set(factor.start)
     weights = jnp.stack([rates, factor.end_multipliers], axis=-1)
-    inputs = (grid.lengths, grid.pieces, *factor[1:4])
-    later = lax.scan(step, start, (grid.active, weights[1:], inputs))[1]
+    inputs = grid.active, weights[1:], (grid.lengths, grid.pieces, *factor[1:4])
+    quarters = jax.tree.map(lambda x: x.reshape(4, -1, *x.shape[1:]), inputs)
+    later = lax.collapse(lax.scan(quarter, start, quarters)[1], 0, 2)
     found = jnp.concatenate([marginals(start, weights[0])[None], later]).swapaxes(0, 1)
     if copies == 2:
         return found
