@@ -1,10 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+REPORT ?= build/gpu-check.md
 # The extras install without bytecode, which saves a minute; Python keeps what it then compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-extended test-all lint bench notebooks notebooks-run clean
+.PHONY: demo test test-extended test-all lint gpu-check bench notebooks notebooks-run clean
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxtensor price --example max-call
@@ -23,6 +24,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# It installs nothing, so that it runs offline and with the CUDA build of JAX that is there.
+gpu-check:
+	$(or $(wildcard $(BIN)/python),$(PYTHON)) experiments/gpu_check.py --report "$(REPORT)" $(OPTIONS)
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python experiments all

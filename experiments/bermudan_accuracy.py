@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 from common import KEY, MAX_CALL, data_file, symmetric_market, timed
-from parts import row, run, table
+from parts import log, note, row, run, setting, table
 
 from jaxtensor import Solution
 from jaxtensor import solvers as js
@@ -31,6 +31,7 @@ PUBLISHED = {
     1000: None,
 }
 COLUMNS = ("Lower bound", "Duality gap", "95% interval", "Width", "European")
+COVERAGE = ("Contract", "Exact", "Seeds", "Covered", "Mean width", "Mean error")
 GEOMETRIC_PUT, TIMES = js.Option(js.GeometricPut(100.0), 1.0, 12), np.arange(1, 13) / 12
 
 
@@ -132,15 +133,46 @@ def american() -> None:
         row(exercise, *_cells(solution), f"{solution.value:.4f}")
 
 
-@table("Assets", "Exact", "Seeds", "Covered", "Mean width")
+def _coverage(name: str, market: Any, option: Any, truth: float, rtol: float, seeds: int) -> None:
+    method, covered, widths, misses = js.LongstaffSchwartz(rtol), 0, [], []
+    for seed in range(seeds):
+        solution = js.price(market, option, method, key=jax.random.key(seed))
+        covered += _overlaps(solution, truth, truth)
+        widths.append(np.ptp(np.asarray(solution.stats.interval)) / truth)
+        misses.append(float(solution.value) / truth - 1)
+        if seed % 10 == 9:
+            log(f"{name}: {covered} of {seed + 1} covered")
+    row(name, f"{truth:.5f}", seeds, covered, f"{np.mean(widths):.4%}", f"{np.mean(misses):.4%}")
+
+
+def _geometric_coverage(assets: int, rtol: float, seeds: int) -> None:
+    market = _unequal_market(assets)
+    truth = exact.geometric_bermudan(-1, market, 100, TIMES)
+    _coverage(f"Geometric put, {assets} assets", market, GEOMETRIC_PUT, truth, rtol, seeds)
+
+
+def _max_call_coverage(rtol: float, seeds: int) -> None:
+    terms = (100, 100, 0.05, 0.1, 0.2, 0, 3, 9)
+    coarse, truth = (exact.two_asset_max_call(*terms, points) for points in (1201, 2401))
+    note(
+        f"A lattice of twice the spacing moves the max-call by {abs(coarse / truth - 1):.0e} of it."
+    )
+    _coverage("Max-call, 2 assets", symmetric_market(2), MAX_CALL, truth, rtol, seeds)
+
+
+@table(*COVERAGE)
 def coverage() -> None:
-    for assets, seeds in [(3, 100), (50, 20)]:
-        market = _unequal_market(assets)
-        truth = exact.geometric_bermudan(-1, market, 100, TIMES)
-        found = [js.price(market, GEOMETRIC_PUT, key=jax.random.key(i)) for i in range(seeds)]
-        covered = sum(_overlaps(solution, truth, truth) for solution in found)
-        width = np.mean([2 * solution.stats.error for solution in found]) / truth
-        row(assets, f"{truth:.4f}", seeds, covered, f"{width:.2%}")
+    seeds = setting("SEEDS", 100)
+    _geometric_coverage(3, 1e-3, seeds)
+    _max_call_coverage(1e-3, seeds)
+    _geometric_coverage(50, 1e-3, -(-seeds // 5))
+
+
+@table(*COVERAGE)
+def tight_coverage() -> None:
+    seeds = setting("SEEDS", 100)
+    _geometric_coverage(3, 1e-4, seeds)
+    _max_call_coverage(1e-4, seeds)
 
 
 @table("Assets", "Greek", "Median error", "Largest error", "Within 2% or 3 standard errors")

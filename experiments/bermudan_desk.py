@@ -8,9 +8,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from common import KEY, data_file, timed
+from bermudan_cases import dispersion, dow_put
+from common import KEY, timed
 from parts import row, run, table
 
 from jaxtensor import solvers as js
@@ -19,21 +19,12 @@ VARIANCE = {"v0": 0.04, "kappa": 1.5, "theta": 0.05, "sigma": 0.5, "rho": -0.7}
 SEEDS = 6
 
 
-def _dispersion(prices: jax.Array) -> jax.Array:
-    """A call on the best asset's lead over the basket."""
-    return jnp.maximum(prices.max() - prices.mean() - 10, 0)
-
-
 def _cases() -> Iterator[tuple[str, js.BlackScholes | js.MultiHeston, js.Option]]:
-    unequal = js.BlackScholes(100.0, np.linspace(0.15, 0.35, 5), 0.03, 0.08, 0.3)
-    yield "Plain function, 5 assets", unequal, js.Option(_dispersion, 3.0, 9)
+    yield "Plain function, 5 assets", *dispersion()
     spots = [90.0, 95.0, 100.0, 105.0, 110.0]
     heston = js.MultiHeston(spots, **VARIANCE, rate=0.05, correlation=0.4)
     yield "Heston basket put, 5 assets", heston, js.Option(js.BasketPut(100.0), 1.0, 12)
-    history = js.read_prices(data_file("market/prices_long_dow_2017.csv"))
-    market = js.BlackScholes.from_history(history.iloc[:, :10], 0.04)
-    put = js.MinPut(100.0, initial_levels=market.spot)
-    yield "Worst-of put, 10 Dow stocks", market, js.Option(put, 1.0, 12)
+    yield "Worst-of put, 10 Dow stocks", *dow_put(js.MinPut, 10)
 
 
 def _with_stderr(estimate: Any) -> str:

@@ -1,17 +1,16 @@
 """Speed and memory of the Bermudan solver, as ratios to peers in the same run.
 
 Run it on a quiet machine. The part `quantlib` needs the `bench` extra and several minutes.
+The last row of `basis_point` reads a third-party file from the folder in JAXTENSOR_DATA.
 """
 
-import os
-import subprocess
-import sys
-import time
-from pathlib import Path
+from collections.abc import Callable
+from functools import partial
 
 import jax
 import numpy as np
-from common import KEY, MAX_CALL, in_fresh_process, peak_gigabytes, peer, symmetric_market, timed
+from bermudan_cases import Problem, dow_put, max_call
+from common import KEY, MAX_CALL, in_fresh_process, peak_gigabytes, peer, timed, timed_stages
 from parts import digits, note, row, run, table
 
 from jaxtensor import solvers as js
@@ -21,13 +20,7 @@ SMALL_DUAL = {"outer_paths": 32, "inner_paths": 2}  # where the upper bound is n
 
 def _time_stages(assets: int, method: js.LongstaffSchwartz) -> tuple[js.Bracket, dict[str, tuple]]:
     """A max-call's bounds, and the seconds at which each stage began and ended."""
-    start, stages = time.perf_counter(), {}
-
-    def clock(stage: str, done: int, total: int) -> None:
-        now = time.perf_counter() - start
-        stages[stage] = (stages.get(stage, (now,))[0], now)
-
-    solution = js.price(symmetric_market(assets), MAX_CALL, method, key=KEY, progress=clock)
+    solution, _, stages = timed_stages(*max_call(assets), method)
     return jax.device_get(solution.stats), stages
 
 
@@ -117,6 +110,22 @@ def memory() -> None:
         row(f"{paths:,}", f"{peak:.2f} GB")
 
 
+def _to_a_basis_point(case: Callable[[], Problem]) -> list[str]:
+    solution, seconds = timed(js.price, *case(), js.LongstaffSchwartz(1e-4), key=KEY)
+    price, stats = float(solution.value), jax.device_get(solution.stats)
+    shares = (f"{x / price:.4%}" for x in (np.ptp(stats.interval) / 2, stats.gap.value))
+    return [f"{price:.4f}", *shares, digits(seconds), f"{peak_gigabytes():.2f} GB"]
+
+
+@table("Contract", "Price", "Half-width", "Duality gap", "First, s", "Peak memory")
+def basis_point() -> None:
+    for assets in (2, 5, 100, 1000):
+        cells = in_fresh_process(_to_a_basis_point, partial(max_call, assets))
+        row(f"Max-call, {assets} assets", *cells)
+    cells = in_fresh_process(_to_a_basis_point, partial(dow_put, js.BasketPut))
+    row("Basket put, 31 Dow stocks", *cells)
+
+
 @table("100 assets", "Price", "Price and gradient", "Ratio", "First calls")
 def gradient() -> None:
     def value(market: js.BlackScholes) -> jax.Array:
@@ -131,14 +140,6 @@ def gradient() -> None:
             first.append(f"{timed(function, market)[1]:.1f} s")
             warm.append(np.median([timed(function, market)[1] for _ in range(3)]))
         row(name, *(f"{s:.1f} s" for s in warm), f"{warm[1] / warm[0]:.2f}", " and ".join(first))
-
-
-@table("Command", "Seconds")
-def demo() -> None:
-    command = [Path(sys.executable).with_name("jaxtensor"), "price", "--example", "max-call"]
-    env = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    _, seconds = timed(subprocess.run, command, env=env, check=True, capture_output=True)
-    row("`jaxtensor price --example max-call`", digits(seconds, 2))
 
 
 if __name__ == "__main__":

@@ -21,6 +21,7 @@ from jaxtensor.atomic import write_atomically
 
 jax.config.update("jax_enable_x64", True)
 
+DATA = Path(os.environ.get("JAXTENSOR_DATA", "data"))
 KEY = jax.random.key(0)
 MAX_CALL = js.Option(js.MaxCall(100.0), 3.0, 9)
 Result = TypeVar("Result")
@@ -33,7 +34,7 @@ def symmetric_market(assets: int) -> js.BlackScholes:
 
 def data_file(name: str) -> Path:
     """A third-party file in the folder that JAXTENSOR_DATA names. Without it the part ends."""
-    path = Path(os.environ.get("JAXTENSOR_DATA", "data")) / name
+    path = DATA / name
     return path if path.is_file() else skip(f"{name} is not under JAXTENSOR_DATA.")
 
 
@@ -52,6 +53,17 @@ def timed(
     start = time.perf_counter()
     result = jax.block_until_ready(function(*arguments, **options))
     return result, time.perf_counter() - start
+
+
+def timed_stages(*problem: object) -> tuple[Any, float, dict[str, tuple[float, float]]]:
+    """A price, its seconds, and the seconds at which each stage began and ended."""
+    start, stages = time.perf_counter(), {}
+
+    def clock(stage: str, done: int, total: int) -> None:
+        now = time.perf_counter() - start
+        stages[stage] = (stages.get(stage, (now,))[0], now)
+
+    return *timed(js.price, *problem, key=KEY, progress=clock), stages
 
 
 def least_seconds(function: Callable[..., object], *arguments: object, repeats: int = 5) -> float:

@@ -15,19 +15,20 @@ from typing import Any
 
 import loopback
 import numpy as np
-from parts import row, run, table
+from parts import note, row, run, setting, skip, table
 
-# Prices the max-call on 100 assets several times, as one of some processes.
+COLUMNS = ("Processes", "Price", "First, s", "Warm, s", "Speed-up")
+# Prices the max-call on 100 assets with each of several settings, as one of some processes.
 _PRICING = """
 import json, sys, time, jax
-address, count, number, repeats, settings = json.loads(sys.argv[1])
+address, count, number, calls = json.loads(sys.argv[1])
 if count > 1:
     jax.distributed.initialize(address, count, number, coordinator_bind_address=address,
                                cluster_detection_method="deactivate")
 from common import KEY, MAX_CALL, js, symmetric_market, timed
-problem = symmetric_market(100), MAX_CALL, js.LongstaffSchwartz(**settings)
-runs = [timed(js.price, *problem, key=KEY) for _ in range(repeats)]
-print(json.dumps([float(runs[0][0].value), [seconds for _, seconds in runs]]))
+problem = symmetric_market(100), MAX_CALL
+runs = [timed(js.price, *problem, js.LongstaffSchwartz(**x), key=KEY) for x in calls]
+print(json.dumps([float(runs[-1][0].value), [seconds for _, seconds in runs]]))
 """
 # Runs the command line, and then prints when JAX was tracing, lowering and compiling.
 _LISTENING = """
@@ -58,13 +59,16 @@ def _pricing(*arguments: Any) -> list[str]:
     return [sys.executable, "-c", _PRICING, json.dumps(arguments)]
 
 
-@table("Processes", "Price", "First, s", "Warm, s", "Speed-up")
-def processes() -> None:
+def _one_and_two(*rtols: float) -> None:
+    """A row for each count of processes. The price at the first tolerance warms the others."""
     cores, alone = sorted(os.sched_getaffinity(0)), math.nan
+    if len(cores) < 2:
+        skip("two processes need two cores.")
+    calls = [{"rtol": rtol} for rtol in rtols]
     for count in (1, 2):
         address = f"127.0.0.1:{loopback.free_port()}"
         commands = [
-            ["taskset", "-c", str(cores[k]), *_pricing(address, count, k, 4, {"rtol": 5e-4})]
+            ["taskset", "-c", str(cores[k]), *_pricing(address, count, k, calls)]
             for k in range(count)
         ]
         price, (first, *warm) = json.loads(_printed(commands)[-1])
@@ -73,13 +77,25 @@ def processes() -> None:
         row(count, f"{price:.6f}", *times, f"{alone / np.median(warm):.2f}")
 
 
+@table(*COLUMNS)
+def processes() -> None:
+    _one_and_two(*[5e-4] * 4)
+
+
+@table(*COLUMNS)
+def long_price() -> None:
+    rtol = setting("RTOL", 5e-5)
+    note(f"The warm prices have `rtol={rtol:g}`, and the first has four times that.")
+    _one_and_two(4 * rtol, *[rtol] * setting("REPEATS", 1))
+
+
 def exchanges(training: int, pricing: int, devices: int) -> dict[str, list[int]]:
     """For each compiled program, the bytes of each of its operations between devices."""
     settings = {"training_paths": training, "pricing_paths": pricing, "outer_paths": 64}
     found = defaultdict(list)
     with tempfile.TemporaryDirectory() as folder:
         _printed(
-            [_pricing("", 1, 0, 1, settings)],
+            [_pricing("", 1, 0, [settings])],
             XLA_FLAGS=f"--xla_dump_to={folder} --xla_dump_hlo_as_text",
             JAX_NUM_CPU_DEVICES=str(devices),
             JAX_ENABLE_COMPILATION_CACHE="false",

@@ -153,6 +153,35 @@ def european_max_call(
     return np.exp(-rate * years) * tail
 
 
+def two_asset_max_call(
+    spot: float,
+    strike: float,
+    rate: float,
+    dividend: float,
+    vol: float,
+    correlation: float,
+    years: float,
+    dates: int,
+    points: int = 601,
+) -> float:
+    """A Bermudan on two like assets, by convolution on a lattice of two independent motions.
+
+    The payoff's kinks leave an error that falls as the square of the spacing. `points` is odd.
+    """
+    reach, step = 6 * years**0.5, years / dates
+    grid, spacing = np.linspace(-reach, reach, points, retstep=True)
+    first, second = np.meshgrid(grid, grid, indexing="ij", sparse=True)
+    best = np.maximum(first, correlation * first + np.sqrt(1 - correlation**2) * second)
+    levels, value = spot * np.exp(vol * best), np.zeros_like(best)
+    moves = stats.norm.pdf(grid[np.abs(grid) < 8 * step**0.5], scale=step**0.5) * spacing
+    for time in step * np.arange(dates, 0, -1):
+        prices = levels * np.exp((rate - dividend - vol**2 / 2) * time)
+        value = np.exp(-rate * step) * np.maximum(value, prices - strike)
+        for axis, kernel in enumerate([moves[:, None], moves[None]]):
+            value = signal.fftconvolve(value, kernel, "same", axis)
+    return float(value[points // 2, points // 2])
+
+
 def heston(sign: int, market: Any, strike: float, years: float) -> float:
     """A European option, by adaptive quadrature of Lewis's (2001) formula."""
     names = ("spot", "v0", "kappa", "theta", "sigma", "rho", "rate", "dividend")

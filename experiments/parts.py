@@ -4,13 +4,16 @@ Nothing else may go to standard output, since `--write` puts all of it in docs/b
 """
 
 import argparse
+import contextlib
+import os
 import re
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn, TypeVar
 
 SKIPPED = 77  # the exit status of a part that lacks a file or a library
+Number = TypeVar("Number", int, float)
 
 
 class Part(NamedTuple):
@@ -65,6 +68,15 @@ def skip(reason: str) -> NoReturn:
 
 def is_quick() -> bool:
     return _printing.quick
+
+
+def setting(name: str, default: Number) -> Number:
+    """The positive number in the variable JAXTENSOR_`name`, if that is set."""
+    text = os.environ.get(f"JAXTENSOR_{name}", default)
+    with contextlib.suppress(ValueError):
+        if (number := type(default)(text)) > 0:
+            return number
+    raise SystemExit(f"JAXTENSOR_{name} must be a positive {type(default).__name__}, got {text!r}.")
 
 
 def digits(number: float, count: int = 3) -> str:

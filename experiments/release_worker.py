@@ -75,9 +75,54 @@ def dow(inputs: Inputs) -> dict[str, float]:
     return _price(market, option, js.SparseGrid())
 
 
+def headline(inputs: Inputs) -> dict[str, float]:
+    """The price at the second of two tolerances; the first compiles its programs."""
+    import jax
+    from bermudan_cases import HEADLINES
+    from common import timed_stages
+
+    from jaxtensor import solvers as js
+
+    problem, compiling = HEADLINES[str(inputs["case"])](), []
+    first, second = map(js.LongstaffSchwartz, inputs["rtols"].tolist())
+    timed_stages(*problem, first)
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, seconds, **_: compiling.append(seconds * ("backend_compile" in event))
+    )
+    solution, seconds, stages = timed_stages(*problem, second)
+    stats = solution.stats
+    figures = {
+        "seconds": seconds,
+        "compiling": sum(compiling),
+        "value": solution.value,
+        "error": stats.error,
+        "stderr": min(stats.lower.stderr, stats.upper.stderr),  # the policy's, whoever exercises
+        "gap": stats.gap.value,
+        "gap stderr": stats.gap.stderr,
+        "outer paths": stats.paths.outer,
+        "pricing paths": stats.paths.pricing,
+    }
+    figures |= {stage: end - start for stage, (start, end) in stages.items()}
+    return {name: float(x) for name, x in figures.items()}
+
+
+def book(inputs: Inputs) -> dict[str, list[float]]:
+    from bermudan_cases import mixed_book
+    from common import KEY, timed
+
+    from jaxtensor import solvers as js
+
+    found = []
+    for problem in mixed_book(int(inputs["count"])):
+        solution, seconds = timed(js.price, *problem, key=KEY)
+        found.append((seconds, float(solution.value), float(solution.stats.error)))
+    return dict(zip(("seconds", "values", "errors"), np.transpose(found).tolist(), strict=True))
+
+
 if __name__ == "__main__":
     case, source, target = sys.argv[1:]
-    result = {x.__name__: x for x in (demo, rounding, cdx, dow)}[case](dict(np.load(source)))
+    cases = {x.__name__: x for x in (demo, rounding, cdx, dow, headline, book)}
+    result = cases[case](dict(np.load(source)))
     for name, module in list(sys.modules.items()):
         if "jaxtensor" in name and not Path(module.__file__).resolve().is_relative_to(Path.cwd()):
             raise SystemExit(f"{name} came from {module.__file__}, and not from {Path.cwd()}.")

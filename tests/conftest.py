@@ -24,7 +24,9 @@ EXTENDED_FILES = (
     # They start processes, or lower code for other devices.
     "devices/test_code_cache.py",
     "devices/test_dask.py",
+    "devices/test_gpu_check.py",
     "devices/test_gpu_readiness.py",
+    "devices/test_host_waits.py",
     "devices/test_runtime.py",
     "devices/test_sharing.py",
     "test_package.py",

@@ -10,6 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import exact
 import parts
 import pytest
 import release
@@ -159,6 +160,28 @@ print(jaxtensor.__file__, importlib.util.find_spec("jaxtensor.solvers"), os.gete
 """
     done = release.python_in(tmp_path, "-c", code)
     assert done.stdout == f"{tmp_path / 'jaxtensor' / '__init__.py'} None None\n", done.stderr
+
+
+def test_only_the_releases_bounds_are_scaled_to_a_tighter_tolerance():
+    """Of 20 s, 5 train, 1 compiles and 10 draw paths to just 3e-4, and 4 measure the gap."""
+    times = {"seconds": 20, "compiling": 1, "lower bound": 11, "upper bound": 4}
+    run = times | {"value": 100, "stderr": 0.03 / 1.96, "gap": 0.01, "gap stderr": 0.01 / 1.96}
+
+    def scaled(**changes):
+        return release.scaled_seconds(run | {"outer paths": 1024} | changes, 3e-4, 1e-4)
+
+    assert scaled() == pytest.approx(5 + 90 + 36)
+    assert scaled(stderr=0.02 / 1.96) == pytest.approx(5 + 40 + 36)  # it drew more than it needed
+    assert scaled(gap=0.2) == pytest.approx(5 + 90 + 4)  # a wide gap is measured roughly
+    assert scaled(**{"outer paths": 2**15}) == pytest.approx(5 + 90 + 8)  # and on few paths
+
+
+def test_the_lattice_of_the_max_call():
+    terms = (100, 100, 0.05, 0.1, 0.2, 0, 3)
+    european = exact.european_max_call(2, 100, 100, 0.05, 0.1, 0.2, 3)
+    assert exact.two_asset_max_call(*terms, 1, 1201) == pytest.approx(european, rel=2e-5)
+    # The binomial value in Table 1 of Becker, Cheridito and Jentzen (2019).
+    assert exact.two_asset_max_call(*terms, 9) == pytest.approx(13.902, abs=1.5e-3)
 
 
 @pytest.mark.slow

@@ -39,6 +39,7 @@ def poisson():
         lambda solution: 1.25 * solution.stats.error * jt.norm(solution.value),  # an estimate
         starved=({"method": jt.AMEn(1e-8, 1)}, "stalled"),
         grad_rtol=0.02,
+        in_float32={"method": jt.AMEn(1e-4, 4)},
     )
 
 

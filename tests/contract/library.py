@@ -26,6 +26,7 @@ INDEX = RANDOM.integers(0, GRID, (900, 4))
 POINTS = RANDOM.uniform(-1, 1, (1000, 3))
 FRESH = RANDOM.uniform(-1, 1, (20, 3))
 ADAPTIVE = {"jit": "jit", "vmap": "vmap"}
+SINGLE = {"rtol": 1e-5}  # a tolerance within reach of float32
 SAMPLED = 3  # how far the true error may be above one that is measured on random samples
 
 
@@ -49,9 +50,8 @@ def linear(method, rtol=1e-7, coupling=DRIFT, rhs=RHS, starved=None, **rest):
         return solution.stats.residual * size
 
     name, size = f"solve {type(method).__name__}", np.linalg.norm(dense(rhs))
-    return Row(
-        name, solve, truth, rtol, entries, error, starved=(*starved, "step_limit")[:2], **rest
-    )
+    starved = (*starved, "step_limit")[:2]
+    return Row(name, solve, truth, rtol, entries, error, starved=starved, in_float32=SINGLE, **rest)
 
 
 def nonnegative():
@@ -61,8 +61,8 @@ def nonnegative():
     def truth(t):
         return (t * factors[0] + 1)[:, None, None] * np.outer(*factors[1:])
 
-    def solve(t, max_sweeps=200, **options):
-        method = jt.NonNegativeALS(1e-10, 1, max_sweeps)
+    def solve(t, max_sweeps=200, rtol=1e-10, **options):
+        method = jt.NonNegativeALS(rtol, 1, max_sweeps)
         return jt.solve(matrix, jnp.tensordot(matrix, truth(t), 3), method, **options)
 
     scale = np.linalg.norm(np.tensordot(matrix, truth(1.1), 3)) / least
@@ -74,6 +74,7 @@ def nonnegative():
         entries,
         lambda solution: scale * solution.stats.residual,
         starved=({"max_sweeps": 1}, "step_limit"),
+        in_float32=SINGLE,
     )
 
 
@@ -97,7 +98,7 @@ def eigenpairs():
     return Row("eigsh", solve, truth, 1e-6, value, error, starved=({"max_rank": 2}, "stalled"))
 
 
-def flow(method, rtol, starved):
+def flow(method, rtol, starved, **rest):
     def solve(t, duration=0.2, method=method, **options):
         return jt.integrate(t * DRIFT - LAPLACIAN, t * RHS, duration, method, **options)
 
@@ -106,7 +107,7 @@ def flow(method, rtol, starved):
         return (t * exponential @ dense(RHS).ravel()).reshape(MODES)
 
     name = f"integrate {type(method).__name__}"
-    return Row(name, solve, truth, rtol, entries, None, starved=starved)
+    return Row(name, solve, truth, rtol, entries, None, starved=starved, **rest)
 
 
 def nearest(name, method):
@@ -127,7 +128,8 @@ def nearest(name, method):
 
     starved = {"max_steps": 2}, "step_limit"
     truth = lambda t: wave(t, index, np)  # noqa: E731
-    return Row(f"minimize {name}", solve, truth, 1e-6, entries, error, starved=starved)
+    name = f"minimize {name}"
+    return Row(name, solve, truth, 1e-6, entries, error, starved=starved, in_float32=SINGLE)
 
 
 def wave(t, index, module=jnp):
@@ -142,18 +144,18 @@ def sampled(name, solve, error, starved, rtol=1e-6, **rest):
     def bound(solution):
         return SAMPLED * error(solution.stats) * jt.norm(solution.value)
 
-    return Row(name, solve, truth, rtol, entries, bound, starved=starved, **rest)
+    return Row(name, solve, truth, rtol, entries, bound, starved=starved, in_float32=SINGLE, **rest)
 
 
-def crossed(t, **options):
-    return jt.cross(lambda index: wave(t, index), GRID, 1e-8, key=KEY, **options)
+def crossed(t, rtol=1e-8, **options):
+    return jt.cross(lambda index: wave(t, index), GRID, rtol, key=KEY, **options)
 
 
 def completed(method):
     def solve(t, noise=0.0, **options):
         values = wave(t, INDEX) + noise * np.cos(np.arange(len(INDEX)) ** 2)
-        terms = {"method": method, "max_rank": 2, "rtol": 1e-7}
-        return jt.complete(INDEX, values, GRID, key=KEY, **terms, **options)
+        terms = {"method": method, "max_rank": 2, "rtol": 1e-7} | options
+        return jt.complete(INDEX, values, GRID, key=KEY, **terms)
 
     starved = {"noise": 0.01}, "stalled"
     return sampled(f"complete {method}", solve, lambda stats: stats.holdout_error, starved)
@@ -227,6 +229,7 @@ ROWS = [
         jt.Theta(16, solver=jt.AMEn(1e-9, RANK)),
         1e-3,
         ({"method": jt.Theta(16, solver=jt.AMEn(1e-9, 1))}, "stalled"),
+        in_float32={"method": jt.Theta(16, solver=jt.AMEn(1e-5, RANK))},
     ),
     flow(jt.ProjectorSplitting(16, RANK), 1e-7, ({"duration": 200.0}, "step_too_large")),
     nearest("RiemannianCG", jt.RiemannianCG()),

@@ -45,9 +45,7 @@ def bermudan_max_call():
         market = js.BlackScholes(t * np.full(2, 100.0), 0.25 * t, 0.05, 0.2, 0.3)
         return market, js.Option(js.MaxCall(100.0), 1.0, 3)
 
-    return problem, lambda t: references.bermudan_max_call(
-        100 * t, 0.25 * t, 0.05, 0.2, 0.3, 100, 3
-    )
+    return problem, lambda t: exact.two_asset_max_call(100 * t, 100, 0.05, 0.2, 0.25 * t, 0.3, 1, 3)
 
 
 def contagion():
@@ -119,6 +117,7 @@ ROWS = [
         contagion(),
         0.01,
         (js.HierarchicalTucker(1e-6, steps=8), "too_coarse"),
+        in_float32=None,
         refuses={"jit": "jit", "vmap": "vmap"},
     ),
     priced(js.Recursion(), copula(), 2e-3, (js.Recursion(1e-12, 4, 8), "too_coarse")),

@@ -24,21 +24,6 @@ def basket_call(spot, volatility, rate, correlation, strike):
     return np.exp(-rate) * (call + np.maximum(-rest, 0)) @ weights[index].prod(axis=0)
 
 
-def bermudan_max_call(spot, volatility, rate, dividend, correlation, strike, dates):
-    """One year on two like assets, by convolution on a grid of the independent Brownian motions."""
-    grid, step = np.linspace(-6, 6, 601), 1 / dates
-    first, second = np.meshgrid(grid, grid, indexing="ij")
-    best = np.maximum(first, correlation * first + np.sqrt(1 - correlation**2) * second)
-    moves = stats.norm.pdf(grid - grid[:, None], scale=step**0.5) * (grid[1] - grid[0])
-    value = 0
-    for time in step * np.arange(dates, 0, -1):
-        prices = spot * np.exp((rate - dividend - volatility**2 / 2) * time + volatility * best)
-        value = (
-            np.exp(-rate * step) * moves @ np.maximum(value, (prices - strike).clip(0)) @ moves.T
-        )
-    return value[len(grid) // 2, len(grid) // 2]
-
-
 def copula_spreads(intensities, correlation, rate, recovery, points):
     """One-year tranches with quarterly and accrued premiums, by a sum over all default states."""
     (nodes, weights), times = gauss_hermite(64), np.linspace(0, 1, 2001)

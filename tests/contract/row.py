@@ -6,7 +6,6 @@ from collections.abc import Callable
 import jax
 import numpy as np
 import pytest
-from released import surface
 
 import jaxtensor as jt
 
@@ -32,6 +31,7 @@ class Row:
         rejects_nan: Whether t = NaN must raise.
         refuses: For "jit", "vmap" or "grad", if it is refused, a pattern of the message.
         grad_rtol: For the derivative in t. By default ten times `rtol`.
+        in_float32: Keywords for `solve` that ask no more than float32 holds. None if it is refused.
     """
 
     name: str
@@ -45,31 +45,42 @@ class Row:
     rejects_nan: bool = True
     refuses: dict[str, str] = dataclasses.field(default_factory=dict)
     grad_rtol: float | None = None
+    in_float32: dict | None = dataclasses.field(default_factory=dict)
 
 
 def each(rows, marks=lambda row: []):
     return [pytest.param(row, id=row.name, marks=marks(row)) for row in rows]
 
 
-def assert_accurate(row, value, error, t):
+def assert_accurate(row, value, error, t, rounding=0):
     """The value is near the truth, and the stated error covers it without being idly wide."""
     truth = np.asarray(row.truth(t))
     assert np.shape(value) == truth.shape
     size = np.abs if np.ndim(error) else np.linalg.norm
     miss, scale = size(value - truth), size(truth)
-    assert np.all(miss <= row.rtol * scale)
+    assert np.all(miss <= (row.rtol + rounding) * scale)
     if error is not None:
-        assert np.all(error <= row.rtol * scale)
-        assert np.all(miss <= error * (SAMPLING if row.is_random else 1) + ROUNDOFF * scale)
+        assert np.all(error <= (row.rtol + rounding) * scale)
+        assert np.all(
+            miss <= error * (SAMPLING if row.is_random else 1) + (ROUNDOFF + rounding) * scale
+        )
 
 
 def assert_solved(row):
+    from released import surface  # it needs the command line's libraries, which gpu-check does not
+
     solution = row.solve(1.0)
-    assert solution.result == jt.RESULTS.successful
     assert surface.lost_attributes(row.name, solution) == set()
-    assert_accurate(row, row.value(solution), row.error and row.error(solution), 1.0)
+    assert_right(row, solution)
+
+
+def assert_right(row, solution, rounding=0):
+    """`rounding` is the share of the answer that a precision below float64 may lose."""
+    assert solution.result == jt.RESULTS.successful
+    assert_accurate(row, row.value(solution), row.error and row.error(solution), 1.0, rounding)
     if hasattr(solution.stats, "interval"):
         lower, upper = np.moveaxis(solution.stats.interval, -1, 0)
         slack = solution.stats.error * (SAMPLING - 1 if row.is_random else 0)
+        slack += rounding * np.abs(row.truth(1.0))
         assert np.all((lower - slack <= row.truth(1.0)) & (row.truth(1.0) <= upper + slack))
         assert np.all(upper - lower <= 2 * (solution.stats.error + np.spacing(np.abs(upper))))
