@@ -30,7 +30,12 @@ from jaxtensor import solvers as js
 COMMIT = os.environ.get("JAXTENSOR_COMMIT", "1b21e31")
 SPEED_UP = ("The working tree, s", "Speed-up")
 BOOK = 30  # contracts
-IMPORTS = 5  # processes at least, since they are short and their times scatter
+# The package loads a name when it is first used, so the second shows what a price pays.
+IMPORTS = (
+    "import jaxtensor.solvers",
+    "from jaxtensor.solvers import BlackScholes, MaxCall, Option, price",
+)
+IMPORT_TURNS = 5  # at least, since they are short and their times scatter
 Z_95, MOST_OUTER_PATHS = 1.96, 2**16  # of the release's stopping rules
 
 Figures = dict[str, Any]
@@ -158,7 +163,7 @@ def basis_point() -> None:
 
 
 def _imports(tree: Path) -> Figures:
-    return {name: _seconds(tree, "-c", f"import {name}") for name in ("jax", "jaxtensor.solvers")}
+    return {line: _seconds(tree, "-c", line) for line in ("import jax", *IMPORTS)}
 
 
 def _demo(tree: Path, cached: bool) -> Figures:
@@ -170,12 +175,14 @@ def _demo(tree: Path, cached: bool) -> Figures:
 @table("Process", "The commit, s", *SPEED_UP)
 def start() -> None:
     with _exported() as trees:
-        old, new = _by_turns(trees, _imports, IMPORTS)
-        floor, package = (old["jax"] + new["jax"]) / 2, "jaxtensor.solvers"
-        row(f"`import {package}`", *_compared(old[package], new[package]))
-        ratios = f"{old[package] / floor:.2f} and {new[package] / floor:.2f}"
-        note(f"`import jax` takes {floor:.2f} s, and the package's imports {ratios} times that.")
-        log(f"Over `import jax`: {ratios}")
+        old, new = _by_turns(trees, _imports, IMPORT_TURNS)
+        floor = (old["import jax"] + new["import jax"]) / 2
+        for line in IMPORTS:
+            row(f"`{line}`", *_compared(old[line], new[line]))
+        ratios = " and ".join(f"{new[line] / floor:.2f}" for line in IMPORTS)
+        note(
+            f"`import jax` takes {floor:.2f} s, and the working tree's imports {ratios} times that."
+        )
         old, new = _by_turns(trees, partial(_demo, cached=False))
         row("The demo without a cache", *_compared(old["demo"], new["demo"]))
         for tree in trees:
