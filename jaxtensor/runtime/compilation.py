@@ -14,17 +14,24 @@ from .tracing import is_eager
 
 T = TypeVar("T")
 
-# On a CPU, XLA's older emitters take about half as long, and their code here runs as fast.
-_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+# On a CPU each of these shortens compilation by about a quarter, and the code runs as fast.
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # gone from jaxlib 0.12
+_FEWER_PASSES = {"xla_backend_optimization_level": 1}
 
 
 @functools.cache
-def _options() -> dict[str, bool]:
+def _has_older_emitters() -> bool:
     try:
         jax.jit(lambda: 0, compiler_options=_OLDER_EMITTERS).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return {}
-    return _OLDER_EMITTERS
+        return False
+    return True
+
+
+def _options() -> dict[str, int]:
+    """Those that this jaxlib has. A caller who has turned optimisation off keeps it off."""
+    level = {} if jax.config.read("jax_disable_most_optimizations") else _FEWER_PASSES
+    return {**level, **(_OLDER_EMITTERS if _has_older_emitters() else {})}
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
@@ -34,7 +41,10 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     module's own function skips tracing too, so it must depend on its arguments alone.
     """
     usual = eqx.filter_jit(function)
-    quick = functools.cache(lambda: eqx.filter_jit(function, compiler_options=_options()))  # type: ignore[call-overload]
+
+    @functools.cache
+    def quick(**options: int) -> Callable[..., T]:
+        return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
     @unsharded
     @functools.wraps(function)
@@ -43,6 +53,6 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
             return usual(*arguments)
         if found := executables.bound(call, function, arguments, _options):
             return found()
-        return quick()(*arguments)
+        return quick(**_options())(*arguments)
 
     return call
