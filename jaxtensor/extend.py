@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from .chebyshev.interpolant import along_first
     from .checks import check_count, check_reachable, check_tolerance, tolerance_for
     from .fit.functional import absorb
-    from .fit.regression import Samples, fit_share, held_out, starting_point
+    from .fit.regression import Samples, fit_share, starting_point
     from .fit.salsa import fit_by_salsa
     from .formats import graded
     from .formats.base import from_fields, kept_on_host

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -32,6 +33,8 @@ class AbstractPolynomials(AbstractBasis):
         return self.degree + 1
 
     def __call__(self, x: Float[ArrayLike, "*points"]) -> Float[Array, "size *points"]:
+        if isinstance(x, np.ndarray):  # which compiles nothing
+            return jax.device_put(vandermonde(self, x.astype(jnp.result_type(float, x))))
         x = jnp.asarray(x, jnp.result_type(float, x))
         degrees = jnp.arange(self.size).reshape(-1, *[1] * x.ndim)
         before, current = jnp.zeros_like(x), jnp.ones_like(x)

@@ -3,6 +3,7 @@
 from typing import final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -26,13 +27,16 @@ class CubicSpline(AbstractBasis):
         return self.pieces + 3
 
     def __call__(self, x: Float[ArrayLike, "*points"]) -> Float[Array, "size *points"]:
-        x = jnp.asarray(x, jnp.result_type(float, x))
-        centres = jnp.arange(-1, self.pieces + 2, dtype=x.dtype).reshape(-1, *[1] * x.ndim)
-        distance = jnp.abs((x + 1) * (self.pieces / 2) - centres)
-        return (jnp.maximum(2 - distance, 0) ** 3 - 4 * jnp.maximum(1 - distance, 0) ** 3) / 6
+        numbers = np if isinstance(x, np.ndarray) else jnp  # which compiles nothing
+        x = numbers.asarray(x, jnp.result_type(float, x))
+        centres = numbers.arange(-1, self.pieces + 2, dtype=x.dtype).reshape(-1, *[1] * x.ndim)
+        distance = abs((x + 1) * (self.pieces / 2) - centres)
+        wide, narrow = (numbers.maximum(reach - distance, 0) for reach in (2, 1))
+        values = (wide * wide * wide - 4 * narrow * narrow * narrow) / 6
+        return jax.device_put(values) if numbers is np else values
 
     def constant(self) -> Float[Array, " size"]:
-        return jnp.ones(self.size)
+        return jnp.asarray(np.ones(self.size))
 
     def roughness(self) -> Float[Array, "size size"]:
         """Squared second differences, so that a fit runs straight where it has no samples."""

@@ -7,13 +7,14 @@ from typing import final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from ..bases.basis import AbstractBasis
 from ..formats.networks import TT
 from ..formats.runs import Runs, merge, sweep
-from ..linalg.dense import einsum
+from ..runtime import xp
 
 
 @final
@@ -48,7 +49,9 @@ def tabulate(bases: Sequence[AbstractBasis], coordinates: Float[Array, "order m"
     tables, start = [], 0
     for basis, group in itertools.groupby(bases):
         stop = start + len(list(group))
-        tables.append(jax.vmap(basis)(coordinates[start:stop]))
+        some = coordinates[start:stop]
+        on_host = isinstance(some, np.ndarray)
+        tables.append(np.stack(list(map(basis, some))) if on_host else jax.vmap(basis)(some))
         start = stop
     return merge(tables)
 
@@ -60,9 +63,9 @@ def absorb(
 ) -> Float[Array, "right m"]:
     """Carry each sample's partial product across one core."""
     assert core.shape[:-1] == (len(interface), len(table)), core.shape
-    matrices = einsum("anb,nm->abm", core, table)
+    matrices = xp.tensordot(core, table, (1, 0))
     if len(interface) > 8:
-        return jnp.sum(interface[:, None] * matrices, axis=0)
+        return xp.sum(interface[:, None] * matrices, axis=0)
     # Spelled out, a short sum fuses with its neighbours, which a reduction does not.
     return sum(
         (interface[a] * matrices[a] for a in range(1, len(interface))), interface[0] * matrices[0]

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ..runtime import cond, while_loop
+from ..runtime import cond, while_loop, xp
 from ..solution import RESULTS
 
 T = TypeVar("T")
@@ -34,7 +35,7 @@ class RankFit(NamedTuple, Generic[T]):
 
     def followed_by(self, x: T, error: Array, steps: Array) -> tuple["RankFit[T]", Array]:
         """The fit of the next rank, and its error, as `raise_rank` takes them."""
-        errors = self.errors.at[self.rank].set(error)
+        errors = xp.where(np.arange(len(self.errors)) == self.rank, error, self.errors)
         return RankFit(x, self.rank + 1, errors, self.steps + steps), error
 
 

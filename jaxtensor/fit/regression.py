@@ -16,9 +16,9 @@ from ..checks import check_count, tolerance_for
 from ..formats.networks import TT
 from ..formats.padding import resize_net
 from ..formats.passes import Net
-from ..formats.runs import Runs, stack
+from ..formats.runs import Runs, merge, stack
 from ..formats.tree import attainable_ranks, chain, uniform_ranks
-from ..runtime import ensure, if_known, refusing_derivatives, xp
+from ..runtime import cond, ensure, if_known, refusing_derivatives, xp
 from ..runtime.sharding import Split, check_agreement, divided, sharded, share_of, sum_of, unsharded
 from ..solution import RESULTS, Solution, raise_on_failure
 from .als import sweep_until_stalled
@@ -133,12 +133,14 @@ def starting_point(
     tree = chain(len(sizes))
     ranks = [1, *attainable_ranks(tree, sizes, uniform_ranks(tree, max_rank))]
     if initial is None:
-        cores = stack([basis.constant()[None, :, None] for basis in bases])
+        cores = stack([xp.asarray(basis.constant())[None, :, None] for basis in bases])
     elif np.any(np.greater(initial.coefficients.ranks, ranks)):
         raise ValueError(f"initial has ranks {initial.coefficients.ranks}, above {tuple(ranks)}.")
     else:
         cores = initial.coefficients._runs
-    padded = tuple(run.astype(dtype) for run in resize_net(Net(tree, cores), sizes, ranks[1:]).runs)
+    padded = tuple(
+        xp.asarray(x, dtype) for x in resize_net(Net(tree, cores), sizes, ranks[1:]).runs
+    )
     return FunctionalTT(TT._from_runs(padded), bases)
 
 
@@ -168,23 +170,24 @@ def _regress(
 def fit_share(
     start: FunctionalTT, samples: Samples, regularization: float, rtol: float, max_sweeps: int
 ) -> Regression:
-    """The compiled part of `regress`, for one device's share of the samples."""
+    """`regress` on one device's share of the samples: traced, or in NumPy if they are NumPy's."""
     cores, bases, dtype = start.coefficients._runs, start.bases, samples.values.dtype
     tables = tabulate(bases, samples.points.T)
     tables, values, training, held = in_whole_blocks((tables, *samples[1:]))
     weights, checks = ((x / sum_of(x)).astype(dtype) for x in (training, held))
-    penalties = stack([regularization * basis.roughness().astype(dtype) for basis in bases])
-    root_weights = jnp.sqrt(weights)
+    roughness = [xp.asarray(basis.roughness(), dtype)[None] for basis in bases]
+    penalties = tuple(regularization * run for run in merge(roughness))
+    root_weights = xp.sqrt(weights)
     negligible = (10 * jnp.finfo(dtype).eps) ** 2 * sum_of(weights * values**2)
     top_rank = max(run.shape[-1] for run in cores)
-    infinity = jnp.asarray(jnp.inf, dtype)
+    infinity = xp.asarray(np.inf, dtype)
 
     def refit(fit: RankFit[Runs]) -> tuple[RankFit[Runs], Array]:
         problem = RegressionProblem(tables, penalties, values, root_weights, fit.rank + 1)
 
         def sweep(state: tuple[Runs, Array], _: Array) -> tuple[tuple[Runs, Array], Array]:
             cores, fitted, _factors = problem.sweep(state[0])
-            loss, holdout_loss = sum_of(jnp.stack([weights, checks]) * (fitted - values) ** 2)
+            loss, holdout_loss = sum_of(xp.stack([weights, checks]) * (fitted - values) ** 2)
             return (cores, holdout_loss), loss
 
         (cores, loss), sweeps = sweep_until_stalled(
@@ -192,15 +195,16 @@ def fit_share(
         )
         return fit.followed_by(cores, loss, sweeps)
 
-    first = RankFit(cores, _rank_in_use(cores) - 1, jnp.full(top_rank, infinity), jnp.int32(0))
+    errors = xp.full(top_rank, infinity)
+    first = RankFit(cores, _rank_in_use(cores) - 1, errors, xp.zeros((), np.int32))
     last, best, loss, _ = raise_rank(
         refit, lambda s: s.last.rank < top_rank, first, infinity, 1 - rtol, margin=negligible
     )
-    result = RESULTS.where(jnp.isfinite(loss), RESULTS.successful, RESULTS.not_finite)
-    stats = RegressionStats(best.rank, jnp.sqrt(loss), jnp.sqrt(last.errors), last.steps)
+    result = cond(xp.isfinite(loss), lambda: RESULTS.successful, lambda: RESULTS.not_finite)
+    stats = RegressionStats(best.rank, xp.sqrt(loss), xp.sqrt(last.errors), last.steps)
     return Solution(FunctionalTT(TT._from_runs(best.x), bases), result, stats)
 
 
 def _rank_in_use(cores: Runs) -> Array:
-    used = [jnp.max(jnp.sum(jnp.any(run != 0, axis=(1, 2)), axis=1)) for run in cores]
-    return jnp.maximum(jnp.max(jnp.stack(used)), 1).astype(jnp.int32)
+    used = [xp.max(xp.sum(xp.any(run != 0, axis=(1, 2)), axis=1)) for run in cores]
+    return xp.maximum(xp.max(xp.stack(used)), 1).astype(jnp.int32)

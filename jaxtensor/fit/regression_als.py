@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from ..formats.runs import Runs
+from ..formats.runs import Runs, merge, unstack
 from ..linalg import lapack
-from ..linalg.dense import einsum, split_scale
-from ..runtime import devices
+from ..linalg.dense import einsum
+from ..runtime import devices, xp
 from ..runtime.sharding import total
 from .als import Arrays, als_sweep
 from .functional import absorb
@@ -40,6 +40,7 @@ class RegressionProblem(NamedTuple):
 
     The samples are this device's share, and must fill whole blocks: see `in_whole_blocks`. An
     interface holds the cores' product at each sample, and the penalty's form on their bond.
+    With NumPy's arrays, the sweep runs in NumPy.
     """
 
     tables: Runs
@@ -53,24 +54,33 @@ class RegressionProblem(NamedTuple):
     def sweep(self, cores: Runs) -> tuple[Runs, Float[Array, " m"], Runs]:
         """The new cores, the fitted values, and each bond's QR factor."""
         assert {x.shape[-1] for x in (self.root_weights, *self.tables)} == {len(self.values)}
-        edge = jnp.ones_like(self.values)[None], jnp.zeros((1, 1), self.values.dtype)
-        new, factors, norm, left = als_sweep(self, cores, edge, self.tables, self.penalties)
-        return (*new[:-1], new[-1].at[-1].multiply(norm)), norm * left[0], tuple(factors)
+        edge = xp.ones_like(self.values)[None], xp.zeros((1, 1), self.values.dtype)
+        if not self._on_host:
+            new, factors, norm, left = als_sweep(self, cores, edge, self.tables, self.penalties)
+            return (*new[:-1], new[-1].at[-1].multiply(norm)), norm * left[0], tuple(factors)
+        own, *modes = map(unstack, (cores, self.tables, self.penalties))
+        new, factors, norm, left = als_sweep(self, own, edge, *modes)
+        cores = merge([x[None] for x in (*new[:-1], norm * new[-1])])
+        return cores, norm * left[0], merge([x[None] for x in factors])
+
+    @property
+    def _on_host(self) -> bool:
+        return isinstance(self.tables[0], np.ndarray)
 
     def qr(self, core: Array, mode: Arrays[Array], backward: bool) -> tuple[Array, Array]:
         """Going backward, a rank that was zero so far starts from `_first_guesses`."""
         if backward:
-            unused = jnp.all(core == 0, axis=(0, 1))
+            unused = xp.all(core == 0, axis=(0, 1))
             q, r = self.qr(core + unused * _first_guesses(core), mode, False)
             return q, r * ~unused
-        q, r = lapack.qr(core.reshape(-1, core.shape[2]))
-        rows, columns = (jnp.arange(len(x)) < self.rank for x in (core, r))
+        q, r = (xp.linalg.qr if self._on_host else lapack.qr)(core.reshape(-1, core.shape[2]))
+        rows, columns = (np.arange(len(x)) < self.rank for x in (core, r))
         return q.reshape(core.shape) * (rows[:, None, None] & columns), r
 
     def extend(self, interface: Arrays[Array], core: Array, mode: Arrays[Array]) -> Arrays[Array]:
         (rows, form), (table, penalty) = interface, mode
-        penalized = einsum("ab,bnc->anc", form, core) + einsum("nk,akc->anc", penalty, core)
-        return absorb(rows, core, table), einsum("anc,and->cd", core, penalized)
+        penalized = xp.einsum("ab,bnc->anc", form, core) + xp.einsum("nk,akc->anc", penalty, core)
+        return absorb(rows, core, table), xp.einsum("anc,and->cd", core, penalized)
 
     def solve(
         self, core: Array, left: Arrays[Array], right: Arrays[Array], mode: Arrays[Array]
@@ -83,31 +93,37 @@ class RegressionProblem(NamedTuple):
         form = _kronecker_sum(_kronecker_sum(left_form, penalty), right_form)
         blocks, size = _blocking(len(self.values), core.size)
 
-        def add_block(block: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        def add_block(block: Array | int, sums: tuple[Array, Array]) -> tuple[Array, Array]:
             def part(x: Array) -> Array:
+                if self._on_host:
+                    return x[..., block * size : (block + 1) * size]
                 return lax.dynamic_slice_in_dim(x, block * size, size, axis=-1)
 
             root = part(self.root_weights)
             design = (root * part(left[0]))[:, None, None] * part(table)[:, None] * part(right[0])
             design = design.reshape(-1, size)
-            residual = root * part(self.values) - einsum("i,im->m", current, design)
+            residual = root * part(self.values) - xp.matmul(current, design)
             if self.extra is not None:
-                design = jnp.vstack([design, root * part(self.extra)])
-            gram, descent = einsum("im,jm->ij", design, design), einsum("im,m->i", design, residual)
-            return sums[0] + gram, sums[1] + descent
+                design = xp.vstack([design, root * part(self.extra)])
+            return sums[0] + xp.matmul(design, design.T), sums[1] + xp.matmul(design, residual)
 
         # Added up in the widest float, the blocks give the same sums however they are shared out.
-        zeros = jnp.zeros((core.size + extra,) * 2, float), jnp.zeros(core.size + extra, float)
-        sums = total(lax.fori_loop(0, blocks, add_block, zeros))
+        sums = xp.zeros((core.size + extra,) * 2), xp.zeros(core.size + extra)
+        if self._on_host:
+            for block in range(blocks):
+                sums = add_block(block, sums)
+        else:
+            sums = total(lax.fori_loop(0, blocks, add_block, sums))
         gram, descent = (
-            data.astype(core.dtype) + jnp.pad(x, (0, extra))
-            for data, x in zip(sums, (form, -einsum("ij,j->i", form, current)), strict=True)
+            data.astype(core.dtype) + (xp.pad(x, (0, extra)) if extra else x)
+            for data, x in zip(sums, (form, -xp.matmul(form, current)), strict=True)
         )
         # Solving for a damped correction keeps the equations' rounding out of the fixed point.
-        precision, diagonal = jnp.finfo(gram.dtype), jnp.diagonal(gram)
+        precision, diagonal = jnp.finfo(gram.dtype), xp.diagonal(gram)
         unit = (diagonal + precision.eps * diagonal.max() + precision.tiny**0.5) ** -0.5
-        damping = 50 * precision.eps * jnp.eye(len(gram), dtype=gram.dtype)
-        correction = unit * lapack.solve(unit[:, None] * gram * unit + damping, unit * descent)
+        damping = 50 * precision.eps * np.eye(len(gram), dtype=gram.dtype)
+        solve = xp.linalg.solve if self._on_host else lapack.solve
+        correction = unit * solve(unit[:, None] * gram * unit + damping, unit * descent)
         return core + correction[: core.size].reshape(core.shape)
 
 
@@ -116,7 +132,7 @@ def in_whole_blocks(samples: T) -> T:
 
     def pad(x: Array) -> Array:
         spare = -x.shape[-1] % min(x.shape[-1], _SAMPLES_PER_BLOCK)
-        return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, spare)]) if spare else x
+        return xp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, spare)]) if spare else x
 
     return jax.tree.map(pad, samples)
 
@@ -137,9 +153,12 @@ def _first_guesses(core: Array) -> Array:
     inner, size, outer = core.shape
     waves = np.cos(np.pi / size * np.outer(np.arange(size), np.arange(outer)))
     here = np.eye(inner, 1)[:, :, None] * waves / np.linalg.norm(waves, axis=0)
-    leading = split_scale(core[0, :, :1])[0]
-    return here.astype(core.dtype) + jnp.eye(inner, outer, dtype=core.dtype)[:, None] * leading
+    first = core[0, :, :1]
+    leading = first / xp.maximum(abs(first).max(), jnp.finfo(core.dtype).tiny)
+    return here.astype(core.dtype) + np.eye(inner, outer, dtype=core.dtype)[:, None] * leading
 
 
 def _kronecker_sum(a: Array, b: Array) -> Array:
-    return jnp.kron(a, jnp.eye(len(b), dtype=a.dtype)) + jnp.kron(jnp.eye(len(a), dtype=a.dtype), b)
+    (one, other), size = (np.eye(len(x), dtype=a.dtype) for x in (a, b)), len(a) * len(b)
+    terms = a[:, None, :, None] * other[:, None] + one[:, None, :, None] * b[:, None]
+    return terms.reshape(size, size)

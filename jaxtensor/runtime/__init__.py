@@ -19,6 +19,7 @@ from .tracing import (
     cond,
     if_known,
     if_traced,
+    in_numpy,
     is_concrete,
     is_eager,
     is_transformed,

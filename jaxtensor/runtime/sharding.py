@@ -92,8 +92,8 @@ def share_of(count: int) -> tuple[Array, Array]:
     """This device's numbers among `count`, and which are real: the last fills out the shares."""
     place, among = position()
     each = -(-count // among)
-    numbers = place * each + jnp.arange(each, dtype=jnp.int32)
-    return jnp.minimum(numbers, count - 1), numbers < count
+    numbers = place * each + np.arange(each, dtype=np.int32)
+    return xp.minimum(numbers, count - 1), numbers < count
 
 
 def total(tree: T) -> T:
@@ -106,18 +106,19 @@ def sum_of(samples: Array, counted: Array | None = None) -> Array:
 
     It is taken in the widest float that is enabled, whose rounding hardly depends on the order.
     """
-    wide = jnp.sum(samples.astype(float), axis=-1, where=counted)
+    kept = samples if counted is None else xp.where(counted, samples, 0)
+    wide = xp.sum(kept.astype(float), axis=-1)
     return total(wide).astype(jnp.result_type(samples, 1.0))
 
 
 def mean_and_deviation(samples: Array, counted: Array) -> tuple[Array, Array]:
     count = sum_of(counted).astype(samples.dtype)
     mean = sum_of(samples, counted) / count
-    return mean, jnp.sqrt(sum_of((samples - mean[..., None]) ** 2, counted) / count)
+    return mean, xp.sqrt(sum_of((samples - mean[..., None]) ** 2, counted) / count)
 
 
 def lowest(samples: Array) -> Array:
-    return lax.pmin(jnp.min(samples), _AXIS) if _inside() else jnp.min(samples)
+    return lax.pmin(jnp.min(samples), _AXIS) if _inside() else xp.min(samples)
 
 
 def highest(samples: Array) -> Array:

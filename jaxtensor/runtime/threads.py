@@ -27,8 +27,9 @@ _limiting = threading.Lock()
 
 
 @functools.cache
-def _pools() -> threadpoolctl.ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (loads the LAPACK that JAX calls, for threadpoolctl to find)
+def _pools(numpy_only: bool = False) -> threadpoolctl.ThreadpoolController:
+    if not numpy_only:
+        import scipy.linalg  # noqa: F401  (loads the LAPACK that JAX calls, so that it is found)
 
     return threadpoolctl.ThreadpoolController()
 
@@ -117,10 +118,20 @@ def with_serial_lapack(size: int, compiled: Callable[..., T], *arguments: object
     On small ones LAPACK's threads only spin against XLA's, so they rest until the call ends.
     """
     pays = 2**12 < size < _SMALL_MATRIX and devices.on_cpu() and is_eager(arguments)
-    if not pays or not _limiting.acquire(blocking=False):
+    if not pays:
         return compiled(*arguments)
+    with one_blas_thread():
+        return jax.block_until_ready(compiled(*arguments))
+
+
+@contextlib.contextmanager
+def one_blas_thread(*, numpy_only: bool = False) -> Iterator[None]:
+    """BLAS and LAPACK keep to one thread in this block, unless another block has seen to that."""
+    if not _limiting.acquire(blocking=False):
+        yield
+        return
     try:
-        with _pools().limit(limits=1, user_api="blas"):
-            return jax.block_until_ready(compiled(*arguments))
+        with _pools(numpy_only).limit(limits=1, user_api="blas"):
+            yield
     finally:
         _limiting.release()

@@ -9,6 +9,7 @@ from collections.abc import Callable, Hashable
 from types import ModuleType
 from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
+import equinox as eqx
 import jax
 import jax.extend
 import jax.numpy as jnp
@@ -76,6 +77,23 @@ def if_known(function: Callable[..., T], *values: object, otherwise: Default) ->
 def if_traced(attach: Callable[[T], T], result: T, *inputs: object) -> T:
     """`result`, with the derivative rule that `attach` adds, unless no input could use one."""
     return result if is_concrete(inputs) else attach(result)
+
+
+def in_numpy(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
+    """`function`, written with `xp`. Known arguments reach it as NumPy's, so nothing compiles."""
+
+    def is_numbers(leaf: object) -> bool:
+        return isinstance(leaf, jax.Array) and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> T:
+        if is_concrete(arguments, options):
+            arrays, rest = eqx.partition((arguments, options), is_numbers)
+            arguments, options = eqx.combine(jax.device_get(arrays), rest)
+        with np.errstate(all="ignore"):  # as in JAX, a NaN is left for the caller to find
+            return function(*arguments, **options)
+
+    return call
 
 
 def cond(

@@ -1,14 +1,14 @@
 """American exercise: the dates that stand in for it, and what exercise between them adds."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
+
+from jaxtensor.runtime import xp
 
 from ..estimates import Estimate
 from ..models.curves import JUST_BEFORE
@@ -59,7 +59,6 @@ def count_within(dates: int, events: Sequence[float]) -> int:
     return MOST_DATES if dates > 2 * len(dates_for(USUAL_DATES, events)) else USUAL_DATES
 
 
-@partial(jax.jit, static_argnames="smooth")
 def grid_bias(
     lower: Array, upper: Array, coarser: CoarserGrids, smooth: bool
 ) -> tuple[Array, Float[Array, " 2"]]:
@@ -69,13 +68,13 @@ def grid_bias(
     falls as the step's root; a third grid tells which.
     """
     (*earlier, last), ratio = coarser
-    gain, most_gain = (jnp.maximum(bound - last.value, 0) for bound in (lower, upper))
+    gain, most_gain = (xp.maximum(bound - last.value, 0) for bound in (lower, upper))
     fall: Array | float = ratio
     slowest = ratio if smooth else ratio**0.5
     if earlier and not smooth:
-        fall = jnp.clip((last.value - earlier[-1].value) / (gain + 1e-30), slowest, ratio)
+        fall = xp.clip((last.value - earlier[-1].value) / (gain + 1e-30), slowest, ratio)
     bias = gain / (fall - 1)
-    return bias, jnp.stack([0.6 * gain / (ratio - 1), 1.4 * most_gain / (slowest - 1)])
+    return bias, xp.stack([0.6 * gain / (ratio - 1), 1.4 * most_gain / (slowest - 1)])
 
 
 def nearest_dates(fitted: Array, wanted: Array) -> Array:

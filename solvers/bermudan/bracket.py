@@ -1,6 +1,7 @@
 """From the samples of both bounds to a price and its 95% interval."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,12 +10,13 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxtensor import RESULTS, Solution
-from jaxtensor.runtime import warn_if
+from jaxtensor.runtime import compiled, cond, in_numpy, warn_if, xp
 
 from ..checks import Valid
 from ..contracts.notes import NoteTerms
 from ..contracts.payoffs import AbstractPayoff
 from ..estimates import Z_95, Estimate
+from ..montecarlo.inner import SAMPLE
 from ..montecarlo.moments import Moments
 from ..montecarlo.payouts import Payouts
 from ..montecarlo.plan import SimulationPlan
@@ -22,7 +24,7 @@ from ..montecarlo.problem import PricingProblem
 from ..montecarlo.tails import Tails, with_tails
 from ..montecarlo.valuation import Diagnostics
 from .american import CoarserGrids, grid_bias
-from .dual import OUTER_BLOCK, DualityGaps
+from .nested import DualityGaps
 from .policy import ExercisePolicy, FittedPolicy
 
 
@@ -79,54 +81,55 @@ class BoundSamples(NamedTuple):
     coarser: CoarserGrids | None
     steps: Moments[Array] | None
     training_paths: int
+    shared: Array | bool  # whether the payouts and the gaps come from the same paths
 
 
-def _price_scale(payouts: Moments[Payouts]) -> Array:
+def price_scale(payouts: Moments[Payouts]) -> Array:
     """What `rtol` is relative to: the price, or a tenth of the usual payout if that is more."""
     mean = payouts.mean
-    usual_payout = mean.square / jnp.where(mean.magnitude > 0, mean.magnitude, 1)
-    return jnp.maximum(jnp.abs(mean.policy), usual_payout / 10)
+    usual_payout = mean.square / xp.where(mean.magnitude > 0, mean.magnitude, 1)
+    return xp.maximum(xp.abs(mean.policy), usual_payout / 10)
 
 
 def _is_heavy_tailed(rtol: float, payouts: Moments[Payouts], tails: Moments[Tails]) -> Array:
     """Whether rare, large payouts leave a wide error. They inflate the price's scale, and so meet
     `rtol` in name only."""
     earned, _ = with_tails(payouts, tails)
-    noise = earned.stderr / (jnp.maximum(jnp.abs(earned.value), payouts.mean.magnitude) + 1e-30)
+    noise = earned.stderr / (xp.maximum(xp.abs(earned.value), payouts.mean.magnitude) + 1e-30)
     # Payouts of like sizes leave a noise of one over the root of their number.
     uneven = noise**2 * payouts.mean.paying * payouts.size > 8
-    return uneven & (Z_95 * noise > jnp.maximum(5 * rtol, 0.1))
+    return uneven & (Z_95 * noise > xp.maximum(5 * rtol, 0.1))
 
 
 def _shortfall(stderr: Array, target: Array) -> Array:
-    return jnp.where(target > 0, Z_95 * stderr / target, 0)
+    return xp.where(target > 0, Z_95 * stderr / target, 0)
 
 
-@jax.jit
+@in_numpy
 def lower_shortfall(rtol: float, payouts: Moments[Payouts]) -> Array:
     """The lower bound's sampling error over its target."""
-    return _shortfall(payouts.stderr().policy, rtol * _price_scale(payouts))
+    return _shortfall(payouts.stderr().policy, rtol * price_scale(payouts))
 
 
-@jax.jit
+@in_numpy
 def grid_shortfall(rtol: float, fine: Moments[Payouts], coarse: Moments[Payouts]) -> Array:
     """An American's gain from the finer dates, over the most that extrapolation can serve."""
-    return (fine.mean.policy - coarse.mean.policy) / (15 * rtol * _price_scale(fine) + 1e-30)
+    return (fine.mean.policy - coarse.mean.policy) / (15 * rtol * price_scale(fine) + 1e-30)
 
 
-@jax.jit
+@in_numpy
 def gap_shortfall(rtol: float, payouts: Moments[Payouts], gaps: Moments[DualityGaps]) -> Array:
     """The gap's sampling error over its target. A wide gap need not be measured finely."""
-    target = jnp.maximum(rtol * _price_scale(payouts) / 3, sum(gaps.mean) / 10)
-    return _shortfall(jnp.hypot(*gaps.stderr()), target)
+    target = xp.maximum(rtol * price_scale(payouts) / 2, sum(gaps.mean) / 5)
+    return _shortfall(xp.hypot(*gaps.stderr()), target)
 
 
-@jax.jit
+@in_numpy
 def chaos_shortfall(rtol: float, payouts: Moments[Payouts], chaos: Moments[Array]) -> Array:
-    return _shortfall(chaos.stderr(), rtol * jnp.maximum(_price_scale(payouts), chaos.mean))
+    return _shortfall(chaos.stderr(), rtol * xp.maximum(price_scale(payouts), chaos.mean))
 
 
-@jax.jit
+@in_numpy
 def conclude(
     problem: PricingProblem,
     samples: BoundSamples,
@@ -143,69 +146,78 @@ def conclude(
         if samples.chaos is not None:
             short |= chaos_shortfall(rtol, samples.payouts, samples.chaos) > 1
         heavy = _is_heavy_tailed(rtol, samples.payouts, samples.tails)
-        result = RESULTS.where(heavy, RESULTS.heavy_tails, result)
-        result = RESULTS.where(short, RESULTS.sample_limit, result)
-    finite = jnp.isfinite(price + stats.error + stats.european.value) & jnp.all(stats.ranks > 0)
-    result = RESULTS.where(finite, result, RESULTS.not_finite)
-    result = RESULTS.where(valid, result, RESULTS.invalid_input)
-    return Solution(jnp.where(valid & finite, price, jnp.nan), result, stats), diagnostics
+        result = _failing(short, RESULTS.sample_limit, _failing(heavy, RESULTS.heavy_tails, result))
+    finite = xp.isfinite(price + stats.error + stats.european.value) & xp.all(stats.ranks > 0)
+    result = _failing(~finite, RESULTS.not_finite, result)
+    result = _failing(xp.logical_not(valid), RESULTS.invalid_input, result)
+    found = xp.where(valid & finite, price, jnp.nan), stats
+    price, stats = jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x), found)
+    return Solution(price, result, stats), diagnostics
+
+
+def _failing(failed: Array, failure: RESULTS, otherwise: RESULTS) -> RESULTS:
+    return cond(failed, lambda: failure, lambda: otherwise)
 
 
 def _assemble(
     problem: PricingProblem, found: BoundSamples, plan: SimulationPlan, policy: FittedPolicy | None
 ) -> tuple[Array, Bracket, Diagnostics]:
-    payouts, tails, gaps, chaos, coarser, steps, training_paths = found
+    payouts, tails, gaps, chaos, coarser, steps, training_paths, shared = found
     market, payoff, maturity = problem
     size, least, times = payouts.mean.magnitude, -jnp.inf, maturity * plan.fractions
     if isinstance(payoff, AbstractPayoff):
         # A payout is a difference from the strike, and carries the strike's rounding error.
-        size += jnp.abs(payoff.strike) * jnp.where(size > 0, 1, 1e-9 * (maturity > 0))
+        size = size + xp.abs(payoff.strike) * xp.where(size > 0, 1, 1e-9 * (maturity > 0))
         least = 0.0  # the lowest possible payoff
     rounding = 4 * jnp.finfo(plan.dtype).eps * size
     today: Array | float = -jnp.inf  # what exercise pays now
     if plan.today and not isinstance(payoff, NoteTerms):
         exact = isinstance(payoff, AbstractPayoff)
-        today = payoff(market.spot if exact else market.spot.astype(plan.dtype))
-    zero = jnp.zeros_like(payouts.mean.policy)
+        today = xp.asarray(_paid(payoff, market.spot if exact else market.spot.astype(plan.dtype)))
+    zero = xp.zeros_like(payouts.mean.policy)
     nothing = Estimate(zero, zero)
     earned, european = with_tails(payouts, tails)
-    european = european._replace(value=jnp.maximum(european.value, least))
+    european = european._replace(value=xp.maximum(european.value, least))
     above, below = [nothing] * 2 if gaps is None else map(Estimate, gaps.mean, gaps.stderr())
     step_bias = nothing if steps is None else Estimate(steps.mean, steps.stderr())
 
-    lower = Estimate(earned.value - below.value, jnp.hypot(earned.stderr, below.stderr))
+    def with_gap(gap: Estimate, sign: int) -> Estimate:
+        stderrs = earned.stderr + gap.stderr, xp.hypot(earned.stderr, gap.stderr)
+        return Estimate(earned.value + sign * gap.value, xp.where(shared, *stderrs))
+
+    lower = with_gap(below, -1)
     if not isinstance(payoff, NoteTerms) or payoff.call is None:
         lower = _larger(lower, european)
-    upper = Estimate(earned.value + above.value, jnp.hypot(earned.stderr, above.stderr))
-    noise = jnp.hypot(above.stderr, below.stderr)
+    upper = with_gap(above, 1)
+    noise = xp.hypot(above.stderr, below.stderr)
     if chaos is not None:
         upper = Estimate(chaos.mean, chaos.stderr())
-        noise = jnp.hypot(upper.stderr, lower.stderr)
+        noise = xp.hypot(upper.stderr, lower.stderr)
     upper = _larger(upper, lower)
 
-    bias, allowed, stderrs = nothing, jnp.zeros(2), jnp.stack([lower.stderr, upper.stderr])
+    bias, allowed, stderrs = nothing, xp.zeros(2), xp.stack([lower.stderr, upper.stderr])
     if coarser is not None:
         estimate, allowed = grid_bias(lower.value, upper.value, coarser, plan.smooth)
         weight, coarse = 1 / (coarser.ratio - 1), coarser.values[-1].stderr
-        bias = Estimate(estimate, weight * jnp.hypot(lower.stderr, coarse))
-        stderrs = jnp.hypot((1 + weight) * stderrs, weight * coarse)
+        bias = Estimate(estimate, weight * xp.hypot(lower.stderr, coarse))
+        stderrs = xp.hypot((1 + weight) * stderrs, weight * coarse)
     # Where no path went, the policy was not fitted and the gap was not measured.
-    unseen = jnp.sum(jnp.abs(tails.mean.unseen))
-    slack = rounding + 2 * jnp.abs(step_bias.value) + unseen * (len(times) > 1)
-    margins = Z_95 * jnp.hypot(stderrs, step_bias.stderr) + slack
-    interval = jnp.stack([lower.value - margins[0], upper.value + margins[1]]) + allowed
-    interval = jnp.maximum(interval, jnp.maximum(today, least))
+    unseen = xp.sum(xp.abs(tails.mean.unseen))
+    slack = rounding + 2 * xp.abs(step_bias.value) + unseen * (len(times) > 1)
+    margins = Z_95 * xp.hypot(stderrs, step_bias.stderr) + slack
+    interval = xp.stack([lower.value - margins[0], upper.value + margins[1]]) + allowed
+    interval = xp.maximum(interval, xp.maximum(today, least))
 
     # Today's payoff may beat every date of the grid, yet lose to the times between them.
     continuation = (lower.value + upper.value) / 2 + bias.value
     clearly_more = continuation > today + bias.value / 10 + Z_95 * upper.stderr
     now = (today >= lower.value) & (today > least)
     missed = above.value + below.value
-    premium = jnp.abs(earned.value - european.value) + european.stderr + 1e-30
+    premium = xp.abs(earned.value - european.value) + european.stderr + 1e-30
     diagnostics = Diagnostics(
         now,
         (today >= upper.value) & (today > least),
-        (jnp.abs(continuation - today) < (upper.value - lower.value) / 2 + margins[1])
+        (xp.abs(continuation - today) < (upper.value - lower.value) / 2 + margins[1])
         & (today > least)
         & (upper.stderr > 0),
         unseen > payouts.stderr().policy + payouts.stderr().european + rounding,
@@ -213,36 +225,44 @@ def _assemble(
         *(loss / (loss + premium) for loss in (missed, bias.value)),
     )
     lower, upper = (_larger(bound, Estimate(zero + today, zero)) for bound in (lower, upper))
-    price = jnp.where(now & ~clearly_more, (lower.value + upper.value) / 2, continuation)
-    gap = Estimate(upper.value - lower.value, jnp.where(upper.value > lower.value, noise, 0))
-    error = jnp.max(jnp.abs(interval - price))
-    ranks = jnp.zeros(0, jnp.int32) if policy is None else policy.ranks
+    price = xp.where(now & ~clearly_more, (lower.value + upper.value) / 2, continuation)
+    gap = Estimate(upper.value - lower.value, xp.where(upper.value > lower.value, noise, 0))
+    error = xp.max(xp.abs(interval - price))
+    ranks = xp.zeros(0, jnp.int32) if policy is None else policy.ranks
     if policy is not None:
         own = missed / _size(price, european)
         before = 0 * own if policy.gap is None else policy.gap
-        policy = dataclasses.replace(policy, gap=jnp.where(training_paths > 0, own, before))
-    outer = gaps.size * OUTER_BLOCK if gaps else chaos.size if chaos else 0
-    counts = PathCounts(*(jnp.asarray(x, int) for x in (training_paths, payouts.size, outer)))
+        policy = dataclasses.replace(policy, gap=xp.where(training_paths > 0, own, before))
+    outer = gaps.size * SAMPLE if gaps else chaos.size if chaos else 0
+    counts = PathCounts(
+        *(xp.asarray(x).astype(jnp.result_type(int)) for x in (training_paths, payouts.size, outer))
+    )
     rest = (counts, ranks, step_bias, payouts.mean.ended, policy and ExercisePolicy(policy), times)
     return price, Bracket(error, interval, lower, upper, gap, european, bias, *rest), diagnostics
 
 
+@compiled
+def _paid(payoff: Callable[[Array], Array], prices: Array) -> Array:
+    return payoff(prices)
+
+
 def _size(price: Array, european: Estimate) -> Array:
     """What a gap is measured against. A price near zero may be a difference of large payouts."""
-    return jnp.maximum(jnp.abs(price), 100 * european.stderr) + 1e-30
+    return xp.maximum(xp.abs(price), 100 * european.stderr) + 1e-30
 
 
+@in_numpy
 def warn_if_stale(price: Array, stats: Bracket, stored: FittedPolicy, rtol: float) -> None:
     """A kept policy's gap should be near that of its training, or small beside `rtol`."""
     size = _size(price, stats.european)
-    usual = jnp.maximum(3 * (0 if stored.gap is None else stored.gap), min(3 * rtol, 0.01))
+    usual = xp.maximum(3 * (0 if stored.gap is None else stored.gap), min(3 * rtol, 0.01))
     warn_if(
         stats.gap.value - 2 * stats.gap.stderr > usual * size,
         "The kept policy is stale in this market: its bounds lie {:.2%} of the price apart. They "
         "still hold, but price again without the policy to train a new one.",
-        jnp.max(stats.gap.value / size),
+        xp.max(stats.gap.value / size),
     )
 
 
 def _larger(a: Estimate, b: Estimate) -> Estimate:
-    return jax.tree.map(lambda x, y: jnp.where(b.value > a.value, y, x), a, b)
+    return jax.tree.map(lambda x, y: xp.where(b.value > a.value, y, x), a, b)

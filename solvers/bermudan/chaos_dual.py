@@ -41,8 +41,8 @@ from ..montecarlo.paths import BlockState, ExactPaths, Paths
 from ..montecarlo.payouts import Payouts
 from . import bracket
 from .features import AbstractFeatures
-from .regression import check_memory
 from .settings import ChaosSettings, pricing_chunks
+from .targets import check_memory
 
 _MOST_TERMS = 2000
 _PATIENCE = 15  # steps

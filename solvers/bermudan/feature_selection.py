@@ -3,21 +3,27 @@
 from typing import final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
-from jaxtensor.runtime import compiled, known
+from jaxtensor.runtime import compiled, if_known, in_numpy, known
 
 from ..contracts.function_payoff import Traced, traced
 from ..contracts.notes import NoteTerms, example_state
-from ..contracts.payoffs import AbstractPayoff
+from ..contracts.payoffs import AbstractMax, AbstractMin, AbstractPayoff
 from ..models.black_scholes import BlackScholes
-from ..montecarlo.paths import Paths, with_dtype
+from ..montecarlo.exercise import AbstractPolicy
+from ..montecarlo.forced import ForcedPolicy
+from ..montecarlo.padding import pad, padded_paths
+from ..montecarlo.paths import ExactPaths, Paths, with_dtype
 from ..montecarlo.plan import SimulationPlan, cash_flows_for, paths_for
 from ..montecarlo.problem import PricingProblem, SimulationTask, known_equal
 from .features import AbstractFeatures, MarketView, features_for
 from .general_features import LearnedFeatures, PriceFeatures, ProxyFeatures, UserFeatures
 from .policy import ExerciseRule, FittedPolicy, PolicySignature, RegressionPolicy
 from .settings import RegressionSettings
+
+MORE_FEATURES = "more-features"
 
 
 @final
@@ -42,8 +48,19 @@ def choose_features(
         supplied = known(traced("features", method.features, example, None, dtype))
     names = kind if is_note else type(payoff).__name__, type(market).__name__
     signature = PolicySignature(*names, market.assets, dates, basis, known_equal(task.problem))
+    rainbow = isinstance(payoff, AbstractMax | AbstractMin) and isinstance(market, BlackScholes)
+    if (
+        stored is None
+        and basis == "features"
+        and rainbow
+        and not all(signature.equal)
+        and method.is_tight
+    ):
+        signature = signature._replace(basis=MORE_FEATURES)
     if stored is None:
         return FeatureChoice(signature, supplied)
+    if (basis, stored.signature.basis) == ("features", MORE_FEATURES):
+        signature = signature._replace(basis=MORE_FEATURES)
     for name, here, there in zip(signature._fields[:-1], signature, stored.signature, strict=False):
         if here != there:
             raise ValueError(f"The policy was fitted with {name} = {there}, but here it is {here}.")
@@ -65,7 +82,12 @@ def paths_and_features(
     else:
         assert isinstance(payoff, AbstractPayoff) and isinstance(market, BlackScholes)
         times = maturity * jnp.diff(plan.fractions, append=1), maturity * (1 - plan.fractions)
-        features = features_for(payoff, MarketView(market, paths.root, *times, *signature.equal))
+        features = features_for(
+            payoff,
+            MarketView(
+                market, paths.root, *times, *signature.equal, signature.basis == MORE_FEATURES
+            ),
+        )
     if choice.supplied is not None:
         features = UserFeatures(features, choice.supplied, flows)
     return paths, with_dtype(features, plan.dtype)
@@ -73,7 +95,35 @@ def paths_and_features(
 
 def policy_in_market(
     choice: FeatureChoice, rules: ExerciseRule | None, problem: PricingProblem, plan: SimulationPlan
-) -> tuple[Paths, RegressionPolicy]:
-    """The same rules, on the paths and features of this problem."""
+) -> tuple[Paths, AbstractPolicy]:
+    """The same rules, on the paths and features of this problem. None stands for no choice."""
     paths, features = paths_and_features(problem, plan, choice)
+    if rules is None and paths.dates > 1:
+        return paths, ForcedPolicy(cash_flows_for(problem, plan))
     return paths, RegressionPolicy(features, with_dtype(known(rules), paths.dtype))
+
+
+def padded(paths: Paths, features: AbstractFeatures) -> tuple[Paths, AbstractFeatures]:
+    """The same in one of a few shapes, if they are known and can be padded."""
+
+    def pad(paths: ExactPaths, features: AbstractFeatures) -> tuple[Paths, AbstractFeatures]:
+        wider = padded_paths(paths)
+        found = features.padded(wider.assets, wider.dates)
+        return (paths, features) if found is None else (wider, jax.device_put(found))
+
+    if not isinstance(paths, ExactPaths):
+        return paths, features
+    return if_known(in_numpy(pad), paths, features, otherwise=(paths, features))
+
+
+def padded_policy(paths: Paths, policy: AbstractPolicy) -> tuple[Paths, AbstractPolicy]:
+    """As `padded`."""
+
+    def pad_all(paths: Paths, policy: RegressionPolicy) -> tuple[Paths, RegressionPolicy]:
+        wider, features = padded(paths, policy.features)
+        rules = jax.tree.map(lambda x: pad(x, wider.dates - 1), policy.rules)
+        return wider, RegressionPolicy(features, jax.device_put(rules))
+
+    if not isinstance(policy, RegressionPolicy):
+        return paths, policy
+    return if_known(in_numpy(pad_all), paths, policy, otherwise=(paths, policy))

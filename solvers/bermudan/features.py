@@ -9,14 +9,17 @@ from typing import NamedTuple, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jaxtyping import Float
 
 from jaxtensor.extend import einsum, matmul
 
 from ..contracts import payoffs
 from ..models.black_scholes import BlackScholes
-from ..models.correlation import AbstractRoot
+from ..models.correlation import MAIN_FACTORS, AbstractRoot
+from ..montecarlo.generators import materialise
+from ..montecarlo.padding import pad, replaced
 from ..montecarlo.paths import BlockState
 
 _TINY = 1e-30
@@ -44,6 +47,7 @@ class MarketView(NamedTuple):
     time_left: Float[Array, " dates"]
     equal_volatilities: bool
     equal_dividends: bool
+    more: bool = False  # whether to add the features that only a tight tolerance needs
 
     def log_growth(self) -> Float[Array, "dates assets"]:
         """Of each asset's forward price, to the next date."""
@@ -57,10 +61,17 @@ class AbstractFeatures(eqx.Module):
     def __call__(self, state: BlockState, date: Array) -> Regressors:
         return self.observe(state, date)._replace(coupons=state.coupons, discount=state.discount)
 
+    def padded(self, assets: int, dates: int) -> "AbstractFeatures | None":
+        """The same, for more assets and dates than are in use; or None if they cannot be."""
+        return None
+
 
 class _Strike(eqx.Module):
     level: Float[Array, ""]
-    sign: int = eqx.field(static=True)
+    sign: Float[Array, ""]
+
+    def __init__(self, payoff: payoffs.AbstractPayoff) -> None:
+        self.level, self.sign = payoff.strike, jnp.asarray(payoff.sign, payoff.strike.dtype)
 
     def observe(
         self, underlying: Array, gross: Array, forward: Array | None, *features: Array
@@ -85,7 +96,7 @@ class GeometricFeatures(AbstractFeatures):
     def __init__(self, payoff: payoffs.AbstractPayoff, view: MarketView) -> None:
         market = view.market
         levels = payoff.levels(market.spot)
-        self.strike = _Strike(payoff.strike, payoff.sign)
+        self.strike = _Strike(payoff)
         self.weights = jnp.ones_like(levels)
         if isinstance(payoff, payoffs.AbstractWeighted):
             self.weights = payoff.weights_like(levels)
@@ -96,8 +107,11 @@ class GeometricFeatures(AbstractFeatures):
         self.growth = jnp.exp(view.next_step * (drift + variance / 2))
 
     def observe(self, state: BlockState, date: Array) -> Regressors:
-        underlying = self.level * jnp.exp(einsum("a,am->m", self.weights, state.returns))
+        underlying = self.level * jnp.exp(_weighted(self.weights, state.returns))
         return self.strike.observe(underlying, underlying, underlying * self.growth[date])
+
+    def padded(self, assets: int, dates: int) -> "GeometricFeatures":
+        return replaced(self, weights=pad(self.weights, assets), growth=pad(self.growth, dates))
 
 
 @final
@@ -122,20 +136,28 @@ class BasketFeatures(AbstractFeatures):
             forward, dividends = holdings * jnp.exp(log_growth), holdings * market.dividend
             return jnp.vstack([holdings, abs(holdings), forward, dividends, loadings * exposures])
 
-        self.strike = _Strike(payoff.strike, payoff.sign)
+        self.strike = _Strike(payoff)
         self.sums = jax.vmap(rows)(view.log_growth())
         self.equal_dividends = view.equal_dividends
 
     def observe(self, state: BlockState, date: Array) -> Regressors:
-        ratios = jnp.exp(state.returns)
+        ratios = materialise(date, lambda: jnp.exp(state.returns))
         sums = einsum("sa,am->sm", self.sums[date], ratios)
         net, gross, forward, dividends = sums[:4]
-        variance = matmul(self.factor_weights, sums[4:] ** 2)
-        variance += matmul(self.own_variances, ratios**2)
+        variance = _weighted(self.factor_weights, sums[4:] ** 2)
+        variance += _weighted(self.own_variances, ratios**2)
         features = [jnp.sqrt(jnp.maximum(variance, 0)) / (gross + _TINY)]
         if not self.equal_dividends:
             features.append(dividends / (gross + _TINY))
         return self.strike.observe(net, gross, forward, *features)
+
+    def padded(self, assets: int, dates: int) -> "BasketFeatures":
+        return replaced(
+            self,
+            sums=pad(self.sums, dates, 4 + MAIN_FACTORS, assets),
+            factor_weights=pad(self.factor_weights, MAIN_FACTORS),
+            own_variances=pad(self.own_variances, assets),
+        )
 
 
 @final
@@ -143,7 +165,8 @@ class RainbowFeatures(AbstractFeatures):
     """For the highest or lowest asset: its moneyness, its lead, and the options to overtake it.
 
     Those are a sum of one-asset options struck at the leader, at two horizons. It takes
-    each asset's own volatility and drift into account, and needs no sorting.
+    each asset's own volatility and drift into account, and needs no sorting. Where
+    those differ, `more` adds their means over the contenders, and that of the runner-up.
     """
 
     strike: _Strike
@@ -152,13 +175,16 @@ class RainbowFeatures(AbstractFeatures):
     log_growth: Float[Array, "dates assets 1"]
     overtaking: Float[Array, "dates 2 3 assets 1"]
     traits: tuple[Float[Array, "assets 1"], ...]
-    side: int = eqx.field(static=True)
+    side: Float[Array, ""]
+    convex: bool = eqx.field(static=True)
+    more: bool = eqx.field(static=True)
 
     def __init__(self, payoff: payoffs.AbstractPayoff, view: MarketView) -> None:
         market = view.market
         levels = payoff.levels(market.spot)
-        self.side = 1 if isinstance(payoff, payoffs.AbstractMax) else -1
-        self.strike = _Strike(payoff.strike, payoff.sign)
+        side = 1 if isinstance(payoff, payoffs.AbstractMax) else -1
+        self.side, self.convex = jnp.asarray(side, levels.dtype), side == payoff.sign
+        self.strike = _Strike(payoff)
         self.level = payoff.underlying(levels)
         self.offsets = jnp.log(levels / self.level)[:, None]
         self.log_growth = view.log_growth()[..., None]
@@ -167,9 +193,9 @@ class RainbowFeatures(AbstractFeatures):
             (market.dividend, view.equal_dividends),
         ]
         self.traits = tuple((t - t.min())[:, None] for t, equal in traits if not equal)
-        left = view.time_left
+        self.more, left = view.more and bool(self.traits), view.time_left
         horizons = jnp.stack([jnp.maximum(0.15 * left, view.next_step / 2), left], axis=1)
-        self.overtaking = _log_option_values(view, horizons[..., None], self.side)[..., None]
+        self.overtaking = _log_option_values(view, horizons[..., None], side)[..., None]
 
     def observe(self, state: BlockState, date: Array) -> Regressors:
         heights = self.side * (state.returns + self.offsets)
@@ -178,17 +204,48 @@ class RainbowFeatures(AbstractFeatures):
         trailing = behind < 0
         second = jnp.max(jnp.where(trailing, behind, -3), axis=0)
         features = [jnp.sqrt(-second)]
-        ones = jnp.ones(len(behind), top.dtype)  # XLA sums faster by a product than by a reduction
         for constant, linear, square in self.overtaking[date]:
-            values = jnp.exp(constant + behind * (linear + square * behind))
-            features.append(jnp.log(matmul(ones, values)))
+            values = _rough_exp(constant + behind * (linear + square * behind))
+            features.append(jnp.log(total := values.sum(axis=0)))
         features += [jnp.max(jnp.where(trailing, 0, trait), axis=0) for trait in self.traits]
+        if self.more:
+            features += [jnp.sum(trait * values, axis=0) / total for trait in self.traits]
+            features.append(jnp.max(jnp.where(behind == second, self.traits[0], 0), axis=0))
         underlying = self.level * jnp.exp(self.side * top)
         forward = None
-        if self.side == self.strike.sign:  # convex in the prices, so Jensen's inequality applies
+        if self.convex:  # in the prices, so Jensen's inequality applies
             ahead = jnp.max(heights + self.side * self.log_growth[date], axis=0)
             forward = self.level * jnp.exp(self.side * ahead)
         return self.strike.observe(underlying, underlying, forward, *features)
+
+    def padded(self, assets: int, dates: int) -> "RainbowFeatures":
+        """An asset that is added trails so far that it never counts."""
+        overtaking = pad(self.overtaking, dates, 2, 3, assets)
+        overtaking[:, :, 2, len(self.offsets) :] = -1
+        return replaced(
+            self,
+            offsets=pad(self.offsets, assets, fill=-1e4 * float(self.side)),
+            log_growth=pad(self.log_growth, dates, assets),
+            overtaking=overtaking,
+            traits=tuple(pad(trait, assets) for trait in self.traits),
+        )
+
+
+def _weighted(weights: Float[Array, " rows"], rows: Float[Array, "rows m"]) -> Float[Array, " m"]:
+    """From jaxlib 0.12, a vector times a matrix is seven times slower than this on a CPU."""
+    return jnp.sum(weights[:, None] * rows, axis=0)
+
+
+def _rough_exp(x: Array) -> Array:
+    """Within 1e-5, which is enough for a feature, in two thirds of the time."""
+    if x.dtype != np.float32:
+        return jnp.exp(x)
+    power = jnp.where(x > -80, x, -80) * np.float32(1 / np.log(2))
+    whole = jnp.floor(power)
+    rest = power - whole
+    mantissa = 1 + rest * (0.693044 + rest * (0.241283 + rest * (0.052241 + rest * 0.013432)))
+    bits = lax.bitcast_convert_type(mantissa, jnp.int32) + (whole.astype(jnp.int32) << 23)
+    return lax.bitcast_convert_type(bits, jnp.float32)
 
 
 def _log_option_values(view: MarketView, horizons: Array, side: int) -> Array:

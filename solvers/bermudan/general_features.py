@@ -13,9 +13,10 @@ from ..contracts.notes import on_paths
 from ..models.black_scholes import BlackScholes
 from ..models.correlation import householder_to_mean
 from ..montecarlo.cash_flows import CashFlows
-from ..montecarlo.generators import sobol_net, to_normals
+from ..montecarlo.generators import to_normals
 from ..montecarlo.paths import BlockState, Paths
 from ..montecarlo.plan import PilotRun
+from ..montecarlo.sobol import sobol_net
 from .features import AbstractFeatures, MarketView, RainbowFeatures, Regressors, features_for
 
 _SCENARIO_PAIRS = 8

@@ -106,7 +106,8 @@ def method_for(policy: object) -> LongstaffSchwartz:
     """The method that prices with an earlier simulation's policy."""
     if not isinstance(policy, ExercisePolicy):
         raise TypeError(f"policy must be the stats.policy of a simulation, got {policy!r:.60}.")
-    basis = fitted_policy(policy).signature.basis.replace("supplied", "features")
+    basis = fitted_policy(policy).signature.basis
+    basis = basis if basis.endswith("assets") else "features"
     return LongstaffSchwartz(basis=basis)  # type: ignore[arg-type]
 
 

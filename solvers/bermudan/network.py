@@ -6,15 +6,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float
 
 from jaxtensor.extend import einsum
 from jaxtensor.runtime.sharding import mean_and_deviation, total
 
+from ..montecarlo.generators import Index, materialise
+
 _WIDTHS = (32, 32, 1)
-_BATCH = 256  # samples, until there are this many batches; then the batches grow
+_BATCH, _MOST_BATCHES = 512, 64  # samples in a batch, until there are that many; then batches grow
+_EPOCHS = 20
 _RATE = 0.01
 
 Parameters = tuple[tuple[Array, ...], tuple[Array, ...]]  # the weights and the biases
@@ -28,26 +32,30 @@ class FeatureNetwork(NamedTuple):
     weights: tuple[Float[Array, "*dates _ _"], ...]
     biases: tuple[Float[Array, "*dates _ 1"], ...]
 
-    def __call__(self, context: Float[Array, "inputs m"]) -> Float[Array, "1 m"]:
-        return _layers((self.weights, self.biases), self.standard(context))
+    def __call__(self, context: Float[Array, "inputs m"], date: Index) -> Float[Array, "1 m"]:
+        return _layers((self.weights, self.biases), self.standard(context), date)
 
     def standard(self, context: Array) -> Array:
         return jnp.clip((context - self.centres) / self.spreads, -6, 6)
 
 
-def _layers(parameters: Parameters, x: Array) -> Array:
-    for depth, (weight, bias) in enumerate(zip(*parameters, strict=True)):
-        x = (x + jnp.sqrt(x**2 + 1)) / 2 if depth else x  # a smooth ramp, with no exponential
-        x = einsum("oi,im->om", weight, x) + bias
-    return x
+def _layers(parameters: Parameters, x: Array, date: Index) -> Array:
+    def ramp(x: Array) -> Array:
+        """A smooth one, with no exponential."""
+        return (x + jnp.sqrt(x**2 + 1)) / 2
+
+    *hidden, (weight, bias) = zip(*parameters, strict=True)
+    for own, shift in hidden:
+        product = einsum("oi,im->om", own, x)
+        x = materialise(date, lambda: ramp(product + shift))  # noqa: B023  (called at once)
+    return einsum("oi,im->om", weight, x) + bias
 
 
-def init_network(inputs: int, dtype: DTypeLike, key: PRNGKeyArray) -> FeatureNetwork:
-    sizes = list(pairwise((inputs, *_WIDTHS)))
-    pool = jax.random.normal(key, (len(sizes), max(_WIDTHS), max(inputs, *_WIDTHS)), dtype)
-    weights = tuple(pool[k, :out, :into] / into**0.5 for k, (into, out) in enumerate(sizes))
-    ones = jnp.ones((inputs, 1), dtype)
-    return FeatureNetwork(0 * ones, ones, weights, tuple(0 * weight[:, :1] for weight in weights))
+def init_network(inputs: int, dtype: DTypeLike) -> FeatureNetwork:
+    rng, sizes = np.random.default_rng(0), pairwise((inputs, *_WIDTHS))
+    weights = tuple(rng.normal(0, into**-0.5, (out, into)).astype(dtype) for into, out in sizes)
+    ones = np.ones((inputs, 1), dtype)
+    return FeatureNetwork._make([0 * ones, ones, weights, tuple(0 * x[:, :1] for x in weights)])
 
 
 def train_network(
@@ -56,18 +64,19 @@ def train_network(
     target: Float[Array, " m"],
     counted: Bool[Array, " m"],
     samples: int,
-    epochs: Array,
+    runs: Array,
 ) -> FeatureNetwork:
-    """By Adam, with a rate that falls to zero, on this device's share of all the `samples`.
+    """By so many `runs` of Adam, on this device's share of all the `samples`.
 
-    They are independent, so none is shuffled. A batch takes every so many, and so is the same
-    however they are shared out.
+    Each run has a fixed count of steps, so an accelerator does not wait for the host, and a rate
+    that falls to zero. The samples are independent, so none is shuffled. A batch takes every so
+    many, and so is the same however they are shared out.
     """
     import optax  # slow to load, and needed only here
 
     centres, spreads = (x[:, None] for x in mean_and_deviation(context, counted))
     network = start._replace(centres=centres, spreads=spreads + 1e-4 * jnp.abs(centres) + 1e-6)
-    batches = min(2 ** round(math.log2(samples / _BATCH)), _BATCH)
+    batches = min(2 ** round(math.log2(samples / _BATCH)), _MOST_BATCHES)
     mean, deviation = mean_and_deviation(target, counted)
     inputs, targets, emphasis = (
         jnp.moveaxis(x.reshape(*x.shape[:-1], -1, batches), -1, 0)
@@ -77,19 +86,20 @@ def train_network(
             counted.astype(target.dtype) * (batches / samples),
         )
     )
-    steps = epochs * batches
-    adam = optax.scale_by_adam(b2=0.99)
+    steps, adam = _EPOCHS * batches, optax.scale_by_adam(b2=0.99)
 
     def step(count: Array, state: tuple[Parameters, object]) -> tuple[Parameters, object]:
         def loss(parameters: Parameters) -> Array:
             batch = count % batches
-            misses = _layers(parameters, inputs[batch])[0] - targets[batch]
+            misses = _layers(parameters, inputs[batch], count)[0] - targets[batch]
             return jnp.sum(emphasis[batch] * misses**2)
 
         change, moments = adam.update(total(jax.grad(loss)(state[0])), state[1])
         rate = (_RATE * jnp.minimum(count / 20, 1 - count / steps)).astype(target.dtype)
         return jax.tree.map(lambda p, c: p - rate * c, state[0], change), moments
 
-    parameters = (network.weights, network.biases)
-    weights, biases = lax.fori_loop(0, steps, step, (parameters, adam.init(parameters)))[0]
+    def run(_: Array, parameters: Parameters) -> Parameters:
+        return lax.fori_loop(0, steps, step, (parameters, adam.init(parameters)))[0]
+
+    weights, biases = lax.fori_loop(0, runs, run, (network.weights, network.biases))
     return network._replace(weights=weights, biases=biases)

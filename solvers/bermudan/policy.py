@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeVar, final
 
-import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 import jaxtensor as jt
+from jaxtensor.runtime import devices, xp
 from jaxtensor.runtime.sharding import highest, lowest, mean_and_deviation
 
 from ..montecarlo.exercise import AbstractPolicy, ExerciseDecision, one_fewer
@@ -19,6 +19,7 @@ from ..montecarlo.generators import Index
 from ..montecarlo.paths import BlockState, Paths
 from ..montecarlo.plan import PilotRun
 from .features import AbstractFeatures, Regressors
+from .horner import in_powers
 from .network import FeatureNetwork
 
 Item = TypeVar("Item")
@@ -42,18 +43,24 @@ class FeatureScaling(NamedTuple):
     ) -> "FeatureScaling":
         """That of features sampled at a `fraction` of the option's life."""
         centres, spreads = mean_and_deviation(features, counted)
-        width = spreads[0] * jnp.sqrt((1 - fraction) / fraction) + 1e-6
-        low, high = (jnp.arcsinh(end(features[0]) / width) for end in (lowest, highest))
-        centres, spreads = centres.at[0].set((low + high) / 2), spreads.at[0].set((high - low) / 2)
+        width = spreads[0] * xp.sqrt((1 - fraction) / fraction) + 1e-6
+        low, high = (xp.arcsinh(end(features[0]) / width) for end in (lowest, highest))
+        centres = xp.append((low + high) / 2, centres[1:])
+        spreads = xp.append((high - low) / 2, spreads[1:])
         # A feature that varies by rounding alone must not be magnified.
-        return cls(width, centres, spreads + 1e-4 * jnp.abs(centres) + 1e-6)
+        return cls(width, centres, spreads + 1e-4 * xp.abs(centres) + 1e-6)
 
-    def __call__(self, features: Float[Array, "features m"]) -> Float[Array, "m features"]:
-        first = (jnp.arcsinh(features[:1] / self.width) - self.centres[0]) / self.spreads[0]
-        standard = (features - self.centres[:, None]) / self.spreads[:, None]
-        squashed = standard * lax.rsqrt(standard**2 + 9)
-        is_first = jnp.arange(len(features))[:, None] == 0
-        return jnp.where(is_first, jnp.clip(first, -1, 1), squashed).T
+    def __call__(self, features: Float[Array, "features m"]) -> Float[Array, "features m"]:
+        first = (_arcsinh(features[0] / self.width) - self.centres[0]) / self.spreads[0]
+        standard = (features[1:] - self.centres[1:, None]) * (1 / self.spreads[1:, None])
+        return xp.vstack([xp.clip(first, -1, 1), standard / xp.sqrt(standard * standard + 9)])
+
+
+def _arcsinh(x: Array) -> Array:
+    """Twice as fast as XLA's. Near zero, a series keeps the digits that the logarithm loses."""
+    size, square = xp.minimum(abs(x), 1e18), x * x
+    far = xp.copysign(xp.log(size + xp.sqrt(size * size + 1)), x)
+    return xp.where(size < 0.1, x * (1 - square * (1 / 6 - square * (3 / 40))), far)
 
 
 class FeatureContinuation(NamedTuple):
@@ -63,14 +70,16 @@ class FeatureContinuation(NamedTuple):
     scaling: FeatureScaling
     train: jt.FunctionalTT
 
-    def __call__(self, inputs: Regressors) -> Float[Array, " m"]:
-        return inputs.scale * self.train(self.scaling(features_of(inputs, self.network)))
+    def __call__(self, inputs: Regressors, date: Array) -> Float[Array, " m"]:
+        features = inputs.features
+        if self.network is not None and inputs.context is not None:
+            features = jnp.vstack([self.network(inputs.context, date), features])
+        points = self.scaling(features)
+        return inputs.scale * self.train(points.T)
 
-
-def features_of(inputs: Regressors, network: FeatureNetwork | None) -> Float[Array, "features m"]:
-    if network is None or inputs.context is None:
-        return inputs.features
-    return jnp.vstack([network(inputs.context), inputs.features])
+    def prepared(self) -> "FeatureContinuation":
+        """The same function, for many evaluations."""
+        return self._replace(train=in_powers(self.train))  # type: ignore[arg-type]
 
 
 class PriceContinuation(NamedTuple):
@@ -84,9 +93,12 @@ class PriceContinuation(NamedTuple):
     multiple: Float[Array, "*dates"]
     elsewhere: Float[Array, "*dates"]
 
-    def __call__(self, inputs: Regressors) -> Float[Array, " m"]:
+    def __call__(self, inputs: Regressors, date: Array) -> Float[Array, " m"]:
         fitted = self.train(within(self.ends, inputs.features).T) + self.multiple * inputs.payoff
         return jnp.where(inputs.payoff != 0, fitted, self.elsewhere)
+
+    def prepared(self) -> "PriceContinuation":
+        return self
 
 
 def within(ends: Float[Array, " 2"], prices: Array) -> Array:
@@ -100,10 +112,15 @@ class ExerciseRule(NamedTuple):
     continuation: FeatureContinuation | PriceContinuation
     least_payoff: Float[Array, "*dates"]  # 0, or minus infinity if a payment can be negative
 
+    def prepared(self, paths: Paths) -> "ExerciseRule":
+        fits = for_each_count(lambda fit: fit.prepared(), self.continuation, paths)
+        return self._replace(continuation=fits)
+
     def decide(self, inputs: Regressors, paths: Paths, date: Array) -> ExerciseDecision:
-        last, discount = date == paths.dates - 1, paths.discount(inputs.discount, date)
+        last, discount = date == paths.last, paths.discount(inputs.discount, date)
         payoff = discount * inputs.payoff
-        continuation = discount * for_each_count(lambda fit: fit(inputs), self.continuation, paths)
+        fitted = for_each_count(lambda fit: fit(inputs, date), self.continuation, paths)
+        continuation = discount * fitted
         # A floor is known only for a deterministic rate, and holds only for a single right.
         floor = jnp.maximum(inputs.floor if paths.rights == 1 else -jnp.inf, self.least_payoff)
         next_discount = paths.discounts[jnp.minimum(date + 1, paths.dates - 1)]
@@ -142,15 +159,25 @@ class RegressionPolicy(AbstractPolicy):
     features: AbstractFeatures
     rules: ExerciseRule | None
 
-    def __call__(self, paths: Paths, state: BlockState, date: Array) -> ExerciseDecision:
-        chex.assert_shape(state.returns, (paths.assets, None))
-        inputs = self.features(state, date)
-        chex.assert_shape([inputs.payoff, inputs.scale, inputs.floor], state.returns.shape[1:])
-        if self.rules is None:
+    def on_date(self, paths: Paths, date: Array) -> Callable[[BlockState], ExerciseDecision]:
+        def at_maturity(state: BlockState) -> ExerciseDecision:
+            inputs = self.features(state, date)
             payoff = with_coupons(paths.discount(inputs.discount, date) * inputs.payoff, inputs)
             always = jnp.ones(payoff.shape, bool)
             return ExerciseDecision(payoff, payoff, always, always)
-        return at_date(self.rules, jnp.minimum(date, paths.dates - 2)).decide(inputs, paths, date)
+
+        if self.rules is None:
+            return at_maturity
+        rule = at_date(self.rules, jnp.minimum(date, paths.last - 1)).prepared(paths)
+        return lambda state: rule.decide(self.features(state, date), paths, date)
+
+    def value_on(self, paths: Paths, date: Array) -> Callable[[BlockState], Array]:
+        """A CPU skips the features at the maturity, where inner samples count the most."""
+        fitted = super().value_on(paths, date)
+        if self.rules is None or paths.rights > 1 or not devices.on_cpu():
+            return fitted
+        paid = RegressionPolicy(self.features, None).value_on(paths, date)
+        return lambda state: lax.cond(date == paths.last, paid, fitted, state)
 
     @property
     def least_payoff(self) -> Array | float:
@@ -164,7 +191,7 @@ class PolicySignature(NamedTuple):
     model: str
     assets: int
     dates: int
-    basis: str
+    basis: str  # the method's, or "supplied", or "more-features"
     equal: tuple[bool, bool]  # whether the volatilities, and the dividends, were all the same
 
 

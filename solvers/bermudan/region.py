@@ -11,12 +11,13 @@ from jaxtyping import Bool, Float
 
 from ..contracts.notes import ReverseConvertible
 from ..contracts.payoffs import AbstractPayoff
+from ..montecarlo.exercise import AbstractPolicy
 from ..montecarlo.generators import Purpose
 from ..montecarlo.paths import BlockState, Paths
 from ..montecarlo.plan import plan_for
 from ..montecarlo.problem import Contract, Market
 from .feature_selection import choose_features, policy_in_market
-from .policy import ExercisePolicy, RegressionPolicy, fitted_policy
+from .policy import ExercisePolicy, fitted_policy
 from .settings import AbstractSettings, primal, task_for
 from .solve import dates_of
 
@@ -41,7 +42,7 @@ def sampled_region(
     plan = plan_for(task, dates, regression.steps_per_year, jax.random.key(0), stored.pilot)
     level = _level(task.problem.market.spot, contract)
 
-    def decide(paths: Paths, policy: RegressionPolicy) -> tuple[Array, Array]:
+    def decide(paths: Paths, policy: AbstractPolicy) -> tuple[Array, Array]:
         def visit(state: BlockState, date: Array) -> tuple[Array, Array]:
             return level(jnp.exp(state.returns.T)), policy(paths, state, date).ends
 

@@ -1,8 +1,11 @@
-"""Longstaff and Schwartz (2001), doi:10.1093/rfs/14.1.113, with TT regression at each date."""
+"""Backward induction with TT regression at each date.
 
-from collections.abc import Callable, Sequence
+After Longstaff and Schwartz (2001), doi:10.1093/rfs/14.1.113, with the targets of `targets.py`.
+"""
+
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,49 +13,32 @@ import numpy as np
 from jax import Array, lax
 
 import jaxtensor as jt
-from jaxtensor.extend import Progress, Samples, fit_share, held_out, starting_point
-from jaxtensor.runtime import compiled, devices, is_eager
-from jaxtensor.runtime.sharding import Split, lowest, sharded, share_of, shares
-from jaxtensor.runtime.threads import in_background, in_parallel
+from jaxtensor.extend import Progress, Samples, fit_share, starting_point
+from jaxtensor.runtime import compiled, devices, in_numpy, is_eager, xp
+from jaxtensor.runtime.sharding import Split, highest, sharded, share_of, shares
+from jaxtensor.runtime.threads import in_background, one_blas_thread
 
-from ..montecarlo.exercise import one_fewer
-from ..montecarlo.generators import Index, Purpose
-from ..montecarlo.moments import Report
-from ..montecarlo.paths import BlockState, Paths, split_antithetic
+from ..montecarlo.inner import BLOCK, SAMPLE
+from ..montecarlo.paths import Paths, join_blocks
+from .feature_selection import padded
 from .features import AbstractFeatures, Regressors
 from .network import FeatureNetwork, init_network, train_network
-from .policy import (
-    ExerciseRule,
-    FeatureContinuation,
-    FeatureScaling,
-    features_of,
-    for_each_count,
-    with_coupons,
-)
-from .settings import RegressionSettings
+from .policy import ExerciseRule, FeatureContinuation, FeatureScaling
+from .settings import Training
+from .targets import blocks_for, first_block, training_targets
 
-_MOST_BYTES = 8e9  # for each process on a CPU
-_HOLDOUT = 0.125
-_EPOCHS = (12, 4)  # at the first date that is fitted, and at the others
+_HOLDOUT = 8  # one sample in so many chooses the rank
+_FIRST_RUNS = 3  # of Adam, for a network that starts from nothing
 
 Carry = TypeVar("Carry")
 RankedRule = tuple[ExerciseRule, Array]
-_Fits = tuple[jt.FunctionalTT, FeatureNetwork | None, Array]  # and the cash flows to fit next
-
-
-class _FeatureState(NamedTuple):
-    """What one date's fit hands to the date before. All but the last are by rights left."""
-
-    train: jt.FunctionalTT
-    network: FeatureNetwork | None
-    cash: Split  # with the paths on the first axis
-    least_payoff: Array
+_Start = tuple[FeatureContinuation, Array, Array | None]  # with the target, and a learned feature
 
 
 def regress_on_features(
     paths: Paths,
     features: AbstractFeatures,
-    method: RegressionSettings,
+    sizes: Training,
     progress: Progress,
     precompile: Callable[[ExerciseRule], None],
 ) -> tuple[ExerciseRule, Array, int]:
@@ -60,37 +46,49 @@ def regress_on_features(
 
     Meanwhile `precompile` is given blank rules of the same shapes, to compile what will use them.
     """
-    chunks = -(-method.training_paths_for(paths.dates) // paths.chunk)
-    shapes = shapes_of(paths, features)
-    numbers = 4 * paths.dates * sum(leaf.size for leaf in jax.tree.leaves(shapes))
-    check_memory(chunks * paths.chunk, numbers, paths)
-    inputs = _simulate(paths, features, chunks, partial(progress, "training paths"))
-    others = len(shapes.features) - (shapes.context is None)
-    bases = (jt.CubicSpline(method.pieces), *[jt.Legendre(method.degree)] * others)
-    step = partial(_step_back, paths, inputs, chunks)
-    state = _last_date(paths, inputs, bases, method.rank)
+    blocks, eager, wide = blocks_for(sizes), is_eager(paths, features), padded(paths, features)
     # Devices must meet their exchanges in one order, which a second thread would upset.
-    eager = is_eager(paths, state) and shares() == 1
-    with in_background(lambda: precompile(_blank(state, paths)) if eager else None):
-        return *backward_induction(step, state, paths, progress), chunks * paths.chunk
+    alone = eager and shares() == 1
+    fit = _fit_on_host if alone and devices.on_cpu() and paths.rights == 1 else _fit_on_devices
+    inputs = shapes_of(*wide)
+    last = blank_rule(paths, inputs, sizes)
+
+    def step(rule: ExerciseRule, date: Array) -> tuple[ExerciseRule, RankedRule]:
+        targets = targets_at(rule, date)
+        if inputs.context is not None:
+            runs = xp.where(date == paths.dates - 2, _FIRST_RUNS, 1)
+            rule, targets = _learn(rule, targets, blocks, runs)
+        rule, rank = fit(rule, targets, blocks, date, _elapsed(paths, date))
+        return rule, (rule, rank)
+
+    with in_background(lambda: precompile(on_every_date(last, paths)) if alone else None):
+        report = partial(progress, "training paths") if eager else None
+        targets_at = training_targets(*wide, sizes, last, paths.dates, report)
+        return *backward_induction(step, last, paths, progress), blocks * BLOCK
 
 
 def shapes_of(paths: Paths, features: AbstractFeatures) -> Regressors:
-    """Those of one path's regressors."""
-    return _observe_today.eval_shape(paths, features)
+    """Those of a block's regressors."""
+    return first_block.eval_shape(paths, features)[1]
 
 
-@jax.jit
-def _observe_today(paths: Paths, features: AbstractFeatures) -> Regressors:
-    return features(paths.today(1), jnp.int32(0))
+def blank_rule(paths: Paths, like: Regressors, sizes: Training) -> ExerciseRule:
+    """Where a regression starts, for regressors of these shapes."""
+    others = len(like.features) - (like.context is None)
+    bases = (jt.CubicSpline(sizes.pieces), *[jt.Legendre(sizes.degree)] * others)
+    network = None
+    if like.context is not None:
+        network = init_network(len(like.context), paths.dtype)
+    ones = np.ones(len(bases), paths.dtype)
+    scaling = FeatureScaling._make([ones[0], ones, ones])
+    start = FeatureContinuation(network, scaling, starting_point(bases, sizes.rank, paths.dtype))
+    start = jax.tree.map(lambda x: xp.broadcast_to(x, paths.rights_axis + x.shape), start)
+    return ExerciseRule(start, xp.zeros((), paths.dtype))
 
 
-def _blank(like: _FeatureState, paths: Paths) -> ExerciseRule:
-    each = np.zeros((*paths.rights_axis, len(like.train.bases)), paths.dtype)
-    dates = paths.dates - 1
-    scaling = FeatureScaling._make([each[..., 0], each, each])
-    rule = ExerciseRule(FeatureContinuation(like.network, scaling, like.train), like.least_payoff)
-    return jax.tree.map(lambda x: jax.device_put(np.zeros((dates, *x.shape), x.dtype)), rule)
+def on_every_date(rule: ExerciseRule, paths: Paths) -> ExerciseRule:
+    stacked = in_numpy(jax.tree.map)(lambda x: xp.stack([x] * (paths.dates - 1)), rule)
+    return jax.device_put(stacked)
 
 
 def backward_induction(
@@ -106,135 +104,70 @@ def backward_induction(
         state, rule_and_rank = jax.block_until_ready(step(state, np.int32(date)))
         fitted.append(rule_and_rank)
     progress("regression", len(dates), len(dates))
-    return jax.tree.map(lambda *x: jax.device_put(np.stack(x)), *reversed(fitted))
+    return jax.tree.map(lambda *x: jax.device_put(np.stack(x)), *jax.device_get(fitted[::-1]))
 
 
-def check_memory(size: int, numbers: int, paths: Paths) -> None:
-    """Refuse `size` training paths that each need this many numbers, if they would not fit."""
-    needed = size * numbers * paths.dtype.itemsize
-    memory = devices.memory()
-    limit = _MOST_BYTES * devices.processes() if memory is None else memory * shares() / 2
-    if needed > limit:
-        raise ValueError(
-            f"{size} training paths on {paths.dates} dates need {needed / 1e9:.1f} GB, above the "
-            f"limit of {limit / 1e9:.3g} GB. Lower training_paths."
-        )
-
-
-def _simulate(paths: Paths, features: AbstractFeatures, chunks: int, report: Report) -> Split:
-    """Regressors with axes (blocks, dates, ..., paths and antithetic ones), but no states."""
-    if not is_eager(paths, features):
-        return _observe_share(paths, features, chunks)
-    report(0, chunks)
-    if not devices.on_cpu() or shares() > 1:
-        inputs = jax.block_until_ready(_observe_share(paths, features, chunks))
-        report(chunks, chunks)
-        return inputs
-    parts = []
-    tasks = [partial(_observe_chunk, paths, features, np.int32(i)) for i in range(chunks)]
-    for part in in_parallel(tasks):
-        parts.append(part)
-        report(len(parts), chunks)
-    return Split(jax.tree.map(lambda *x: jax.device_put(np.concatenate(x)), *parts))
-
-
-@compiled
-@sharded
-def _observe_share(paths: Paths, features: AbstractFeatures, chunks: int) -> Split:
-    parts = paths.map(partial(_observe_chunk, paths, features), share_of(chunks)[0])
-    return Split(jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), parts))
-
-
-@compiled
-def _observe_chunk(paths: Paths, features: AbstractFeatures, chunk: Index) -> Regressors:
-    def observe_block(block: Array) -> Regressors:
-        def step(state: BlockState, date: Array) -> tuple[BlockState, Regressors]:
-            noise = paths.noise(Purpose.TRAINING, block, date, paths.block)
-            both = paths.advance_antithetic(state, date, noise)
-            return split_antithetic(both)[0], features(both, date)
-
-        return lax.scan(step, paths.training_start(block), jnp.arange(paths.dates))[1]
-
-    return lax.map(observe_block, paths.blocks_of(chunk))
-
-
-def _at_date(inputs: Regressors, date: Array | int) -> Regressors:
-    """The regressors at one date: all paths, followed by all the antithetic ones."""
-
-    def gather(leaf: Array) -> Array:
-        blocks = leaf[:, date].reshape(len(leaf), *leaf.shape[2:-1], 2, -1)
-        return jnp.moveaxis(blocks, 0, -2).reshape(*leaf.shape[2:-1], -1)
-
-    return jax.tree.map(gather, inputs)
-
-
-@compiled
-@sharded
-def _last_date(
-    paths: Paths, own: Split, bases: Sequence[jt.AbstractBasis], rank: int
-) -> _FeatureState:
-    inputs = own.rows
-    last = _at_date(inputs, -1)
-    paid = with_coupons(paths.discount(last.discount, -1) * last.payoff, last)
-    here, antithetic = split_antithetic(paid)
-    payments = [jnp.where(inputs.payoff == -jnp.inf, 0, inputs.payoff), inputs.call]
-    if inputs.coupons is not None:  # an antithetic step branches from the path itself
-        before = jnp.tile(split_antithetic(inputs.coupons)[0], 2)
-        payments.append(inputs.coupons[:, 1:] - before[:, :-1])
-    positive = lowest(jnp.stack([jnp.min(x) for x in payments if x is not None])) >= 0
-    network = None
-    if last.context is not None:
-        key = paths.generator.key_for(Purpose.HOLDOUT, -1)
-        network = init_network(len(last.context), paths.dtype, key)
-    least_payoff = jnp.where(positive, 0, -jnp.inf).astype(paths.dtype)
-    start = (starting_point(bases, rank, paths.dtype), network, (here + antithetic) / 2)
-    train, network, cash = jax.tree.map(lambda x: lax.broadcast(x, paths.rights_axis), start)
-    return _FeatureState(train, network, Split(cash.T), least_payoff)
-
-
+@in_numpy
 def _elapsed(paths: Paths, date: Array) -> Array:
     """The time so far, as a share of it and the time ahead that bears on the value."""
     past = paths.fractions[date]
     if paths.dispersion is None:
         return past
-    return past / (past + jnp.minimum(1 - past, paths.dispersion.horizon))
+    return past / (past + xp.minimum(1 - past, paths.dispersion.horizon))
 
 
 @compiled
 @sharded
-def _step_back(
-    paths: Paths, inputs: Split, chunks: int, later: _FeatureState, date: Array
-) -> tuple[_FeatureState, RankedRule]:
-    """Fit the continuation value at `date` to each path's cash flows from the later dates."""
-    both, own_cash = _at_date(inputs.rows, date), later.cash.rows.T
-    numbers, real = share_of(chunks)
-    counted, size = jnp.repeat(real, paths.chunk), chunks * paths.chunk
-    here, _ = split_antithetic(both)
-    held = held_out(paths.generator.key_for(Purpose.HOLDOUT, date), _HOLDOUT, size)
-    held = held.reshape(chunks, -1)[numbers].ravel()
+def _learn(rule: ExerciseRule, own: Split, blocks: int, runs: Array) -> tuple[ExerciseRule, Split]:
+    """The next date's rule with this date's network, and the targets with its feature."""
+    inputs, values, _ = join_blocks(own.rows)
+    counted = jnp.repeat(share_of(blocks)[1], BLOCK)
 
-    def regress(start: _Fits) -> tuple[FeatureContinuation, Array]:
-        train, network, cash = start
-        to_come = cash if here.coupons is None else cash - here.coupons
-        target = to_come / (paths.discount(here.discount, date) * here.scale)
-        if network is not None and here.context is not None:
-            epochs = jnp.where(date == paths.dates - 2, *_EPOCHS)
-            network = train_network(network, here.context, target, counted, size, epochs)
-        features = features_of(here, network)
-        elapsed = _elapsed(paths, date) if network is None else 0.2
-        scaling = FeatureScaling.of(features, counted, elapsed)
-        samples = Samples(scaling(features), target, counted & ~held, counted & held)
-        fit = fit_share(train, samples, regularization=1e-6, rtol=1e-3, max_sweeps=4)
+    def train(start: tuple[FeatureNetwork, Array]) -> tuple[FeatureNetwork, Array]:
+        network = train_network(start[0], inputs.context, start[1], counted, blocks * BLOCK, runs)
+        return network, network(inputs.context, runs)
+
+    fits = rule.continuation
+    assert isinstance(fits, FeatureContinuation) and fits.network is not None
+    start = fits.network, values
+    network, learned = train(start) if values.ndim == 1 else lax.map(train, start)
+    rule = rule._replace(continuation=fits._replace(network=network))
+    inputs = own.rows.inputs._replace(context=_in_blocks(learned))
+    return rule, Split(own.rows._replace(inputs=inputs))
+
+
+def _in_blocks(x: Array) -> Array:
+    return xp.moveaxis(x.reshape(*x.shape[:-1], -1, BLOCK), -2, 0)
+
+
+def _fit(later: ExerciseRule, own: Split, blocks: int, date: Array, elapsed: Array) -> RankedRule:
+    """The rule at `date`, from that of the next. A learned feature has replaced the `context`."""
+    here, values, negative = join_blocks(own.rows)
+    numbers, real = share_of(blocks)
+    counted = xp.repeat(real, BLOCK)
+    samples = (numbers[:, None] * BLOCK + np.arange(BLOCK)).ravel() // SAMPLE
+    held = samples % _HOLDOUT == date % _HOLDOUT
+
+    def regress(start: _Start) -> tuple[FeatureContinuation, Array]:
+        (network, _, train), target, learned = start
+        features = here.features if learned is None else xp.vstack([learned, here.features])
+        fraction = elapsed if learned is None else xp.asarray(0.2, target.dtype)
+        scaling = FeatureScaling.of(features, counted, fraction)
+        samples = Samples(scaling(features).T, target, counted & ~held, counted & held)
+        fit = fit_share(train, samples, regularization=1e-8, rtol=1e-2, max_sweeps=6)
         return FeatureContinuation(network, scaling, fit.value), fit.stats.rank
 
-    fits, ranks = for_each_count(regress, (later.train, later.network, own_cash), paths)
-    rule = ExerciseRule(fits, later.least_payoff)
-    decision, antithetic = split_antithetic(rule.decide(both, paths, date))
-    # A path's own cash flow is unbiased but noisy, and the fitted value the reverse. Their mean
-    # fits better than either, and the bounds hold whatever the policy was fitted to.
-    exercised = decision.paid + one_fewer(own_cash)
-    cash = jnp.where(decision.ends, exercised, (own_cash + decision.value) / 2)
-    # The control variate: the part of the value that is odd in the last step has mean zero.
-    cash -= (decision.value - antithetic.value) / 2
-    later = later._replace(train=fits.train, network=fits.network, cash=Split(cash.T))
-    return later, (rule, ranks.max())
+    assert isinstance(later.continuation, FeatureContinuation)
+    start = later.continuation, values, here.context
+    fits, ranks = regress(start) if values.ndim == 1 else lax.map(regress, start)
+    least = xp.where(highest(negative.astype(values.dtype)) > 0, -np.inf, later.least_payoff)
+    return ExerciseRule(fits, least.astype(values.dtype)), ranks.max()
+
+
+_fit_on_devices = compiled(sharded(_fit))
+
+
+def _fit_on_host(*arguments: Any) -> RankedRule:
+    """In NumPy, which on so few samples is as fast as compiled code, and starts at once."""
+    with one_blas_thread(numpy_only=True):
+        return in_numpy(_fit)(*arguments)

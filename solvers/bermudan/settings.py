@@ -1,6 +1,6 @@
 """The fields of `LongstaffSchwartz` and `ChaosDual`, for the code that those classes call."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 
@@ -14,6 +14,9 @@ from .american import MOST_DATES
 Basis = Literal["features", "assets", "sorted-assets"]
 
 _LEAST_PRICING_PATHS = 2**16
+_TIGHT = 5e-4
+# Paths, inner samples for each, and what is added to the rank, the degree and the pieces.
+_EFFORTS = ((2**13, 32, 0, 0, 0), (2**15, 32, 1, 0, 0), (2**16, 64, 3, 2, 16))
 # The least and the most that each count may be.
 _RANGES = {
     "training_paths": (2, 10**8),
@@ -71,9 +74,10 @@ class RegressionSettings(AbstractSettings):
         if self.features is not None and not (callable(self.features) and self.basis == "features"):
             raise ValueError('features must be a function of a PathState, with basis="features".')
 
-    def training_paths_for(self, dates: int) -> int:
-        """More dates make the control variate better, so fewer paths fit as well."""
-        return self.training_paths or int(2**16 * min(1, (12 / dates) ** 0.5))
+    @property
+    def is_tight(self) -> bool:
+        """Whether `rtol` is so low that the policy's own error may be the larger."""
+        return self.rtol <= _TIGHT and self.pricing_paths is None
 
 
 class ChaosSettings(AbstractSettings):
@@ -89,6 +93,33 @@ class ChaosSettings(AbstractSettings):
     def __check_init__(self) -> None:
         if self.alpha is not None and not 0 < self.alpha < float("inf"):
             raise ValueError(f"alpha must be positive, got {self.alpha}.")
+
+
+class Training(NamedTuple):
+    """The sizes of a regression."""
+
+    paths: int
+    inner_paths: int
+    rank: int
+    degree: int
+    pieces: int
+
+
+def most_effort(method: RegressionSettings) -> int:
+    """How often a policy may be trained again, which only a tight `rtol` asks for."""
+    return (len(_EFFORTS) - 1) * (method.is_tight and method.training_paths is None)
+
+
+def training_for(method: RegressionSettings, effort: int = 0) -> Training:
+    """A size that was changed from its default stays as it is, whatever the effort."""
+    usual, given = RegressionSettings(), method.training_paths
+    paths, inner_paths, *more = _EFFORTS[effort]
+    sizes = [
+        getattr(method, name) + extra * (getattr(method, name) == getattr(usual, name))
+        for name, extra in zip(("rank", "degree", "pieces"), more, strict=True)
+    ]
+    # Many paths of the user's own average out the noise of fewer inner samples.
+    return Training(given or paths, inner_paths // (2 if (given or 0) > 4 * paths else 1), *sizes)
 
 
 def primal(method: AbstractSettings) -> RegressionSettings:

@@ -1,49 +1,54 @@
 """The steps of a valuation: fit a policy, value it, and bound what it misses."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxtensor import Solution
-from jaxtensor.extend import runs_of
-from jaxtensor.runtime import known
+from jaxtensor.extend import Progress, runs_of
+from jaxtensor.runtime import if_known, known, xp
 from jaxtensor.runtime.sharding import check_agreement
 
 from ..checks import Valid
+from ..contracts.notes import NoteTerms
 from ..contracts.option import even_fractions
 from ..method import Options
-from ..montecarlo.moments import Moments, SampleStream
-from ..montecarlo.paths import Paths, with_dtype
-from ..montecarlo.payouts import Payouts, payout_stream, step_bias_samples
-from ..montecarlo.plan import SimulationPlan, events_of, plan_for
+from ..montecarlo.exercise import AbstractPolicy
+from ..montecarlo.forced import ForcedPolicy, may_have_choice
+from ..montecarlo.moments import Moments
+from ..montecarlo.paths import Paths
+from ..montecarlo.plan import SimulationPlan, cash_flows_for, events_of, plan_for
 from ..montecarlo.problem import Contract, PricingProblem, SimulationTask, check_deviation
-from ..montecarlo.tails import Tails, tails_of, with_tails
+from ..montecarlo.tails import with_tails
 from ..montecarlo.valuation import PolicyValuation
 from ..refinement import refine
 from . import american, bracket
 from .bracket import Bracket
 from .chaos_dual import chaos_bound, check_chaos_size
-from .dual import OUTER_BLOCK, gap_stream
-from .feature_selection import FeatureChoice, choose_features, paths_and_features, policy_in_market
+from .feature_selection import (
+    FeatureChoice,
+    choose_features,
+    paths_and_features,
+    policy_in_market,
+)
 from .features import AbstractFeatures
-from .general_features import PriceFeatures
+from .lower_bound import LowerBound, lower_bound, step_bias
+from .nested import Nested
 from .policy import ExerciseRule, FittedPolicy, RegressionPolicy, at_date, fitted_policy
-from .regression import regress_on_features, shapes_of
+from .regression import blank_rule, on_every_date, shapes_of
 from .settings import (
     AbstractSettings,
     ChaosSettings,
     RegressionSettings,
-    pricing_chunks,
     primal,
     sampling_rtol,
+    training_for,
 )
-from .tt_primal import regress_on_prices
-
-_OUTER_PATHS = (2**10, 2**16)  # the least and the most
+from .training import best_policy
 
 
 class _GridResult(NamedTuple):
@@ -52,12 +57,12 @@ class _GridResult(NamedTuple):
     plan: SimulationPlan
     choice: FeatureChoice
     paths: Paths
-    policy: RegressionPolicy
+    policy: AbstractPolicy
+    rules: ExerciseRule | None  # None where nobody has a choice
     fitted: FittedPolicy | None
     training_paths: int
-    payouts: Moments[Payouts]
-    chunks: Array
-    tails: Moments[Tails]
+    lower: LowerBound
+    nested: Moments[Nested] | None  # for the gap
 
 
 def dates_of(
@@ -85,32 +90,30 @@ def solve_bermudan(
     if task.contract.is_american:
         *coarser, fine = _refine_dates(task, method, count, fine, options)
         count = fine.paths.dates - len(events := events_of(problem))
-        values = tuple(with_tails(each.payouts, each.tails)[0] for each in coarser)
+        values = tuple(with_tails(each.lower.payouts, each.lower.tails)[0] for each in coarser)
         refinement = american.CoarserGrids(values, count / (coarser[-1].paths.dates - len(events)))
-    plan, _, paths, policy, fitted, training_paths, payouts, chunks, tails = fine
-    gaps = dual_dates = bound = steps = None
+    plan, _, paths, policy, _, fitted, training_paths, lower, nested = fine
+    payouts, tails = lower.payouts, lower.tails
+    gaps = None if nested is None else nested.part(lambda x: x.gaps)
+    dual_dates = bound = steps = None
     if paths.dates > 1 and isinstance(settings, ChaosSettings):
+        assert isinstance(policy, RegressionPolicy)
         dual_dates, bound = chaos_bound(paths, policy.features, settings, payouts, progress)
-    elif paths.dates > 1:
-        least, most = (-(-(method.outer_paths or count) // OUTER_BLOCK) for count in _OUTER_PATHS)
-        shortfall = partial(bracket.gap_shortfall, method.rtol, payouts)
-        outer = gap_stream(paths, policy, method.inner_paths)
-        gaps = outer.draw_until(shortfall, least, most, partial(progress, "upper bound"))[0]
     if not plan.exact:
-        stream = SampleStream(step_bias_samples, (paths, policy), 2 * paths.chunk_work)
-        steps = stream.draw((chunks + 3) // 4, partial(progress, "length of steps"))
-    samples = bracket.BoundSamples(payouts, tails, gaps, bound, refinement, steps, training_paths)
+        steps = step_bias(paths, policy, lower, progress)
+    found = payouts, tails, gaps, bound, refinement, steps
+    samples = bracket.BoundSamples(*found, training_paths, lower.shared & (gaps is not None))
     rtol, valid = sampling_rtol(method), task.valid & _check_pilot(problem, plan)
     solution, diagnostics = bracket.conclude(problem, samples, plan, fitted, rtol, valid)
 
     def valuation_on(grid: _GridResult) -> PolicyValuation:
-        in_market = Partial(policy_in_market, grid.choice, grid.policy.rules)
-        found = (problem, grid.plan, grid.paths, grid.policy, in_market, grid.chunks, diagnostics)
-        return PolicyValuation(*found, dual_dates=dual_dates)
+        in_market = Partial(policy_in_market, grid.choice, grid.rules)
+        found = problem, grid.plan, grid.paths, grid.policy, in_market, grid.lower.chunks
+        return PolicyValuation(*found, diagnostics, rtol is not None, dual_dates=dual_dates)
 
     if refinement is None:
         return solution, valuation_on(fine)
-    weight = jnp.asarray(1 / (refinement.ratio - 1))
+    weight = jax.device_put(np.array(1 / (refinement.ratio - 1)))
     return solution, valuation_on(fine)._replace(coarse=valuation_on(coarser[-1]), weight=weight)
 
 
@@ -127,37 +130,54 @@ def _value_on(
     options: Options,
     for_gap: bool = True,
 ) -> _GridResult:
-    method, progress, count = primal(settings), options.progress, 0
-    fitted = options.policy and _on_dates(fitted_policy(options.policy), dates, task.contract)
-    choice = choose_features(task, len(dates), method, fitted)
-    plan = plan_for(task, dates, method.steps_per_year, options.key, fitted and fitted.pilot)
+    method, progress = primal(settings), options.progress
+    stored = options.policy and _on_dates(fitted_policy(options.policy), dates, task.contract)
+    choice = choose_features(task, len(dates), method, stored)
+    plan = plan_for(task, dates, method.steps_per_year, options.key, stored and stored.pilot)
     _check_pilot(task.problem, plan)
     paths, features = paths_and_features(task.problem, plan, choice)
     if isinstance(settings, ChaosSettings):
         check_chaos_size(paths, settings)
+    if stored is not None:
+        _check_inputs(stored, paths, features)
 
-    def precompile(rules: ExerciseRule) -> None:
-        payout_stream(paths, RegressionPolicy(features, rules)).draw(0)
-        if for_gap and settings is method:
-            gap_stream(paths, RegressionPolicy(features, rules), method.inner_paths).draw(0)
-
-    if fitted is not None:
-        _check_inputs(fitted, paths, features)
-    elif paths.dates > 1:
-        if isinstance(features, PriceFeatures):
-            rules, ranks, count = regress_on_prices(paths, features, method, progress)
-        else:
-            rules, ranks, count = regress_on_features(paths, features, method, progress, precompile)
+    def kept(rules: ExerciseRule, ranks: Array) -> FittedPolicy:
         own_dates = plan.fractions if plan.american else None
-        fitted = FittedPolicy(rules, ranks, plan.pilot, choice.signature, own_dates)
-    policy = RegressionPolicy(features, fitted and with_dtype(known(fitted.rules), paths.dtype))
-    payouts, chunks = payout_stream(paths, policy).draw_until(
-        partial(bracket.lower_shortfall, method.rtol),
-        *pricing_chunks(method, paths.chunk),
-        partial(progress, "lower bound" if paths.dates > 1 else "paths"),
-    )
-    tails = tails_of(paths, policy, payouts, plan.pilot is None, partial(progress, "rare paths"))
-    return _GridResult(plan, choice, paths, policy, fitted, count, payouts, chunks, tails)
+        return FittedPolicy(rules, ranks, plan.pilot, choice.signature, own_dates)
+
+    if paths.dates > 1 and (lower := _without_choice(task.problem, plan, paths, method, progress)):
+        # Blank rules, so that a policy can be kept and given back as for any other note.
+        blank = blank_rule(paths, shapes_of(paths, features), training_for(method))
+        fitted = stored or kept(on_every_date(blank, paths), xp.ones(paths.dates - 1, np.int32))
+        return _GridResult(plan, choice, paths, lower[0], None, fitted, 0, lower[1], None)
+    with_gap = for_gap and settings is method
+    policy, ranks, count, gap = best_policy(paths, features, method, stored, with_gap, progress)
+    fitted = stored if policy.rules is None or ranks is None else kept(policy.rules, ranks)
+    bound = lower_bound(paths, policy, method, gap, plan.pilot is None, progress)
+    return _GridResult(plan, choice, paths, policy, policy.rules, fitted, count, bound, gap)
+
+
+def _without_choice(
+    problem: PricingProblem,
+    plan: SimulationPlan,
+    paths: Paths,
+    method: RegressionSettings,
+    progress: Progress,
+) -> tuple[ForcedPolicy, LowerBound] | None:
+    """The value of a note that ends by its terms alone; None if any path gives someone a choice."""
+    terms = problem.payoff
+    if not isinstance(terms, NoteTerms) or paths.rights > 1:
+        return None
+    policy = ForcedPolicy(cash_flows_for(problem, plan))
+    certain = terms.exercise is None and terms.call is None
+    if not certain and (
+        terms.exercise is None or terms.call is None or may_have_choice(paths, policy)
+    ):
+        return None
+    lower = lower_bound(paths, policy, method, None, False, progress)
+    seen = lower.payouts.mean.policy, lower.tails.mean.unseen
+    finite = if_known(lambda x: np.isfinite(np.hstack(x)).all(), seen, otherwise=False)
+    return (policy, lower) if certain or finite else None
 
 
 def _refine_dates(
@@ -180,7 +200,10 @@ def _refine_dates(
     return refine(
         count,
         extend,
-        lambda x: adapts and bracket.grid_shortfall(method.rtol, x[-1].payouts, x[-2].payouts) > 1,
+        lambda x: (
+            adapts
+            and bracket.grid_shortfall(method.rtol, x[-1].lower.payouts, x[-2].lower.payouts) > 1
+        ),
         lambda count, _: count * american.REFINEMENT if count < american.MOST_DATES else None,
     )[1]
 

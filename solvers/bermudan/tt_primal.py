@@ -31,8 +31,9 @@ from ..montecarlo.paths import BlockState, Paths, join_blocks
 from .features import Regressors
 from .general_features import PriceFeatures
 from .policy import ExerciseRule, PriceContinuation, within
-from .regression import RankedRule, backward_induction, check_memory
+from .regression import RankedRule, backward_induction
 from .settings import RegressionSettings
+from .targets import check_memory
 
 _VALIDATION = 1 / 6  # a fifth as many paths as are fitted
 
@@ -64,7 +65,7 @@ def _last_date(paths: Paths, features: PriceFeatures, blocks: int) -> _PriceStat
         return features(state, date).payoff, prices.min(), prices.max()
 
     def of_block(block: Array) -> tuple[Array, ...]:
-        start = paths.training_start(block)
+        start = paths.training_start(block, paths.block)
         end, (paid, low, high) = paths.walk(Purpose.TRAINING, block, start, visit)
         return paths.discount(end.discount, -1) * paid[-1], paid.min(), low.min(), high.max()
 
@@ -87,7 +88,9 @@ def _step_back(
 
     def observe(block: Array) -> Regressors:
         step = partial(paths.step, Purpose.TRAINING, block)
-        return features(lax.fori_loop(0, date + 1, step, paths.training_start(block)), date)
+        return features(
+            lax.fori_loop(0, date + 1, step, paths.training_start(block, paths.block)), date
+        )
 
     numbers, real = share_of(blocks)
     inputs, counted = join_blocks(paths.map(observe, numbers)), jnp.repeat(real, paths.block)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, ClassVar, NamedTuple, final
 
 import equinox as eqx
@@ -96,9 +96,14 @@ class Memory(eqx.Module):
         return cls(0.0, update, observations)
 
 
+def _least(values: Float[Array, " assets"]) -> Array:
+    """Spelled out, a short minimum fuses with its neighbours, which a reduction does not."""
+    return jnp.min(values) if len(values) > 8 else reduce(jnp.minimum, list(values))
+
+
 def _touch_below(level: Array, state: PathState) -> Array:
     check_length("level", level.squeeze(), len(state.prices))
-    return jnp.maximum(state.memory, jnp.min(state.prices - level) <= 0)  # type: ignore[arg-type]
+    return jnp.maximum(state.memory, _least(state.prices - level) <= 0)  # type: ignore[arg-type]
 
 
 def _touch_above(level: Array, state: PathState) -> Array:
@@ -287,4 +292,4 @@ class ReverseConvertible(AbstractNote):
 
 
 def _conversion_payoff(nominal: Array, strikes: Array, state: PathState) -> Array:
-    return nominal * (1 - state.memory * jnp.maximum(1 - jnp.min(state.prices / strikes), 0))  # type: ignore[operator]
+    return nominal * (1 - state.memory * jnp.maximum(1 - _least(state.prices / strikes), 0))  # type: ignore[operator]

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 from jaxtensor.extend import einsum, lapack, matmul, reciprocal
 from jaxtensor.runtime import if_known, refusing_derivatives
 
 _SMALL_ROOT = 0.1  # below this, a direction's root makes the derivative too noisy without pairing
 _LIFT = 0.02  # the least root at which a paired derivative is taken
-_MAIN_FACTORS = 6
+MAIN_FACTORS = 6
 
 
 class AbstractRoot(eqx.Module):
@@ -89,7 +89,7 @@ class EqualRoot(AbstractRoot):
 
     @staticmethod
     def _scale(by: Array, values: Array) -> Array:
-        return by[0] * values + (by[1] - by[0]) * jnp.mean(values, axis=0)
+        return by[0] * values + (by[1] - by[0]) * values.mean(axis=0)
 
 
 @final
@@ -121,7 +121,7 @@ class MatrixRoot(AbstractRoot):
         return _symmetric_root(self.vectors, roots)
 
     def main_factors(self) -> tuple[Array, Array]:
-        return self.vectors[:, :_MAIN_FACTORS].T, self.roots[:_MAIN_FACTORS] ** 2
+        return self.vectors[:, :MAIN_FACTORS].T, self.roots[:MAIN_FACTORS] ** 2
 
 
 def known_rank(correlation: Array, assets: int) -> int:
@@ -191,14 +191,20 @@ def moving_root(correlation: Array, assets: int) -> MovingRoot:
     return MovingRoot(fixed, moved, operator(change * both_null), is_null.any())
 
 
-def householder_to_mean(normals: Float[Array, "factors m"]) -> Float[Array, "factors m"]:
-    """The reflection that swaps the first coordinate with the direction (1, ..., 1)."""
-    count = len(normals)
-    if count == 1:
-        return normals
+def axis_to_mean(count: int) -> Float[np.ndarray, " count"]:
+    """That of the reflection which swaps the first coordinate with the direction (1, ..., 1)."""
     axis = np.eye(1, count)[0] - count**-0.5
-    column = jnp.asarray(axis / np.linalg.norm(axis), normals.dtype)[:, None]
-    return normals - 2 * column * jnp.sum(column * normals, axis=0)
+    return axis / (np.linalg.norm(axis) or 1)
+
+
+def reflected(normals: Float[Array, "factors m"], axis: Float[ArrayLike, " factors"]) -> Array:
+    """Householder's reflection along a unit `axis`."""
+    column = jnp.asarray(axis, normals.dtype)
+    return normals - 2 * column[:, None] * matmul(column, normals)
+
+
+def householder_to_mean(normals: Float[Array, "factors m"]) -> Float[Array, "factors m"]:
+    return reflected(normals, axis_to_mean(len(normals)))
 
 
 @jax.custom_jvp

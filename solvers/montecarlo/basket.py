@@ -148,7 +148,9 @@ class MonteCarlo(AbstractMethod):
 
         life, discount = jnp.ones(1, forwards.dtype), jnp.exp(-market.rate * maturity)[None]
         generator, drift = SplitKeys(jax.random.split(key, _BATCHES * blocks)), -(deviations**2) / 2
-        paths = ExactPaths(moving.root, life, discount, generator, None, drift, deviations, life)
+        paths = ExactPaths(
+            moving.root, life, discount, generator, None, None, drift, deviations, life
+        )
         start = BlockState(deviations[:, None] * moving.root(mixture.shifts)[:, mixture.components])
         stream = SampleStream(sample, (), pairs * market.assets)
         means, paying = stream.batch_means(_BATCHES, blocks)

@@ -5,6 +5,7 @@ With one right there is no such axis, and so no work for it.
 """
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple, final
 
 import equinox as eqx
@@ -54,7 +55,16 @@ def one_fewer(amounts: Float[Array, "*rights m"]) -> Float[Array, "*rights m"] |
 
 class AbstractPolicy(eqx.Module):
     @abc.abstractmethod
-    def __call__(self, paths: Paths, state: BlockState, date: Array) -> ExerciseDecision: ...
+    def on_date(self, paths: Paths, date: Array) -> Callable[[BlockState], ExerciseDecision]:
+        """The date's rule. What does not depend on the states is worked out once."""
+
+    def value_on(self, paths: Paths, date: Array) -> Callable[[BlockState], Array]:
+        """The fitted value alone."""
+        decide = self.on_date(paths, date)
+        return lambda state: decide(state).value
+
+    def __call__(self, paths: Paths, state: BlockState, date: Array) -> ExerciseDecision:
+        return self.on_date(paths, date)(state)
 
     @property
     @abc.abstractmethod

@@ -2,10 +2,9 @@
 
 import abc
 import enum
-import functools
 from collections.abc import Callable
 from functools import partial
-from typing import final
+from typing import TypeVar, final
 
 import equinox as eqx
 import jax
@@ -15,9 +14,12 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import PRNGKeyArray, Shaped, UInt32
 
+from jaxtensor.runtime import devices
+
 from . import philox
 
 Index = int | np.integer | Array
+Tree = TypeVar("Tree")
 Shape = tuple[int, ...]
 Normals = Callable[[], Array]  # made when called, so that they can share a kernel with their use
 
@@ -38,11 +40,16 @@ class Purpose(enum.IntEnum):
     DISPERSION = 10
     TAILS = 11
     DRIFTS = 12
+    NETS = 13
 
 
 class AbstractGenerator(eqx.Module):
     @abc.abstractmethod
     def key_for(self, purpose: Purpose, block: Index, date: Index = 0) -> PRNGKeyArray: ...
+
+    def branch(self, turn: Array) -> "AbstractGenerator":
+        """One of up to 4096 independent generators."""
+        raise NotImplementedError
 
     def bits(self, purpose: Purpose, block: Index, date: Index, shape: Shape) -> Array:
         key = self.key_for(purpose, block, date)
@@ -63,6 +70,10 @@ class Philox(AbstractGenerator):
     def key_for(self, purpose: Purpose, block: Index, date: Index = 0) -> PRNGKeyArray:
         offsets = jnp.stack([block, date + (purpose << 16)]).astype(jnp.uint32)
         return philox.key_of(self.seed + offsets)
+
+    def branch(self, turn: Array) -> "Philox":
+        # Dates and purposes take the lower 20 bits of this word.
+        return Philox(self.seed + turn.astype(jnp.uint32) * np.array([0, 1 << 20], np.uint32))
 
 
 @final
@@ -90,23 +101,14 @@ def to_normals(bits: Array, dtype: DTypeLike) -> Array:
     return lax.erf_inv((cells + 0.5) * 2.0 ** (1 - digits) - 1) * 2**0.5
 
 
-def materialise(date: Index, compute: Callable[[], Array]) -> Array:
-    """`compute()`, kept in memory.
+def materialise(date: Index, compute: Callable[[], Tree]) -> Tree:
+    """`compute()`, kept in memory. `date` is any traced number that is not negative.
 
     On a CPU, XLA repeats a cheap-looking computation inside every kernel that uses its result,
-    and ignores optimisation barriers. It cannot see through a branch, though this one is certain.
+    and ignores optimisation barriers. Nor do its older emitters vectorise a kernel that overwrites
+    its input. It cannot see through a branch, though this one is certain.
     """
-
-    def branch() -> Array:
-        return lax.cond(date >= 0, compute, lambda: jnp.zeros_like(jax.eval_shape(compute)))
-
-    return lax.platform_dependent(cpu=branch, default=compute)
-
-
-@functools.lru_cache(maxsize=8)
-def sobol_net(factors: int, points: int) -> np.ndarray:
-    """A fixed scrambled net as 32-bit integers, of shape (factors, points)."""
-    from scipy.stats import qmc  # slow to import, and only the upper bound needs it
-
-    net = qmc.Sobol(factors, bits=32, rng=0).random_base2(int(np.ceil(np.log2(points))))
-    return np.ascontiguousarray((net[:points].T * 2.0**32).astype(np.uint32))
+    if not devices.on_cpu():
+        return compute()
+    once = jax.jit(compute)  # so that its shape takes no second trace
+    return lax.cond(date >= 0, once, lambda: jax.tree.map(jnp.zeros_like, once.eval_shape()))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtensor.runtime import compiled, devices, is_eager, while_loop
+from jaxtensor.runtime import compiled, devices, if_traced, in_numpy, is_eager, while_loop, xp
 from jaxtensor.runtime.sharding import Split, position, sharded, shares, total
 from jaxtensor.runtime.threads import cores, in_parallel
 
@@ -22,6 +22,7 @@ from .paths import BYTES_PER_DRAW
 _WORK_PER_TASK = 2**25  # normal draws: long enough to hide dispatch, short enough to interrupt
 
 Sample = TypeVar("Sample")
+Part = TypeVar("Part")
 Report = Callable[[int, int], None]  # takes the chunks done, and all of them
 
 
@@ -32,15 +33,24 @@ class Moments(NamedTuple, Generic[Sample]):
     mean: Sample
     squares: Sample
 
+    def part(self, where: Callable[[Sample], Part]) -> "Moments[Part]":
+        return Moments(self.size, where(self.mean), where(self.squares))
+
+    def as_if(self, size: Array) -> "Moments[Sample]":
+        """As of a sample of this `size`, with the same 95% interval. Student's is the wider."""
+        wider = 1 + 1.3 / (self.size - 1)
+        squares = jax.tree.map(lambda x: (wider * x) ** 2 * size * (size - 1), self.stderr())
+        return Moments(size, self.mean, squares)
+
     def stderr(self) -> Sample:
-        return jax.tree.map(lambda s: jnp.sqrt(s / (self.size - 1) / self.size), self.squares)
+        return jax.tree.map(lambda s: (s / (self.size - 1) / self.size) ** 0.5, self.squares)
 
 
-@jax.jit
+@in_numpy
 def merge_moments(a: Moments[Sample], b: Moments[Sample]) -> Moments[Sample]:
     """The moments of both sets together (Chan et al.), with no large sum to cancel."""
     count = a.size + b.size
-    share = b.size / jnp.maximum(count, 1)
+    share = b.size / xp.maximum(count, 1)
     mean = jax.tree.map(lambda x, y: x + (y - x) * share, a.mean, b.mean)
     between = jax.tree.map(lambda x, y: (y - x) ** 2 * a.size * share, a.mean, b.mean)
     squares = jax.tree.map(lambda x, y, z: x + y + z, a.squares, b.squares, between)
@@ -60,21 +70,24 @@ class SampleStream(eqx.Module, Generic[Sample]):
     def draw(
         self, stop: Index, report: Report = lambda *_: None, start: Index = 0
     ) -> Moments[Sample]:
-        """The moments of chunks `start` up to `stop`."""
+        """The moments of chunks `start` up to `stop`: NumPy's arrays, where they are known."""
+        moments = partial(_moments, self.sample, self.arguments, self.together())
         if not is_eager(self, start, stop):
-            return _of_all(_moments(self, jnp.int32(start), jnp.int32(stop)))
+            return _of_all(moments(jnp.int32(start), jnp.int32(stop)))
         start, stop = int(start), int(stop)
         size = max(_WORK_PER_TASK // self.work, 1) * self.together() * shares()
         threaded = devices.on_cpu() and shares() == 1
         size = max(1, min(size, math.ceil((stop - start) / cores()))) if threaded else size
         spans = [(i, min(i + size, stop)) for i in range(start, max(stop, start + 1), size)]
+        report = report if stop > start else lambda *_: None
         report(start, stop)
-        tasks = [partial(_moments, self, np.int32(a), np.int32(b)) for a, b in spans]
+        tasks = [partial(moments, np.int32(a), np.int32(b)) for a, b in spans]
         parts = in_parallel(tasks) if threaded else (jax.block_until_ready(x()) for x in tasks)
-        sums = itertools.accumulate(parts, merge_moments if shares() == 1 else _merge_by_device)
+        merge: Callable[..., Any] = merge_moments if shares() == 1 else _merge_by_device
+        sums = itertools.accumulate(parts, merge)
         for (_, done), sofar in zip(spans, sums, strict=True):  # noqa: B007  (the last is kept)
             report(done, stop)
-        return _of_all(sofar)
+        return jax.device_get(_of_all(sofar))
 
     def batch_means(self, batches: int, chunks: int) -> Sample:
         """The means of so many batches of `chunks`, by a loop that reverse mode can follow."""
@@ -91,48 +104,68 @@ class SampleStream(eqx.Module, Generic[Sample]):
         return devices.together(BYTES_PER_DRAW * self.work)
 
     def draw_until(
-        self, shortfall: Callable[[Moments[Sample]], Array], least: int, most: int, report: Report
+        self,
+        shortfall: Callable[[Moments[Sample]], Array],
+        least: Index,
+        most: Index,
+        report: Report,
+        sofar: tuple[Moments[Sample], Array] | None = None,
     ) -> tuple[Moments[Sample], Array]:
-        """Draw chunks until `shortfall`, the error over its target, is at most 1. Counts them."""
+        """Draw chunks until `shortfall`, the error over its target, is at most 1. Counts them.
+
+        It goes on from `sofar`, an earlier result.
+        """
+
+        def next_stop(moments: Moments[Sample], done: Array) -> Array:
+            return _next_stop(largest(shortfall(moments)), done, least, most)
 
         def extend(state: tuple[Moments[Sample], Array]) -> tuple[Moments[Sample], Array]:
-            moments, done = state
-            stop = _next_stop(largest(shortfall(moments)), done, most)
+            (moments, done), stop = state, next_stop(*state)
             return merge_moments(moments, self.draw(stop, report, done)), stop
 
-        first = (self.draw(least, report), jnp.int32(least))
-        return while_loop(
-            lambda state: (largest(shortfall(state[0])) > 1) & (state[1] < most), extend, first
-        )
+        # A draw of nothing gives the shapes, and leaves no code in a traced program.
+        first = sofar or (self.draw(0), xp.zeros((), np.int32))
+        return while_loop(lambda state: next_stop(*state) > state[1], extend, first)
+
+
+def largest(number: Array) -> Array:
+    """`number`; or under `vmap` the largest, so that a whole book draws the same paths, once."""
+    return if_traced(_largest, number, number)
 
 
 @jax.custom_batching.custom_vmap
-def largest(number: Array) -> Array:
-    """`number`; or under `vmap` the largest, so that a whole book draws the same paths, once."""
+def _largest(number: Array) -> Array:
     return number
 
 
-@largest.def_vmap
+@_largest.def_vmap
 def _largest_in_book(size: int, batched: list[bool], numbers: Array) -> tuple[Array, bool]:
-    return largest(jnp.max(jnp.nan_to_num(numbers), axis=0)), False
+    return _largest(jnp.max(jnp.nan_to_num(numbers), axis=0)), False
 
 
-@partial(jax.jit, static_argnames="most")
-def _next_stop(shortfall: Array, done: Array, most: int) -> Array:
+@in_numpy
+def _next_stop(shortfall: Array, done: Array, least: Index, most: Index) -> Array:
     # A margin saves a further round; the cap keeps one outlier from setting the whole bill.
-    growth = jnp.minimum(1.1 * shortfall**2, 16)
-    return jnp.minimum(jnp.ceil(done * growth), most).astype(jnp.int32)
+    growth = xp.where((shortfall > 1) & (done >= least), xp.minimum(1.1 * shortfall**2, 16), 1)
+    wanted = xp.minimum(xp.ceil(done * growth), most).astype(np.int32)
+    return xp.maximum(xp.where(growth > 1, wanted, done), least).astype(np.int32)
 
 
 @compiled
 @sharded
-def _moments(stream: SampleStream[Sample], start: Index, stop: Index) -> Moments[Sample] | Split:
+def _moments(
+    sample: Callable[..., Sample],
+    given: tuple[object, ...],
+    together: int,
+    start: Index,
+    stop: Index,
+) -> Moments[Sample] | Split:
     """Several devices each keep their own moments, until `_of_all` pools them."""
 
     @jax.jit
     def of_chunk(index: Array) -> Moments[Sample]:
         # Sums are in the widest float that is enabled, whatever the paths are in.
-        samples = jax.tree.map(lambda x: x.astype(float), stream.sample(*stream.arguments, index))
+        samples = jax.tree.map(lambda x: x.astype(float), sample(*given, index))
         mean = jax.tree.map(lambda x: jnp.mean(x, axis=0), samples)
         squares = jax.tree.map(lambda x, m: jnp.sum((x - m) ** 2, axis=0), samples, mean)
         return Moments(jnp.asarray(len(jax.tree.leaves(samples)[0]), float), mean, squares)
@@ -152,7 +185,7 @@ def _moments(stream: SampleStream[Sample], start: Index, stop: Index) -> Moments
         indices = first + among * jnp.arange(together, dtype=jnp.int32)
         return merge_moments(sofar, of_several(indices))
 
-    (place, among), together = position(), stream.together()
+    place, among = position()
     stride = among * together
     nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), of_chunk.eval_shape(start))
     found = lax.fori_loop(jnp.int32(0), -((start + place - stop) // stride), add, nothing)

@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple, TypeVar, final
 
 import equinox as eqx
@@ -13,11 +12,11 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from jaxtensor.runtime import devices
+from jaxtensor.runtime import devices, xp
 
 from ..contracts.function_payoff import Traced
 from ..contracts.notes import PathState
-from ..models.correlation import AbstractRoot, householder_to_mean
+from ..models.correlation import AbstractRoot, reflected
 from .generators import AbstractGenerator, Index, Normals, Purpose, Shape, materialise, to_normals
 
 _BLOCK_ENTRIES = 2**16  # a block's state and scratch arrays stay in cache
@@ -34,6 +33,7 @@ class BlockState(NamedTuple):
     memory: Array | None = None
     coupons: Float[Array, " m"] | None = None  # those so far, discounted to today
     discount: Float[Array, " m"] | None = None  # 1 / numeraire, where rates are random
+    coupon: Float[Array, " m"] | None = None  # that of the latest date alone
 
     def path_state(self, spot: Array, time: Array, count: Index) -> PathState:
         """As the user's functions see it."""
@@ -57,6 +57,7 @@ class Paths(eqx.Module):
     discounts: Float[Array, " dates"]  # the prices of zero-coupon bonds
     generator: AbstractGenerator
     dispersion: Dispersion | None
+    reflection: Float[Array, " factors"] | None  # turns the first Sobol coordinate where it counts
 
     @property
     @abc.abstractmethod
@@ -74,8 +75,8 @@ class Paths(eqx.Module):
         """The noise that takes paths to `date`, from normals like those of `step_normals`."""
 
     @abc.abstractmethod
-    def sobol_noise(self, sobol: Array, block: Array, date: Array) -> Array:
-        """Like `noise`, from a Sobol net. A random digital shift keeps every mean unbiased."""
+    def sobol_noise(self, points: Array, block: Array, date: Array, turn: Array) -> Array:
+        """For `inner_steps`, from shifted Sobol points. Each `turn` has its own other noise."""
 
     @abc.abstractmethod
     def advance(self, state: BlockState, date: Index, noise: Array) -> BlockState: ...
@@ -85,8 +86,11 @@ class Paths(eqx.Module):
         """The next states, followed by the antithetic ones, to be evaluated in one go."""
 
     @abc.abstractmethod
-    def inner_steps(self, date: Index, noise: Array) -> Callable[[BlockState], BlockState]:
-        """A function that takes each state on by all of the noise and its negative, in turn."""
+    def inner_steps(self, states: BlockState, date: Index, noise: Array) -> BlockState:
+        """Each state, taken on by each of its group's noises and by their negatives.
+
+        The last two axes of `states` and of `noise` are the groups, and their members.
+        """
 
     @property
     def drivers(self) -> int:
@@ -111,6 +115,11 @@ class Paths(eqx.Module):
     @property
     def dates(self) -> int:
         return len(self.fractions)
+
+    @property
+    def last(self) -> Index:
+        """The date of the maturity."""
+        return self.dates - 1
 
     @property
     def dtype(self) -> np.dtype:
@@ -163,11 +172,11 @@ class Paths(eqx.Module):
         shape = (len(self.lengths(date)), self.drivers, size)
         return self.generator.normals(purpose, block, date, shape, self.dtype)
 
-    def training_start(self, block: Array) -> BlockState:
-        today = self.today(self.block)
+    def training_start(self, block: Array, size: int) -> BlockState:
+        today = self.today(size)
         if self.dispersion is None:
             return today
-        normals = self.normals(Purpose.DISPERSION, block, 0, (self.root.factors, self.block))
+        normals = self.normals(Purpose.DISPERSION, block, 0, (self.root.factors, size))
         return today._replace(returns=self.dispersion.deviation[:, None] * self.root(normals))
 
     def blocks_of(self, chunk: Index) -> Array:
@@ -175,14 +184,17 @@ class Paths(eqx.Module):
         count = self.chunk // self.block
         return jnp.arange(count, dtype=jnp.int32) + chunk * count
 
-    def map(self, function: Callable[..., Tree], items: object) -> Tree:
-        """`lax.map` over chunks or blocks; on an accelerator, over several at once."""
-        together = devices.together(BYTES_PER_DRAW * self.chunk_work)
+    def map(self, function: Callable[..., Tree], items: object, work: float = 0) -> Tree:
+        """`lax.map` over chunks or blocks; on an accelerator, over several at once.
+
+        Each takes the memory of so much `work`, by default a chunk's.
+        """
+        together = devices.together(BYTES_PER_DRAW * (work or self.chunk_work))
         return lax.map(function, items, batch_size=together if together > 1 else None)
 
-    def digital_shift(self, sobol: Array, block: Array, date: Array) -> Array:
-        key = self.generator.key_for(Purpose.INNER, block, date)
-        return sobol ^ jax.random.bits(key, sobol.shape[:1], "uint32")[:, None]
+    def sobol_normals(self, points: Array, date: Array) -> Float[Array, "factors m"]:
+        normals = materialise(date, lambda: to_normals(points, self.dtype))
+        return normals if self.reflection is None else reflected(normals, self.reflection)
 
 
 @final
@@ -192,6 +204,11 @@ class ExactPaths(Paths):
     drift: Float[Array, " assets"]
     deviation: Float[Array, " assets"]
     steps: Float[Array, " dates"]
+    last_in_use: Array | None = None  # where the dates are padded
+
+    @property
+    def last(self) -> Index:
+        return self.dates - 1 if self.last_in_use is None else self.last_in_use
 
     @property
     def assets(self) -> int:
@@ -206,9 +223,9 @@ class ExactPaths(Paths):
     def correlate(self, normals: Normals, date: Index) -> Array:
         return materialise(date, lambda: self.increments(normals()[0], date))
 
-    def sobol_noise(self, sobol: Array, block: Array, date: Array) -> Array:
-        normals = partial(to_normals, self.digital_shift(sobol, block, date), self.dtype)
-        return materialise(date, lambda: self.increments(householder_to_mean(normals()), date))
+    def sobol_noise(self, points: Array, block: Array, date: Array, turn: Array) -> Array:
+        increments = self.increments(self.sobol_normals(points, date), date)
+        return materialise(date, lambda: self.deviation[:, None] * increments)
 
     def increments(self, normals: Float[Array, "drivers m"], date: Index) -> Array:
         return self.root(normals) * jnp.sqrt(self.steps[date])
@@ -222,12 +239,17 @@ class ExactPaths(Paths):
         both = materialise(date, lambda: centre[:, None] + signs * shock)
         return BlockState(both.reshape(self.assets, -1))
 
-    def inner_steps(self, date: Index, noise: Array) -> Callable[[BlockState], BlockState]:
-        moves = self.advance_antithetic(self.today(1), date, noise).returns[:, None]
-        return lambda s: BlockState((s.returns[:, :, None] + moves).reshape(self.assets, -1))
+    def inner_steps(self, states: BlockState, date: Index, noise: Array) -> BlockState:
+        centres = states.returns + (self.drift * self.steps[date])[:, None, None]
+        returns = materialise(date, lambda: centres[..., None] + both_signs(noise)[:, :, None])
+        return BlockState(returns.reshape(self.assets, -1))
 
     def _centre(self, state: BlockState, date: Index) -> Array:
         return state.returns + (self.drift * self.steps[date])[:, None]
+
+
+def both_signs(normals: Array) -> Array:
+    return jnp.concatenate([normals, -normals], axis=-1)
 
 
 def split_antithetic(tree: Tree) -> tuple[Tree, Tree]:
@@ -247,4 +269,4 @@ def with_dtype(tree: Tree, dtype: DTypeLike) -> Tree:
 
 def join_blocks(blocks: Tree) -> Tree:
     """From results stacked over blocks, to results with all paths on their last axis."""
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), blocks)
+    return jax.tree.map(lambda x: xp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), blocks)

@@ -68,11 +68,11 @@ def payout_stream(paths: Paths, policy: AbstractPolicy) -> SampleStream[Payouts]
     return SampleStream(payout_samples, (paths, policy), paths.chunk_work)
 
 
-def step_bias_samples(paths: Paths, policy: AbstractPolicy, chunk: Array) -> Float[Array, " m"]:
-    """What each path's payout gains from steps of half the length."""
+def step_bias_samples(sample: Callable[..., Payouts], paths: Paths, *rest: object) -> Array:
+    """What the payouts of `sample(paths, *rest)` gain from steps of half the length."""
 
     def payouts(coarse: Array) -> Array:
-        return payout_samples(eqx.tree_at(lambda p: p.coarse, paths, coarse), policy, chunk).policy
+        return sample(eqx.tree_at(lambda p: p.coarse, paths, coarse), *rest).policy
 
     fine, coarse = lax.map(payouts, jnp.array([False, True]))
     return fine - coarse

@@ -16,9 +16,9 @@ from jaxtensor.runtime import compiled, ensure_concrete, known
 
 from ..contracts.notes import NoteTerms
 from ..contracts.option import rounding_of
-from ..contracts.payoffs import AbstractPayoff, AbstractWeighted
+from ..contracts.payoffs import AbstractMax, AbstractMin, AbstractPayoff, AbstractWeighted
 from ..models.black_scholes import BlackScholes
-from ..models.correlation import AbstractRoot, known_rank, root_of
+from ..models.correlation import AbstractRoot, axis_to_mean, known_rank, root_of
 from ..models.curves import JUST_BEFORE, SAME_TIME
 from ..models.dynamics import BlackScholesCurves
 from ..models.model import AbstractModel
@@ -119,6 +119,10 @@ def paths_for(
         root = root_of(market.correlation, market.assets, plan.rank)
     generator = Philox(jax.random.bits(plan.key, (2,), "uint32"))
 
+    # The best or the worst asset moves by its own noise; anything else, mostly by the common one.
+    rainbow = isinstance(payoff, AbstractMax | AbstractMin)
+    axis = None if rainbow else jnp.asarray(axis_to_mean(root.factors))
+
     def dispersion(drift: Array, deviation: Array) -> Dispersion | None:
         return _dispersion(payoff, drift, deviation, root, discounts[-1]) if plan.american else None
 
@@ -126,14 +130,16 @@ def paths_for(
         discounts = jnp.exp(-market.rate * maturity * fractions)
         drift = (market.rate - market.dividend - market.volatility**2 / 2) * maturity
         deviation, steps = market.volatility * jnp.sqrt(maturity), jnp.diff(fractions, prepend=0)
-        common = (root, fractions, discounts, generator, dispersion(drift, deviation))
+        common = (root, fractions, discounts, generator, dispersion(drift, deviation), axis)
         return with_dtype(ExactPaths(*common, drift, deviation, steps), plan.dtype)
     assert plan.grid is not None
     discounts = jax.vmap(market.discount)(maturity * fractions)
     terms = payoff if isinstance(payoff, NoteTerms) else None
     rest = (market, terms, maturity, plan.grid, None if plan.exact else jnp.asarray(False))
     apart = None if plan.pilot is None else dispersion(plan.pilot.drift, plan.pilot.deviation)
-    return with_dtype(SteppedPaths(root, fractions, discounts, generator, apart, *rest), plan.dtype)
+    return with_dtype(
+        SteppedPaths(root, fractions, discounts, generator, apart, axis, *rest), plan.dtype
+    )
 
 
 def cash_flows_for(problem: PricingProblem, plan: SimulationPlan) -> CashFlows:

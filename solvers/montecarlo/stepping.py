@@ -1,6 +1,7 @@
 """Paths of any model, with their numeraire, a contract's memory and the coupons that it pays."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import final
 
 import equinox as eqx
@@ -9,11 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxtensor.runtime import devices
+
 from ..contracts.notes import NoteTerms, on_paths
-from ..models.correlation import householder_to_mean, with_correlation_tangent
+from ..models.correlation import with_correlation_tangent
 from ..models.model import AbstractModel
 from .generators import Index, Normals, Purpose, materialise, to_normals
-from .paths import BlockState, Paths
+from .paths import BlockState, Paths, both_signs
 from .time_grid import TimeGrid
 
 
@@ -58,7 +61,7 @@ class SteppedPaths(Paths):
             None if terms is None or terms.memory is None else spread(terms.memory),
             None if terms is None or terms.coupon is None else jnp.zeros(size, self.dtype),
         )
-        return self._with_discount(state, jnp.zeros((), self.dtype))
+        return self._with_discount(state._replace(coupon=state.coupons), jnp.zeros((), self.dtype))
 
     def lengths(self, date: Index) -> Array:
         return (self.grid.ends - self.grid.starts)[date]
@@ -66,15 +69,20 @@ class SteppedPaths(Paths):
     def correlate(self, normals: Normals, date: Index) -> Array:
         return self._correlate(materialise(date, normals))
 
-    def sobol_noise(self, sobol: Array, block: Array, date: Array) -> Array:
+    def sobol_noise(self, points: Array, block: Array, date: Array, turn: Array) -> Array:
         """The net gives each motion's move to the date, and a Brownian bridge fills it in."""
-        lengths = self.lengths(date)
+        lengths, count = self.lengths(date), self.root.factors
+        whole = self.sobol_normals(points[:count], date), to_normals(points[count:], self.dtype)
+        if len(lengths) == 1:
+            return self._correlate(jnp.vstack(whole)[None])
         shares = jnp.sqrt(lengths / jnp.maximum(jnp.sum(lengths), 1e-30))[:, None, None]
-        bridge = self.normals(Purpose.BRIDGE, block, date, (len(lengths), *sobol.shape))
-        whole = to_normals(self.digital_shift(sobol, block, date), self.dtype)
-        count = self.root.factors
-        whole = whole.at[:count].set(householder_to_mean(whole[:count]))
-        return self._correlate(bridge + shares * (whole - jnp.sum(shares * bridge, axis=0)))
+        generator = self.generator.branch(turn)
+        shape = (len(lengths), *points.shape)
+        bridge = materialise(
+            date, generator.normals(Purpose.BRIDGE, block, date, shape, self.dtype)
+        )
+        missing = jnp.vstack(whole) - jnp.sum(shares * bridge, axis=0)
+        return self._correlate(bridge + shares * missing)
 
     def _correlate(self, normals: Array) -> Array:
         def of_step(own: Array) -> Array:
@@ -88,15 +96,16 @@ class SteppedPaths(Paths):
 
     def advance_antithetic(self, state: BlockState, date: Index, noise: Array) -> BlockState:
         twice = jax.tree.map(lambda x: jnp.concatenate([x, x], axis=-1), state)
-        return self._advance(twice, date, noise, _both_signs)
+        return self._advance(twice, date, noise, both_signs)
 
-    def inner_steps(self, date: Index, noise: Array) -> Callable[[BlockState], BlockState]:
-        def spread(state: BlockState) -> BlockState:
-            count = state.returns.shape[-1]
-            copies = jax.tree.map(lambda x: jnp.repeat(x, 2 * noise.shape[-1], axis=-1), state)
-            return self._advance(copies, date, noise, lambda z: jnp.tile(_both_signs(z), count))
+    def inner_steps(self, states: BlockState, date: Index, noise: Array) -> BlockState:
+        shape = (*states.returns.shape[1:], 2 * noise.shape[-1])
 
-        return spread
+        def spread(x: Array) -> Array:
+            return jnp.broadcast_to(x, (*x.shape[:-3], *shape)).reshape(*x.shape[:-3], -1)
+
+        copies = jax.tree.map(lambda x: spread(x[..., None]), states)
+        return self._advance(copies, date, both_signs(noise)[..., None, :], spread)
 
     def _advance(
         self, state: BlockState, date: Index, noise: Array, widen: Callable[[Array], Array]
@@ -109,15 +118,23 @@ class SteppedPaths(Paths):
             starts = jnp.where(self.coarse & ~first, jnp.roll(starts, 1), starts)
             noise = jnp.where(self.coarse, (noise + jnp.roll(noise, 1, axis=0)) * 0.5**0.5, noise)
 
+        longest = jnp.stack([starts, ends])[:, jnp.argmax(ends - starts)]
+
         def step(state: BlockState, inputs: tuple[Array, ...]) -> tuple[BlockState, None]:
             start, end, observation, normals = inputs
-            times = (self.maturity * start, self.maturity * end)
 
-            def take(state: BlockState) -> BlockState:
-                state = self._move(state, *times, widen(normals))
-                return self._observe(state, times[1], observation)
+            def take(state: BlockState, start: Array, end: Array) -> BlockState:
+                state = self._move(
+                    state, self.maturity * start, self.maturity * end, widen(normals)
+                )
+                return self._observe(state, self.maturity * end, observation)
 
-            return lax.cond(end > start, take, lambda state: state, state), None
+            if devices.on_cpu():
+                return lax.cond(end > start, take, lambda x, *_: x, state, start, end), None
+            # An accelerator waits for the host at a branch. In place of a step of no length, which
+            # a model may not survive, it takes the longest and discards that.
+            times = jnp.where(end > start, jnp.stack([start, end]), longest)
+            return jax.tree.map(partial(jnp.where, end > start), take(state, *times), state), None
 
         state = lax.scan(step, state, (starts, ends, observations, noise))[0]
         time = self.maturity * self.fractions[date]
@@ -125,7 +142,8 @@ class SteppedPaths(Paths):
         if self.terms is None or self.terms.coupon is None or state.coupons is None:
             return state
         coupon = on_paths(self.terms.coupon, state.path_state(self.model.spot, time, date + 1))
-        return state._replace(coupons=self.discount(state.discount, date) * coupon + state.coupons)
+        coupon = (self.discount(state.discount, date) * coupon).astype(self.dtype)
+        return state._replace(coupons=state.coupons + coupon, coupon=coupon)
 
     def _with_discount(self, state: BlockState, time: Array) -> BlockState:
         factors = state.returns[:0] if state.factors is None else state.factors
@@ -153,10 +171,7 @@ class SteppedPaths(Paths):
     def _observe(self, state: BlockState, time: Array, observation: Array) -> BlockState:
         if self.terms is None or self.terms.update is None or state.memory is None:
             return state
-        memory = on_paths(self.terms.update, state.path_state(self.model.spot, time, observation))
+        update, seen = self.terms.update, partial(state.path_state, self.model.spot, time)
+        memory = materialise(observation, lambda: on_paths(update, seen(observation)))
         memory = jnp.where(observation > 0, memory, state.memory)
         return state._replace(memory=memory.astype(self.dtype))
-
-
-def _both_signs(normals: Array) -> Array:
-    return jnp.concatenate([normals, -normals], axis=-1)

@@ -16,6 +16,7 @@ from .generators import Purpose
 from .paths import BlockState, ExactPaths, Paths, join_blocks, with_dtype
 from .plan import cash_flows_for, paths_for
 from .problem import PricingProblem
+from .sobol import first_points, sobol_points
 from .valuation import PolicyValuation
 
 
@@ -86,11 +87,15 @@ def _exact_stops(
     Carry = tuple[Array, Rights, ExactStops]
     paths = valuation.paths
     assert isinstance(paths, ExactPaths)
+    end = _sobol_ends(paths, block) if valuation.quasi else None
 
     def step(carry: Carry, date: Array) -> tuple[Carry, None]:
         motion, rights, stops = carry
-        motion += paths.noise(Purpose.PRICING, block, date, paths.block)
-        now = paths.fractions[date]
+        noise, now = paths.noise(Purpose.PRICING, block, date, paths.block), paths.fractions[date]
+        if end is not None:  # a Brownian bridge
+            share = jnp.minimum(paths.steps[date] / (1 - now + paths.steps[date] + 1e-30), 1)
+            noise = share * (end - motion) + jnp.sqrt(1 - share) * noise
+        motion += noise
         state = BlockState(start + (paths.drift * now)[:, None] + paths.deviation[:, None] * motion)
         fraction = jnp.where(rights.held, now, stops.fraction)
         stops = ExactStops(fraction, jnp.where(rights.held, motion, stops.motion))
@@ -100,6 +105,14 @@ def _exact_stops(
     first = (zero, _rights_after_today(valuation, BlockState(start)), ExactStops(zero[0], zero))
     (motion, _, stops), _ = lax.scan(step, first, jnp.arange(paths.dates))
     return stops, motion
+
+
+def _sobol_ends(paths: ExactPaths, block: Array) -> Float[Array, "assets m"]:
+    """The Brownian motion at the maturity. A chunk is one sample, and one shifted net."""
+    chunk, place = jnp.divmod(block, paths.chunk // paths.block)
+    shift = paths.generator.bits(Purpose.NETS, chunk, 0, (paths.drivers, 1))
+    lead = shift ^ sobol_points(paths.drivers, (place * paths.block)[None])
+    return paths.root(paths.sobol_normals(lead ^ first_points(paths.drivers, paths.block), place))
 
 
 def _stepped_stops(valuation: PolicyValuation, block: Array, start: Array) -> tuple[Array, Array]:

@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Float
 
 from jaxtensor.extend import einsum
-from jaxtensor.runtime import if_known, xp
+from jaxtensor.runtime import if_known, in_numpy, xp
 
 from ..estimates import Estimate
 from .exercise import AbstractPolicy
@@ -46,31 +47,41 @@ def tails_of(
     """The moments of `Tails`. A built-in payoff on `lognormal` prices hides nothing if it pays
     often and evenly, so for that no path is drawn."""
     centres, reaches, irregular = _sample_range(payouts)
-    chunks = xp.multiply(-(-_PATHS // paths.chunk), irregular if lognormal else 1)
+    chunks = xp.multiply(-(-_PATHS // paths.chunk), irregular if lognormal else 1) * largest(
+        payouts.size > 0
+    )
     if if_known(lambda count: count == 0, chunks, otherwise=False):  # which saves compiling
-        nothing = Tails(*[0 * centres] * 2)
-        return Moments(payouts.size, nothing, nothing)
+        return no_tails(payouts)
     arguments = (paths, policy, centres, reaches, payouts.size)
     found = SampleStream(_samples, arguments, paths.chunk_work).draw(chunks, report)
     return found._replace(size=xp.maximum(found.size, 2))  # no path at all adds no error
 
 
-@jax.jit
+def no_tails(payouts: Moments[Payouts]) -> Moments[Tails]:
+    zeros = xp.zeros(2, payouts.size.dtype)
+    return Moments(zeros[0] + 2, Tails(zeros, zeros), Tails(zeros, zeros))
+
+
+@in_numpy
 def _sample_range(payouts: Moments[Payouts]) -> tuple[Array, Array, Array]:
     """No sample lies further from the mean than the root of the sum of all squared deviations."""
     mean, squares = payouts.mean, payouts.squares
     paying = payouts.size * mean.magnitude**2 > 2000 * mean.square
     even = squares.square < 0.01 * (payouts.size * mean.square) ** 2
-    reaches = jnp.sqrt(jnp.stack([squares.policy, squares.european]))
-    return jnp.stack([mean.policy, mean.european]), reaches, largest(jnp.int32(~(paying & even)))
+    reaches = xp.sqrt(xp.stack([squares.policy, squares.european]))
+    return (
+        xp.stack([mean.policy, mean.european]),
+        reaches,
+        largest(xp.asarray(~(paying & even), np.int32)),
+    )
 
 
 def with_tails(payouts: Moments[Payouts], tails: Moments[Tails]) -> list[Estimate]:
     """The policy's value and the European price."""
     mean, stderr = payouts.mean, payouts.stderr()
-    values = jnp.stack([mean.policy, mean.european]) + tails.mean.unseen
-    variances = jnp.stack([stderr.policy, stderr.european]) ** 2 + tails.mean.variance
-    return [*map(Estimate, values, jnp.sqrt(variances + tails.stderr().unseen ** 2))]
+    values = xp.stack([mean.policy, mean.european]) + tails.mean.unseen
+    variances = xp.stack([stderr.policy, stderr.european]) ** 2 + tails.mean.variance
+    return [*map(Estimate, values, xp.sqrt(variances + tails.stderr().unseen ** 2))]
 
 
 def _samples(

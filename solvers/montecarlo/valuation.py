@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -40,6 +41,7 @@ class PolicyValuation(NamedTuple):
     in_market: Callable[[PricingProblem, SimulationPlan], tuple[Paths, AbstractPolicy]]  # if bumped
     chunks: Array
     diagnostics: Diagnostics
+    quasi: bool  # whether the Greeks' paths may end on Sobol points, and so differ from the price's
     coarse: "PolicyValuation | None" = None  # the same on an American's coarse grid
     weight: Array | float = 0.0  # of the gain over that grid, in the extrapolation
     # For an upper bound with paths of its own: the dates of the pathwise maxima in a block.
@@ -61,7 +63,7 @@ class PolicyValuation(NamedTuple):
     ) -> Moments[Sample]:
         """Of `sample(self, *more, chunk)`, which simulates the chunk so many times."""
         stream = SampleStream(sample, (self, *more), runs * self.paths.chunk_work)
-        return stream.draw(self.chunks, report)
+        return jax.tree.map(jnp.asarray, stream.draw(self.chunks, report))
 
     def chunks_for_greeks(self, rtol: float | None) -> Array:
         """The price's paths. Greeks are noisier, so for an `rtol`, more where they are cheap."""

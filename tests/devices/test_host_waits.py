@@ -141,15 +141,8 @@ KINDS = {
     "copula": lambda: (pool(1.0, copula_correlation=0.3), tranches(), 20),
     "contagion": lambda: (pool(1.0, contagion=0.3), tranches(), 20),
 }
-TOO_MANY = pytest.mark.xfail(strict=False, raises=AssertionError, reason="a wait at every step")
 # The slow ones run the same loops as the max-call and the convertible.
-MARKS = {
-    "basket put": pytest.mark.slow,
-    "American": pytest.mark.slow,
-    "function": [TOO_MANY, pytest.mark.slow],
-    "convertible": TOO_MANY,
-    "stepped": [TOO_MANY, pytest.mark.slow],
-}
+MARKS = dict.fromkeys(["basket put", "American", "function", "stepped"], pytest.mark.slow)
 
 
 @pytest.fixture

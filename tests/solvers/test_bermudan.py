@@ -227,9 +227,10 @@ def test_rtol_sets_the_paths_and_a_limit_on_them_raises():
         method = js.LongstaffSchwartz(rtol, max_paths=settings.pop("max_paths", 10**8))
         return price(B, js.Call(100.0), 1.0, "european", method, **settings)
 
-    loose, tight = european(3e-3), european(1e-3)
-    assert tight.stats.paths.pricing / loose.stats.paths.pricing == pytest.approx(9, rel=0.2)
-    assert tight.stats.error <= 1e-3 * tight.value
+    loose, tight = european(1e-3), european(3e-5)
+    assert tight.stats.paths.pricing > loose.stats.paths.pricing
+    assert loose.stats.error <= 1e-3 * loose.value
+    assert tight.stats.error <= 3e-5 * tight.value
     assert_covers(tight, B_PRICE)
     with pytest.raises(jt.NotConvergedError, match="loosen rtol"):
         european(1e-3, max_paths=10**4)
