@@ -126,7 +126,9 @@ def lower_bound(
             return estimators.plain(plain, least, most)
     own = _PILOT_ROUNDS if gap is None else rounds_for(method.inner_paths)
     stream = nested_stream(*padded_policy(paths, policy), Stage.GAP, own, paths.dates)
-    pilot = gap or stream.draw(LEAST_BLOCKS, estimators.report)
+    # With one date a sample has a single shift, whose error is skewed; so it takes more.
+    blocks = LEAST_BLOCKS * (4 if lognormal and paths.dates == 1 else 1)
+    pilot = gap or stream.draw(blocks, estimators.report)
     tame = lognormal and _is_tame(paths, pilot)
     if if_known(bool, tame, otherwise=False):
         return estimators.nested(pilot, *_cheapest(method.rtol, paths, pilot, own, None, tame))
@@ -141,10 +143,10 @@ def lower_bound(
 
     plain = plain or estimators.first_plain(0)
     first = _Choice(plain, plain.rounds, *np.zeros(2, np.int32))
-    plain, rounds, blocks, _ = while_loop(lambda choice: choice.turn < 2, turn, first)
+    plain, rounds, outer, _ = while_loop(lambda choice: choice.turn < 2, turn, first)
     if if_known(lambda x: not x.any(), rounds, otherwise=False):
         return plain
-    nested = estimators.nested(pilot, rounds, blocks)
+    nested = estimators.nested(pilot, rounds, outer)
     payouts = with_european(nested.payouts, plain.payouts.part(lambda x: x.european))
     nested = nested._replace(payouts=payouts, tails=plain.tails)
     return cond(rounds.any(), lambda: nested, lambda: plain)
