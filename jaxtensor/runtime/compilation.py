@@ -17,6 +17,7 @@ T = TypeVar("T")
 # On a CPU each of these shortens compilation by about a quarter, and the code runs as fast.
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # gone from jaxlib 0.12
 _FEWER_PASSES = {"xla_backend_optimization_level": 1}
+_WHOLE_KERNELS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 @functools.cache
@@ -28,31 +29,37 @@ def _has_older_emitters() -> bool:
     return True
 
 
-def _options() -> dict[str, int]:
+def _options(*, one_core: bool = False) -> dict[str, int | str]:
     """Those that this jaxlib has. A caller who has turned optimisation off keeps it off."""
     level = {} if jax.config.read("jax_disable_most_optimizations") else _FEWER_PASSES
-    return {**level, **(_OLDER_EMITTERS if _has_older_emitters() else {})}
+    emitters = _OLDER_EMITTERS if _has_older_emitters() else {}
+    return {**level, **emitters, **(_WHOLE_KERNELS if one_core else {})}
 
 
-def compiled(function: Callable[..., T]) -> Callable[..., T]:
+def compiled(function: Callable[..., T], *, one_core: bool = False) -> Callable[..., T]:
     """Like `equinox.filter_jit`, but an eager call on a CPU compiles sooner, or not at all.
 
     Only an outermost `jit` may choose the compiler's options. With the compilation cache on, a
     module's own function skips tracing too, so it must depend on its arguments alone.
     """
-    usual = eqx.filter_jit(function)
+    usual, options = eqx.filter_jit(function), functools.partial(_options, one_core=one_core)
 
     @functools.cache
-    def quick(**options: int) -> Callable[..., T]:
-        return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
+    def quick(**chosen: int | str) -> Callable[..., T]:
+        return eqx.filter_jit(function, compiler_options=chosen)  # type: ignore[call-overload]
 
     @unsharded
     @functools.wraps(function)
     def call(*arguments: object) -> T:
         if not (on_cpu() and is_eager(arguments)):
             return usual(*arguments)
-        if found := executables.bound(call, function, arguments, _options):
+        if found := executables.bound(call, function, arguments, options):
             return found()
-        return quick(**_options())(*arguments)
+        return quick(**options())(*arguments)
 
     return call
+
+
+def compiled_task(function: Callable[..., T]) -> Callable[..., T]:
+    """`compiled`, for code that runs on every core at once: XLA does not split its kernels too."""
+    return compiled(function, one_core=True)

@@ -58,7 +58,7 @@ def regress_on_features(
         if inputs.context is not None:
             runs = xp.where(date == paths.dates - 2, _FIRST_RUNS, 1)
             rule, targets = _learn(rule, targets, blocks, runs)
-        rule, rank = fit(rule, targets, blocks, date, _elapsed(paths, date))
+        rule, rank = fit(rule, targets, sizes, date, _elapsed(paths, date))
         return rule, (rule, rank)
 
     with in_background(lambda: precompile(on_every_date(last, paths)) if alone else None):
@@ -140,10 +140,12 @@ def _in_blocks(x: Array) -> Array:
     return xp.moveaxis(x.reshape(*x.shape[:-1], -1, BLOCK), -2, 0)
 
 
-def _fit(later: ExerciseRule, own: Split, blocks: int, date: Array, elapsed: Array) -> RankedRule:
+def _fit(
+    later: ExerciseRule, own: Split, sizes: Training, date: Array, elapsed: Array
+) -> RankedRule:
     """The rule at `date`, from that of the next. A learned feature has replaced the `context`."""
     here, values, negative = join_blocks(own.rows)
-    numbers, real = share_of(blocks)
+    numbers, real = share_of(blocks_for(sizes))
     counted = xp.repeat(real, BLOCK)
     samples = (numbers[:, None] * BLOCK + np.arange(BLOCK)).ravel() // SAMPLE
     held = samples % _HOLDOUT == date % _HOLDOUT
@@ -154,7 +156,7 @@ def _fit(later: ExerciseRule, own: Split, blocks: int, date: Array, elapsed: Arr
         fraction = elapsed if learned is None else xp.asarray(0.2, target.dtype)
         scaling = FeatureScaling.of(features, counted, fraction)
         samples = Samples(scaling(features).T, target, counted & ~held, counted & held)
-        fit = fit_share(train, samples, regularization=1e-8, rtol=1e-2, max_sweeps=6)
+        fit = fit_share(train, samples, regularization=1e-8, rtol=1e-2, max_sweeps=sizes.sweeps)
         return FeatureContinuation(network, scaling, fit.value), fit.stats.rank
 
     assert isinstance(later.continuation, FeatureContinuation)

@@ -103,6 +103,7 @@ class Training(NamedTuple):
     rank: int
     degree: int
     pieces: int
+    sweeps: int  # the most at each rank
 
 
 def most_effort(method: RegressionSettings) -> int:
@@ -119,7 +120,8 @@ def training_for(method: RegressionSettings, effort: int = 0) -> Training:
         for name, extra in zip(("rank", "degree", "pieces"), more, strict=True)
     ]
     # Many paths of the user's own average out the noise of fewer inner samples.
-    return Training(given or paths, inner_paths // (2 if (given or 0) > 4 * paths else 1), *sizes)
+    inner_paths //= 2 if (given or 0) > 4 * paths else 1
+    return Training._make([given or paths, inner_paths, *sizes, 6 if method.is_tight else 4])
 
 
 def primal(method: AbstractSettings) -> RegressionSettings:

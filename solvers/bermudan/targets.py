@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxtensor.runtime import compiled, devices
+from jaxtensor.runtime import compiled_task, devices
 from jaxtensor.runtime.sharding import Split, divided, sharded, share_of, shares
 from jaxtensor.runtime.threads import in_parallel
 
@@ -100,7 +100,7 @@ def check_memory(size: int, numbers: int, paths: Paths) -> None:
         )
 
 
-@compiled
+@compiled_task
 @sharded
 def _look_ahead(
     paths: Paths,

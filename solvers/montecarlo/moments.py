@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -12,7 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtensor.runtime import compiled, devices, if_traced, in_numpy, is_eager, while_loop, xp
+from jaxtensor.runtime import (
+    compiled,
+    compiled_task,
+    devices,
+    if_traced,
+    in_numpy,
+    is_eager,
+    while_loop,
+    xp,
+)
 from jaxtensor.runtime.sharding import Split, position, sharded, shares, total
 from jaxtensor.runtime.threads import cores, in_parallel
 
@@ -82,7 +91,10 @@ class SampleStream(eqx.Module, Generic[Sample]):
         report = report if stop > start else lambda *_: None
         report(start, stop)
         tasks = [partial(moments, np.int32(a), np.int32(b)) for a, b in spans]
-        parts = in_parallel(tasks) if threaded else (jax.block_until_ready(x()) for x in tasks)
+        parts: Iterable[Any] = (jax.block_until_ready(task()) for task in tasks)
+        if threaded and len(tasks) > 1:
+            moments(np.int32(0), np.int32(0))  # compiles it, so that all the tasks start at once
+            parts = in_parallel(tasks, first_alone=False)
         merge: Callable[..., Any] = merge_moments if shares() == 1 else _merge_by_device
         sums = itertools.accumulate(parts, merge)
         for (_, done), sofar in zip(spans, sums, strict=True):  # noqa: B007  (the last is kept)
@@ -151,7 +163,7 @@ def _next_stop(shortfall: Array, done: Array, least: Index, most: Index) -> Arra
     return xp.maximum(xp.where(growth > 1, wanted, done), least).astype(np.int32)
 
 
-@compiled
+@compiled_task
 @sharded
 def _moments(
     sample: Callable[..., Sample],
