@@ -85,8 +85,8 @@ def processes() -> None:
 @table(*COLUMNS)
 def long_price() -> None:
     rtol = setting("RTOL", 5e-5)
-    note(f"The warm prices have `rtol={rtol:g}`, and the first has four times that.")
-    _one_and_two(4 * rtol, *[rtol] * setting("REPEATS", 1))
+    note(f"The warm prices have `rtol={rtol:g}`, and the first has 1.9 times that.")
+    _one_and_two(1.9 * rtol, *[rtol] * setting("REPEATS", 1))
 
 
 def exchanges(training: int, pricing: int, devices: int) -> dict[str, list[int]]:

@@ -57,12 +57,16 @@ class LongstaffSchwartz(RegressionSettings, AbstractSimulation):
     Attributes:
         rtol: Paths are drawn until 1.96 standard errors are within this fraction of the price.
             An option that seldom pays is measured against a tenth of its usual payout instead.
-        training_paths: Paths that fit the policy. By default fewer, the more dates there are.
-        pricing_paths: Paths for the lower bound and the Greeks, in place of `rtol`.
+            From 5e-4 down, a policy whose gap is wider than the noise is also trained again.
+        training_paths: Paths that fit the policy, in place of 8192 or more as `rtol` needs.
+        pricing_paths: Paths for the lower bound and the Greeks, in place of `rtol`. They take no
+            inner samples.
         max_paths: Where `rtol` gives up.
         outer_paths: Paths for the gap to the upper bound, in place of `rtol`.
-        inner_paths: One-step samples for each increment of the upper bound's martingale.
-        rank: The largest TT rank. Held-out paths choose the rank at each date.
+        inner_paths: One-step samples for each increment of the upper bound's martingale, and the
+            most for the lower bound's.
+        rank: The largest TT rank. Held-out paths choose the rank at each date. Training again
+            raises it, `degree` and `pieces`, unless they were changed from their defaults.
         degree: Of the Legendre polynomials in every feature but the first.
         pieces: Of the cubic spline in the first feature, the moneyness.
         american_dates: The dates after today that stand in for American exercise, beside those for

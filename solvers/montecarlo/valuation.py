@@ -62,7 +62,9 @@ class PolicyValuation(NamedTuple):
         self, sample: Callable[..., Sample], runs: int, report: Report, *more: object
     ) -> Moments[Sample]:
         """Of `sample(self, *more, chunk)`, which simulates the chunk so many times."""
-        stream = SampleStream(sample, (self, *more), runs * self.paths.chunk_work)
+        # However few its paths, a chunk holds several matrices for the correlation's gradient.
+        work = runs * self.paths.chunk_work + 4 * self.problem.market.correlation.size
+        stream = SampleStream(sample, (self, *more), work)
         return jax.tree.map(jnp.asarray, stream.draw(self.chunks, report))
 
     def chunks_for_greeks(self, rtol: float | None) -> Array:

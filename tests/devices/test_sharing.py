@@ -102,7 +102,7 @@ def test_what_devices_exchange_does_not_grow_with_the_paths(monkeypatch):
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     few, many = (devices_speed.exchanges(paths, paths, 2) for paths in (2**12, 2**15))
     assert few == many
-    assert {"_step_back", moments._pool_devices.__name__} <= set(few)
+    assert {"_fit", moments._pool_devices.__name__} <= set(few)
 
 
 @pytest.mark.parametrize("victim", [1, pytest.param(0, marks=pytest.mark.slow)])
