@@ -27,6 +27,8 @@ from .american import CoarserGrids, grid_bias
 from .nested import DualityGaps
 from .policy import ExercisePolicy, FittedPolicy
 
+_RARE_LOSS = 0.02
+
 
 class PathCounts(NamedTuple):
     """How many paths each stage used."""
@@ -117,11 +119,26 @@ def grid_shortfall(rtol: float, fine: Moments[Payouts], coarse: Moments[Payouts]
     return (fine.mean.policy - coarse.mean.policy) / (15 * rtol * price_scale(fine) + 1e-30)
 
 
+def _unseen_gap(payouts: Moments[Payouts], gaps: Moments[DualityGaps]) -> Array:
+    """A standard error for what the policy loses on paths too rare for the outer ones to meet.
+
+    Training saw few of those too. They were measured to lose a few percent of a usual payout.
+    """
+    mean = payouts.mean
+    variance = xp.maximum(mean.square - mean.magnitude**2, 0)
+    usual = xp.maximum(variance / (mean.magnitude + 1e-30), xp.sqrt(variance))
+    return _RARE_LOSS * usual / (gaps.size * SAMPLE)
+
+
 @in_numpy
 def gap_shortfall(rtol: float, payouts: Moments[Payouts], gaps: Moments[DualityGaps]) -> Array:
     """The gap's sampling error over its target. A wide gap need not be measured finely."""
     target = xp.maximum(rtol * price_scale(payouts) / 2, sum(gaps.mean) / 5)
-    return _shortfall(xp.hypot(*gaps.stderr()), target)
+    unseen = _shortfall(_unseen_gap(payouts, gaps), target)
+    # If none of these paths paid, the scale will be a tenth of the usual payout.
+    blind = _shortfall(_RARE_LOSS / (gaps.size * SAMPLE), rtol / 10 / 2)
+    unseen = xp.where(payouts.mean.magnitude > 0, unseen, blind)
+    return xp.maximum(_shortfall(xp.hypot(*gaps.stderr()), target), xp.sqrt(unseen))
 
 
 @in_numpy
@@ -178,7 +195,12 @@ def _assemble(
     nothing = Estimate(zero, zero)
     earned, european = with_tails(payouts, tails)
     european = european._replace(value=xp.maximum(european.value, least))
-    above, below = [nothing] * 2 if gaps is None else map(Estimate, gaps.mean, gaps.stderr())
+    above = below = nothing
+    if gaps is not None:
+        rare, errors = _unseen_gap(payouts, gaps), gaps.as_if(gaps.size).stderr()
+        has_call = isinstance(payoff, NoteTerms) and payoff.call is not None
+        above = Estimate(gaps.mean.above, xp.hypot(errors.above, rare))
+        below = Estimate(gaps.mean.below, xp.hypot(errors.below, rare * has_call))
     step_bias = nothing if steps is None else Estimate(steps.mean, steps.stderr())
 
     def with_gap(gap: Estimate, sign: int) -> Estimate:

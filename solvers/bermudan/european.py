@@ -12,7 +12,7 @@ from ..montecarlo.moments import Moments, SampleStream
 from ..montecarlo.padding import replaced
 from ..montecarlo.paths import BlockState, ExactPaths, Paths
 from ..montecarlo.payouts import Payouts
-from .nested import LEAST_BLOCKS
+from .nested import ONE_STEP_BLOCKS
 from .policy import RegressionPolicy
 
 
@@ -20,10 +20,10 @@ def european_moments(
     paths: Paths, policy: AbstractPolicy, rtol: float, wanted: Array | bool
 ) -> Moments[Array]:
     """By randomised quasi-Monte Carlo, in one exact step to the maturity."""
-    rounds = 2 ** int(np.clip(np.round(np.log2(4e-3 / rtol)), 2, 5))
+    rounds = 2 ** int(np.clip(np.round(np.log2(1e-3 / rtol)), 0, 3))
     arguments = paths, policy, Rounds.of(rounds, paths)
     return SampleStream(_samples, arguments, int(work_for(paths, rounds))).draw(
-        LEAST_BLOCKS * wanted
+        ONE_STEP_BLOCKS * wanted
     )
 
 
@@ -43,7 +43,7 @@ def _samples(paths: ExactPaths, policy: RegressionPolicy, rounds: Rounds, chunk:
 def with_european(payouts: Moments[Payouts], other: Moments[Array]) -> Moments[Payouts]:
     """With whichever estimate of the European price is the more precise."""
     squares = other.as_if(payouts.size).squares
-    better = squares < payouts.squares.european
+    better = (squares > 0) & (squares < payouts.squares.european)  # no error: no point paid
     return Moments(
         payouts.size,
         payouts.mean._replace(european=xp.where(better, other.mean, payouts.mean.european)),

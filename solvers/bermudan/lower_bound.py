@@ -25,7 +25,7 @@ from ..montecarlo.tails import Tails, no_tails, tails_of
 from .bracket import lower_shortfall, price_scale
 from .european import european_moments, with_european
 from .feature_selection import padded_policy
-from .nested import LEAST_BLOCKS, Nested, nested_samples, nested_stream, per_path
+from .nested import LEAST_BLOCKS, ONE_STEP_BLOCKS, Nested, nested_samples, nested_stream, per_path
 from .settings import RegressionSettings, pricing_chunks
 
 _PILOT_ROUNDS = 8  # where no gap was measured
@@ -96,9 +96,8 @@ class _Estimators(NamedTuple):
         )
         payouts = per_path(cond(blocks > 0, lambda: found, lambda: pilot), paths.dates)
         if isinstance(paths, ExactPaths) and paths.dates > 1:
-            payouts = with_european(
-                payouts, european_moments(*wide, self.method.rtol, rounds.any())
-            )
+            european = european_moments(*wide, self.method.rtol, rounds.any())
+            payouts = with_european(payouts, european)
         chunks = xp.maximum(count * chunks_each, least).astype(np.int32)
         return LowerBound(payouts, no_tails(payouts), chunks, rounds, blocks == 0)
 
@@ -126,17 +125,16 @@ def lower_bound(
             return estimators.plain(plain, least, most)
     own = _PILOT_ROUNDS if gap is None else rounds_for(method.inner_paths)
     stream = nested_stream(*padded_policy(paths, policy), Stage.GAP, own, paths.dates)
-    # With one date a sample has a single shift, whose error is skewed; so it takes more.
-    blocks = LEAST_BLOCKS * (4 if lognormal and paths.dates == 1 else 1)
+    blocks = ONE_STEP_BLOCKS if lognormal and paths.dates == 1 else LEAST_BLOCKS
     pilot = gap or stream.draw(blocks, estimators.report)
     tame = lognormal and _is_tame(paths, pilot)
     if if_known(bool, tame, otherwise=False):
-        return estimators.nested(pilot, *_cheapest(method.rtol, paths, pilot, own, None, tame))
+        return estimators.nested(pilot, *_cheapest(method, paths, pilot, own, None, tame))
 
     def turn(choice: _Choice) -> _Choice:
         """First the plain pilot run; then the rest, if no nested estimator is better."""
         plain = estimators.plain(choice.plain, least * xp.logical_not(tame), most * choice.turn)
-        better = _cheapest(method.rtol, paths, pilot, own, plain, tame)
+        better = _cheapest(method, paths, pilot, own, plain, tame)
         rounds, blocks = (x * (1 - choice.turn) for x in better)
         done = rounds.any() | (estimators.shortfall(plain.payouts) <= 1)
         return _Choice(plain, rounds, blocks, choice.turn + 1 + done)
@@ -167,7 +165,7 @@ def _in_all(holds: Array) -> Array:
 
 @in_numpy
 def _cheapest(
-    rtol: float,
+    method: RegressionSettings,
     paths: Paths,
     pilot: Moments[Nested],
     own: int,
@@ -175,9 +173,9 @@ def _cheapest(
     tame: Array | bool,
 ) -> tuple[Array, Array]:
     """The rounds of the estimator that has the least work left, and its least blocks."""
-    found = per_path(pilot, paths.dates)
+    found, rtol = per_path(pilot, paths.dates), method.rtol
     target = rtol * price_scale(found) / Z_95 + 1e-30
-    least = xp.asarray(2.0 * LEAST_BLOCKS)
+    least = xp.asarray(ONE_STEP_BLOCKS if paths.dates == 1 else 2 * LEAST_BLOCKS, float)
     if plain is not None:
         least = xp.where(tame, least, largest(_least_outer_paths(plain.payouts)) / BLOCK)
     variances = pilot.mean.variance, pilot.mean.inner_variances[: paths.dates]
@@ -190,6 +188,7 @@ def _cheapest(
         left = largest((lower_shortfall(rtol, payouts) ** 2 - 1) * payouts.size)
         # A nested estimator would see a part of the tails, which would then count twice.
         safe = _in_all(xp.sum(abs(tails.unseen) + xp.sqrt(tails.variance)) < target / 5)
+        left = xp.minimum(left, float(method.max_paths))
         use = tame | (safe & (work < left * (paths.chunk_work / paths.chunk)))
     blocks = xp.where(use & ~enough, xp.ceil(least), 0)
     return xp.where(use, rounds, 0).astype(np.int32), blocks.astype(np.int32)
@@ -203,9 +202,8 @@ def _allocate(
     At the best choice, work buys as much variance on every date. That rate is searched on a grid.
     """
     rounds = level_rounds(own)
-    costs = xp.where(np.arange(paths.dates) == paths.last, _LAST_COST, 1)[:, None] * work_for(
-        paths, rounds
-    )
+    shares = xp.where(np.arange(paths.dates) == paths.last, _LAST_COST, 1)
+    costs = shares[:, None] * work_for(paths, rounds)
     rates = (floor + inner[:, 0].sum() + least) / costs[:, 0].sum() * 2.0 ** -np.arange(0, 20, 0.25)
     levels = xp.argmin(inner + rates[:, None, None] * costs, axis=-1)
     added, cost = (xp.take_along_axis(x, levels.T, axis=1).sum(axis=0) for x in (inner, costs))

@@ -22,6 +22,7 @@ from ..montecarlo.paths import BlockState, Paths
 from ..montecarlo.payouts import Payouts
 
 LEAST_BLOCKS = 8  # whose 32 samples give a standard error
+ONE_STEP_BLOCKS = 32  # there a sample has a single shift, whose error is skewed
 
 
 class DualityGaps(NamedTuple):

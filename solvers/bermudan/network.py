@@ -69,7 +69,7 @@ def train_network(
     """By so many `runs` of Adam, on this device's share of all the `samples`.
 
     Each run has a fixed count of steps, so an accelerator does not wait for the host, and a rate
-    that falls to zero. The samples are independent, so none is shuffled. A batch takes every so
+    that falls to zero. The samples are in no order, so none is shuffled. A batch takes every so
     many, and so is the same however they are shared out.
     """
     import optax  # slow to load, and needed only here

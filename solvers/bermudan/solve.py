@@ -175,7 +175,7 @@ def _without_choice(
     ):
         return None
     lower = lower_bound(paths, policy, method, None, False, progress)
-    seen = lower.payouts.mean.policy, lower.tails.mean.unseen
+    seen = lower.payouts.mean.policy, lower.payouts.mean.european, lower.tails.mean.unseen
     finite = if_known(lambda x: np.isfinite(np.hstack(x)).all(), seen, otherwise=False)
     return (policy, lower) if certain or finite else None
 

@@ -26,6 +26,7 @@ from .settings import Training
 _MOST_BYTES = 8e9  # for each process on a CPU
 _STATE_BYTES = 2.5e8  # beyond this, only some dates' states are kept
 _PART = 16  # blocks in a thread's task
+_WIDE_EVERY, _WIDTH = 8, 1.6  # one path in so many has its noise multiplied by this
 
 
 class Targets(NamedTuple):
@@ -56,7 +57,7 @@ def training_targets(
     numbers = sum(leaf.size for leaf in jax.tree.leaves(state)) // BLOCK
     apart = 1 + int(min(4 * numbers * blocks * BLOCK * dates / _STATE_BYTES, dates**0.5))
     fitting = (sizes.pieces + sizes.degree + 4 * sizes.rank) * len(inputs.features)
-    check_memory(blocks * BLOCK, numbers * (dates // apart + 2) + fitting, paths)
+    check_memory(blocks * BLOCK, numbers * (dates // apart + 2) + fitting, paths, dates)
     threaded = report is not None and devices.on_cpu() and shares() == 1
     look = partial(_look_in_threads if threaded else _look_ahead, paths, features, blocks)
 
@@ -88,15 +89,15 @@ def first_block(paths: Paths, features: AbstractFeatures) -> tuple[BlockState, R
     return (today := paths.today(BLOCK)), features(today, jnp.int32(0))
 
 
-def check_memory(size: int, numbers: int, paths: Paths) -> None:
+def check_memory(size: int, numbers: int, paths: Paths, dates: int = 0) -> None:
     """Refuse `size` training paths that each need this many numbers, if they would not fit."""
     needed = size * numbers * paths.dtype.itemsize
     memory = devices.memory()
     limit = _MOST_BYTES * devices.processes() if memory is None else memory * shares() / 2
     if needed > limit:
         raise ValueError(
-            f"{size} training paths on {paths.dates} dates need {needed / 1e9:.1f} GB, above the "
-            f"limit of {limit / 1e9:.3g} GB. Lower training_paths."
+            f"{size} training paths on {dates or paths.dates} dates need {needed / 1e9:.1f} GB, "
+            f"above the limit of {limit / 1e9:.3g} GB. Lower training_paths."
         )
 
 
@@ -120,13 +121,20 @@ def _look_ahead(
     """
 
     rule = later.prepared(paths)
+    # A target holds wherever its state came from, so a few paths go further, where rare ones do.
+    widths = np.where(np.arange(BLOCK) % _WIDE_EVERY == 0, _WIDTH, 1).astype(paths.dtype)
 
     def of_block(item: tuple[Array, BlockState]) -> tuple[BlockState, Targets]:
         block, state = item
         state = jax.tree.map(
             partial(jnp.where, start == 0), paths.training_start(block, BLOCK), state
         )
-        state = lax.fori_loop(start, date + 1, partial(paths.step, Purpose.TRAINING, block), state)
+
+        def step(date: Array, state: BlockState) -> BlockState:
+            noise = paths.noise(Purpose.TRAINING, block, date, BLOCK)
+            return paths.advance(state, date, widths * noise)
+
+        state = lax.fori_loop(start, date + 1, step, state)
         here = features(state, date)
 
         def ahead(state: BlockState) -> Array:

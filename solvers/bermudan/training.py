@@ -10,7 +10,7 @@ from jaxtensor.runtime import known
 
 from ..montecarlo.inner import BLOCK, Stage, rounds_for
 from ..montecarlo.moments import Moments
-from ..montecarlo.paths import Paths, with_dtype
+from ..montecarlo.paths import ExactPaths, Paths, with_dtype
 from ..refinement import refine
 from .bracket import gap_shortfall, price_scale
 from .european import european_moments
@@ -62,7 +62,7 @@ def best_policy(
         if with_gap or method.pricing_paths is None:
             wide = padded_policy(paths, RegressionPolicy(features, rules))
             nested_stream(*wide, Stage.GAP, rounds, paths.dates).draw(0)
-            if wide[0] is not paths and method.pricing_paths is None:
+            if isinstance(paths, ExactPaths) and method.pricing_paths is None:
                 european_moments(*wide, method.rtol, False)
 
     def train(effort: int, earlier: list[Trained] | None) -> list[Trained]:
@@ -100,8 +100,5 @@ def _gap_of(
 
     rounds, given = rounds_for(method.inner_paths), -(-(method.outer_paths or 0) // BLOCK)
     stream = nested_stream(*padded_policy(paths, policy), stage, rounds, paths.dates)
-    # Few paths have a gap at all, and a lower tolerance needs to see rarer ones.
-    most = _MOST_OUTER_PATHS // BLOCK
-    least = min(max(LEAST_BLOCKS, round(LEAST_BLOCKS * 1e-4 / method.rtol)), most)
-    blocks = given or least, given or most
+    blocks = given or LEAST_BLOCKS, given or _MOST_OUTER_PATHS // BLOCK
     return stream.draw_until(shortfall, *blocks, partial(progress, "upper bound"))[0]

@@ -32,9 +32,8 @@ _SHARING = 4
 
 
 class Stage(enum.IntEnum):
-    """The number of its first block. No two stages share a random number."""
+    """The number of its first block. The training's is 0, so no two share a random number."""
 
-    TRAINING = 0
     GAP = 1 << 28
     LAST_GAP = 2 << 28
     PRICING = 3 << 28

@@ -47,7 +47,7 @@ class Moments(NamedTuple, Generic[Sample]):
 
     def as_if(self, size: Array) -> "Moments[Sample]":
         """As of a sample of this `size`, with the same 95% interval. Student's is the wider."""
-        wider = 1 + 1.3 / (self.size - 1)
+        wider = 1 + 1.3 / (self.size - 2)
         squares = jax.tree.map(lambda x: (wider * x) ** 2 * size * (size - 1), self.stderr())
         return Moments(size, self.mean, squares)
 

@@ -175,3 +175,14 @@ def test_a_choice_that_the_first_paths_miss_is_still_found():
     assert 2 * norm.cdf(np.log(level / 100) / (0.25 * 0.75**0.5)) < 1 / 8192
     method = js.LongstaffSchwartz(pricing_paths=2**16, outer_paths=32, inner_paths=16)
     assert js.price(NOTE_MARKET, autocallable(level), method, key=KEY).stats.paths.training > 0
+
+
+@pytest.mark.extended
+@pytest.mark.optimised
+def test_the_gap_of_an_option_that_seldom_pays_is_not_taken_for_zero():
+    market, option = js.BlackScholes(100.0, 0.2, 0.05, 0.15), js.Option(js.MaxCall(200.0), 3.0, 9)
+    truth = exact.bermudan(1, 100, 200, 0.05, 0.15, 0.2, np.arange(1, 10) / 3)
+    for seed in (4, 12):
+        solution = js.price(market, option, TIGHT, key=jax.random.key(seed))
+        assert_covers(solution, truth)
+        assert solution.stats.paths.outer > 4096
