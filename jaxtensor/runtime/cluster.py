@@ -87,6 +87,7 @@ def join(arguments: Connection) -> None:
     # JAX writes the first process's cache only. A process that found a program there would skip
     # the autotuning that GPUs share, and the others would wait for it.
     if not devices.on_cpu():
+        jax.config.update("jax_enable_compilation_cache", False)  # for later calls too
         persistent_cache.turn_off()
 
 

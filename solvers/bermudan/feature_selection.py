@@ -21,7 +21,7 @@ from ..montecarlo.problem import PricingProblem, SimulationTask, known_equal
 from .features import AbstractFeatures, MarketView, features_for
 from .general_features import LearnedFeatures, PriceFeatures, ProxyFeatures, UserFeatures
 from .policy import ExerciseRule, FittedPolicy, PolicySignature, RegressionPolicy
-from .settings import RegressionSettings
+from .settings import RegressionSettings, is_tight
 
 MORE_FEATURES = "more-features"
 
@@ -49,13 +49,8 @@ def choose_features(
     names = kind if is_note else type(payoff).__name__, type(market).__name__
     signature = PolicySignature(*names, market.assets, dates, basis, known_equal(task.problem))
     rainbow = isinstance(payoff, AbstractMax | AbstractMin) and isinstance(market, BlackScholes)
-    if (
-        stored is None
-        and basis == "features"
-        and rainbow
-        and not all(signature.equal)
-        and method.is_tight
-    ):
+    unequal = rainbow and not all(signature.equal)
+    if stored is None and basis == "features" and unequal and is_tight(method):
         signature = signature._replace(basis=MORE_FEATURES)
     if stored is None:
         return FeatureChoice(signature, supplied)

@@ -64,7 +64,7 @@ def regress_on_features(
     with in_background(lambda: precompile(on_every_date(last, paths)) if alone else None):
         report = partial(progress, "training paths") if eager else None
         targets_at = training_targets(*wide, sizes, last, paths.dates, report)
-        return *backward_induction(step, last, paths, progress), blocks * BLOCK
+        return *backward_induction(step, last, paths, features, progress), blocks * BLOCK
 
 
 def shapes_of(paths: Paths, features: AbstractFeatures) -> Regressors:
@@ -92,11 +92,15 @@ def on_every_date(rule: ExerciseRule, paths: Paths) -> ExerciseRule:
 
 
 def backward_induction(
-    step: Callable[..., tuple[Carry, RankedRule]], state: Carry, paths: Paths, progress: Progress
+    step: Callable[..., tuple[Carry, RankedRule]],
+    state: Carry,
+    paths: Paths,
+    features: AbstractFeatures,
+    progress: Progress,
 ) -> RankedRule:
     """Stack what `step(state, date)` fits at each date, from the last but one to the first."""
     dates = range(paths.dates - 1)
-    if not is_eager(paths, state):
+    if not is_eager(paths, features, state):
         return lax.scan(step, state, jnp.asarray(dates, jnp.int32), reverse=True)[1]
     fitted: list[RankedRule] = []
     for date in reversed(dates):

@@ -74,10 +74,9 @@ class RegressionSettings(AbstractSettings):
         if self.features is not None and not (callable(self.features) and self.basis == "features"):
             raise ValueError('features must be a function of a PathState, with basis="features".')
 
-    @property
-    def is_tight(self) -> bool:
-        """Whether `rtol` is so low that the policy's own error may be the larger."""
-        return self.rtol <= _TIGHT and self.pricing_paths is None
+    def training_paths_for(self, dates: int) -> int:
+        """The paths of the first training, which are the same for any number of dates."""
+        return self.training_paths or _EFFORTS[0][0]
 
 
 class ChaosSettings(AbstractSettings):
@@ -106,9 +105,14 @@ class Training(NamedTuple):
     sweeps: int  # the most at each rank
 
 
+def is_tight(method: RegressionSettings) -> bool:
+    """Whether `rtol` is so low that the policy's own error may be the larger."""
+    return method.rtol <= _TIGHT and method.pricing_paths is None
+
+
 def most_effort(method: RegressionSettings) -> int:
     """How often a policy may be trained again, which only a tight `rtol` asks for."""
-    return (len(_EFFORTS) - 1) * (method.is_tight and method.training_paths is None)
+    return (len(_EFFORTS) - 1) * (is_tight(method) and method.training_paths is None)
 
 
 def training_for(method: RegressionSettings, effort: int = 0) -> Training:
@@ -121,7 +125,7 @@ def training_for(method: RegressionSettings, effort: int = 0) -> Training:
     ]
     # Many paths of the user's own average out the noise of fewer inner samples.
     inner_paths //= 2 if (given or 0) > 4 * paths else 1
-    return Training._make([given or paths, inner_paths, *sizes, 6 if method.is_tight else 4])
+    return Training._make([given or paths, inner_paths, *sizes, 6 if is_tight(method) else 4])
 
 
 def primal(method: AbstractSettings) -> RegressionSettings:

@@ -54,7 +54,7 @@ def regress_on_prices(
     state = jax.block_until_ready(_last_date(paths, features, blocks))
     progress("training paths", 1, 1)
     step = partial(_step_back, paths, features, (blocks, method.degree, method.rank))
-    return *backward_induction(step, state, paths, progress), blocks * paths.block
+    return *backward_induction(step, state, paths, features, progress), blocks * paths.block
 
 
 @compiled

@@ -49,7 +49,7 @@ def level_rounds(rounds: Index) -> Array:
     return xp.minimum(np.append(2 ** np.arange(LEVELS - 1), 2**30).astype(np.int32), rounds)
 
 
-def work_for(paths: Paths, rounds: Index) -> Any:
+def work_for(paths: Paths, rounds: Index | np.floating) -> Any:
     """A block's cost for each date, as in `Paths.chunk_work`. An inner sample costs a quarter."""
     return BLOCK * (paths.draws + 8) * (rounds * (ROUND / 4) + 2)
 
@@ -86,7 +86,7 @@ def inner_means(
     together = int(np.clip(fitting, 1, groups))
     shape = paths.drivers, BLOCK // SAMPLE
     shifts = paths.generator.bits(Purpose.INNER, block, date, shape).repeat(per_sample, axis=1)
-    places = np.arange(groups, dtype=np.int32) % per_sample
+    places = jnp.arange(groups, dtype=np.int32) % per_sample
 
     def in_tiles(x: Array) -> Array:
         return jnp.moveaxis(x.reshape(*x.shape[:-1], groups // together, together, -1), -3, 0)

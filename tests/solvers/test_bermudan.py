@@ -228,8 +228,7 @@ def test_rtol_sets_the_paths_and_a_limit_on_them_raises():
         return price(B, js.Call(100.0), 1.0, "european", method, **settings)
 
     loose, tight = european(1e-3), european(3e-5)
-    assert tight.stats.paths.pricing > loose.stats.paths.pricing
-    assert loose.stats.error <= 1e-3 * loose.value
+    assert 3e-5 * loose.value < loose.stats.error <= 1e-3 * loose.value
     assert tight.stats.error <= 3e-5 * tight.value
     assert_covers(tight, B_PRICE)
     with pytest.raises(jt.NotConvergedError, match="loosen rtol"):

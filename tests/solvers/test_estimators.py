@@ -186,3 +186,15 @@ def test_the_gap_of_an_option_that_seldom_pays_is_not_taken_for_zero():
         solution = js.price(market, option, TIGHT, key=jax.random.key(seed))
         assert_covers(solution, truth)
         assert solution.stats.paths.outer > 4096
+
+
+@pytest.mark.extended
+def test_vmap_alone_may_trace_the_contract_and_leave_the_paths_known():
+    def price(strike):
+        option = js.Option(js.GeometricPut(strike), 1.0, 2)
+        return js.price(unequal(2), option, key=KEY, throw=False)
+
+    book = jax.vmap(price)(jnp.array([95.0, 105.0]))
+    for k, strike in enumerate((95, 105)):
+        truth = exact.geometric_bermudan(-1, unequal(2), strike, np.array([0.5, 1]))
+        assert_covers(jax.tree.map(lambda x, k=k: x[k], book), truth, width=1.1e-3)

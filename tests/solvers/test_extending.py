@@ -60,7 +60,8 @@ def test_a_surrogate_varies_the_terms_of_the_new_payoff(page):
 
 
 def test_a_simulation_prices_the_new_payoff_on_two_assets(page):
-    z, weights = np.polynomial.hermite_e.hermegauss(200)
+    z, spacing = np.linspace(-7, 7, 1401, retstep=True)  # Gauss's nodes are too few for the kinks
+    weights = spacing * np.exp(-(z**2) / 2)
     first, second = z[:, None], 0.5 * z[:, None] + np.sqrt(0.75) * z
 
     def quadrature(spot):
@@ -69,8 +70,8 @@ def test_a_simulation_prices_the_new_payoff_on_two_assets(page):
 
     solution, delta = page["solution"], page["greeks"].delta
     assert abs(solution.value - quadrature(34.0)) < 2 * solution.stats.error < 0.01
-    difference = (quadrature(34.5) - quadrature(33.5)) / 1.0
-    assert abs(delta.value[0] - difference) < 2 * delta.error[0] + 5e-4 < 0.01
+    difference = (quadrature(34.05) - quadrature(33.95)) / 0.1
+    assert abs(delta.value[0] - difference) < 2 * delta.error[0] + 1e-5 < 0.01
 
 
 def test_a_new_method_runs_under_jit_vmap_and_grad(page):
