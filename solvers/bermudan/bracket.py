@@ -103,7 +103,7 @@ def _is_heavy_tailed(rtol: float, payouts: Moments[Payouts], tails: Moments[Tail
     return uneven & (Z_95 * noise > xp.maximum(5 * rtol, 0.1))
 
 
-def _shortfall(stderr: Array, target: Array) -> Array:
+def _shortfall(stderr: Array, target: Array | float) -> Array:
     return xp.where(target > 0, Z_95 * stderr / target, 0)
 
 

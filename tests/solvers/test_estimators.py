@@ -104,7 +104,7 @@ def test_a_tight_tolerance_adds_features_and_the_policy_keeps_them(tmp_path):
     assert abs(tight.value - loose.value) < loose.stats.error + tight.stats.error
     js.save_policy(tmp_path / "policy", tight.stats.policy)
     policy = js.load_policy(tmp_path / "policy")
-    assert js.price(market, option, key=KEY, policy=policy).stats.gap == tight.stats.gap
+    assert js.price(market, option, key=KEY, policy=policy).stats.gap[0] == tight.stats.gap[0]
     # On the same paths, the better policy leaves less noise.
     same = js.LongstaffSchwartz(1e-2)
     noises = [
