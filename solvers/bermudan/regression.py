@@ -25,7 +25,7 @@ from .features import AbstractFeatures, Regressors
 from .network import FeatureNetwork, init_network, train_network
 from .policy import ExerciseRule, FeatureContinuation, FeatureScaling
 from .settings import Training
-from .targets import blocks_for, first_block, training_targets
+from .targets import WIDE_EVERY, blocks_for, first_block, training_targets
 
 _HOLDOUT = 8  # one sample in so many chooses the rank
 _FIRST_RUNS = 3  # of Adam, for a network that starts from nothing
@@ -152,6 +152,9 @@ def _fit(
     numbers, real = share_of(blocks_for(sizes))
     counted = xp.repeat(real, BLOCK)
     samples = (numbers[:, None] * BLOCK + np.arange(BLOCK)).ravel() // SAMPLE
+    # If only the wide paths see any value, a fit of it would only add noise where the others go.
+    usual = np.arange(values.shape[-1]) % WIDE_EVERY > 0
+    values = values * (highest(abs(values) * usual) != 0)
     held = samples % _HOLDOUT == date % _HOLDOUT
 
     def regress(start: _Start) -> tuple[FeatureContinuation, Array]:

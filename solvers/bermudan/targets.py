@@ -26,7 +26,7 @@ from .settings import Training
 _MOST_BYTES = 8e9  # for each process on a CPU
 _STATE_BYTES = 2.5e8  # beyond this, only some dates' states are kept
 _PART = 16  # blocks in a thread's task
-_WIDE_EVERY, _WIDTH = 8, 1.6  # one path in so many has its noise multiplied by this
+WIDE_EVERY, _WIDTH = 8, 1.6  # one path in so many has its noise multiplied by this
 
 
 class Targets(NamedTuple):
@@ -122,7 +122,7 @@ def _look_ahead(
 
     rule = later.prepared(paths)
     # A target holds wherever its state came from, so a few paths go further, where rare ones do.
-    widths = np.where(np.arange(BLOCK) % _WIDE_EVERY == 0, _WIDTH, 1).astype(paths.dtype)
+    widths = np.where(np.arange(BLOCK) % WIDE_EVERY == 0, _WIDTH, 1).astype(paths.dtype)
 
     def of_block(item: tuple[Array, BlockState]) -> tuple[BlockState, Targets]:
         block, state = item
