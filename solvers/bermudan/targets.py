@@ -117,7 +117,7 @@ def _look_ahead(
     """The `states` before the date `start`, taken on to `date`; and the targets there.
 
     A target is the mean of the next date's fitted value over inner samples, so it has far less
-    noise than a path's own cash flow (Tsitsiklis and Van Roy 2001).
+    noise than a path's own cash flow.
     """
 
     rule = later.prepared(paths)

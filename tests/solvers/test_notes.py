@@ -48,7 +48,7 @@ def test_both_sides_may_end_a_note():
 
 @pytest.mark.slow
 def test_a_poor_policy_still_brackets_a_game():
-    crude = js.LongstaffSchwartz(training_paths=2, rank=1, pieces=1, inner_paths=16)
+    crude = js.LongstaffSchwartz(features=lambda s: (s.prices[0] > 120) * 1.0, inner_paths=16)
     stats = js.price(MARKET, GAME, crude, key=KEY).stats
     assert stats.lower.value + 2 * stats.lower.stderr < game_value(100)
     assert stats.upper.value - 2 * stats.upper.stderr > game_value(100)
