@@ -101,14 +101,14 @@ def policy_in_market(
 def padded(paths: Paths, features: AbstractFeatures) -> tuple[Paths, AbstractFeatures]:
     """The same in one of a few shapes, if they are known and can be padded."""
 
-    def pad(paths: ExactPaths, features: AbstractFeatures) -> tuple[Paths, AbstractFeatures]:
+    def widen(paths: ExactPaths, features: AbstractFeatures) -> tuple[Paths, AbstractFeatures]:
         wider = padded_paths(paths)
         found = features.padded(wider.assets, wider.dates)
         return (paths, features) if found is None else (wider, jax.device_put(found))
 
     if not isinstance(paths, ExactPaths):
         return paths, features
-    return if_known(in_numpy(pad), paths, features, otherwise=(paths, features))
+    return if_known(in_numpy(widen), paths, features, otherwise=(paths, features))
 
 
 def padded_policy(paths: Paths, policy: AbstractPolicy) -> tuple[Paths, AbstractPolicy]:

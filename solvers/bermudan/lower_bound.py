@@ -84,6 +84,11 @@ class _Estimators(NamedTuple):
             zero > 0,
         )
 
+    def pilot(self) -> Moments[Nested]:
+        dates, wide = self.paths.dates, padded_policy(self.paths, self.policy)
+        blocks = ONE_STEP_BLOCKS if self.lognormal and dates == 1 else LEAST_BLOCKS
+        return nested_stream(*wide, Stage.GAP, _PILOT_ROUNDS, dates).draw(blocks, self.report)
+
     def nested(self, pilot: Moments[Nested], rounds: Array, blocks: Array) -> LowerBound:
         """With at least so many `blocks`. If that is none, the `pilot` itself is enough."""
         paths, wide = self.paths, padded_policy(self.paths, self.policy)
@@ -124,9 +129,7 @@ def lower_bound(
         if least == most or if_known(lambda x: not x > near, missing, otherwise=False):
             return estimators.plain(plain, least, most)
     own = _PILOT_ROUNDS if gap is None else rounds_for(method.inner_paths)
-    stream = nested_stream(*padded_policy(paths, policy), Stage.GAP, own, paths.dates)
-    blocks = ONE_STEP_BLOCKS if lognormal and paths.dates == 1 else LEAST_BLOCKS
-    pilot = gap or stream.draw(blocks, estimators.report)
+    pilot = gap or estimators.pilot()
     tame = lognormal and _is_tame(paths, pilot)
     if if_known(bool, tame, otherwise=False):
         return estimators.nested(pilot, *_cheapest(method, paths, pilot, own, None, tame))
