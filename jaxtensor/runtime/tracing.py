@@ -20,6 +20,8 @@ T = TypeVar("T")
 Default = TypeVar("Default")
 Arguments = ParamSpec("Arguments")
 
+_PLAIN = frozenset({np.ndarray, int, float, str, bool})
+
 
 def is_concrete(*trees: object) -> bool:
     """Whether every value is known now, so that Python may branch on it."""
@@ -48,7 +50,9 @@ class _Dispatch:
             traced = functools.partial(traced, precision=jax.lax.Precision.HIGHEST)
 
         def call(*arguments: object, **options: object) -> object:
-            return (host if is_concrete(arguments, options) else traced)(*arguments, **options)
+            plain = _PLAIN.issuperset(map(type, (*arguments, *options.values())))  # a shortcut
+            concrete = plain or is_concrete(arguments, options)
+            return (host if concrete else traced)(*arguments, **options)
 
         found = _Dispatch(host, traced) if isinstance(host, ModuleType) else call
         setattr(self, name, found)

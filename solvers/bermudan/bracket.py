@@ -24,6 +24,7 @@ from ..montecarlo.problem import PricingProblem
 from ..montecarlo.tails import Tails, with_tails
 from ..montecarlo.valuation import Diagnostics
 from .american import CoarserGrids, grid_bias
+from .european import exact_european
 from .nested import DualityGaps
 from .policy import ExercisePolicy, FittedPolicy
 
@@ -189,11 +190,15 @@ def _assemble(
     rounding = 4 * jnp.finfo(plan.dtype).eps * size
     today: Array | float = -jnp.inf  # what exercise pays now
     if plan.today and not isinstance(payoff, NoteTerms):
-        exact = isinstance(payoff, AbstractPayoff)
-        today = xp.asarray(_paid(payoff, market.spot if exact else market.spot.astype(plan.dtype)))
+        wide = isinstance(payoff, AbstractPayoff)
+        today = xp.asarray(_paid(payoff, market.spot if wide else market.spot.astype(plan.dtype)))
     zero = xp.zeros_like(payouts.mean.policy)
     nothing = Estimate(zero, zero)
     earned, european = with_tails(payouts, tails)
+    if len(times) > 1 and (formula := exact_european(problem)) is not None:
+        value = zero + xp.asarray(formula)
+        exact = Estimate(value, rounding + 64 * jnp.finfo(plan.dtype).eps * value)
+        european = _where(xp.isfinite(value), exact, european)
     european = european._replace(value=xp.maximum(european.value, least))
     above = below = nothing
     if gaps is not None:
@@ -209,13 +214,15 @@ def _assemble(
 
     lower = with_gap(below, -1)
     if not isinstance(payoff, NoteTerms) or payoff.call is None:
-        lower = _larger(lower, european)
+        # Its interval reaches the higher of the two lower ends.
+        end = xp.maximum(*(x.value - Z_95 * x.stderr for x in (lower, european)))
+        lower = _larger(lower, european._replace(stderr=(european.value - end) / Z_95))
     upper = with_gap(above, 1)
     noise = xp.hypot(above.stderr, below.stderr)
     if chaos is not None:
         upper = Estimate(chaos.mean, chaos.stderr())
         noise = xp.hypot(upper.stderr, lower.stderr)
-    upper = _larger(upper, lower)
+    upper = upper._replace(value=xp.maximum(upper.value, lower.value))
 
     bias, allowed, stderrs = nothing, xp.zeros(2), xp.stack([lower.stderr, upper.stderr])
     if coarser is not None:
@@ -287,4 +294,8 @@ def warn_if_stale(price: Array, stats: Bracket, stored: FittedPolicy, rtol: floa
 
 
 def _larger(a: Estimate, b: Estimate) -> Estimate:
-    return jax.tree.map(lambda x, y: xp.where(b.value > a.value, y, x), a, b)
+    return _where(b.value > a.value, b, a)
+
+
+def _where(first: Array, a: Estimate, b: Estimate) -> Estimate:
+    return jax.tree.map(lambda x, y: xp.where(first, x, y), a, b)

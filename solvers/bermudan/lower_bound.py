@@ -23,7 +23,7 @@ from ..montecarlo.paths import ExactPaths, Paths
 from ..montecarlo.payouts import Payouts, payout_samples, payout_stream, step_bias_samples
 from ..montecarlo.tails import Tails, no_tails, tails_of
 from .bracket import lower_shortfall, price_scale
-from .european import european_moments, with_european
+from .european import european_moments, needs_european, with_european
 from .feature_selection import padded_policy
 from .nested import LEAST_BLOCKS, ONE_STEP_BLOCKS, Nested, nested_samples, nested_stream, per_path
 from .settings import RegressionSettings, pricing_chunks
@@ -100,7 +100,7 @@ class _Estimators(NamedTuple):
             lambda x: self.shortfall(per_path(x, paths.dates)), blocks, limit, self.report
         )
         payouts = per_path(cond(blocks > 0, lambda: found, lambda: pilot), paths.dates)
-        if isinstance(paths, ExactPaths) and paths.dates > 1:
+        if needs_european(paths, getattr(self.policy, "features", None)):
             european = european_moments(*wide, self.method.rtol, rounds.any())
             payouts = with_european(payouts, european)
         chunks = xp.maximum(count * chunks_each, least).astype(np.int32)

@@ -15,6 +15,7 @@ Basis = Literal["features", "assets", "sorted-assets"]
 
 _LEAST_PRICING_PATHS = 2**16
 _TIGHT = 5e-4
+_FEW_FEATURES = 5
 # Paths, inner samples for each, and what is added to the rank, the degree and the pieces.
 _EFFORTS = ((2**13, 32, 0, 0, 0), (2**15, 32, 1, 0, 0), (2**16, 64, 3, 2, 16))
 # The least and the most that each count may be.
@@ -115,17 +116,19 @@ def most_effort(method: RegressionSettings) -> int:
     return (len(_EFFORTS) - 1) * (is_tight(method) and method.training_paths is None)
 
 
-def training_for(method: RegressionSettings, effort: int = 0) -> Training:
+def training_for(method: RegressionSettings, effort: int = 0, features: int = 1) -> Training:
     """A size that was changed from its default stays as it is, whatever the effort."""
-    usual, given = RegressionSettings(), method.training_paths
+    usual, given, tight = RegressionSettings(), method.training_paths, is_tight(method)
     paths, inner_paths, *more = _EFFORTS[effort]
+    long = tight and features > _FEW_FEATURES  # there a rank gains more than two sweeps do
+    more[0] += long
     sizes = [
         getattr(method, name) + extra * (getattr(method, name) == getattr(usual, name))
         for name, extra in zip(("rank", "degree", "pieces"), more, strict=True)
     ]
     # Many paths of the user's own average out the noise of fewer inner samples.
     inner_paths //= 2 if (given or 0) > 4 * paths else 1
-    return Training._make([given or paths, inner_paths, *sizes, 6 if is_tight(method) else 4])
+    return Training._make([given or paths, inner_paths, *sizes, 6 if tight and not long else 4])
 
 
 def primal(method: AbstractSettings) -> RegressionSettings:

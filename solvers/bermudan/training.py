@@ -10,16 +10,16 @@ from jaxtensor.runtime import known
 
 from ..montecarlo.inner import BLOCK, Stage, rounds_for
 from ..montecarlo.moments import Moments
-from ..montecarlo.paths import ExactPaths, Paths, with_dtype
+from ..montecarlo.paths import Paths, with_dtype
 from ..refinement import refine
 from .bracket import gap_shortfall, price_scale
-from .european import european_moments
+from .european import european_moments, needs_european
 from .feature_selection import padded_policy
 from .features import AbstractFeatures
 from .general_features import PriceFeatures
 from .nested import LEAST_BLOCKS, Nested, nested_stream
 from .policy import ExerciseRule, FittedPolicy, RegressionPolicy
-from .regression import regress_on_features
+from .regression import regress_on_features, shapes_of
 from .settings import RegressionSettings, most_effort, training_for
 from .tt_primal import regress_on_prices
 
@@ -62,11 +62,11 @@ def best_policy(
         if with_gap or method.pricing_paths is None:
             wide = padded_policy(paths, RegressionPolicy(features, rules))
             nested_stream(*wide, Stage.GAP, rounds, paths.dates).draw(0)
-            if isinstance(paths, ExactPaths) and method.pricing_paths is None:
+            if needs_european(paths, features) and method.pricing_paths is None:
                 european_moments(*wide, method.rtol, False)
 
     def train(effort: int, earlier: list[Trained] | None) -> list[Trained]:
-        sizes = training_for(method, effort)
+        sizes = training_for(method, effort, len(shapes_of(paths, features).features))
         rules, ranks, count = regress_on_features(paths, features, sizes, progress, precompile)
         return [*(earlier or []), measured(rules)._replace(ranks=ranks, paths=count)]
 

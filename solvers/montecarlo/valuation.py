@@ -16,6 +16,7 @@ from .problem import PricingProblem
 LEAST_CHUNKS = 32  # each is one sample, and a standard error needs a few dozen
 _AFFORDABLE_WORK = 2**29  # normal draws
 _MOST_AFFORDABLE_PATHS = 2**21
+_MOST_GROWTH = 16  # of those, at a tight tolerance
 
 Sample = TypeVar("Sample")
 Gradients = tuple[PricingProblem, PricingProblem]  # and their errors, shaped like the problem
@@ -73,7 +74,7 @@ class PolicyValuation(NamedTuple):
         if rtol is None or not self.plan.continuous:
             return jnp.maximum(self.chunks, LEAST_CHUNKS)
         cheap = min(_AFFORDABLE_WORK // paths.chunk_work, _MOST_AFFORDABLE_PATHS // paths.chunk)
-        cheap = int(cheap * min(1, (1e-3 / rtol) ** 2))
+        cheap = int(cheap * min((1e-3 / rtol) ** 2, 1e-3 / rtol, _MOST_GROWTH))
         if self.plan.pilot is not None and paths.dates > 1 and paths.assets > 1:
             cheap //= 8  # general features cost far more than the paths
         return jnp.maximum(self.chunks, max(LEAST_CHUNKS, cheap))

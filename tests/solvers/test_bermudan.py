@@ -200,7 +200,8 @@ def test_a_call_without_dividends_is_never_exercised_early():
     solution = price(B, js.Call(100.0))
     assert_covers(solution, B_PRICE)
     assert solution.stats.ended.tolist() == [0, 0, 0, 1]
-    assert solution.stats.upper.value - solution.stats.european.value < 1e-4 * B_PRICE
+    assert solution.stats.gap.value < 1e-4 * B_PRICE
+    assert abs(solution.stats.european.value - B_PRICE) < 1e-6
 
 
 @pytest.mark.slow

@@ -69,6 +69,7 @@ def test_a_two_asset_max_call_to_a_basis_point():
     market = js.BlackScholes([100.0, 100.0], 0.2, 0.05, 0.1)
     solution = js.price(market, js.Option(js.MaxCall(100.0), 3.0, 9), TIGHT, key=KEY)
     assert_covers(solution, lattice(), width=2e-4)
+    assert_agrees(solution.stats.european, exact.european_max_call(2, 100, 100, 0.05, 0.1, 0.2, 3))
 
 
 @pytest.mark.optimised
@@ -189,6 +190,26 @@ def test_the_gap_of_an_option_that_seldom_pays_is_not_taken_for_zero():
 
 
 @pytest.mark.extended
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_lognormal_underlying_has_an_exact_european_price(sign):
+    market, payoff = unequal(3), (js.GeometricCall if sign > 0 else js.GeometricPut)(100.0)
+    single = js.BlackScholes(100.0, 0.3, 0.05), (js.Call if sign > 0 else js.Put)(100.0)
+    european = js.price(market, js.Option(payoff, 1.0, 4), key=KEY).stats.european
+    assert_allclose(european.value, exact.geometric_bermudan(sign, market, 100, np.ones(1)), 1e-5)
+    stats = js.price(single[0], js.Option(single[1], 1.0, 4), key=KEY).stats
+    truth = exact.geometric_bermudan(sign, single[0], 100, np.arange(1, 5) / 4)
+    assert stats.interval[0] <= truth <= stats.interval[1]
+    # A call is never exercised, but only the dual bound can tell, and that has noise.
+    assert stats.european.stderr < min(stats.upper.stderr, 3e-4)
+
+
+def test_a_tight_tolerance_gives_the_greeks_more_paths():
+    problem = js.BlackScholes(100.0, 0.3, 0.05), js.Option(js.Put(100.0), 1.0)
+    loose, tight = (js.greeks(*problem, js.LongstaffSchwartz(x), key=KEY)[1] for x in (2e-3, 5e-4))
+    assert tight.gamma.stderr < 0.45 * loose.gamma.stderr
+    assert abs(tight.delta.value + norm.cdf(-0.05 / 0.3 - 0.15)) < 4 * tight.delta.stderr + 1e-6
+
+
 def test_vmap_alone_may_trace_the_contract_and_leave_the_paths_known():
     def price(strike):
         option = js.Option(js.GeometricPut(strike), 1.0, 2)
