@@ -60,7 +60,7 @@ def _pricing(*arguments: Any) -> list[str]:
 
 
 def _one_and_two(*rtols: float) -> None:
-    """A row for each count of processes. The price at the first tolerance warms the others."""
+    """A row for each count of processes. The first price warms the others."""
     cores, alone = sorted(os.sched_getaffinity(0)), math.nan
     if len(cores) < 2:
         skip("two processes need two cores.")
@@ -84,9 +84,10 @@ def processes() -> None:
 
 @table(*COLUMNS)
 def long_price() -> None:
-    rtol = setting("RTOL", 5e-5)
-    note(f"The warm prices have `rtol={rtol:g}`, and the first has 1.9 times that.")
-    _one_and_two(1.9 * rtol, *[rtol] * setting("REPEATS", 1))
+    # At another tolerance the first price would leave some of the programs to be compiled.
+    rtol = setting("RTOL", 6e-5)
+    note(f"The prices have `rtol={rtol:g}`.")
+    _one_and_two(*[rtol] * (1 + setting("REPEATS", 1)))
 
 
 def exchanges(training: int, pricing: int, devices: int) -> dict[str, list[int]]:

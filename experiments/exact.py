@@ -203,6 +203,13 @@ def heston(sign: int, market: Any, strike: float, years: float) -> float:
     return np.exp(-rate * years) * ((forward if sign > 0 else strike) - capped)
 
 
+def heisenberg_terms(sites: int) -> list[tuple[float, dict[int, np.ndarray]]]:
+    """The open spin-1/2 chain, as `operator_sum` takes it."""
+    up, z = np.eye(2, k=1), np.diag([0.5, -0.5])
+    pairs = [(0.5, up, up.T), (0.5, up.T, up), (1.0, z, z)]
+    return [(weight, {k: a, k + 1: b}) for k in range(sites - 1) for weight, a, b in pairs]
+
+
 def laplacian(points: int) -> np.ndarray:
     """Minus the second derivative on the interior points of [0, 1]."""
     return (points + 1) ** 2 * (2 * np.eye(points) - np.eye(points, k=1) - np.eye(points, k=-1))

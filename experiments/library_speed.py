@@ -17,14 +17,17 @@ from parts import digits, note, row, run, table
 import jaxtensor as jt
 
 CASES = [(10, 10, 100, 10), (100, 10, 20, 10), (100, 10, 60, 30)]
+# The order, the mode, the rank, and the rank to round to.
+SHAPES = [(6, 10, 5, 3), (30, 6, 7, 4), (40, 2, 16, 8), (8, 64, 12, 6), (60, 8, 40, 12), *CASES]
+SHAPES = sorted([*SHAPES, (20, 4, 80, 40)], key=lambda sizes: sizes[2])
 TIMES = ("First, s", "Warm, ms", "teneva, ms", "tntorch, ms", "Speed-up")
 
 
-def warm(function: Callable[[], Any], budget: float = 0.6) -> float:
+def warm(function: Callable[[], Any], budget: float = 0.2) -> float:
     """The least seconds of the calls after the first, which a busy host disturbs the least."""
-    time.sleep(0.3)  # lets another library's threads stop spinning
+    time.sleep(0.15)  # lets another library's threads stop spinning
     _, first = timed(function)
-    times = [timed(function)[1] if first < 3 else first]
+    times = [timed(function)[1] if first < 1 else first]
     while sum(times) < budget:
         times.append(timed(function)[1])
     return min(times)
@@ -42,7 +45,7 @@ def compare(ours: Callable[[], Any], peers: list[Any], turns: int = 3) -> list[s
     rounds = [[warm(call) if call else np.inf for call in (ours, *peers)] for _ in range(turns)]
     best = np.min(rounds, axis=0)
     times = (digits(1e3 * each, 2) if each < np.inf else "" for each in best)
-    return [f"{first:.1f}", *times, f"{best[1:].min() / best[0]:.1f}"]
+    return [digits(first, 2), *times, f"{best[1:].min() / best[0]:.1f}"]
 
 
 def decaying(order: int, mode: int, rank: int, fall: float) -> jt.TT:
@@ -53,33 +56,38 @@ def decaying(order: int, mode: int, rank: int, fall: float) -> jt.TT:
     return jt.TT([core * weights for core in cores[:-1]] + cores[-1:])
 
 
-@table("Case", "Method", *TIMES, "Error", "Peers' least error")
-def rounding() -> None:
-    teneva, tntorch = peer("teneva"), peer("tntorch")
+def _rounding_rows(sizes: tuple[int, ...], *tensors: jt.TT, **options: Any) -> None:
+    teneva, tntorch, target = peer("teneva"), peer("tntorch"), sizes[3]
 
-    def error(y: jt.TT, x: jt.TT) -> str:
-        return f"{jt.norm(y - x) / jt.norm(x):.1e}"
-
-    def case(order: int, mode: int, rank: int, target: int) -> None:
-        x = decaying(order, mode, rank, 1e-4 ** (rank / target))
+    def case(x: jt.TT) -> list[str]:
         cores, tensor = for_peers(x)
         by_peers = [
             lambda: teneva.truncate(cores, 1e-14, target),
             lambda: tntorch.round_tt(tensor, rmax=target).cores,
         ]
-        best = min((error(jt.TT(list(map(np.asarray, call()))), x) for call in by_peers), key=float)
-        for method, options in [("svd", {}), ("randomized", {"key": KEY})]:
+        ours = partial(jt.round, x, target, **options)
+        times = compare(ours, by_peers)
+        found = [ours(), *(jt.TT(list(map(np.asarray, call()))) for call in by_peers)]
+        own, *theirs = (float(jt.norm(y - x) / jt.norm(x)) for y in found)
+        return [*times, f"{own:.1e}", f"{min(theirs):.1e}"]
 
-            def ours(method: Any = method, options: Any = options) -> jt.TT:
-                return jt.round(x, target, method=method, **options)
+    first, *others = map(case, tensors)
+    row("{}, {}, {} to {}".format(*sizes), *first, *(cells[4] for cells in others))
 
-            jax.clear_caches()
-            times = compare(ours, by_peers)
-            errors = error(ours(), x), best if method == "svd" else ""
-            row(f"{order}, {mode}, {rank} to {target}", method, *times, *errors)
 
-    for sizes in CASES:
-        case(*sizes)
+@table("Case", *TIMES, "Error", "Peers' least error", "Speed-up, flat", "Speed-up, exact")
+def rounding() -> None:
+    for order, mode, rank, target in SHAPES:
+        x, flat = (decaying(order, mode, rank, fall) for fall in (1e-4 ** (rank / target), 1))
+        low, rest = (jt.TT.random(KEY, x.shape, each) for each in (target, rank - target))
+        _rounding_rows((order, mode, rank, target), x, flat, low + 1e-17 * rest)
+
+
+@table("Case", *TIMES, "Error", "Peers' least error")
+def randomized() -> None:
+    for order, mode, rank, target in CASES:
+        x = decaying(order, mode, rank, 1e-4 ** (rank / target))
+        _rounding_rows((order, mode, rank, target), x, method="randomized", key=KEY)
 
 
 @table("Case", *TIMES)
@@ -94,7 +102,7 @@ def dot() -> None:
         peers = [slow, lambda: tntorch.dot(s, t)]
         row(f"{order}, {mode}, {rank}", *compare(lambda: jt.dot(x, y), peers))
 
-    for sizes in CASES:
+    for sizes in SHAPES:
         case(*sizes[:3])
 
 
@@ -114,14 +122,14 @@ def entries() -> None:
         ]
         row(f"{order}, {mode}, {rank}", *compare(lambda: x.at_indices(index), peers, turns=1))
 
-    for sizes in sorted([*(sizes[:3] for sizes in CASES), (100, 10, 10)]):
-        case(*sizes)
+    for sizes in SHAPES:
+        case(*sizes[:3])
 
 
 def _first_and_warm(kind: str, operation: str, order: int) -> tuple[float, float]:
     x = getattr(jt, kind).random(KEY, (10,) * order, 10)
     jax.block_until_ready(jnp.linalg.qr(jnp.ones((2, 2))))  # loads LAPACK, once for a process
-    call = (lambda: jt.round(x, 5)) if operation == "round" else (lambda: jt.dot(x, x))
+    call = partial(jax.jit(lambda x: jt.round(x, 5) if operation == "round" else jt.dot(x, x)), x)
     return timed(call)[1], warm(call)
 
 

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 from .lazy import defer_imports
 
 if TYPE_CHECKING:
-    from .analysis import largest_entry, mean, sample, sobol_indices, variance
+    from . import qtt as qtt
+    from .analysis import largest_entry, mean, sample, smallest_entry, sobol_indices, variance
     from .bases.basis import AbstractBasis
     from .bases.polynomials import Chebyshev, Hermite, Legendre
     from .bases.splines import CubicSpline
@@ -20,9 +21,21 @@ if TYPE_CHECKING:
     from .formats.cp import CP
     from .formats.matrices import HTMatrix, TTMatrix
     from .formats.networks import HT, TT
-    from .formats.operations import diag, dot, kron, kron_sum, mode_product, norm, quantize, sum
-    from .formats.rounding import orthogonalize, round, round_product, round_sum
+    from .formats.operations import (
+        concatenate,
+        diag,
+        dot,
+        kron,
+        kron_sum,
+        mode_product,
+        norm,
+        quantize,
+        sum,
+    )
+    from .formats.operator_sums import operator_sum
+    from .formats.rounding import orthogonalize, pad, round, round_product, round_sum
     from .formats.tree import Tree
+    from .layers import TTLinear
     from .linalg.maxvol import maxvol
     from .linear.als import ALS
     from .linear.amen import AMEn
@@ -81,12 +94,14 @@ __all__ = [
     "RiemannianOptax",
     "SampleError",
     "Solution",
+    "TTLinear",
     "TTMatrix",
     "TangentVector",
     "Theta",
     "Tree",
     "approximate",
     "complete",
+    "concatenate",
     "cross",
     "diag",
     "dot",
@@ -103,7 +118,9 @@ __all__ = [
     "minimize",
     "mode_product",
     "norm",
+    "operator_sum",
     "orthogonalize",
+    "pad",
     "project",
     "quantize",
     "regress",
@@ -115,6 +132,7 @@ __all__ = [
     "round_sum",
     "sample",
     "save",
+    "smallest_entry",
     "sobol_indices",
     "solve",
     "sum",

@@ -6,7 +6,7 @@ that of arXiv:2209.14808, and sampling is by conditional distributions, as in ar
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +15,16 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .checks import check_count
+from .formats import ragged
 from .formats.algebra import map_modes
-from .formats.base import AbstractTensor
+from .formats.base import AbstractTensor, as_array
 from .formats.entries import select
 from .formats.networks import TT
 from .formats.operations import checked_tensor, dot, norm
 from .formats.rounding import orthogonalize
 from .formats.runs import stack
 from .formats.stacks import stacked
-from .linalg.dense import einsum, split_scale
+from .linalg.dense import einsum, normalize, split_scale
 from .runtime import error_if, if_traced, known, xp
 
 Weights = Sequence[ArrayLike] | None
@@ -56,7 +57,7 @@ def variance(x: AbstractTensor, weights: Weights = None) -> Array:
         square = dot(centred, centred).real
         return value + (square - known(square))
 
-    return if_traced(with_derivative, norm(known(centred)) ** 2, centred)
+    return if_traced(with_derivative, as_array(xp.square(norm(known(centred)))), centred)
 
 
 def sobol_indices(x: AbstractTensor, weights: Weights = None) -> SobolIndices:
@@ -95,10 +96,18 @@ def largest_entry(x: AbstractTensor, *, magnitude: bool = False, candidates: int
     index = _search(train, candidates)
     if not magnitude:
         # If the entry of largest size is negative, adding that size makes the wanted one so.
-        other = _search(train + jnp.abs(train.at_indices(index[None])[0]), candidates)
-        found = train.at_indices(jnp.stack([index, other]))
-        index = jnp.where(found[0] >= found[1], index, other)
-    return Entry(index, x.at_indices(index[None])[0])
+        other = _search(train + xp.abs(train._entries(index[None])[0]), candidates)
+        found = train._entries(xp.stack([index, other]))
+        index = xp.where(found[0] >= found[1], index, other)
+    return Entry(as_array(index), as_array(x._entries(index[None])[0]))
+
+
+def smallest_entry(x: AbstractTensor, *, candidates: int = 256) -> Entry:
+    """As `largest_entry`, for a real tensor. The value is a true entry, and so an upper bound."""
+    if checked_tensor(x).dtype.kind == "c":
+        raise ValueError("Complex entries have no order. Take .real first.")
+    index, value = largest_entry(-x, candidates=candidates)
+    return Entry(index, as_array(-xp.asarray(value)))
 
 
 def sample(x: AbstractTensor, count: int, *, key: PRNGKeyArray) -> Array:
@@ -139,8 +148,21 @@ def _centred(x: AbstractTensor, weights: Weights) -> AbstractTensor:
 
 
 def _search(train: TT, candidates: int) -> Array:
-    cores = stacked(orthogonalize(train, "right")._net, max(train.shape), max(train.ranks))
+    if ragged.suits(net := orthogonalize(train, "right")._net):
+        return _beam_on_host(ragged.nodes_of(net), candidates)
+    cores = stacked(net, max(train.shape), max(train.ranks))
     return _beam(cores, np.asarray(train.shape, np.int32), candidates)
+
+
+def _beam_on_host(cores: Sequence[np.ndarray], candidates: int) -> Any:
+    """`_beam`, on cores of their own shapes."""
+    rows, starts = np.ones((1, 1), cores[0].dtype), np.zeros((1, 0), np.int32)
+    for core in cores:
+        rows = normalize(ragged.absorb(core, rows, None).reshape(-1, core.shape[2]))[0]
+        best = np.argsort(-np.linalg.norm(rows, axis=1), kind="stable")[:candidates]
+        before, index = np.divmod(best.astype(np.int32), core.shape[1])
+        rows, starts = rows[best], np.c_[starts[before], index]
+    return starts[0]
 
 
 @partial(jax.jit, static_argnums=2)

@@ -38,6 +38,6 @@ def _homes(module: ModuleType) -> Iterator[tuple[str, str]]:
     for block in ast.parse(module.__loader__.get_source(module.__name__)).body:  # type: ignore[union-attr]
         if isinstance(block, ast.If) and ast.unparse(block.test) == "TYPE_CHECKING":
             for line in block.body:
-                if isinstance(line, ast.ImportFrom):
-                    home = "." * line.level + (line.module or "")
+                if isinstance(line, ast.ImportFrom) and line.module:  # or it names a submodule
+                    home = "." * line.level + line.module
                     yield from ((each.name, home) for each in line.names)

@@ -16,7 +16,7 @@ from ..linalg.dense import einsum
 from ..runtime.sharding import Split, sharded, total, unsharded
 from .als import Arrays, als_sweep, sweep_until_stalled
 
-_LEAST_SWEEPS = 8
+LEAST_SWEEPS = 8
 
 
 class _SliceProblem(NamedTuple):
@@ -76,6 +76,6 @@ def complete_by_als(
 
     no_ridge = jnp.zeros((), weights.dtype)  # in the first sweep, which revives a vanished train
     cores, sweeps = sweep_until_stalled(
-        sweep, cores, no_ridge, least_gain / 4, 2 * max_steps, least_sweeps=_LEAST_SWEEPS
+        sweep, cores, no_ridge, least_gain / 4, 2 * max_steps, least_sweeps=LEAST_SWEEPS
     )
     return cores, (sweeps + 1) // 2

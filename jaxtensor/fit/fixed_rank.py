@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -115,8 +115,8 @@ class FixedRankCompletion(NamedTuple):
         """`x` without the columns that `rtol` does not need, and its ranks."""
         return truncate(x, self._layout(x, self.ranks(rank)), tolerance_per_cut(rtol, self.tree))
 
-    def fit(self, x: Net, ranks: Array, misfit: Misfit, least_gain: float) -> tuple[Net, Array]:
-        """Lower the misfit until ten steps gain less than `least_gain` of it. Also the steps."""
+    def fit(self, x: Net, ranks: Array, misfit: Any, least_gain: float) -> tuple[Net, Array]:
+        """Lower a `Misfit` until ten steps gain less than `least_gain` of it. Also the steps."""
         frame = frame_at(x, self._layout(x, ranks))
         if self.method == "cg":
             log2_size = math.log2(math.prod(self.shape))

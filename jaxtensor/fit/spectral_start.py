@@ -14,6 +14,7 @@ from ..formats.passes import Net
 from ..formats.runs import stack
 from ..formats.tree import NONE, Tree, links, subtree_modes
 
+_CLIP = 1.5  # root mean squares
 _DENSE = 600  # rows of a Gram matrix, up to which all its eigenvectors are found
 
 
@@ -21,15 +22,19 @@ def spectral_start(
     tree: Tree, shape: Sequence[int], ranks: Sequence[int], index: np.ndarray, values: np.ndarray
 ) -> Net:
     """A tensor of these ranks, from its `values` at the rows of `index`."""
-    count, nodes = len(values), []
+    count, nodes, sizes = len(values), [], abs(values)
+    # The entries of a product have heavy tails, and a few large ones would decide the spans.
+    limit = _CLIP * np.sqrt(np.mean(sizes**2)) or 1
+    clipped = values * (limit / np.maximum(sizes, limit))
     frames = {NONE: np.ones((count, 1))}  # at the samples, with a mean square near 1
     for t, ((a, b), modes) in enumerate(zip(links(tree), subtree_modes(tree), strict=True)):
         left, right = frames[a], frames[b]
         if b == NONE:
             right = scipy.sparse.eye_array(shape[t], format="csr")[index[:, t]] * shape[t] ** 0.5
         rows = scipy.sparse.hstack([scipy.sparse.csr_array(right * x[:, None]) for x in left.T])
-        weighted = scipy.sparse.csr_array(rows.conj() * values[:, None])
-        if t < len(tree) - 1:
+        is_root = t == len(tree) - 1
+        weighted = scipy.sparse.csr_array(rows.conj() * (values if is_root else clipped)[:, None])
+        if not is_root:
             node = _leading(weighted, np.delete(index, modes, axis=1), int(ranks[t]))
         else:
             node = weighted.mean(axis=0)[:, None]

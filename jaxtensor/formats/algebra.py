@@ -4,16 +4,18 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from jaxtyping import ArrayLike
 
 from ..checks import check_storage
 from ..linalg.dense import Dense, einsum, scaled
-from ..runtime import xp
+from ..runtime import if_known, xp
 from .passes import Net
-from .runs import Runs, align, merge, module_of, on_host, take, template
+from .runs import Runs, align, check_single, merge, module_of, on_host, take, template
 from .tree import Tree, roles
 
 
@@ -94,6 +96,7 @@ def compose(a: Net, b: Net, sizes: Sequence[tuple[int, int, int]]) -> Net:
 
 def map_modes(runs: Runs, function: Callable[..., Dense], *chains: Runs) -> Runs:
     """Apply `function(run, *others)` to as many leading nodes as the other chains are long."""
+    check_single(runs)
     runs, count = on_host(runs), sum(map(len, chains[0]))
     parts = align(take(runs, 0, count), *map(on_host, chains))
     return merge([*(function(*part) for part in parts), *take(runs, count, sum(map(len, runs)))])
@@ -116,9 +119,48 @@ def multiply_modes(runs: Runs, matrices: Mapping[int, Dense]) -> Runs:
 
 def scale(runs: Runs, factor: ArrayLike) -> Runs:
     """The tensor times a scalar, which goes into the last node."""
+    check_single(runs)
     dtype = jnp.result_type(runs[0], factor)
     *rest, last = (run.astype(dtype, copy=False) for run in on_host(runs))
     return merge([*rest, last[:-1], last[-1:] * xp.asarray(factor, dtype)])
+
+
+def cast(runs: Runs, dtype: DTypeLike) -> Runs:
+    """The nodes in another type, whose range must hold them."""
+    wanted, own = np.dtype(dtype), runs[0].dtype
+    if not jnp.issubdtype(wanted, jnp.inexact):
+        raise TypeError(f"The cores must be floating-point or complex, not {wanted}.")
+    if own.kind == "c" and wanted.kind != "c":
+        raise TypeError(f"{wanted} would drop the imaginary part. Take .real first.")
+    # Python's own types stand for the widest that is enabled, as in JAX.
+    if jax.dtypes.canonicalize_dtype(wanted) != wanted and dtype not in (float, complex):
+        raise ValueError(f'{wanted} needs jax.config.update("jax_enable_x64", True).')
+    with np.errstate(all="ignore"):
+        result = tuple(run.astype(jax.dtypes.canonicalize_dtype(wanted)) for run in on_host(runs))
+
+    def check(old: Runs, new: Runs) -> None:
+        for before, after in zip(old, new, strict=True):
+            sizes = [abs(np.asarray(x)).max(axis=(-3, -2, -1)) for x in (before, after)]
+            info = jnp.finfo(after.dtype)
+            fits = (sizes[1] >= info.tiny) & (sizes[1] <= info.max)
+            if np.any(~fits & (sizes[0] > 0) & np.isfinite(sizes[0])):
+                raise ValueError(f"A core is outside the range of {wanted}. Rescale the tensor.")
+
+    if jnp.finfo(result[0].dtype).bits < jnp.finfo(own).bits:
+        if_known(check, runs, result, otherwise=None)
+    return result
+
+
+def real_part(x: Net) -> Net:
+    """Each bond carries the real and the imaginary parts of its frame, one after the other."""
+
+    def split(is_bond: Sequence[int], run: Dense) -> Dense:
+        units = [np.array([1, 1j][: 1 + bond], run.dtype) for bond in is_bond]
+        # The real part of -i z is the imaginary part of z.
+        phases = units[0][:, None, None] * units[1][:, None] * units[2].conj()
+        return kronecker(np.broadcast_to(phases, (len(run), *phases.shape)), run).real
+
+    return map_nodes(split, x.tree, x.runs)
 
 
 def distribute_scale(runs: Runs, exponent: ArrayLike) -> Runs:

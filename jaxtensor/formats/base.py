@@ -5,22 +5,23 @@ import contextlib
 import contextvars
 import math
 import numbers
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from decimal import Decimal
-from typing import Any, Generic, NoReturn, Protocol, Self, TypeGuard, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Generic, Protocol, Self, TypeGuard, TypeVar, overload
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, Inexact, Int
 
 from ..linalg.dense import Dense
-from ..runtime import xp
+from ..runtime import if_known, xp
 from . import algebra
 from .indexing import Index, Integer, checked_axes, checked_indices, expand_index, positions
-from .runs import Runs, on_host, stack
+from .runs import Runs, check_single, on_host, stack
 
 _MOST_DENSE_ENTRIES = 2**31
 _keeping = contextvars.ContextVar("keeping", default=False)
@@ -42,6 +43,12 @@ class AbstractArithmetic(eqx.Module, Generic[Operand]):
     """The operators that follow from `+` and `*`, with one of its own kind or an `Operand`."""
 
     __array_ufunc__ = None  # makes `numpy_scalar * x` defer to __rmul__
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            # equinox makes each bound method a pytree, which costs as much as a small product.
+            return (object if name[:1] == "_" else eqx.Module).__getattribute__(self, name)
 
     @abc.abstractmethod
     def __add__(self, other: Self | Operand) -> Self: ...
@@ -66,7 +73,7 @@ class AbstractArithmetic(eqx.Module, Generic[Operand]):
         return self * other
 
     def __truediv__(self, divisor: ArrayLike) -> Self:
-        return self * (1 / divisor)
+        return self * reciprocal_of(divisor)
 
 
 class AbstractTensor(AbstractArithmetic[ArrayLike | Separable]):
@@ -92,14 +99,43 @@ class AbstractTensor(AbstractArithmetic[ArrayLike | Separable]):
         """That of the entries."""
         return self._runs[0].dtype
 
+    @property
+    def size(self) -> int:
+        """The number of entries."""
+        return math.prod(self.shape)
+
+    @property
+    def stack_shape(self) -> tuple[int, ...]:
+        """The axes that `vmap` or `lax.scan` put before the cores' own; () for a single tensor."""
+        return self._runs[0].shape[:-4]
+
+    @property
+    def real(self) -> Self:
+        """The real part, with real cores of twice the ranks."""
+        return self._with_runs(self._real_runs()) if self.dtype.kind == "c" else self
+
+    @property
+    def imag(self) -> Self:
+        """The imaginary part, likewise."""
+        return (self * -1j).real if self.dtype.kind == "c" else self * 0
+
     def conj(self) -> Self:
         """The complex conjugate."""
         return self._with_runs(tuple(run.conj() for run in on_host(self._runs)))
 
+    def astype(self, dtype: DTypeLike) -> Self:
+        """The same in another floating-point or complex type."""
+        return self._with_runs(algebra.cast(self._runs, dtype))
+
     def to_dense(self) -> Array:
-        """The full array, of at most 2**31 entries."""
-        check_dense_size(math.prod(self.shape))
-        return self._dense().reshape(self.shape)
+        """The full array, of at most 2**31 entries. A stack's axes come first."""
+        check_dense_size(self.size * math.prod(self.stack_shape))
+        if self.stack_shape:
+            return jax.vmap(type(self).to_dense)(self)
+        return as_array(self._dense().reshape(self.shape))
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return as_numpy(self.to_dense, dtype, copy)
 
     def at_indices(self, indices: Int[ArrayLike, "m order"]) -> Inexact[Array, " m"]:
         """One entry for each row of `indices`. Negative indices count from the end.
@@ -107,7 +143,7 @@ class AbstractTensor(AbstractArithmetic[ArrayLike | Separable]):
         An index out of range raises `IndexError`; if it is traced, its entry is NaN.
         """
         index = checked_indices(indices, self.shape)
-        return self._entries(index) if len(index) else jnp.zeros(0, self.dtype)
+        return as_array(self._entries(index) if len(index) else np.zeros(0, self.dtype))
 
     @overload
     def __getitem__(self, index: tuple[Integer, ...]) -> Array: ...  # type: ignore[overload-overlap]
@@ -116,19 +152,25 @@ class AbstractTensor(AbstractArithmetic[ArrayLike | Separable]):
     @overload
     def __getitem__(self, index: Index | tuple[Index, ...]) -> Self: ...
     def __getitem__(self, index: Index | tuple[Index, ...]) -> Self | Array:
-        """An entry or a sub-tensor, by integers, slices and `...`. A list picks along its mode."""
+        """An entry or a sub-tensor, by integers, slices and `...`. A list picks along its mode.
+
+        A stack takes one index, which picks among its tensors.
+        """
+        if self.stack_shape:
+            return self._with_runs(pick_from_stack(self._runs, index))
         parts = expand_index(index, self.ndim)
         fixed = {k for k, x in enumerate(parts) if not isinstance(x, slice) and not np.ndim(x)}
         if len(fixed) == self.ndim:
-            return self.at_indices(xp.asarray([parts]))[0]
+            return as_array(self._entries(checked_indices(xp.asarray([parts]), self.shape))[0])
         listed = map(positions, parts, range(self.ndim), self.shape)
         picks = {k: pick for k, pick in enumerate(listed) if pick is not None}
         result = self._with_runs(algebra.multiply_modes(self._runs, picks)) if picks else self
         return result._squeeze(fixed) if fixed else result
 
-    def __iter__(self) -> NoReturn:
-        # Python would otherwise walk through __getitem__, and NumPy build the dense array so.
-        raise TypeError("A low-rank tensor cannot be iterated. Use to_dense or at_indices.")
+    def __iter__(self) -> Iterator[Self]:
+        if not self.stack_shape:  # Python would otherwise walk through __getitem__
+            raise TypeError("A low-rank tensor cannot be iterated. Use to_dense or at_indices.")
+        return (self[k] for k in range(self.stack_shape[0]))
 
     def __add__(self, other: Self | ArrayLike | Separable) -> Self:
         if is_scalar(other):
@@ -149,6 +191,17 @@ class AbstractTensor(AbstractArithmetic[ArrayLike | Separable]):
             raise ValueError(f"A tensor multiplies a tensor or a scalar, not shape {shape}.")
         return self._with_runs(algebra.scale(self._runs, other))
 
+    def __truediv__(self, divisor: Self | ArrayLike | Separable) -> Self:
+        if isinstance(divisor, AbstractTensor):
+            return _nonlinear().quotient(*common_format(self, divisor))
+        return self * reciprocal_of(divisor)
+
+    def __rtruediv__(self, dividend: ArrayLike) -> Self:
+        return self**-1 * dividend if is_scalar(dividend) else NotImplemented
+
+    def __pow__(self, exponent: float) -> Self:
+        return _nonlinear().power(self, exponent) if is_scalar(exponent) else NotImplemented
+
     def __repr__(self) -> str:
         if not self._holds_arrays():
             return f"{type(self).__name__}({self._runs})"
@@ -161,7 +214,8 @@ class AbstractTensor(AbstractArithmetic[ArrayLike | Separable]):
     def _summary(self) -> str:
         stored = sum(math.prod(run.shape[-4:]) for run in self._runs)
         compression = Decimal(math.prod(self.shape)) / stored
-        return f"ranks={abbreviate(self.ranks)}, dtype={self.dtype}, compression={compression:.3g}"
+        text = f"ranks={abbreviate(self.ranks)}, dtype={self.dtype}, compression={compression:.3g}"
+        return f"{text}, stack_shape={self.stack_shape}" if self.stack_shape else text
 
     def _order(self, axes: Axes) -> list[int]:
         order = checked_axes(range(self.ndim)[::-1] if axes is None else axes, self.ndim)
@@ -180,6 +234,9 @@ class AbstractTensor(AbstractArithmetic[ArrayLike | Separable]):
     def _ones(self) -> Self: ...
 
     @abc.abstractmethod
+    def _real_runs(self) -> Runs: ...
+
+    @abc.abstractmethod
     def _plus(self, other: Self) -> Self: ...
 
     @abc.abstractmethod
@@ -192,10 +249,10 @@ class AbstractTensor(AbstractArithmetic[ArrayLike | Separable]):
     def _squeeze(self, axes: Collection[int]) -> Self: ...
 
     @abc.abstractmethod
-    def _dense(self) -> Array: ...
+    def _dense(self) -> Dense: ...
 
     @abc.abstractmethod
-    def _entries(self, index: Array) -> Array: ...
+    def _entries(self, index: Array) -> Dense: ...
 
     @abc.abstractmethod
     def _dot(self, other: Self) -> Array: ...
@@ -205,6 +262,47 @@ class AbstractTensor(AbstractArithmetic[ArrayLike | Separable]):
 
     @abc.abstractmethod
     def _sum(self) -> Array: ...
+
+
+def _nonlinear() -> Any:
+    """Quotients and powers may need cross approximation, which itself stands on the formats."""
+    from ..fit import powers
+
+    return powers
+
+
+def reciprocal_of(divisor: Any) -> Any:
+    """`1 / divisor`, which compiles nothing for a known one, and keeps a weak type weak."""
+    if not is_scalar(divisor):
+        raise ValueError(f"A divisor is a scalar or a tensor, not shape {np.shape(divisor)}.")
+    if not isinstance(divisor, Array) or divisor.weak_type:
+        return 1 / divisor
+    with np.errstate(all="ignore"):
+        return xp.divide(1, divisor)
+
+
+def pick_from_stack(runs: Runs, index: object) -> Runs:
+    stack, parts = runs[0].shape[:-4], index if isinstance(index, tuple) else (index,)
+    if len(parts) > len(stack) or any(part is ... or part is None for part in parts):
+        raise IndexError(
+            f"A stack of shape {stack} takes at most {len(stack)} indices. Index the tensor "
+            "afterwards, as in x[0][i, j]."
+        )
+    if_known(np.broadcast_to(0, stack).__getitem__, parts, otherwise=None)  # JAX would clip
+    runs = if_known(lambda _: on_host(runs), parts, otherwise=runs)
+    return tuple(
+        run[tuple(np.array(x) if isinstance(x, list) else x for x in parts)] for run in runs
+    )
+
+
+def as_array(array: Any) -> Array:
+    return array if isinstance(array, Array) else jax.device_put(array)
+
+
+def as_numpy(to_dense: Callable[[], Array], dtype: Any, copy: bool | None) -> np.ndarray:
+    if copy is False:
+        raise ValueError("A low-rank tensor holds no dense array to view. Allow a copy.")
+    return np.array(to_dense(), dtype)
 
 
 def from_fields(cls: type[Built], **fields: object) -> Built:
@@ -228,6 +326,8 @@ def kept_on_host(wanted: bool = True) -> Iterator[None]:
 def on_device(runs: Runs) -> Runs:
     if _keeping.get():
         return runs
+    if all(isinstance(run, np.ndarray) for run in runs):
+        return jax.device_put(runs)  # in one call, which is several times cheaper
     return tuple(jax.device_put(run) if isinstance(run, np.ndarray) else run for run in runs)
 
 
@@ -246,6 +346,7 @@ def is_scalar(value: object) -> TypeGuard[ArrayLike]:
 
 def common_format(x: AbstractTensor, y: AbstractTensor) -> tuple[Any, Any]:
     """Two tensors in one format, for combining entry by entry. A CP takes the other's format."""
+    check_single(x._runs, y._runs)
     if x.shape != y.shape:
         raise ValueError(f"The shapes differ: {abbreviate(x.shape)} and {abbreviate(y.shape)}.")
     if (adopted := y._like(x)) is not None:

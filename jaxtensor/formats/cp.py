@@ -22,7 +22,7 @@ from .indexing import checked_shape
 from .networks import HT, TT, AbstractNetwork
 from .nodes import nodes_of
 from .passes import Net
-from .runs import Runs, align, merge, on_host, resized, shapes, stack, sweep, unstack
+from .runs import Runs, align, check_single, merge, on_host, resized, shapes, stack, sweep, unstack
 from .tangent_checks import RAISES_RANK, exact_fit, sketches
 from .tree import Tree, TreeLike, as_tree, chain, roles
 from .truncation import check_limits
@@ -90,6 +90,11 @@ class CP(AbstractTensor):
         runs = tuple(run / run.shape[2] ** 0.5 for run in runs)
         return from_fields(cls, _runs=on_device(runs)) / rank**0.5
 
+    @classmethod
+    def zeros(cls, shape: Sequence[int], dtype: DTypeLike = float) -> "CP":
+        """A tensor of zeros, with one term."""
+        return cls([np.ones(size, dtype) for size in checked_shape(shape)]) * 0
+
     @property
     def factors(self) -> list[Array]:
         """A matrix for each mode, with a column for each term."""
@@ -133,6 +138,12 @@ class CP(AbstractTensor):
     def _ones(self) -> "CP":
         return CP([np.ones(size, self.dtype) for size in self.shape])
 
+    def _real_runs(self) -> Runs:
+        raise TypeError(
+            "The real part of a complex CP tensor can need exponentially many real terms. "
+            "Convert it with to_tt first."
+        )
+
     def _plus(self, other: "CP") -> "CP":
         def side_by_side(*runs: Dense) -> Dense:
             return algebra.block_sum(runs, [(0, 0, 0), (0, 0, *self.ranks)])
@@ -173,6 +184,7 @@ class CP(AbstractTensor):
         return self._ones()._dot(self)
 
     def _even(self) -> Runs:
+        check_single(self._runs)
         return resized(self._runs, [(1, max(self.shape), *self.ranks)] * self.ndim)
 
 
@@ -182,6 +194,7 @@ def _to_train(runs: Runs) -> TT:
 
 def _on_tree(runs: Runs, tree: Tree) -> Net:
     """The terms side by side along every bond, and summed at the root."""
+    check_single(runs)
     rank, forks = runs[0].shape[-1], len(tree) - tree.ndim
     identity = np.eye(rank, dtype=runs[0].dtype)
     transfers = [np.broadcast_to(identity, (forks, 1, rank, rank))] if forks else []

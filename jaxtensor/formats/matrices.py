@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Generic, Never, Self, final, overload
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
@@ -14,13 +15,23 @@ from typing_extensions import TypeVar
 from ..linalg.dense import Dense
 from ..runtime import xp
 from . import algebra
-from .base import AbstractArithmetic, AbstractTensor, abbreviate, from_fields, is_scalar
+from .base import (
+    AbstractArithmetic,
+    AbstractTensor,
+    abbreviate,
+    as_array,
+    as_numpy,
+    check_dense_size,
+    from_fields,
+    is_scalar,
+)
 from .cp import CP
+from .dense_products import times_dense
 from .hierarchical_svd import as_dense
-from .indexing import checked_indices, checked_shape
+from .indexing import Index, checked_indices, checked_shape
 from .networks import HT, TT, AbstractNetwork, Network
 from .nodes import with_axes
-from .runs import Runs, template
+from .runs import Runs, on_host, template
 from .tree import Tree, TreeLike
 
 Shape = tuple[int, ...]
@@ -53,6 +64,26 @@ class AbstractMatrix(AbstractArithmetic[Never], Generic[Format]):
         return self._tensor.dtype
 
     @property
+    def size(self) -> int:
+        """The number of entries."""
+        return self._tensor.size
+
+    @property
+    def stack_shape(self) -> Shape:
+        """The axes that `vmap` or `lax.scan` put before the cores' own; () for a single matrix."""
+        return self._tensor.stack_shape
+
+    @property
+    def real(self) -> Self:
+        """The real part, with real cores of twice the ranks."""
+        return self._holding(self._tensor.real)
+
+    @property
+    def imag(self) -> Self:
+        """The imaginary part, likewise."""
+        return self._holding(self._tensor.imag)
+
+    @property
     def T(self) -> Self:
         """The transpose."""
         return wrap(self._map_runs(lambda run: run.swapaxes(2, 3)), self.col_shape, self.row_shape)
@@ -66,6 +97,10 @@ class AbstractMatrix(AbstractArithmetic[Never], Generic[Format]):
         """The complex conjugate."""
         return self._holding(self._tensor.conj())
 
+    def astype(self, dtype: DTypeLike) -> Self:
+        """The same in another floating-point or complex type."""
+        return self._holding(self._tensor.astype(dtype))
+
     def diagonal(self) -> Format:
         """The diagonal as a tensor."""
         check_square(self)
@@ -74,8 +109,19 @@ class AbstractMatrix(AbstractArithmetic[Never], Generic[Format]):
     def to_dense(self) -> Array:
         """The full matrix, with two axes, of at most 2**31 entries."""
         sizes, order = _interleaving(self.row_shape, self.col_shape)
-        interleaved = self._tensor.to_dense().reshape(sizes)
-        return interleaved.transpose(np.argsort(order)).reshape(self.shape)
+        if self.stack_shape:
+            check_dense_size(self.size * math.prod(self.stack_shape))
+            return jax.vmap(type(self).to_dense)(self)
+        (interleaved,) = on_host((self._tensor.to_dense(),))
+        return as_array(interleaved.reshape(sizes).transpose(np.argsort(order)).reshape(self.shape))
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return as_numpy(self.to_dense, dtype, copy)
+
+    def __getitem__(self, index: Index | tuple[Index, ...]) -> Self:
+        if not self.stack_shape:
+            raise TypeError("Only a stack of matrices can be indexed. For entries, use at_indices.")
+        return self._holding(self._tensor[index])
 
     def at_indices(
         self, rows: Int[ArrayLike, "m order"], columns: Int[ArrayLike, "m order"]
@@ -135,10 +181,26 @@ class AbstractMatrix(AbstractArithmetic[Never], Generic[Format]):
     def __matmul__(self, other: AbstractTensor) -> Format: ...
     @overload
     def __matmul__(self, other: Self) -> Self: ...
-    def __matmul__(self, other: "LowRank") -> "LowRank":
+    @overload
+    def __matmul__(self, other: Array | np.ndarray) -> Array: ...
+    def __matmul__(self, other: "LowRank | Dense") -> "LowRank | Array":
+        if isinstance(other, Array | np.ndarray):
+            return as_array(times_dense(self._tensor._net, self._modes(), other))
         operand, sizes = self._operand(other)
         product = operand._from_net(algebra.compose(self._tensor._net, operand._net, sizes))
         return self._product(product, other)
+
+    def __rmatmul__(self, other: Array | np.ndarray) -> Array:
+        if not isinstance(other, Array | np.ndarray):
+            return NotImplemented
+        rows = self.shape[0]
+        if other.ndim not in (1, 2) or other.shape[-1] != rows:
+            raise ValueError(f"Expected shape ({rows},) or (batch, {rows}), got {other.shape}.")
+        (other,), flipped = on_host((other,)), self.T
+        return as_array(times_dense(flipped._tensor._net, flipped._modes(), other.T).T)
+
+    def __pow__(self, exponent: float) -> Self:
+        return self._holding(self._tensor**exponent)
 
     def __repr__(self) -> str:
         if not self._tensor._holds_arrays():
@@ -191,7 +253,8 @@ class AbstractMatrix(AbstractArithmetic[Never], Generic[Format]):
     def _split_modes(self, nodes: Sequence[Array]) -> list[Array]:
         """The nodes that hold modes, with an axis for the rows and one for the columns."""
         parts = zip(nodes, self._modes(), strict=True)
-        return [node.reshape(*node.shape[:-2], *sizes, -1) for node, sizes in parts]
+        nodes = [on_host((x,))[0].reshape(*x.shape[:-2], *sizes, -1) for x, sizes in parts]
+        return list(map(as_array, nodes))
 
     def _map_runs(self, function: Callable[[Dense], Dense]) -> Format:
         """The tensor from `function` of each run of shape (count, rank, rows, columns, rank)."""
@@ -245,6 +308,17 @@ class TTMatrix(AbstractMatrix[TT]):
         """With normal cores."""
         rows, columns = _checked_shapes(row_shape, col_shape)
         return wrap(TT.random(key, np.multiply(rows, columns).tolist(), rank, dtype), rows, columns)
+
+    @classmethod
+    def zeros(
+        cls,
+        row_shape: Sequence[int],
+        col_shape: Sequence[int] | None = None,
+        dtype: DTypeLike = float,
+    ) -> "TTMatrix":
+        """A matrix of zeros, at rank 1."""
+        rows, columns = _checked_shapes(row_shape, col_shape)
+        return wrap(TT.zeros(np.multiply(rows, columns).tolist(), dtype), rows, columns)
 
     @classmethod
     def identity(cls, shape: Sequence[int], dtype: DTypeLike = float) -> "TTMatrix":
@@ -303,6 +377,19 @@ class HTMatrix(AbstractMatrix[HT]):
         rows, columns = _checked_shapes(row_shape, col_shape)
         tensor = HT.random(key, np.multiply(rows, columns).tolist(), rank, dtype, tree=tree)
         return wrap(tensor, rows, columns)
+
+    @classmethod
+    def zeros(
+        cls,
+        row_shape: Sequence[int],
+        col_shape: Sequence[int] | None = None,
+        dtype: DTypeLike = float,
+        *,
+        tree: TreeLike = None,
+    ) -> "HTMatrix":
+        """A matrix of zeros, at rank 1."""
+        rows, columns = _checked_shapes(row_shape, col_shape)
+        return wrap(HT.zeros(np.multiply(rows, columns).tolist(), dtype, tree=tree), rows, columns)
 
     @classmethod
     def identity(

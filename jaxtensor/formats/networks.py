@@ -7,13 +7,14 @@ from typing import Self, TypeVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from ..linalg.dense import Dense
 from ..runtime import if_traced, known, xp
-from . import algebra, contractions, conversions, ragged, tree_edits
+from . import algebra, contractions, conversions, ragged, ragged_entries, tree_edits
 from .base import AbstractTensor, Axes, floating_runs, from_fields, on_device
 from .conversions import Modes
 from .deficiency import has_spare_rank
@@ -23,11 +24,10 @@ from .indexing import checked_shape
 from .nodes import check_cores, check_tree_nodes, nodes_of, ones_net, random_net, with_axes
 from .padding import pad_evenly
 from .passes import Net
-from .runs import Runs, reverse_modes, stack
+from .runs import Runs, check_single, on_host, reverse_modes, stack
 from .tangent_checks import RAISES_RANK, exact_fit
 from .tree import Tree, TreeLike, as_tree, chain
 from .truncation import check_limits, ranks_adapt, round_net
-from .two_sided import two_sided_dot
 
 
 class AbstractNetwork(AbstractTensor):
@@ -35,7 +35,13 @@ class AbstractNetwork(AbstractTensor):
 
     @property
     @abc.abstractmethod
-    def _net(self) -> Net: ...
+    def _layout(self) -> Net:
+        """`_net`, also of a stack."""
+
+    @property
+    def _net(self) -> Net:
+        check_single(self._runs)
+        return self._layout
 
     @classmethod
     @abc.abstractmethod
@@ -52,7 +58,7 @@ class AbstractNetwork(AbstractTensor):
     @property
     def shape(self) -> tuple[int, ...]:
         """The size of each mode."""
-        return self._net.modes
+        return self._layout.modes
 
     def reshape(
         self, shape: Sequence[int], max_rank: int | None = None, rtol: float | None = None
@@ -71,6 +77,9 @@ class AbstractNetwork(AbstractTensor):
     def _ones(self) -> Self:
         return self._from_net(ones_net(self._net.tree, self.shape, self.dtype))
 
+    def _real_runs(self) -> Runs:
+        return algebra.real_part(self._net).runs
+
     def _plus(self, other: Self) -> Self:
         return self._from_net(algebra.add(self._net, other._net))
 
@@ -83,18 +92,20 @@ class AbstractNetwork(AbstractTensor):
     def _squeeze(self, axes: Collection[int]) -> Self:
         return self._from_net(tree_edits.squeeze(self._net, axes))
 
-    def _dense(self) -> Array:
-        return contractions.to_dense(self._net)
+    def _dense(self) -> Dense:
+        if ragged.suits(net := self._net) and math.prod(self.shape) <= ragged.MOST_DENSE:
+            return ragged.to_dense(net)
+        return contractions.to_dense(net)
 
-    def _entries(self, index: Array) -> Array:
-        return entries(pad_evenly(self._net)[0], index)
+    def _entries(self, index: Array) -> Dense:
+        if ragged_entries.suits(net := self._net, index):
+            return ragged_entries.entries(net, np.asarray(index))
+        return entries(pad_evenly(net)[0], index)
 
     def _dot(self, other: Self) -> Array:
-        if ragged.suits(self._net, other._net):
-            return ragged.dot(self._net, other._net)
-        nets = pad_evenly(self._net, other._net, alike=True)
-        product = two_sided_dot(*nets)
-        return contractions.dot(*nets) if product is None else product
+        if ragged.suits(*(nets := (self._net, other._net))):
+            return ragged.dot(*nets)
+        return contractions.dot(*pad_evenly(*nets, alike=True))
 
     def _norm(self) -> Array:
         if ragged.suits(self._net):
@@ -102,12 +113,14 @@ class AbstractNetwork(AbstractTensor):
         return contractions.norm(*pad_evenly(self._net))
 
     def _sum(self) -> Array:
+        if ragged.suits(self._net):
+            return ragged.dot(self._ones()._net, self._net)
         return contractions.sum_entries(*pad_evenly(self._net))
 
     def _scale(self) -> Array:
         """A power of two near the norm, which may itself be out of range."""
         if ragged.suits(net := known(self._net)):
-            return jnp.asarray(ragged.split_norm(net)[1], jnp.int32)
+            return xp.asarray(ragged.split_norm(net)[1], np.int32)
         return contractions.split_norm(*pad_evenly(net)).exponent
 
     def _shifted(self, exponent: Array) -> Self:
@@ -173,6 +186,11 @@ class TT(AbstractNetwork):
         return cls._from_net(random_net(key, chain(len(checked_shape(shape))), shape, rank, dtype))
 
     @classmethod
+    def zeros(cls, shape: Sequence[int], dtype: DTypeLike = float) -> "TT":
+        """A tensor of zeros, at rank 1."""
+        return cls.ones(shape, dtype) * 0
+
+    @classmethod
     def ones(cls, shape: Sequence[int], dtype: DTypeLike = float) -> "TT":
         """A tensor of ones, at rank 1."""
         return cls._from_net(ones_net(chain(len(checked_shape(shape))), shape, dtype))
@@ -185,7 +203,7 @@ class TT(AbstractNetwork):
     @property
     def ranks(self) -> tuple[int, ...]:
         """All `ndim + 1` ranks, with the 1 at either end."""
-        return (1, *self._net.ranks)
+        return (1, *self._layout.ranks)
 
     def to_tt(self, max_rank: int | None = None, rtol: float | None = None) -> "TT":
         """The same in TT form."""
@@ -204,14 +222,14 @@ class TT(AbstractNetwork):
         """Permute the modes as NumPy does. Ranks may grow, unless the order is just reversed."""
         order = self._order(axes)
         if order == sorted(order, reverse=True):
-            return self._with_runs(reverse_modes(self._runs))._round(max_rank, rtol)
+            return self._with_runs(reverse_modes(on_host(self._net.runs)))._round(max_rank, rtol)
         return self._from_net(conversions.permute_modes(self._net, order, max_rank, rtol))
 
     def _regroup(self, old: Modes, new: Modes, max_rank: int | None, rtol: float | None) -> "TT":
         return self._from_net(conversions.regroup_modes(self._net, old, new, max_rank, rtol))
 
     @property
-    def _net(self) -> Net:
+    def _layout(self) -> Net:
         return Net(chain(sum(run.shape[-4] for run in self._runs)), self._runs)
 
     @classmethod
@@ -275,6 +293,13 @@ class HT(AbstractNetwork):
         return cls._from_net(random_net(key, tree, shape, rank, dtype))
 
     @classmethod
+    def zeros(
+        cls, shape: Sequence[int], dtype: DTypeLike = float, *, tree: TreeLike = None
+    ) -> "HT":
+        """A tensor of zeros, at rank 1."""
+        return cls.ones(shape, dtype, tree=tree) * 0
+
+    @classmethod
     def ones(cls, shape: Sequence[int], dtype: DTypeLike = float, *, tree: TreeLike = None) -> "HT":
         """A tensor of ones, at rank 1."""
         return cls._from_net(ones_net(as_tree(tree, len(checked_shape(shape))), shape, dtype))
@@ -298,7 +323,7 @@ class HT(AbstractNetwork):
     @property
     def ranks(self) -> tuple[int, ...]:
         """One for each node of the tree: the leaves first, and the root's 1 last."""
-        return self._net.ranks
+        return self._layout.ranks
 
     def to_tt(self, max_rank: int | None = None, rtol: float | None = None) -> TT:
         """The tensor as a train. Exact ranks can be far higher, so large tensors need a limit."""
@@ -326,7 +351,7 @@ class HT(AbstractNetwork):
         return train.to_ht(None, max_rank, rtol and rtol / 3)
 
     @property
-    def _net(self) -> Net:
+    def _layout(self) -> Net:
         return Net(self.tree, self._runs)
 
     @classmethod

@@ -12,7 +12,8 @@ from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from ..checks import check_count, check_storage
-from ..runtime import xp
+from ..linalg.dense import Dense
+from ..runtime import host_random, xp
 from .base import on_device
 from .passes import Net
 from .runs import Runs, stack, unstack
@@ -26,13 +27,18 @@ def random_net(
     groups = itertools.groupby(node_shapes(tree, shape, uniform_ranks(tree, rank)))
     sizes = tuple((len(list(run)), *map(int, node)) for node, run in groups)
     check_storage(sum(map(math.prod, sizes)))
-    return Net(tree, _normal_runs(key, sizes, jnp.result_type(dtype)))
+    dtype = jnp.result_type(dtype)
+    draws = host_random.normal(key, sum(map(math.prod, sizes)), dtype)
+    return Net(tree, _normal_runs(key, sizes, dtype) if draws is None else _as_runs(draws, sizes))
 
 
 @jax.jit(static_argnums=(1, 2))
 def _normal_runs(key: PRNGKeyArray, sizes: tuple[tuple[int, ...], ...], dtype: np.dtype) -> Runs:
-    ends = list(itertools.accumulate(map(math.prod, sizes)))
-    draws = jnp.split(jax.random.normal(key, ends[-1:], dtype), ends[:-1])
+    return _as_runs(jax.random.normal(key, (sum(map(math.prod, sizes)),), dtype), sizes)
+
+
+def _as_runs(numbers: Dense, sizes: tuple[tuple[int, ...], ...]) -> Runs:
+    draws = xp.split(numbers, list(itertools.accumulate(map(math.prod, sizes[:-1]))))
     return tuple(
         part.reshape(size) / math.sqrt(size[1] * size[2])
         for part, size in zip(draws, sizes, strict=True)

@@ -6,10 +6,10 @@ would make every caller narrow it.
 
 import functools
 import itertools
+import operator
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar, overload
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike
@@ -17,12 +17,13 @@ from jaxtyping import ArrayLike
 from ..linalg.dense import Dense
 from ..runtime import xp
 from . import algebra
-from .base import AbstractTensor, common_format, floating_runs
+from .base import AbstractTensor, abbreviate, as_array, common_format, floating_runs
 from .cp import CP
 from .indexing import checked_axes
 from .matrices import AbstractMatrix, Format, HTMatrix, LowRank, TTMatrix, diagonal_matrix, wrap
 from .networks import HT, TT, AbstractNetwork, Network
 from .passes import Net
+from .runs import check_single, module_of, template
 from .tree import NONE, Pairs, Tree, TreeLike, as_tree, chain, links
 
 Tensor = TypeVar("Tensor", bound=AbstractTensor)
@@ -33,6 +34,7 @@ Kind = TypeVar("Kind", bound=LowRank)
 def checked_tensor(x: object) -> TT | HT | CP:
     if not isinstance(x, TT | HT | CP):
         raise TypeError(f"Expected a TT, an HT or a CP tensor, got a {type(x).__name__}.")
+    check_single(x._runs)
     return x
 
 
@@ -40,7 +42,7 @@ def tensor_of(x: object) -> AbstractTensor:
     """A tensor itself, or the one that stores a matrix."""
     if not isinstance(x, LowRank):
         raise TypeError(f"Expected a low-rank tensor or matrix, got a {type(x).__name__}.")
-    return x._tensor if isinstance(x, AbstractMatrix) else x
+    return checked_tensor(x._tensor if isinstance(x, AbstractMatrix) else x)
 
 
 def network_of(x: object) -> AbstractNetwork:
@@ -81,7 +83,7 @@ def relative_error(x: Network, approximation: Network | CP) -> Array:
     """`|x - approximation| / |x|`, even if the norms are out of range; absolute if `x` is 0."""
     scale = x._scale()
     length, error = (norm(each._shifted(-scale)) for each in (x, x - approximation))
-    return error / jnp.where(length != 0, length, 1)
+    return as_array(xp.divide(error, xp.where(xp.not_equal(length, 0), length, 1)))
 
 
 @overload
@@ -130,6 +132,27 @@ def mode_product(
     result = x._with_runs(algebra.multiply_modes(x._runs, flat))
     gone = {k for k, array in by_mode.items() if array.ndim == 1}
     return result._sum() if len(gone) == len(shape) else result._squeeze(gone) if gone else result
+
+
+def concatenate(tensors: Sequence[Tensor], axis: int = 0) -> Tensor:
+    """Join tensors along a mode, as NumPy does. The ranks add."""
+    if isinstance(tensors, AbstractTensor) or not tensors:
+        raise ValueError("concatenate takes a list of one or more tensors.")
+    shapes = [checked_tensor(x).shape for x in tensors]
+    (axis,) = checked_axes([axis], len(shapes[0]))
+    if len({(len(shape), *shape[:axis], *shape[axis + 1 :]) for shape in shapes}) > 1:
+        listed = ", ".join(map(abbreviate, shapes))
+        raise ValueError(f"The shapes must agree in every mode but {axis}, got {listed}.")
+    ends = np.cumsum([0, *(shape[axis] for shape in shapes)]).tolist()
+
+    def widened(x: Tensor, start: int, stop: int) -> Tensor:
+        def pad(run: Dense, zeros: Dense) -> Dense:
+            return module_of(run).pad(run, [(0, 0), (0, 0), zeros.shape[2:], (0, 0)])
+
+        zeros = template([(0, 0)] * axis + [(start, ends[-1] - stop)])
+        return x._with_runs(algebra.map_modes(x._runs, pad, zeros))
+
+    return functools.reduce(operator.add, map(widened, tensors, ends, ends[1:]))
 
 
 def kron(*factors: Kind) -> Kind:

@@ -1,14 +1,17 @@
 """Rounding and orthogonalisation, for TT and HT tensors and matrices."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Literal, cast, overload
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
-from ..runtime import if_traced
+from ..checks import check_count
+from ..runtime import if_traced, known
 from . import sketching
 from .cp import CP
 from .deficiency import has_spare_rank
@@ -16,14 +19,18 @@ from .matrices import AbstractMatrix, LowRank
 from .networks import TT, AbstractNetwork, Network
 from .nodes import random_net
 from .operations import Kind, dot, like, network_of, relative_error, tensor_of, tensors_of
+from .padding import resize_net
 from .passes import Net
 from .sketching import Sketch
 from .tangent_checks import RAISES_RANK, exact_fit, same_tangent
-from .truncation import check_limits, orthogonalize_net, round_net
+from .tree import attainable_ranks, uniform_ranks
+from .truncation import check_limits, orthogonalize_net, ranks_adapt, round_net
 
 Method = Literal["svd", "randomized"]
 
 _OVERSAMPLING = 4
+_FIRST_RANK = 16
+_SKETCH_SHARE = 0.3  # of a product's tolerance; the rest is for the exact rounding that follows
 _TESTS = 4  # random tensors, with which the derivative of a product is checked
 
 
@@ -107,28 +114,89 @@ def round_sum(
 def round_product(
     x: Network | AbstractMatrix[Network],
     y: CP,
-    max_rank: int,
+    max_rank: int | None = None,
+    rtol: float | None = None,
     *,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None = None,
     oversampling: int = _OVERSAMPLING,
 ) -> Network: ...
 @overload
 def round_product(
-    x: LowRank, y: Kind, max_rank: int, *, key: PRNGKeyArray, oversampling: int = _OVERSAMPLING
+    x: LowRank,
+    y: Kind,
+    max_rank: int | None = None,
+    rtol: float | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    oversampling: int = _OVERSAMPLING,
 ) -> Kind: ...
 def round_product(
-    x: LowRank, y: LowRank, max_rank: int, *, key: PRNGKeyArray, oversampling: int = _OVERSAMPLING
+    x: LowRank,
+    y: LowRank,
+    max_rank: int | None = None,
+    rtol: float | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    oversampling: int = _OVERSAMPLING,
 ) -> LowRank:
-    """The randomised rounding of `x @ y` if `x` is a matrix, else of `x * y`, never formed."""
-    sketch = Sketch(max_rank, oversampling, key)
+    """The randomised rounding of `x @ y` if `x` is a matrix, else of `x * y`, never formed.
+
+    The limits are those of `round`. For an `rtol`, the sketch widens until two independent ones
+    agree, so the error is within it with high probability. `key` is by default a fixed one.
+    """
+    if max_rank is None and rtol is None:
+        raise ValueError("round_product needs max_rank, rtol or both.")
+    key = jax.random.key(0) if key is None else key
     if isinstance(x, AbstractMatrix):
-        operand, sizes = x._operand(y)
-        net = sketching.sketch_matmul(x._tensor._net, operand._net, sizes, sketch)
-        product = x._product(operand._from_net(net), y)
-        return _guard_product(product, lambda test: dot(x.H @ test, y), sketch)
-    a, b = map(network_of, tensors_of(x, y))
-    product = a._from_net(sketching.sketch_hadamard(a._net, b._net, sketch))
-    return _guard_product(product, lambda test: dot(a.conj() * test, b), sketch)
+        a, (b, sizes) = x._tensor, x._operand(y)
+        sketched = partial(sketching.sketch_matmul, sizes=sizes)
+    else:
+        (a, b), sketched = map(network_of, tensors_of(x, y)), partial(sketching.sketch_hadamard)
+    for factor in (a, b):
+        check_limits(max_rank, rtol, *factor._runs)
+
+    def rounded(a: AbstractNetwork, b: AbstractNetwork, sketch: Sketch) -> AbstractNetwork:
+        return b._from_net(sketched(a._net, b._net, sketch=sketch))
+
+    sketch = Sketch(max_rank or 1, oversampling, key)
+    if rtol is not None and ranks_adapt(rtol, (a, b, key)):
+        full = max(np.multiply(a.ranks, b.ranks).tolist())
+        most = min(full, 2 * (max_rank or full))
+        sketch, product = _widened(partial(rounded, *known((a, b))), sketch, most, rtol)
+        product = if_traced(lambda _: rounded(a, b, sketch), product, a, b)
+    else:
+        product = rounded(a, b, sketch)
+    if isinstance(x, AbstractMatrix):
+        result = _guard_product(x._product(product, y), lambda test: dot(x.H @ test, y), sketch)
+    else:
+        result = _guard_product(product, lambda test: dot(a.conj() * test, b), sketch)
+    least = float(jnp.finfo(product.dtype).eps)
+    return (
+        result if rtol is None else round(result, max_rank, max((1 - _SKETCH_SHARE) * rtol, least))
+    )
+
+
+def _widened(
+    rounded: Callable[[Sketch], AbstractNetwork], first: Sketch, most: int, rtol: float
+) -> tuple[Sketch, AbstractNetwork]:
+    """A sketch that loses `_SKETCH_SHARE` of `rtol` at most, or is `most` wide; and its result.
+
+    A flat tail of singular values, of norm t, moves the k leading directions of a sketch of rank
+    r by about t sqrt(k / r). So two sketches must agree that much more closely than t.
+    """
+    rank, before = _FIRST_RANK, None
+    while True:
+        rank = most if 3 * rank >= 2 * most else rank
+        sketch = Sketch(rank, first.oversampling, jax.random.fold_in(first.key, rank))
+        product = rounded(sketch)
+        if rank == most:
+            return sketch, product
+        change = np.inf if before is None else float(relative_error(product, before))
+        if change <= _SKETCH_SHARE * rtol:
+            needed = max(round_net(product._net, None, rtol).ranks)
+            if change * (rank / needed) ** 0.5 <= _SKETCH_SHARE * rtol:
+                return sketch, product
+        rank, before = 3 * rank // 2, product
 
 
 def _guard_product(product: Kind, inner_product: Callable[[Kind], Array], sketch: Sketch) -> Kind:
@@ -145,6 +213,21 @@ def _guard_product(product: Kind, inner_product: Callable[[Kind], Array], sketch
         return exact_fit(product, rows, RAISES_RANK, wanted=has_spare_rank(net, sketch.max_rank))
 
     return if_traced(checked, product, net)
+
+
+def pad(x: Kind, rank: int) -> Kind:
+    """The same tensor in the shapes of `round(..., max_rank=rank)`: a carry for `lax.scan`.
+
+    Its ranks are filled up with zeros. A rounding has these shapes if its input has at least them.
+    """
+    net = (tensor := network_of(x))._net
+    tree, modes = net.tree, net.modes
+    ranks = attainable_ranks(tree, modes, uniform_ranks(tree, check_count("rank", rank, 1)))
+    if (needed := max(attainable_ranks(tree, modes, net.ranks))) > rank:
+        raise ValueError(f"The tensor has rank {needed}, which is above {rank}. Round it first.")
+    if np.greater(net.ranks, ranks).any():  # near the ends, where the modes cannot use them
+        net = round_net(net, rank, None)
+    return like(x, tensor._from_net(resize_net(net, modes, ranks)))
 
 
 def orthogonalize(x: Kind, side: Literal["left", "right"] = "left") -> Kind:

@@ -27,7 +27,8 @@ Step = Callable[..., tuple[Carry, tuple[Array, ...]]]
 def stack(arrays: Sequence[Dense]) -> Runs:
     """Group arrays into the longest possible runs."""
     groups = itertools.groupby(arrays, key=np.shape)
-    return tuple(jnp.asarray(xp.stack(list(group))) for _, group in groups)
+    runs = [xp.stack(list(group)) for _, group in groups]
+    return tuple(jax.device_put(run) if isinstance(run, np.ndarray) else run for run in runs)
 
 
 def unstack(runs: Runs) -> list[Any]:
@@ -45,6 +46,14 @@ def merge(runs: Sequence[Dense]) -> Runs:
 def shapes(runs: Runs) -> list[tuple[int, ...]]:
     """The shape of each core in the chain, which may have batch axes in front."""
     return list(itertools.chain.from_iterable([run.shape[-3:]] * run.shape[-4] for run in runs))
+
+
+def check_single(*chains: Runs) -> None:
+    """Refuse a stack of tensors, whose first axis would be taken for that of the nodes."""
+    if any(runs[0].ndim > 4 for runs in chains):
+        raise ValueError(
+            "This is a stack of tensors. Pick one with x[k], or map over it with vmap."
+        )
 
 
 def template(sizes: Sequence[tuple[int, ...]]) -> Runs:

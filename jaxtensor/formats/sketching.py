@@ -5,10 +5,11 @@ factorisation (Al Daas et al. 2023, arXiv:2110.04393, "randomize then orthogonal
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,19 +18,31 @@ from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from ..checks import check_count
-from ..linalg.dense import einsum, inner, split_scale
+from ..linalg import host
+from ..linalg.dense import Dense, inner, normalize, split_scale
+from ..runtime import host_random, is_concrete, xp
 from ..runtime.threads import with_serial_lapack
-from .algebra import distribute_scale
+from . import ragged
+from .algebra import contract, distribute_scale
 from .padding import pad_evenly, resize_net
 from .passes import Downward, Net, absorb, down, up
 from .projection import TruncationPlan, plan_truncation, project_nodes
-from .runs import Runs, template
+from .runs import Runs, module_of, template, unstack
 from .tree import Tree, attainable_ranks, is_chain, node_shapes, roles, uniform_ranks
 from .truncation import check_finite
 
 # (left, right, role, *nodes) -> the node of the unformed tensor, as `absorb` would leave it
-Contraction = Callable[..., Array]
-Both = Sequence[Any]  # the true sizes, and those of the padded operands
+Contraction = Callable[..., Any]
+
+
+class _Unformed(NamedTuple):
+    """A sum or a product of `nets`. Unless it has `modes` of its own, `layout` holds the roles."""
+
+    contract: Contraction
+    layout: Runs
+    nets: Sequence[Net]
+    ranks: Callable[[Sequence[Net]], Sequence[int]]
+    modes: tuple[int, ...] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,45 +57,69 @@ class Sketch:
 
 
 def sketch_sum(terms: Sequence[Net], sketch: Sketch) -> Net:
-    even = pad_evenly(*terms)
-    ranks = [[*np.sum([net.ranks for net in nets], axis=0)[:-1], 1] for nets in (terms, even)]
-    tree, modes = terms[0].tree, (terms[0].modes, even[0].modes)
-    operands = [roles(tree), *(net.runs for net in even)]
-    return _round(_sum, operands, tree, modes, ranks, sketch)
+    def ranks(nets: Sequence[Net]) -> list[int]:
+        return [*np.sum([net.ranks for net in nets], axis=0)[:-1], 1]
+
+    layout = roles(terms[0].tree)
+    return _round(_Unformed(_sum, layout, terms, ranks), pad_evenly(*terms), sketch)
 
 
 def sketch_hadamard(x: Net, y: Net, sketch: Sketch) -> Net:
-    a, b = pad_evenly(x, y)
-    ranks = np.multiply(x.ranks, y.ranks), np.multiply(a.ranks, b.ranks)
-    return _round(_hadamard, [a.runs, b.runs], x.tree, (x.modes, a.modes), ranks, sketch)
+    unformed = _Unformed(_hadamard, roles(x.tree), (x, y), _product_ranks)
+    return _round(unformed, pad_evenly(x, y), sketch)
 
 
 def sketch_matmul(a: Net, b: Net, sizes: Sequence[tuple[int, int, int]], sketch: Sketch) -> Net:
     """The randomised rounding of `algebra.compose`."""
     # Padding a joined mode would scramble its rows and columns, so only ranks are evened.
-    even_a, even_b = (resize_net(net, net.modes, pad_evenly(net)[0].ranks) for net in (a, b))
-    modes = [rows * columns for rows, _, columns in sizes]
+    even = [resize_net(net, net.modes, pad_evenly(net)[0].ranks) for net in (a, b)]
     layout = template([*sizes, *[()] * (len(a.tree) - len(sizes))])
-    ranks = np.multiply(a.ranks, b.ranks), np.multiply(even_a.ranks, even_b.ranks)
-    operands = [layout, even_a.runs, even_b.runs]
-    return _round(_matmul, operands, a.tree, (modes, modes), ranks, sketch)
+    modes = tuple(rows * columns for rows, _, columns in sizes)
+    return _round(_Unformed(_matmul, layout, (a, b), _product_ranks, modes), even, sketch)
 
 
-def _round(
-    contract: Contraction,
-    operands: list[Runs],
-    tree: Tree,
-    modes: Both,
-    ranks: Both,
-    sketch: Sketch,
-) -> Net:
-    given = tuple(tuple(np.asarray(each).tolist()) for each in (*modes, *ranks))
+def _product_ranks(nets: Sequence[Net]) -> list[int]:
+    return np.multiply(nets[0].ranks, nets[1].ranks).tolist()
+
+
+def _round(x: _Unformed, even: Sequence[Net], sketch: Sketch) -> Net:
+    tree, modes = x.nets[0].tree, [x.modes or nets[0].modes for nets in (x.nets, even)]
+    given = tuple(tuple(map(int, each)) for each in (*modes, x.ranks(x.nets), x.ranks(even)))
     plan, *sizes = _plan_sketch(tree, given, sketch.max_rank, sketch.oversampling)
     largest = max(math.prod(run.shape[2:]) for run in sizes[0])
-    arguments = (contract, tree, operands, *sizes, plan, sketch.key)
-    result = with_serial_lapack(largest, _sketch, *arguments)
+    if is_chain(tree) and ragged.suits(*x.nets) and is_concrete(sketch.key):
+        with ragged.working_on(largest):
+            result = _on_host(x, sizes[0], plan.limits.tolist(), sketch.key)
+    else:
+        arguments = x.contract, tree, [x.layout, *(net.runs for net in even)], *sizes, plan
+        result = with_serial_lapack(largest, _sketch, *arguments, sketch.key)
     check_finite(result.runs[-1])
     return resize_net(result, modes[0], plan.limits.tolist())
+
+
+def _on_host(x: _Unformed, sizes: Runs, limits: Sequence[int], key: PRNGKeyArray) -> Net:
+    """`_sketch` for a known train. Its environments are sketches of the reversed train."""
+    tree, dtype = x.nets[0].tree, np.result_type(*(net.dtype for net in x.nets))
+    noise = unstack(_noise(key, sizes, dtype))
+    operands = list(zip(unstack(x.layout), *map(ragged.nodes_of, x.nets), strict=True))
+    weights = [one := np.ones((1, 1), dtype)]
+    for omega, (layout, *nodes) in zip(noise[:0:-1], operands[:0:-1], strict=True):
+        layout = layout if x.modes else layout.swapaxes(1, 3)
+        node = x.contract(weights[-1], None, layout, *(node.T for node in nodes))
+        test = omega[:, : node.shape[1]].T.reshape(-1, len(omega))
+        weights.append(normalize(test.T @ node.reshape(len(test), -1))[0])
+
+    def basis_at(t: int, frame: np.ndarray) -> np.ndarray:
+        weighted = normalize(frame @ weights[-1 - t].T)[0]
+        basis = host.orthonormal(weighted[:, : limits[t]])
+        if weighted.shape[1] == limits[t] or len(basis) == limits[t]:
+            return basis
+        return host.orthonormal(weighted @ (host.adjoint(weighted) @ basis))
+
+    def node_at(t: int, left: ragged.Message, _: ragged.Message) -> np.ndarray:
+        return x.contract(one if left is None else left, None, *operands[t])
+
+    return ragged.project(tree, node_at, basis_at)
 
 
 @lru_cache(maxsize=64)
@@ -144,9 +181,9 @@ def _noise(key: PRNGKeyArray, sizes: Runs, dtype: np.dtype) -> Runs:
     """Centred uniform numbers of 16 bits: normal ones would cost as much as the rounding."""
     shapes = [(len(run), *run.shape[2:]) for run in sizes]
     ends = np.cumsum([math.prod(shape) for shape in shapes])
-    words = jax.random.bits(key, (ends[-1] * 2 // jnp.result_type(int).itemsize + 1,))
-    halves = jax.lax.bitcast_convert_type(words, jnp.int16).ravel()
-    parts = jnp.split(halves, ends.tolist())
+    word = jnp.result_type(jnp.uint)
+    words = host_random.bits(key, int(ends[-1]) * 2 // word.itemsize + 1, word)
+    parts = xp.split(words.view(np.int16), ends.tolist())
     return tuple(
         part.reshape(shape).astype(dtype) + 0.5 for part, shape in zip(parts, shapes, strict=False)
     )
@@ -156,29 +193,31 @@ def _sum(left: Array, right: Array | None, role: Array, *nodes: Array) -> Array:
     def blocks(message: Array | None, axis: int) -> Sequence[Array | None]:
         if message is None or not role.shape[1 + axis]:
             return [message] * len(nodes)
-        return jnp.split(message, np.cumsum([node.shape[axis] for node in nodes])[:-1], axis=1)
+        ends = list(itertools.accumulate((node.shape[axis] for node in nodes), initial=0))
+        return [message[:, start:stop] for start, stop in itertools.pairwise(ends)]
 
-    parts = list(map(absorb, nodes, blocks(left, 0), blocks(right, 1)))
-    return jnp.concatenate(parts, axis=2) if role.shape[3] else sum(parts[1:], parts[0])
+    apply: Contraction = absorb if module_of(left, *nodes) is jnp else ragged.absorb
+    parts = list(map(apply, nodes, blocks(left, 0), blocks(right, 1)))
+    return module_of(*parts).concatenate(parts, 2) if role.shape[3] else sum(parts[1:], parts[0])
 
 
-def _hadamard(left: Array, right: Array | None, x: Array, y: Array) -> Array:
-    half = einsum("kad,abc->kdbc", left.reshape(-1, len(x), len(y)), x)
+def _hadamard(left: Array, right: Array | None, role: Array, x: Array, y: Array) -> Dense:
+    half = contract("kad,abc->kdbc", left.reshape(-1, len(x), len(y)), x)
     if right is None:
-        return _join_ranks(einsum("kdbc,dbf->kbcf", half, y))
-    other = einsum("lbe,def->ldbf", right.reshape(-1, x.shape[1], y.shape[1]), y)
-    return _join_ranks(einsum("kdbc,ldbf->klcf", half, other))
+        return _join_ranks(contract("kdbc,dbf->kbcf", half, y))
+    other = contract("lbe,def->ldbf", right.reshape(-1, x.shape[1], y.shape[1]), y)
+    return _join_ranks(contract("kdbc,ldbf->klcf", half, other))
 
 
-def _matmul(left: Array, right: Array | None, size: Array, a: Array, b: Array) -> Array:
+def _matmul(left: Array, right: Array | None, size: Array, a: Array, b: Array) -> Dense:
     if right is not None:
-        return _hadamard(left, right, a, b)
+        return _hadamard(left, right, size, a, b)
     rows, middle, columns = size.shape[1:]
     left = left.reshape(-1, len(a), len(b))
-    half = einsum("kad,djlf->kajlf", left, b.reshape(len(b), middle, columns, -1))
-    node = einsum("kajlf,aijc->kilcf", half, a.reshape(len(a), rows, middle, -1))
+    half = contract("kad,djlf->kajlf", left, b.reshape(len(b), middle, columns, -1))
+    node = contract("kajlf,aijc->kilcf", half, a.reshape(len(a), rows, middle, -1))
     return node.reshape(len(node), rows * columns, -1)
 
 
-def _join_ranks(node: Array) -> Array:
+def _join_ranks(node: Dense) -> Dense:
     return node.reshape(*node.shape[:2], -1)

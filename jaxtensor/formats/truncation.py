@@ -68,8 +68,9 @@ def tolerance_per_cut(rtol: Any, tree: Tree) -> Any:
 def round_net(x: Net, max_rank: int | None, rtol: Any, *, check: bool = True) -> Net:
     """See `jaxtensor.round`. Without `check`, a NaN or a lost derivative is left to the caller."""
     adaptive = ranks_adapt(rtol, x)
-    if adaptive and is_concrete(rtol) and ragged.suits(x):
-        result = ragged.round_tree(x, max_rank, float(tolerance_per_cut(float(rtol), x.tree)))
+    tolerance = None if rtol is None else tolerance_per_cut(rtol, x.tree)
+    if is_concrete(rtol) and ragged.suits(x):
+        result = ragged.round_net(x, max_rank, None if tolerance is None else float(tolerance))
         if check:
             check_finite(result.runs[-1])
         return result
@@ -81,7 +82,6 @@ def round_net(x: Net, max_rank: int | None, rtol: Any, *, check: bool = True) ->
     plan, trim = _plan_rounding(
         x.tree, modes, x.ranks, even.modes, even.ranks, max_rank, rtol is None, adaptive
     )
-    tolerance = None if rtol is None else tolerance_per_cut(rtol, x.tree)
     result, ranks = with_serial_lapack(even.largest, truncate, even, plan, tolerance, trim)
     if check:
         check_finite(result.runs[-1])
@@ -146,8 +146,10 @@ def orthogonalize_net(x: Net, ranks: Sequence[int] | None = None) -> Net:
 
     With `ranks`, each frame spans only so many of its leading columns.
     """
-    (even,) = pad_evenly(x)
     ranks = spanned_ranks(x.tree, x.modes, ranks or x.ranks)
+    if ragged.suits(x):
+        return ragged.orthogonalize(x, ranks)
+    (even,) = pad_evenly(x)
     result = _orthogonal(even, plan_truncation(x.tree, x.modes, even.modes, even.ranks, ranks))
     return resize_net(result, x.modes, ranks)
 

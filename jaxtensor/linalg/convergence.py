@@ -4,8 +4,10 @@ import contextlib
 from collections.abc import Callable, Iterator
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ..runtime import xp
 from ..solution import NotConvergedError
 
 Real = Array | float
@@ -29,8 +31,8 @@ def stagnation(
     """
     noisy = residual <= roundoff(size, order)
     hopeless = noisy & (rtol < 0.1 * jnp.finfo(size.dtype).eps * size)
-    bar = jnp.where(hopeless, 0.5, _GAIN) * jnp.where(noisy, least, previous)
-    return jnp.where(residual < bar, 0, idle + 1 + hopeless)
+    bar = xp.where(hopeless, 0.5, _GAIN) * xp.where(noisy, least, previous)
+    return xp.where(residual < bar, 0, idle + 1 + hopeless).astype(np.int32)
 
 
 @contextlib.contextmanager

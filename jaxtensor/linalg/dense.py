@@ -1,5 +1,6 @@
 """Products, scaling and truncation of small dense arrays."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, TypeVar, overload
@@ -56,8 +57,13 @@ def normalize(array: Dense) -> tuple[Dense, Any]:
     """`split_scale`, in the module that the array belongs to."""
     if not isinstance(array, np.ndarray):
         return split_scale(array)
-    exponent = max(math.frexp(np.abs(array).max())[1], jnp.finfo(array.dtype).minexp)
+    exponent = max(math.frexp(abs(array).max())[1], _least_exponent(array.dtype))
     return array * 2.0**-exponent, exponent
+
+
+@functools.cache
+def _least_exponent(dtype: np.dtype) -> int:
+    return jnp.finfo(dtype).minexp
 
 
 def _power_of_two(exponent: ArrayLike, dtype: DTypeLike) -> Array:

@@ -1,7 +1,8 @@
 """The lowest eigenpairs of a Hermitian TT matrix, by block ALS (Dolgov et al. 2014)."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,25 +10,26 @@ import numpy as np
 from jax import Array
 
 from ..checks import check_count, tolerance_for
-from ..formats import contractions
+from ..formats import contractions, ragged
+from ..formats.base import AbstractTensor, as_array
 from ..formats.matrices import TTMatrix, check_square
 from ..formats.networks import TT
-from ..formats.operations import dot, norm
+from ..formats.operations import dot, kron, norm
+from ..formats.operator_sums import least_ranks
 from ..formats.passes import Net
-from ..formats.runs import Runs, stack
+from ..formats.runs import Runs, stack, unstack
 from ..formats.tree import chain
-from ..formats.truncation import check_limits, round_net
+from ..formats.truncation import check_limits, orthogonalize_net, round_net
 from ..linalg.convergence import annotate_failure
-from ..linalg.dense import inner
 from ..linalg.tangent_check import with_checked_tangent
 from ..manifold.frames import TangentFrame, chart
 from ..manifold.implicit import project_residual, with_derivative
-from ..runtime import ensure, if_traced, known
-from ..solution import RESULTS, Solution, concluded, result_of
-from .alternating import SweepSettings, sweep_to_tolerance, trains
+from ..runtime import ensure, if_known, if_traced, known, xp
+from ..solution import RESULTS, Progress, Solution, concluded, result_of, silent
+from .alternating import SweepSettings, sweep_to_tolerance
 from .method import SolveStats, check_shapes_known, check_train, describe, rms_singular_value
 from .residual_check import ResidualSketch, with_residual_check
-from .systems import even_operator, image
+from .systems import even_operator, image, operand
 
 _SPLITS = "A repeated eigenvalue has no derivative in a direction that splits it."
 
@@ -40,10 +42,14 @@ class Eigenpairs(NamedTuple):
 
 
 class EigenStats(NamedTuple):
-    """Each `|A x - value x|`, over the root mean square of all the eigenvalues."""
+    """Each `|A x - value x|`, over the root mean square of all the eigenvalues.
+
+    `value_errors` estimates each eigenvalue's own error.
+    """
 
     residuals: Array
     sweeps: Array
+    value_errors: Array
 
 
 def eigsh(
@@ -54,11 +60,18 @@ def eigsh(
     max_rank: int | None = None,
     max_sweeps: int = 50,
     throw: bool = True,
+    initial: TT | Sequence[TT] | None = None,
+    progress: Progress | None = None,
+    accurate_vectors: bool = False,
 ) -> Solution[Eigenpairs, EigenStats]:
     """The `count` lowest eigenpairs, by block sweeps with adaptive rank (Dolgov et al. 2014).
 
-    The vectors share their frames, so `max_rank` must hold them all. The pair of a simple
-    eigenvalue is differentiable in `matrix`.
+    It succeeds if the residuals are within `rtol`. Where that takes a rank above 56 or `max_rank`,
+    eigenvalues within a relative `rtol` are enough; but not for a traced `matrix`, or if
+    `accurate_vectors`. The vectors share their frames, so `max_rank` must hold them all.
+
+    `initial` is a first guess at one or more of the vectors, and `progress` is as in `solve`. The
+    pair of a simple eigenvalue is differentiable in `matrix`.
     """
     check_square(matrix)
     check_train(matrix, "eigsh")
@@ -67,36 +80,99 @@ def eigsh(
     if check_count("count", count, 1) > min(matrix.shape[0], max_rank or count):
         raise ValueError(f"count is {count}, which is above max_rank or the size of the matrix.")
     rtol, a = tolerance_for(rtol, matrix.dtype), known(matrix)
-    check_shapes_known(max_rank, a)
-    rms, skew = rms_singular_value(a), rms_singular_value(a - a.H)
+    check_shapes_known(max_rank, a, known(initial))
+    rms, skew = (xp.asarray(rms_singular_value(each)) for each in (a, a - a.H))
     hermitian = skew <= max(rtol, 1000 * jnp.finfo(a.dtype).eps) * rms
     message = "The matrix is not Hermitian and finite: |A - A^H| / |A| is {:.1e}."
-    ensure(hermitian, lambda: message.format(skew / rms))
-    rms = jnp.where(rms > 0, rms, 1)
-    start = _random_frames(a.row_shape, count, min(count + 3, max_rank or count + 3), a.dtype)
-    settings = SweepSettings(rtol / 2, max_rank, max_sweeps, enrichment=4)
-    state = sweep_to_tolerance(a / rms, None, start, np.eye(count), settings)
+    ensure(hermitian, lambda: message.format(float(skew) / float(rms)))
+    rms = xp.where(rms > 0, rms, 1)
+    same = if_known(_real_if_possible, a, otherwise=a)
+    start = _random_frames(a.row_shape, count, min(count + 3, max_rank or count + 3), same.dtype)
+    tail, first = np.eye(count), xp.asarray(np.inf)
+    if initial is not None:
+        guesses = _checked_guesses(same, initial, count)
+        start, tail = _frames_of(guesses, start, max_rank, rtol / 10)
+        if len(guesses) == count:
+            first = xp.stack([_rayleigh_pair(same, x)[1] for x in guesses]).max() / rms
+    # Inside `jit` it cannot be known whether a derivative will be taken.
+    on_values = not accurate_vectors and if_known(lambda _: True, matrix, otherwise=False)
+    # At the ranks of a spin chain, four new directions at a time would take too many sweeps.
+    enrichment = 8 if max_rank is None or max_rank > 16 else 4
+    limits = rtol / 2, max_rank, max_sweeps, enrichment
+    settings = SweepSettings(*limits, progress or silent, on_values, first)
+    state, trains = sweep_to_tolerance(same / rms, None, start, tail, settings)
 
-    values, vectors, residuals = [], [], []
-    for net in trains(state.block, a.row_shape, max_rank):
+    values, vectors, lengths = [], [], []
+    for net in trains:
         x = TT._from_net(round_net(net, max_rank, rtol / 20, check=False))
         x /= norm(x)
-        value = dot(x, a @ x).real
-        residuals.append(norm(a @ x - x * value) / rms)
-        attach = partial(_with_derivative, matrix, rms, rtol, residuals[-1])
+        (value, length), x = _rayleigh_pair(same, x), x.astype(a.dtype)
+        lengths.append(xp.divide(length, rms))
+        attach = partial(_with_derivative, matrix, rms, rtol, lengths[-1])
         value, x = if_traced(attach, (value, x), matrix)
         values.append(value)
         vectors.append(x)
     if count > 1:
         values = if_traced(partial(_unless_split, matrix, vectors, rtol, rms), values, matrix)
-    stats = EigenStats(jnp.stack(residuals), state.sweeps)
+    found, residuals = xp.stack(values), xp.stack(lengths)
+    errors = rms * xp.minimum(state.errors.at(residuals), residuals)
+    stats = EigenStats(*map(as_array, (residuals, state.sweeps, errors)))
+    relative = xp.where(on_values & (errors <= rtol * abs(known(found))), 0, residuals)
     # The frames are orthonormal, so this tells whether the vectors are.
-    overlaps = inner(state.block.tail.T, state.block.tail.T) - jnp.eye(count)
-    error = jnp.maximum(stats.residuals.max(), jnp.abs(overlaps).max() / 100)
+    overlaps = xp.matmul(state.block.tail.conj(), state.block.tail.T) - np.eye(count)
+    error = xp.maximum(relative.max(), abs(overlaps).max() / 100)
     result = result_of(error, rtol, state.sweeps >= max_sweeps)
     result = RESULTS.where(hermitian, result, RESULTS.invalid_input)
     with annotate_failure(lambda: describe(SolveStats(error, state.sweeps), rtol)):
-        return concluded(Eigenpairs(jnp.stack(values), tuple(vectors)), result, stats, throw)
+        return concluded(Eigenpairs(as_array(found), tuple(vectors)), result, stats, throw)
+
+
+def _real_if_possible(matrix: TTMatrix) -> TTMatrix:
+    """Complex cores may give a real matrix, as two of Pauli's y do. Real ones cost a quarter."""
+    if matrix.dtype.kind != "c" or not ragged.suits(matrix._tensor._net):
+        return matrix
+    imaginary = least_ranks(matrix.imag.cores, matrix.dtype)
+    if all(core.any() for core in imaginary):
+        return matrix
+    return TTMatrix(least_ranks(matrix.real.cores, matrix.dtype))
+
+
+def _rayleigh_pair(matrix: TTMatrix, x: TT) -> tuple[Array, Array]:
+    """The Rayleigh quotient of a unit vector, and the norm of its residual."""
+    product = matrix @ x
+    value = as_array(xp.real(xp.asarray(dot(x, product))))
+    return value, norm(product - x * value)
+
+
+def _checked_guesses(matrix: TTMatrix, initial: TT | Sequence[TT], count: int) -> list[TT]:
+    """As unit vectors of the matrix's type."""
+    guesses = [initial] if isinstance(initial, AbstractTensor) else initial
+    if not isinstance(guesses, Sequence) or not 1 <= len(guesses) <= count:
+        raise ValueError(f"initial must be a TT, or a list of 1 to count = {count} of them.")
+
+    def unit(x: TT) -> TT:
+        x = x.real + x.imag if (x.dtype.kind, matrix.dtype.kind) == ("c", "f") else x
+        length = xp.asarray(norm(x := x._shifted(-x._scale())))
+        ensure(xp.isfinite(length) & (length > 0), "initial must be finite and not zero.")
+        return (x / length).astype(matrix.dtype)
+
+    return [unit(operand(matrix, x)) for x in known(list(guesses))]
+
+
+def _frames_of(
+    guesses: list[TT], random: Net, max_rank: int | None, noise: float
+) -> tuple[Net, Any]:
+    """Frames that hold the guesses, and each train's end on them.
+
+    They hold the `random` ones too, which lead out of any symmetry that the guesses have.
+    """
+    places = np.eye(count := random.ranks[-1], dtype=random.dtype)
+    weights = np.where(np.arange(count) < len(guesses), noise, 1).astype(random.dtype)
+    block = TT([*unstack(random.runs), (places * weights)[..., None]])
+    for x, place in zip(guesses, places, strict=False):
+        block += kron(x, TT([place[None, :, None]]))
+    *cores, last = unstack(orthogonalize_net(round_net(block._net, max_rank, None)).runs)
+    return Net(random.tree, stack(cores)), last[:, :, 0].T
 
 
 def _with_derivative(

@@ -25,7 +25,8 @@ from ..formats.truncation import round_net
 from ..linalg.convergence import stagnation
 from ..linalg.dense import reciprocal
 from ..runtime import is_concrete, is_eager, known, while_loop
-from .method import AbstractLinearSolver, Outcome
+from ..solution import Progress
+from .method import AbstractLinearSolver, Outcome, report
 
 _REDUCTION = 1e-2  # the most that one cycle tries for
 _SPARE_RANK = 6
@@ -128,7 +129,12 @@ class AbstractKrylov(AbstractLinearSolver):
     _least_counts: ClassVar = {"max_steps": 1}
 
     def _solve(
-        self, matrix: AbstractMatrix, rhs: Network, start: Network | None, rtol: float
+        self,
+        matrix: AbstractMatrix,
+        rhs: Network,
+        start: Network | None,
+        rtol: float,
+        progress: Progress,
     ) -> Outcome[Network]:
         eager = is_eager(matrix, rhs, start)
         outer = Cycle(matrix, self.preconditioner, self.max_rank, eager, rtol)
@@ -157,6 +163,7 @@ class AbstractKrylov(AbstractLinearSolver):
             # While it is far worse off than at its start, a cycle has to halve the residual.
             bar = jnp.where(new_error > 10 * first, error / 2, error)
             stalls = stagnation(stalls, new_error, bar, least, rtol, norm(new), rhs.ndim)
+            report(progress, new_error, max(new.ranks), steps + taken, self.max_steps)
             return new, new_error, steps + taken, stalls, jnp.minimum(least, new_error)
 
         def going(state: _Restart[Network]) -> Array:

@@ -12,7 +12,8 @@ from ..checks import check_count, check_tolerance
 from ..formats.algebra import map_modes
 from ..formats.matrices import AbstractMatrix, TTMatrix
 from ..formats.networks import Network
-from ..runtime import ensure_eager
+from ..runtime import ensure_eager, if_known
+from ..solution import Progress, silent
 
 
 class SolveStats(NamedTuple):
@@ -24,6 +25,16 @@ class SolveStats(NamedTuple):
 
 def describe(stats: SolveStats, rtol: float) -> str:
     return f"After {stats.steps} steps the residual is {stats.residual:.1e}, and rtol is {rtol:g}."
+
+
+def report(progress: Progress, residual: Array, rank: Array | int, done: Array, most: int) -> None:
+    """Where the figures are known. Under `jit` that would make an accelerator wait for its host."""
+
+    def call(residual: Array, rank: Array, done: Array) -> None:
+        progress(f"residual {float(residual):.1e} at rank {int(rank)}", int(done), most)
+
+    if progress is not silent:
+        if_known(call, residual, rank, done, otherwise=None)
 
 
 class Outcome(NamedTuple, Generic[Network]):
@@ -54,9 +65,14 @@ class AbstractSolver(eqx.Module):
 class AbstractLinearSolver(AbstractSolver):
     @abc.abstractmethod
     def _solve(
-        self, matrix: AbstractMatrix, rhs: Network, start: Network | None, rtol: float
+        self,
+        matrix: AbstractMatrix,
+        rhs: Network,
+        start: Network | None,
+        rtol: float,
+        progress: Progress,
     ) -> Outcome[Network]:
-        """Solve a system whose `rms_singular_value` and whose right-hand side's norm are 1."""
+        """Solve a system whose `rms_singular_value` is near 1, and whose right side's norm is 1."""
 
 
 def rms_singular_value(matrix: AbstractMatrix) -> Array:

@@ -10,12 +10,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from ..formats import algebra, contractions
+from ..formats.passes import Net
 from ..formats.projection import in_use
-from ..formats.stacks import flipped
+from ..formats.stacks import as_train, flipped, unstacked
+from ..formats.tree import chain, uniform_ranks
 from ..linalg.dense import einsum, inner, matmul, padded, scaled, split_scale
 from ..linalg.subspaces import orthonormal_basis, truncated_svd_basis
+from ..runtime import if_known, xp
 from .local import LocalOperator, boundary, extend
 
 
@@ -26,6 +31,25 @@ class BlockTT(NamedTuple):
     ranks: Array  # all order + 1 of them
     tail: Array
     residual: Array  # the cores of z
+
+    def widened(self, width: int) -> "BlockTT":
+        if width <= self.tail.shape[1]:
+            return self
+        cores, tail = xp.asarray(self.cores), xp.asarray(self.tail)
+        cores = padded(cores, (len(cores), width, cores.shape[2], width))
+        return self._replace(cores=cores, tail=padded(tail, (len(tail), width)))
+
+    def trains(self, modes: Sequence[int], max_rank: int | None) -> list[Net]:
+        """At their own ranks, or if those are traced at `max_rank`."""
+        most = uniform_ranks(chain(len(modes)), min(max_rank or 1, self.tail.shape[1]))
+        ranks = if_known(lambda x: [*np.asarray(x)[1:-1].tolist(), 1], self.ranks, otherwise=most)
+        return [unstacked(_with_tail(self.cores, tail), modes, ranks) for tail in self.tail]
+
+
+@jax.jit
+def _with_tail(cores: Array, tail: Array) -> Array:
+    last = jnp.sum(cores[-1] * tail, axis=2, keepdims=True)
+    return cores.at[-1].set(padded(last, cores.shape[1:]))
 
 
 class SweepProblem(NamedTuple):
@@ -42,6 +66,36 @@ class SweepProblem(NamedTuple):
         return SweepProblem(
             flipped(self.operator), rhs, self.modes[::-1], self.limits[::-1], self.cap
         )
+
+    def sweep(self, block: BlockTT, tolerance: Array, widen: Array) -> tuple[BlockTT, Array, Array]:
+        """There and back, enriching each way as `widen` says. Also the values and the rank needed.
+
+        `tolerance` is for each core's residual. If it is negative, the ranks stay as they are.
+        """
+
+        def half(state: _Half, widen: Array) -> tuple[_Half, tuple[Array, Array]]:
+            problem, block = state[0].flipped(), state[1]
+            reverse = BlockTT(
+                flipped(block.cores), block.ranks[::-1], block.tail, flipped(block.residual)
+            )
+            block, values, needed = _left_to_right(problem, reverse, tolerance, widen)
+            return (problem, block), (values, needed)
+
+        (_, block), found = lax.scan(half, (self, block), widen)
+        return block, found[0][-1], found[1].max()
+
+    def residual(self, block: BlockTT, values: Array) -> Array:
+        """The largest of the trains' residuals."""
+        (order, _, size, _), operator = block.cores.shape, as_train(self.operator)
+
+        def one(pair: tuple[Array, Array]) -> Array:
+            cores, value = _with_tail(block.cores, pair[0]), pair[1]
+            image = algebra.compose(operator, as_train(cores), [(size, size, 1)] * order)
+            target = as_train(cores.at[-1].multiply(value) if self.rhs is None else self.rhs)
+            negated = target._replace(runs=algebra.scale(target.runs, -1))
+            return contractions.norm(algebra.add(image, negated))
+
+        return lax.map(one, (block.tail, values.astype(block.tail.real.dtype))).max()
 
 
 class _Interfaces(NamedTuple):
@@ -65,27 +119,6 @@ class _Interfaces(NamedTuple):
 
 _Half = tuple[SweepProblem, BlockTT]
 _Carry = tuple[_Interfaces, Array, Array]  # and the factors for the next core, and their rank
-
-
-@jax.jit
-def sweep(
-    problem: SweepProblem, block: BlockTT, tolerance: Array, widen: Array
-) -> tuple[BlockTT, Array, Array]:
-    """There and back, enriching each way as `widen` says. Also the values and the rank needed.
-
-    `tolerance` is for each core's residual. If it is negative, the ranks stay as they are.
-    """
-
-    def half(state: _Half, widen: Array) -> tuple[_Half, tuple[Array, Array]]:
-        problem, block = state[0].flipped(), state[1]
-        reverse = BlockTT(
-            flipped(block.cores), block.ranks[::-1], block.tail, flipped(block.residual)
-        )
-        block, values, needed = _left_to_right(problem, reverse, tolerance, widen)
-        return (problem, block), (values, needed)
-
-    (_, block), found = lax.scan(half, (problem, block), widen)
-    return block, found[0][-1], found[1].max()
 
 
 def _left_to_right(

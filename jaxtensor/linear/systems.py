@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike
 
 from ..checks import tolerance_for
 from ..formats import algebra, contractions
-from ..formats.base import AbstractTensor
+from ..formats.base import AbstractTensor, as_array
 from ..formats.cp import CP
 from ..formats.matrices import AbstractMatrix, TTMatrix, check_square
 from ..formats.networks import Network
@@ -24,7 +24,7 @@ from ..linalg.dense import reciprocal
 from ..manifold.frames import TangentFrame, chart
 from ..manifold.implicit import project_residual, with_derivative
 from ..runtime import ensure, if_known, if_traced, known, xp
-from ..solution import Solution, concluded, result_of
+from ..solution import Progress, Solution, concluded, result_of, silent
 from .amen import AMEn
 from .bicgstab import BiCGStab
 from .local import padded_operator
@@ -49,6 +49,7 @@ def solve(
     *,
     initial: AbstractTensor | None = None,
     throw: bool = True,
+    progress: Progress | None = None,
 ) -> Solution[Network, SolveStats]: ...
 @overload
 def solve(
@@ -58,6 +59,7 @@ def solve(
     *,
     initial: CP | None = None,
     throw: bool = True,
+    progress: Progress | None = None,
 ) -> Solution[CP, SolveStats]: ...
 def solve(
     matrix: Any,
@@ -66,16 +68,20 @@ def solve(
     *,
     initial: AbstractTensor | None = None,
     throw: bool = True,
+    progress: Progress | None = None,
 ) -> Solution[AbstractTensor, SolveStats]:
     """Solve `matrix @ x = rhs`, by default with `AMEn()` for a TT and `BiCGStab()` for an HT.
 
     The result is differentiable in `matrix` and `rhs`, by one linear solve in its tangent space.
     `Greedy` and `NonNegativeALS` give a CP tensor. They also take a rectangular `TTMatrix`; or an
     array or a CP tensor whose first mode lists the rows, with a vector as `rhs`.
+
+    Outside `jit`, `progress(text, done, most)` hears the residual and the rank after each sweep or
+    cycle of steps. `print` will do.
     """
     if isinstance(method, AbstractSeparated):
-        return solve_separated(matrix, rhs, method, initial, throw)
-    solution, sketch = solve_unchecked(matrix, rhs, method, initial, throw)
+        return solve_separated(matrix, rhs, method, initial, throw, progress or silent)
+    solution, sketch = solve_unchecked(matrix, rhs, method, initial, throw, progress or silent)
     return eqx.tree_at(lambda s: s.value, solution, with_residual_check(solution.value, sketch))
 
 
@@ -85,6 +91,7 @@ def solve_unchecked(
     method: object,
     initial: AbstractTensor | None,
     throw: bool,
+    progress: Progress = silent,
 ) -> tuple[Solution[Network, SolveStats], ResidualSketch | None]:
     """The solution, whose derivative is yet to be checked."""
     check_square(matrix)
@@ -104,13 +111,15 @@ def solve_unchecked(
     rms, length = rms_singular_value(a), norm(b)
     valid = xp.greater(rms, 0) & xp.isfinite(rms) & xp.isfinite(length)
     ensure(valid, "The matrix must be finite and not zero, and the right side finite.")
-    shrink = reciprocal(length, length > 0)
+    # A power of two changes no entry of the matrix, to which a solution may be very sensitive.
+    rms = xp.ldexp(xp.ones_like(rms), xp.frexp(xp.multiply(rms, 0.5**0.5))[1])
+    shrink = reciprocal(length, xp.greater(length, 0))
     # A zero right side is swapped for one that sweeps can work on, and its answer scaled to zero.
     unit = b * shrink if if_known(bool, length, otherwise=True) else b._ones() / norm(b._ones())
     start = start and start * (rms * shrink * np.ones((), dtype))
-    x, steps, exhausted = method._solve(a / rms, unit, start, rtol)
-    normalised, x = x, x * (length / rms)
-    residual = norm(b - a @ x) * shrink
+    x, steps, exhausted = method._solve(a / rms, unit, start, rtol, progress)
+    normalised, x = x, x * xp.divide(length, rms)
+    residual = as_array(xp.multiply(norm(b - a @ x), shrink))
 
     def attach(_: object) -> _Unchecked[Network]:
         net = with_derivative(x._net, _equation, even_operator(matrix), _even(given._net))
@@ -119,7 +128,7 @@ def solve_unchecked(
 
     plain: _Unchecked[Network] = x, None
     x, sketch = if_traced(attach, plain, matrix, rhs)
-    result, stats = result_of(residual, rtol, exhausted), SolveStats(residual, steps)
+    result, stats = result_of(residual, rtol, exhausted), SolveStats(residual, as_array(steps))
     with annotate_failure(lambda: describe(stats, rtol) + _conditioning(residual, normalised)):
         return concluded(x._shifted(scale), result, stats, throw), sketch
 

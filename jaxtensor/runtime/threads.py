@@ -125,6 +125,15 @@ def with_serial_lapack(size: int, compiled: Callable[..., T], *arguments: object
 
 
 @contextlib.contextmanager
+def host_algebra(size: int, *, uses_scipy: bool) -> Iterator[None]:
+    """For NumPy's work on many matrices of about `size` numbers. As in JAX, a NaN does not warn."""
+    pays = 2**13 <= size < _SMALL_MATRIX
+    serial = one_blas_thread(numpy_only=not uses_scipy) if pays else contextlib.nullcontext()
+    with np.errstate(all="ignore"), serial:
+        yield
+
+
+@contextlib.contextmanager
 def one_blas_thread(*, numpy_only: bool = False) -> Iterator[None]:
     """BLAS and LAPACK keep to one thread in this block, unless another block has seen to that."""
     if not _limiting.acquire(blocking=False):

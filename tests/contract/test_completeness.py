@@ -16,12 +16,13 @@ TESTS = Path(__file__).parents[1]
 # Direct operations have no result code, and are compared with dense arrays or closed forms here.
 ELSEWHERE = {
     "library/test_algebra.py": "TT HT CP TTMatrix HTMatrix diag dot kron kron_sum "
-    "mode_product norm quantize sum",
-    "library/test_analysis.py": "largest_entry mean sample sobol_indices variance",
+    "concatenate mode_product norm pad quantize sum",
+    "library/test_analysis.py": "largest_entry mean sample smallest_entry sobol_indices variance",
     "library/test_approximation.py": "ChebyshevTT",
     "library/test_bases.py": "Chebyshev CubicSpline Hermite Legendre",
     "library/test_cross.py": "entrywise maxvol",
     "library/test_manifold.py": "project retract riemannian_grad transport",
+    "library/test_operators.py": "TTLinear operator_sum",
     "library/test_regression.py": "FunctionalTT",
     "library/test_rounding.py": "orthogonalize",
     "solvers/test_greeks.py": "greeks",

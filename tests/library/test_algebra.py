@@ -1,6 +1,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -97,6 +98,130 @@ def test_from_dense_meets_its_limits(kind, case):
         x = getattr(jt, kind).from_dense(low, **limits, **options)
         assert_close(x, low)
         assert max(x.ranks) <= 2
+
+
+@every_format
+@given(cases())
+def test_parts_powers_and_concatenation(kind, case):
+    modes, seed, complex_entries = case
+    x, axis = sample(kind, modes, seed, complex_entries), seed % len(modes)
+    y = sample(kind, [3 if k == axis else n for k, n in enumerate(modes)], seed + 1)
+    a, divisor = dense(x), sample(kind, modes, seed, rank=1)
+    assert_close(np.asarray(x), a)
+    assert x.size == a.size
+    assert_close(x**3 + x**0, a**3 + 1)
+    assert_close(x / divisor + 2 / divisor**2, a / dense(divisor) + 2 / dense(divisor) ** 2)
+    assert_close(
+        jt.concatenate([x, y, x], axis - len(modes)), np.concatenate([a, dense(y), a], axis)
+    )
+    assert_close(single := x.astype("complex64"), a, 1e-5)
+    assert single.dtype == np.complex64
+    assert_close(type(x).zeros(modes), 0 * a)
+    if kind != "CP" or not complex_entries:
+        assert_close(x.real, a.real)
+        assert_close(x.imag, a.imag)
+        assert x.real.dtype == np.float64
+
+
+@both_networks
+def test_quotients_and_roots_by_cross_approximation(kind):
+    x, y = (sample(kind, [5, 4, 6, 3], seed, rank=2) for seed in (0, 1))
+    y = y * y + 1
+    assert_close(x / y, dense(x) / dense(y), 1e-7)
+    assert_close(y**0.5 - 3 / y, dense(y) ** 0.5 - 3 / dense(y), 1e-7)
+    with pytest.raises(ValueError, match="use entrywise"):
+        jax.jit(lambda y: x / y)(y)
+    with pytest.raises(ValueError, match=r"NaN|nan"):
+        x**0.5
+
+
+def test_a_divisor_with_one_zero_is_refused():
+    spike = jt.TT([np.eye(4)[k % 4].reshape(1, 4, 1) for k in range(12)])
+    with pytest.raises(ValueError, match="entry of zero"):
+        1 / spike
+    with pytest.raises((ValueError, jt.NotConvergedError), match=r"near zero|inf"):
+        1 / (1 - spike)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda x: (1j * x).astype(float), "imaginary part"),
+        (lambda x: x.astype(int), "floating-point or complex"),
+        (lambda x: (1e60 * x).astype("float32"), "outside the range"),
+        (lambda x: np.asarray(jt.kron(*[x] * 20)), "at most 2"),
+        (lambda x: jt.concatenate([x, x[:, :1]]), "must agree"),
+        (lambda x: jt.pad(x, 1), "Round it first"),
+    ],
+)
+def test_what_would_lose_something_is_refused(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call(sample("TT", [2, 3], rank=2))
+
+
+@both_networks
+@given(cases())
+def test_padding_gives_the_shapes_of_a_rounding(kind, case):
+    modes, seed, complex_entries = case
+    x, wide = (sample(kind, modes, seed, complex_entries, rank) for rank in (None, 7))
+    assert jt.pad(x, 5).ranks == jt.round(wide, 5).ranks
+    assert_close(jt.pad(x, 5), dense(x))
+
+
+def test_a_padded_carry_and_the_stack_that_a_scan_leaves():
+    A, x = jt.kron_sum([np.eye(3, k=1) - np.eye(3)] * 3), sample("TT", [3] * 3, rank=1)
+
+    def step(x, _):
+        return (x := jt.round(x + 0.1 * (A @ x), 3)), x
+
+    stack = jax.lax.scan(step, jt.pad(x, 3), length=4)[1]
+    forward = np.eye(27) + 0.1 * dense(A)
+    expected = [np.linalg.matrix_power(forward, k) @ dense(x).ravel() for k in range(1, 5)]
+    expected = np.reshape(expected, (4, 3, 3, 3))
+    assert "stack_shape=(4,)" in repr(stack) and stack.shape == (3, 3, 3)
+    assert_close(stack[-1], expected[-1])
+    assert_close(np.asarray(stack[1::2]), expected[1::2])
+    assert_close([dense(each) for each in stack], expected)
+    with pytest.raises(IndexError):
+        stack[4]
+
+
+@every_format
+def test_a_stack_is_not_taken_for_one_tensor(kind):
+    x = sample(kind, [2, 3, 2])
+    stack = jax.vmap(lambda t: t * x)(np.arange(3.0))
+    assert_close(stack[2], 2 * dense(x))
+    assert_close(jax.vmap(jt.diag)(stack)[2], 2 * np.diag(dense(x).ravel()))
+    for call in (
+        jt.norm,
+        jt.mean,
+        lambda s: 2 * s,
+        lambda s: s + x,
+        lambda s: s.at_indices([[0] * 3]),
+    ):
+        with pytest.raises(ValueError, match="stack of tensors"):
+            call(stack)
+
+
+@pytest.mark.extended
+@both_networks
+def test_parts_powers_and_products_under_jit_vmap_and_grad(kind):
+    x, y, one = (sample(kind, [2, 3, 2], k, k == 0, rank) for k, rank in enumerate([2, 2, 1]))
+    A, vectors = sample_matrix(kind, [2, 1, 3], [2, 3, 2], rank=2), np.tri(12, 2)
+
+    def total(t, arrays, x, y, one, A):
+        z = (x + t * y) ** 2 / (one * (1 + t))
+        z = arrays.concatenate([z.real, z.imag, y.astype("complex128").real * t], 1)
+        z = jt.pad(z, 40).to_dense() if arrays is jt else z
+        return jnp.sum(jnp.sin(z)) + jnp.sum(((A * t) @ (vectors + t)) ** 2)
+
+    def expected(t):
+        return total(t, np, *map(dense, (x, y, one, A)))
+
+    function = jax.value_and_grad(lambda t: total(t, jt, x, y, one, A))
+    values, derivatives = jax.jit(jax.vmap(function))(jnp.array([0.3, 0.7]))
+    assert_close(values, [expected(0.3), expected(0.7)], 1e-9)
+    assert_close(derivatives[0], (expected(0.3 + 1e-7) - expected(0.3 - 1e-7)) / 2e-7, 1e-5)
 
 
 def test_cp_from_dense():

@@ -62,3 +62,13 @@ def test_samples_follow_the_entries():
 def test_a_constant_has_no_sobol_indices():
     with pytest.raises(ValueError, match="constant"):
         jt.sobol_indices(jt.TT.ones((3, 3)))
+
+
+def test_the_smallest_entry_eager_and_transformed():
+    x, y = (sample("TT", [4, 3, 5], seed, rank=2) for seed in (0, 1))
+    a, b = dense(x) + 0.5 * dense(y), dense(y)
+    index, value = jt.smallest_entry(x + 0.5 * y)
+    assert tuple(index) == np.unravel_index(a.argmin(), a.shape)
+    smallest = jax.value_and_grad(lambda t: jt.smallest_entry(x + t * y).value)
+    values, derivatives = jax.jit(jax.vmap(smallest))(np.array([0.5]))
+    assert_close([value, values[0], derivatives[0]], [a.min(), a.min(), b.flat[a.argmin()]])

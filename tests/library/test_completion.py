@@ -136,3 +136,32 @@ def test_a_change_of_exact_samples_that_needs_more_rank_is_refused():
 def test_bad_samples_are_named(index, values, message):
     with pytest.raises(ValueError, match=message):
         jt.complete(index, values, (2, 2), key=KEY)
+
+
+@pytest.mark.extended
+def test_a_given_rank_and_a_given_start():
+    x = sample("TT", SHAPE, rank=3)
+    a, options = dense(x), {"key": KEY, "method": "als"}
+    values = a[tuple(INDEX.T)]
+    found = jt.complete(INDEX, values, SHAPE, rank=3, **options)
+    assert found.value.ranks == x.ranks and np.isinf(found.stats.errors_by_rank[:2]).all()
+    assert_close(found.value, a, 1e-8)
+    near = jt.TT([core + 0.1 for core in x.cores])
+    assert_close(jt.complete(INDEX, values, SHAPE, initial=near, **options).value, a, 1e-8)
+    raised = jt.complete(INDEX, values, SHAPE, initial=jt.round(x, 2), rank=3, **options)
+    assert_close(raised.value, a, 1e-8)
+    with pytest.raises(ValueError, match="initial must be a TT or an HT of shape"):
+        jt.complete(INDEX, values, SHAPE, initial=x[0], **options)
+
+
+@pytest.mark.extended
+def test_a_given_start_under_jit_and_vmap():
+    x = sample("TT", SHAPE[:3], rank=2)
+    index, a = INDEX[:400, :3], dense(x)
+
+    def total(t):
+        values = t * a[tuple(index.T)]
+        found = jt.complete(index, values, x.shape, key=KEY, method="als", initial=x)
+        return jt.sum(found.value)
+
+    assert_close(jax.jit(jax.vmap(jax.grad(total)))(np.array([2.0])), [a.sum()], 1e-6)

@@ -179,3 +179,32 @@ def test_derivatives_at_repeated_singular_values_to_second_order():
 def test_a_tie_across_the_cut_gives_a_finite_derivative():
     gradient = jax.jit(jax.grad(lambda a: jt.sum(jt.round(jt.TT.from_dense(a), 2))))(np.eye(4))
     assert np.abs(gradient).max() < 10
+
+
+@pytest.mark.parametrize("rtol", [1e-1, 1e-4, 1e-10])
+@pytest.mark.parametrize("tail", ["decaying", "flat"])
+def test_a_product_is_rounded_to_a_tolerance(tail, rtol):
+    """A flat tail, just above the tolerance, is what a narrow sketch would overlook."""
+    modes = [5] * 7
+    x, y = (sample("TT", modes, seed, rank=9) for seed in (0, 1))
+    if tail == "flat":
+        x, y = (1 + z * (1.5 * rtol * 5**3.5 / jt.norm(z)) for z in (x, y))
+    else:
+        x, y = (jt.TT([c * 0.1 ** np.arange(c.shape[2]) for c in z.cores]) for z in (x, y))
+    A = jt.diag(x)
+    for found in (jt.round_product(x, y, rtol=rtol), jt.round_product(A, y, rtol=rtol)):
+        assert_close(found, dense(x) * dense(y), rtol)
+        assert max(found.ranks) <= max(jt.round(x * y, rtol=rtol / 2).ranks)
+    assert max(jt.round_product(x, y, 2, rtol).ranks) <= 2
+
+
+@pytest.mark.extended
+def test_a_product_to_a_tolerance_has_derivatives():
+    x, y = (sample("TT", [3, 4, 3], seed, rank=2) for seed in (0, 1))
+
+    def square(t, max_rank=None):
+        return jt.norm(jt.round_product(x * t, y, max_rank, 1e-10)) ** 2
+
+    expected = 2 * np.sum((dense(x) * dense(y)) ** 2)
+    assert_close(jax.grad(square)(1.0), expected, 1e-8)
+    assert_close(jax.jit(jax.vmap(jax.grad(lambda t: square(t, 3))))(np.ones(1)), [expected], 1e-8)

@@ -45,7 +45,8 @@ def algebra(kind, t):
 def statistics(kind, t):
     x, _ = tensors(kind, t)
     weights = [1 + t + np.arange(n) for n in MODES]
-    return [jt.mean(x, weights), jt.variance(x), *jt.sobol_indices(x), jt.largest_entry(x).value]
+    extremes = jt.largest_entry(x).value, jt.smallest_entry(x).value
+    return [jt.mean(x, weights), jt.variance(x), *jt.sobol_indices(x), *extremes]
 
 
 def operators(kind, t):

@@ -20,6 +20,7 @@ each_release = pytest.mark.parametrize("release", surface.RELEASES, ids=lambda p
 
 # What differs from a release on purpose, and why its programs still work.
 ALLOWED = {
+    "jt.complete": ["lost method='cg'"],  # None is "cg", unless the new `rank` is given
     "js.Bracket": ["needs dates"],  # a result, which programs read and do not build
     "js.LongstaffSchwartz": ["lost american_dates=64"],  # None is 64, or 256 where rtol needs it
 }

@@ -55,8 +55,9 @@ class Greedy(AbstractSeparated):
             state = state._replace(terms=with_width(state.terms, min(width, self.max_rank)))
         return _round(problem, state, self.max_sweeps, self.reproject, self.refits)
 
-    def _exhausted(self, state: TermsState) -> Array:
-        return state.steps >= self.max_rank
+    @property
+    def _most_steps(self) -> int:
+        return self.max_rank
 
     def _found(self, state: TermsState) -> Terms:
         return with_width(state.terms, int(state.steps)) if is_eager(state) else state.terms

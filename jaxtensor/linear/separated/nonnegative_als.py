@@ -51,8 +51,9 @@ class NonNegativeALS(AbstractSeparated):
     def _step(self, problem: SeparatedProblem, state: TermsState) -> TermsState:
         return _round(problem, state, self.max_sweeps)
 
-    def _exhausted(self, state: TermsState) -> Array:
-        return state.steps >= self.max_sweeps
+    @property
+    def _most_steps(self) -> int:
+        return self.max_sweeps
 
 
 @jax.jit

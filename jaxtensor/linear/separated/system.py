@@ -1,7 +1,6 @@
 """What `solve` does for the methods that give a CP tensor."""
 
 import abc
-from functools import partial
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -19,8 +18,8 @@ from ...formats.networks import HT, TT
 from ...linalg.convergence import annotate_failure
 from ...linalg.dense import Dense, split_scale
 from ...runtime import ensure, if_traced, known, while_loop, xp
-from ...solution import Solution, concluded, result_of
-from ..method import AbstractSolver, SolveStats, check_train, describe
+from ...solution import Progress, Solution, concluded, result_of
+from ..method import AbstractSolver, SolveStats, check_train, describe, report
 from ..residual_check import ResidualSketch, with_residual_check
 from .derivative import with_derivative
 from .rows import RowSystem, row_system
@@ -59,8 +58,12 @@ class AbstractSeparated(AbstractSolver):
     def _step(self, problem: SeparatedProblem, state: TermsState) -> TermsState:
         """One round, which ends with a measurement of the residual."""
 
+    @property
     @abc.abstractmethod
-    def _exhausted(self, state: TermsState) -> Array: ...
+    def _most_steps(self) -> int: ...
+
+    def _exhausted(self, state: TermsState) -> Array:
+        return state.steps >= self._most_steps
 
     def _found(self, state: TermsState) -> Terms:
         return state.terms
@@ -75,7 +78,12 @@ class AbstractSeparated(AbstractSolver):
 
 
 def solve_separated(
-    matrix: Operand, rhs: Operand, method: AbstractSeparated, initial: object, throw: bool
+    matrix: Operand,
+    rhs: Operand,
+    method: AbstractSeparated,
+    initial: object,
+    throw: bool,
+    progress: Progress,
 ) -> Solution[CP, SolveStats]:
     if isinstance(matrix, AbstractMatrix):
         system, shape, length, scale = _from_trains(matrix, rhs, method)
@@ -97,7 +105,13 @@ def solve_separated(
     def attach(terms: Terms) -> Terms:
         return with_derivative(system, terms, method._free(terms) & used[:, None])
 
-    state = while_loop(going, partial(method._step, problem), method._init(problem, start))
+    def advance(state: TermsState) -> TermsState:
+        state = method._step(problem, state)
+        residual = state.residual / jnp.where(length > 0, length, 1)
+        report(progress, residual, state.terms.present.sum(), state.steps, method._most_steps)
+        return state
+
+    state = while_loop(going, advance, method._init(problem, start))
     terms = if_traced(attach, method._found(state), system)
     value = terms._replace(exponents=terms.exponents + scale).to_cp(shape)
     stats = SolveStats(state.residual / jnp.where(length > 0, length, 1), state.steps)
