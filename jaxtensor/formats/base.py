@@ -5,7 +5,7 @@ import contextlib
 import contextvars
 import math
 import numbers
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any, Generic, Protocol, Self, TypeGuard, TypeVar, overload
 
@@ -135,7 +135,7 @@ class AbstractTensor(AbstractArithmetic[ArrayLike | Separable]):
         return as_array(self._dense().reshape(self.shape))
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
-        return as_numpy(self.to_dense, dtype, copy)
+        return as_numpy(self, dtype, copy)
 
     def at_indices(self, indices: Int[ArrayLike, "m order"]) -> Inexact[Array, " m"]:
         """One entry for each row of `indices`. Negative indices count from the end.
@@ -299,10 +299,14 @@ def as_array(array: Any) -> Array:
     return array if isinstance(array, Array) else jax.device_put(array)
 
 
-def as_numpy(to_dense: Callable[[], Array], dtype: Any, copy: bool | None) -> np.ndarray:
+def as_numpy(x: Any, dtype: Any, copy: bool | None) -> np.ndarray:
+    if dtype is not None and np.dtype(dtype).kind == "O":  # so that an array can hold tensors
+        held = np.empty((), object)
+        held[()] = x
+        return held
     if copy is False:
         raise ValueError("A low-rank tensor holds no dense array to view. Allow a copy.")
-    return np.array(to_dense(), dtype)
+    return np.array(x.to_dense(), dtype)
 
 
 def from_fields(cls: type[Built], **fields: object) -> Built:

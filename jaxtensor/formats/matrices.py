@@ -116,7 +116,7 @@ class AbstractMatrix(AbstractArithmetic[Never], Generic[Format]):
         return as_array(interleaved.reshape(sizes).transpose(np.argsort(order)).reshape(self.shape))
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
-        return as_numpy(self.to_dense, dtype, copy)
+        return as_numpy(self, dtype, copy)
 
     def __getitem__(self, index: Index | tuple[Index, ...]) -> Self:
         if not self.stack_shape:

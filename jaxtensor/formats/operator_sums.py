@@ -2,8 +2,7 @@
 
 Its cores are the transitions of an automaton (Crosswhite and Bacon 2008, arXiv:0708.1221). Up to
 one of its modes a term is known by its factors so far, and from there on by those to come.
-States that are combinations of others are then removed. Rounding would not do for that: in the
-Frobenius norm, a product of many projectors is lost beside a single local term.
+States that are combinations of others are then removed.
 """
 
 import operator
@@ -12,19 +11,18 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jaxtyping import ArrayLike
 
 from ..checks import check_storage
 from ..linalg.dense import Dense
 from ..runtime import ensure, if_known, xp
+from .algebra import cast
 from .base import is_scalar
 from .indexing import checked_axes, checked_shape
+from .least_ranks import least_ranks
 from .matrices import TTMatrix
 
 Term = tuple[ArrayLike, Mapping[int, ArrayLike]]
-
-_ROUNDOFFS = 64  # below so many, a number is what is left of a cancellation
 
 
 class _Transition(NamedTuple):
@@ -50,8 +48,10 @@ def operator_sum(terms: Iterable[Term], shape: Sequence[int]) -> TTMatrix:
     transitions, ranks = _automaton(checked, shape)
     check_storage(sum(ranks[k] * size**2 * ranks[k + 1] for k, size in enumerate(shape)))
     cores = [_core(steps, ranks[k : k + 2], dtype) for k, steps in enumerate(transitions)]
-    cores = if_known(lambda x: least_ranks(x, dtype), cores, otherwise=cores)
-    return TTMatrix([core.astype(dtype) for core in cores])
+    given = {x.dtype for x in numbers if hasattr(x, "dtype") and x.dtype.kind in "fc"}
+    eps = max((float(jnp.finfo(x).eps) for x in given), default=0.0)
+    cores = if_known(lambda x: least_ranks(x, eps), cores, otherwise=cores)
+    return TTMatrix(cast(tuple(cores), dtype))
 
 
 def _is_weak(x: object) -> bool:
@@ -63,8 +63,9 @@ def _checked(k: int, term: Term, shape: Sequence[int]) -> tuple[ArrayLike, dict[
         raise TypeError(f"Term {k} must be a pair (weight, {{mode: matrix}}), got {term!r}.")
     if not is_scalar(weight := term[0]):
         raise TypeError(f"The weight of term {k} must be a scalar, got {weight!r}.")
-    modes = checked_axes(list(term[1]), len(shape))
-    factors = dict(zip(modes, map(xp.asarray, term[1].values()), strict=True))
+    weight = float(weight) if isinstance(weight, int) else weight
+    matrices = (xp.asarray(x.toarray() if hasattr(x, "toarray") else x) for x in term[1].values())
+    factors = dict(zip(checked_axes(list(term[1]), len(shape)), matrices, strict=True))
     for mode, matrix in factors.items():
         if matrix.shape != (size := (shape[mode],) * 2):
             raise ValueError(
@@ -122,35 +123,3 @@ def _core(steps: Sequence[_Transition], ranks: Sequence[int], dtype: np.dtype) -
         return core.transpose(0, 2, 3, 1)
     places = np.array(before), np.array(after)
     return jnp.zeros(shape, dtype).at[places].add(blocks.astype(dtype)).transpose(0, 2, 3, 1)
-
-
-def least_ranks(cores: Sequence[Dense], dtype: np.dtype) -> list[Dense]:
-    """One pass each way leaves only independent states on both sides of every bond."""
-    chain, noise = list(map(np.asarray, cores)), _ROUNDOFFS * float(jnp.finfo(dtype).eps)
-    for _ in range(2):
-        for k in range(len(chain) - 1):
-            kept, combinations = _independent(chain[k].reshape(-1, chain[k].shape[3]), noise)
-            following = np.tensordot(combinations, chain[k + 1], 1)
-            following[
-                abs(following) < noise * np.tensordot(abs(combinations), abs(chain[k + 1]), 1)
-            ] = 0
-            chain[k : k + 2] = chain[k][..., kept], following
-        chain = [core.swapaxes(0, 3) for core in chain[::-1]]
-    return list(chain)
-
-
-def _independent(matrix: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
-    """Columns that span the rest, and each column in their terms. No row or column is too small."""
-    rows = abs(matrix).max(axis=1)
-    if not rows.any():
-        return np.zeros(1, int), np.zeros((1, matrix.shape[1]), matrix.dtype)
-    matrix = matrix[rows > 0] / rows[rows > 0, None]
-    lengths = abs(matrix).max(axis=0)
-    units = matrix / np.where(lengths > 0, lengths, 1)
-    triangle, order = scipy.linalg.qr(units, mode="r", pivoting=True)
-    rank = int(np.sum(abs(triangle.diagonal()) > noise * abs(triangle[0, 0])))
-    combinations = np.empty((rank, len(order)), matrix.dtype)
-    combinations[:, order] = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank])
-    combinations[:, order[:rank]] = np.eye(rank)
-    combinations[abs(combinations) < noise / 8] = 0
-    return order[:rank], combinations * lengths / lengths[order[:rank], None]

@@ -12,10 +12,10 @@ from jax import Array
 from ..checks import check_count, tolerance_for
 from ..formats import contractions, ragged
 from ..formats.base import AbstractTensor, as_array
+from ..formats.least_ranks import least_ranks
 from ..formats.matrices import TTMatrix, check_square
 from ..formats.networks import TT
 from ..formats.operations import dot, kron, norm
-from ..formats.operator_sums import least_ranks
 from ..formats.passes import Net
 from ..formats.runs import Runs, stack, unstack
 from ..formats.tree import chain
@@ -24,7 +24,7 @@ from ..linalg.convergence import annotate_failure
 from ..linalg.tangent_check import with_checked_tangent
 from ..manifold.frames import TangentFrame, chart
 from ..manifold.implicit import project_residual, with_derivative
-from ..runtime import ensure, if_known, if_traced, known, xp
+from ..runtime import ensure, if_known, if_traced, known, warn_if, xp
 from ..solution import RESULTS, Progress, Solution, concluded, result_of, silent
 from .alternating import SweepSettings, sweep_to_tolerance
 from .method import SolveStats, check_shapes_known, check_train, describe, rms_singular_value
@@ -41,15 +41,29 @@ class Eigenpairs(NamedTuple):
     vectors: tuple[TT, ...]
 
 
-class EigenStats(NamedTuple):
-    """Each `|A x - value x|`, over the root mean square of all the eigenvalues.
-
-    `value_errors` estimates each eigenvalue's own error.
-    """
-
+class _Released(NamedTuple):
     residuals: Array
     sweeps: Array
+
+
+@jax.tree_util.register_pytree_node_class
+class EigenStats(_Released):
+    """Each `|A x - value x|`, over the root mean square of all the eigenvalues.
+
+    `value_errors` estimates each eigenvalue's own error. It is no part of the tuple, which
+    programs may unpack.
+    """
+
     value_errors: Array
+
+    def tree_flatten(self) -> tuple[tuple[Array, ...], None]:
+        return (*self, self.value_errors), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, fields: Sequence[Array]) -> "EigenStats":
+        stats = cls(*fields[:2])
+        stats.value_errors = fields[2]
+        return stats
 
 
 def eigsh(
@@ -116,25 +130,56 @@ def eigsh(
         values = if_traced(partial(_unless_split, matrix, vectors, rtol, rms), values, matrix)
     found, residuals = xp.stack(values), xp.stack(lengths)
     errors = rms * xp.minimum(state.errors.at(residuals), residuals)
-    stats = EigenStats(*map(as_array, (residuals, state.sweeps, errors)))
+    errors = xp.maximum(errors, rms * jnp.finfo(a.dtype).eps * len(a.row_shape) ** 0.5)
+    if on_values and max_rank and np.any((residuals > rtol) & (errors <= rtol * abs(found))):
+        errors = np.maximum(
+            errors, _errors_by_higher_rank(same / rms, vectors, found / rms, settings) * rms
+        )
+    stats = EigenStats.tree_unflatten(None, [*map(as_array, (residuals, state.sweeps, errors))])
     relative = xp.where(on_values & (errors <= rtol * abs(known(found))), 0, residuals)
     # The frames are orthonormal, so this tells whether the vectors are.
     overlaps = xp.matmul(state.block.tail.conj(), state.block.tail.T) - np.eye(count)
     error = xp.maximum(relative.max(), abs(overlaps).max() / 100)
     result = result_of(error, rtol, state.sweeps >= max_sweeps)
     result = RESULTS.where(hermitian, result, RESULTS.invalid_input)
+    if_known(_warn_if_unresolved, known(found), errors, error <= rtol, otherwise=None)
     with annotate_failure(lambda: describe(SolveStats(error, state.sweeps), rtol)):
         return concluded(Eigenpairs(as_array(found), tuple(vectors)), result, stats, throw)
+
+
+def _errors_by_higher_rank(
+    matrix: TTMatrix, vectors: list[TT], values: Array, settings: SweepSettings
+) -> Array:
+    """What `max_rank` keeps out may lie across a small gap, which no sweep so far has seen."""
+    count, rank = len(vectors), 2 * (settings.max_rank or 0) + 8
+    random = _random_frames(matrix.row_shape, count, count + 3, matrix.dtype)
+    guesses = _checked_guesses(matrix, vectors, count)
+    first = np.max([_rayleigh_pair(matrix, x)[1] for x in guesses])
+    wider = settings._replace(max_rank=rank, max_sweeps=4, enrichment=8, progress=silent)
+    start = _frames_of(guesses, random, rank, settings.rtol / 10)
+    state, _ = sweep_to_tolerance(matrix, None, *start, wider._replace(first_residual=first))
+    return abs(values - state.values) + xp.minimum(state.errors.at(state.residual), state.residual)
+
+
+def _warn_if_unresolved(values: Array, errors: Array, succeeded: Array) -> None:
+    k = int(np.argmax(doubtful := errors > abs(values) / 10))
+    warn_if(
+        succeeded & doubtful[k],
+        "An eigenvalue of {:.3g} has an error of about {:.1g}, since rtol and roundoff are "
+        "relative to all the eigenvalues. Unless it is zero, lower rtol, use float64 or take a "
+        "coarser grid.",
+        values[k],
+        errors[k],
+    )
 
 
 def _real_if_possible(matrix: TTMatrix) -> TTMatrix:
     """Complex cores may give a real matrix, as two of Pauli's y do. Real ones cost a quarter."""
     if matrix.dtype.kind != "c" or not ragged.suits(matrix._tensor._net):
         return matrix
-    imaginary = least_ranks(matrix.imag.cores, matrix.dtype)
-    if all(core.any() for core in imaginary):
+    if all(core.any() for core in least_ranks(matrix.imag.cores, 0)):
         return matrix
-    return TTMatrix(least_ranks(matrix.real.cores, matrix.dtype))
+    return TTMatrix(least_ranks(matrix.real.cores, 0)).astype(jnp.finfo(matrix.dtype).dtype)
 
 
 def _rayleigh_pair(matrix: TTMatrix, x: TT) -> tuple[Array, Array]:
@@ -151,8 +196,10 @@ def _checked_guesses(matrix: TTMatrix, initial: TT | Sequence[TT], count: int) -
         raise ValueError(f"initial must be a TT, or a list of 1 to count = {count} of them.")
 
     def unit(x: TT) -> TT:
-        x = x.real + x.imag if (x.dtype.kind, matrix.dtype.kind) == ("c", "f") else x
-        length = xp.asarray(norm(x := x._shifted(-x._scale())))
+        x = x._shifted(-x._scale())
+        if (x.dtype.kind, matrix.dtype.kind) == ("c", "f"):  # the larger of its two parts
+            x = (x * xp.where(xp.greater(norm(x.imag), norm(x.real)), -1j, 1)).real
+        length = xp.asarray(norm(x))
         ensure(xp.isfinite(length) & (length > 0), "initial must be finite and not zero.")
         return (x / length).astype(matrix.dtype)
 

@@ -49,8 +49,8 @@ class Grid(eqx.Module):
     """
 
     bits: tuple[int, ...] = eqx.field(static=True)
-    lower: Array
-    upper: Array
+    lower: Dense  # known ones in float64, since single precision tells only 24 digits apart
+    upper: Dense
     interleaved: bool = eqx.field(static=True)
     points: str = eqx.field(static=True)
 
@@ -70,10 +70,10 @@ class Grid(eqx.Module):
         if len(sizes) > 1 or len(shape := sizes.pop()) > 1 or shape == (0,):
             raise ValueError("bits, lower and upper are each a number, or one for each variable.")
         self.bits = tuple(check_count("bits", x, 1) for x in np.broadcast_to(given[0], shape))
-        ends = [xp.broadcast_to(x, shape).astype(jnp.result_type(float)) for x in given[1:]]
+        ends = [xp.broadcast_to(x, shape).astype(float) for x in given[1:]]
         wrong = ~xp.all(xp.isfinite(ends[1] - ends[0]) & (ends[0] < ends[1]))
-        ends = error_if(ends, wrong, "The bounds must be finite, with lower below upper.")
-        self.lower, self.upper = map(as_array, ends)
+        message = "The bounds must be finite, with lower below upper."
+        self.lower, self.upper = error_if(ends, wrong, message)
         self.interleaved, self.points = interleaved, points
 
     @property
@@ -97,7 +97,8 @@ class Grid(eqx.Module):
         if rows.ndim != 2 or rows.shape[1] != count:
             raise ValueError(f"Expected points of shape (m, {count}), got {rows.shape}.")
         (origin, steps), (lower, upper) = known(self._origin_and_steps()), self._bounds()
-        outside = ~xp.all((rows >= lower) & (rows <= upper))
+        slack = jnp.finfo(jnp.result_type(float, rows)).eps * xp.maximum(abs(lower), abs(upper))
+        outside = ~xp.all((rows >= lower - slack) & (rows <= upper + slack))
         rows = error_if(known(rows), outside, "A point lies outside the grid's bounds.")
         sizes, (axes, powers) = 2.0 ** np.array(self.bits), self._digits()
         places = xp.maximum(xp.round((rows - origin) / steps), 0)[:, axes]
@@ -135,7 +136,9 @@ class Grid(eqx.Module):
         # From the largest entry, so that no factor overflows where the function does not.
         rising = xp.real(increments) > 0
         factors = xp.exp(increments[:, None] * (np.arange(2) - rising[:, None]))
-        top = xp.exp(start + xp.sum(increments * rising))
+        power = start + xp.sum(increments * rising)
+        too_large = xp.real(power) > np.log(float(jnp.finfo(jnp.result_type(float)).max))
+        top = xp.exp(error_if(power, too_large, "The exponential overflows on this grid."))
         return self._train(list(factors[:, None, :, None]), top[None], np.ones(1))
 
     def sin(self, frequency: Numbers, phase: ArrayLike = 0.0) -> TT:
@@ -242,7 +245,6 @@ class Grid(eqx.Module):
         return np.argsort(self._digits()[0], kind="stable")
 
     def _bounds(self) -> tuple[Dense, ...]:
-        """Known ones in float64, since single precision tells only 24 digits apart."""
         return tuple(xp.asarray(x, float) for x in (self.lower, self.upper))
 
     def _origin_and_steps(self) -> tuple[Dense, Dense]:

@@ -108,7 +108,7 @@ def test_parts_powers_and_concatenation(kind, case):
     y = sample(kind, [3 if k == axis else n for k, n in enumerate(modes)], seed + 1)
     a, divisor = dense(x), sample(kind, modes, seed, rank=1)
     assert_close(np.asarray(x), a)
-    assert x.size == a.size
+    assert x.size == a.size and np.array([x, x], dtype=object)[1] is x
     assert_close(x**3 + x**0, a**3 + 1)
     assert_close(x / divisor + 2 / divisor**2, a / dense(divisor) + 2 / dense(divisor) ** 2)
     assert_close(

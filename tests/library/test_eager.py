@@ -116,3 +116,35 @@ def test_a_heavy_inner_product_on_two_threads():
     for a, b in zip(x.cores, y.cores, strict=True):
         gram = np.einsum("ab,anc,bnd->cd", gram, jnp.conj(a), b, optimize=True)
     assert_close(jt.dot(x, y), gram.item())
+
+
+@pytest.fixture
+def as_on_an_accelerator(monkeypatch):
+    """Eager calls then take the compiled path."""
+    monkeypatch.setattr("jaxtensor.formats.ragged.on_cpu", lambda: False)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("kind", NETWORKS)
+def test_the_compiled_path_of_eager_contractions(kind, as_on_an_accelerator):
+    x, y = (sample(kind, [3, 1, 4, 2], seed, True) for seed in (0, 1))
+    a, b = dense(x), dense(y)
+    assert_close([jt.dot(x, y), jt.norm(x), jt.sum(x)], [np.vdot(a, b), np.linalg.norm(a), a.sum()])
+    assert_close(x.at_indices(np.argwhere(np.ones(a.shape))), a.ravel())
+    rounded = jt.round(x + y + x, rtol=1e-12)
+    assert_close(rounded.to_dense(), 2 * a + b)
+    assert rounded.ranks == type(x).from_dense(2 * a + b, rtol=1e-12, **_tree_of(x)).ranks
+
+
+def _tree_of(x):
+    return {"tree": x.tree} if isinstance(x, jt.HT) else {}
+
+
+@pytest.mark.extended
+def test_the_compiled_path_of_eager_sweeps(as_on_an_accelerator):
+    B, b, heard = sample_matrix("TT", [3] * 3, [3] * 3, rank=1), sample("TT", [3] * 3), []
+    A = jt.kron_sum([np.diag([1.0, 2, 4])] * 3) + B @ B.T / 50
+    x = jt.solve(A, b, initial=b, progress=lambda *said: heard.append(said))
+    assert_close(x.value, np.linalg.solve(dense(A), dense(b).ravel()).reshape(b.shape), 1e-7)
+    assert len(heard) == x.stats.steps
+    assert_close(jt.eigsh(A, 2, initial=b).value.values, np.linalg.eigvalsh(dense(A))[:2])

@@ -61,6 +61,23 @@ def test_no_term_is_too_small_to_keep():
     assert_close(1e30 * A.at_indices(up, np.eye(1, 200, 5, int)), [1.0])
 
 
+@pytest.mark.parametrize("x64", [True, False])
+def test_weights_of_very_different_sizes(x64):
+    choices = [X, Z, np.diag([0.0, 1.0]), np.eye(2, k=1)]
+    for rng in map(np.random.default_rng, range(40)):
+        sites = (rng.permutation(5)[: rng.integers(4)].tolist() for _ in range(20))
+        terms = [
+            (10 ** rng.uniform(-9, 9), {k: choices[rng.integers(4)] for k in x}) for x in sites
+        ]
+        with jax.enable_x64(x64):
+            A = jt.operator_sum(terms, [2] * 5)
+        sizes = by_kronecker([(w, {k: abs(a) for k, a in x.items()}) for w, x in terms], [2] * 5)
+        errors = abs(dense(A) - by_kronecker(terms, [2] * 5))
+        assert errors.max() < 100 * np.finfo(A.dtype).eps * sizes.max()
+    with jax.enable_x64(False), pytest.raises(ValueError, match="outside the range"):
+        jt.operator_sum([(1e-50, {0: X, 1: Z})], [2, 2])
+
+
 @pytest.mark.parametrize(
     ("terms", "message"),
     [
@@ -170,6 +187,22 @@ def test_a_low_rank_is_enough_only_if_the_eigenvalue_is(field):
     assert found.value.values[0] - truth < 1e-5 * abs(truth) and found.stats.residuals[0] > 1e-5
     with pytest.raises(jt.NotConvergedError):
         jt.eigsh(H, rtol=1e-5, max_rank=24, accurate_vectors=True)
+
+
+def test_a_weak_bond_between_the_ends_is_not_taken_for_convergence():
+    """Two nearly free spins: at rank 4 their singlet is out of reach, and the residual is small."""
+    bonds = [(1 if k % 2 else 0.05, k, k + 1) for k in range(11)] + [(1e-4, 0, 11)]
+    terms = [(w, {i: a, j: a}) for w, i, j in bonds for a in (X, 1j * X @ Z, Z)]
+    found = jt.eigsh(jt.operator_sum(terms, [2] * 12), max_rank=4, rtol=1e-6, throw=False)
+    missed = found.value.values[0] - lowest(terms, 12)[0]
+    assert found.result == jt.RESULTS.stalled and found.stats.value_errors[0] > missed / 2 > 1e-5
+    residuals, sweeps = jax.tree.map(np.asarray, found.stats)  # as the release's programs may
+    assert residuals[0] > 1e-6 and sweeps > 1
+
+
+def test_an_eigenvalue_that_roundoff_hides_warns():
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="has an error of about"):
+        jt.eigsh(jt.qtt.Grid(16).laplacian())
 
 
 @pytest.mark.extended

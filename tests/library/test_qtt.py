@@ -149,6 +149,10 @@ def test_steep_and_fine_functions_keep_their_digits():
         found = grid.integrate(grid.polynomial([0, 0, 3]))
         assert found.dtype == np.float32
         assert_close(found, 1.0, 1e-5)
+        grid, index = qtt.Grid(30, 0.1, 0.7), digits([12345, 2**29 + 7], 30)
+        points = 0.1 + 0.6 * np.array([12345, 2**29 + 7]) / 2**30
+        assert_close(grid.sin(1e6).at_indices(index), np.sin(1e6 * points), 1e-5)
+        assert grid.indices(np.float32([0.1, 0.7])).sum(axis=1).min() < 4
 
 
 @pytest.mark.parametrize(
@@ -158,6 +162,7 @@ def test_steep_and_fine_functions_keep_their_digits():
         (lambda: qtt.Grid([3, 3], [0, 0, 0]), "one for each variable"),
         (lambda: qtt.Grid(2.5), "bits must be an integer"),
         (lambda: qtt.Grid([3, 3]).exp(1.0), "each of 2 variables"),
+        (lambda: qtt.Grid(3).exp(1e3), "overflows"),
         (lambda: qtt.Grid(3).indices([1.5]), "outside"),
         (lambda: qtt.Grid(3).integrate(jt.TT.ones([2] * 4)), "has 3 digits"),
         (lambda: qtt.Grid([3, 2]).along(qtt.shift(3), 1), "has 2 modes"),
