@@ -9,6 +9,7 @@ import pytest
 
 import jaxtensor as jt
 from jaxtensor import solvers as js
+from jaxtensor.formats import contractions
 from jaxtensor.runtime import code_cache
 from jaxtensor.runtime.code_cache import memory_maps
 
@@ -40,7 +41,8 @@ def train(size):
 
 
 def inner(size):
-    return float(jt.dot(train(size), train(size)))
+    """By compiled code of the package's own, which an eager `jt.dot` would not use on a CPU."""
+    return float(contractions.dot(train(size)._net, train(size)._net))
 
 
 def growth(function, sizes):
