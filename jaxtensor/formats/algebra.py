@@ -140,14 +140,14 @@ def cast(runs: Runs, dtype: DTypeLike) -> Runs:
 
     def check(old: Runs, new: Runs) -> None:
         for before, after in zip(old, new, strict=True):
-            sizes = [abs(np.asarray(x)).max(axis=(-3, -2, -1)) for x in (before, after)]
+            sizes = [np.asarray(abs(x).max(axis=(-3, -2, -1))) for x in (before, after)]
             info = jnp.finfo(after.dtype)
             fits = (sizes[1] >= info.tiny) & (sizes[1] <= info.max)
             if np.any(~fits & (sizes[0] > 0) & np.isfinite(sizes[0])):
                 raise ValueError(f"A core is outside the range of {wanted}. Rescale the tensor.")
 
     if jnp.finfo(result[0].dtype).bits < jnp.finfo(own).bits:
-        if_known(check, runs, result, otherwise=None)
+        if_known(check, on_host(runs), result, otherwise=None)
     return result
 
 

@@ -18,7 +18,7 @@ from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, Inexact, Int
 
 from ..linalg.dense import Dense
-from ..runtime import if_known, xp
+from ..runtime import code_cache, if_known, xp
 from . import algebra
 from .indexing import Index, Integer, checked_axes, checked_indices, expand_index, positions
 from .runs import Runs, check_single, on_host, stack
@@ -328,6 +328,7 @@ def kept_on_host(wanted: bool = True) -> Iterator[None]:
 
 
 def on_device(runs: Runs) -> Runs:
+    code_cache.listener.note_use()
     if _keeping.get():
         return runs
     if all(isinstance(run, np.ndarray) for run in runs):

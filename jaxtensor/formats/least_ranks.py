@@ -15,7 +15,7 @@ _NOISE = 2.0**-46  # below this share of its terms, a sum is what is left of a c
 _ENTRYWISE = 64  # times the noise, which a combination may miss any one entry by
 
 
-def least_ranks(cores: Sequence[Dense], eps: float) -> list[np.ndarray]:
+def least_ranks(cores: Sequence[Dense], eps: float) -> list[Dense]:
     """One pass each way leaves only independent states. `eps` is the precision of the data."""
     chain = [np.asarray(core, np.promote_types(core.dtype, float)) for core in cores]
     noise = max(_NOISE, 2 * eps)
@@ -32,7 +32,7 @@ def least_ranks(cores: Sequence[Dense], eps: float) -> list[np.ndarray]:
             ] = 0
             chain[k : k + 2] = units[..., kept], following
         chain = [core.swapaxes(0, 3) for core in chain[::-1]]
-    return chain
+    return list(chain)
 
 
 def _independent(matrix: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:

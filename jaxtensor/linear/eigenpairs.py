@@ -24,7 +24,7 @@ from ..linalg.convergence import annotate_failure
 from ..linalg.tangent_check import with_checked_tangent
 from ..manifold.frames import TangentFrame, chart
 from ..manifold.implicit import project_residual, with_derivative
-from ..runtime import ensure, if_known, if_traced, known, warn_if, xp
+from ..runtime import ensure, if_known, if_traced, is_eager, known, warn_if, xp
 from ..solution import RESULTS, Progress, Solution, concluded, result_of, silent
 from .alternating import SweepSettings, sweep_to_tolerance
 from .method import SolveStats, check_shapes_known, check_train, describe, rms_singular_value
@@ -41,13 +41,13 @@ class Eigenpairs(NamedTuple):
     vectors: tuple[TT, ...]
 
 
-class _Released(NamedTuple):
+class _EigenTuple(NamedTuple):
     residuals: Array
     sweeps: Array
 
 
 @jax.tree_util.register_pytree_node_class
-class EigenStats(_Released):
+class EigenStats(_EigenTuple):
     """Each `|A x - value x|`, over the root mean square of all the eigenvalues.
 
     `value_errors` estimates each eigenvalue's own error. It is no part of the tuple, which
@@ -81,7 +81,7 @@ def eigsh(
     """The `count` lowest eigenpairs, by block sweeps with adaptive rank (Dolgov et al. 2014).
 
     It succeeds if the residuals are within `rtol`. Where that takes a rank above 56 or `max_rank`,
-    eigenvalues within a relative `rtol` are enough; but not for a traced `matrix`, or if
+    eigenvalues within a relative `rtol` are enough; but not under a transformation, or if
     `accurate_vectors`. The vectors share their frames, so `max_rank` must hold them all.
 
     `initial` is a first guess at one or more of the vectors, and `progress` is as in `solve`. The
@@ -109,7 +109,7 @@ def eigsh(
         if len(guesses) == count:
             first = xp.stack([_rayleigh_pair(same, x)[1] for x in guesses]).max() / rms
     # Inside `jit` it cannot be known whether a derivative will be taken.
-    on_values = not accurate_vectors and if_known(lambda _: True, matrix, otherwise=False)
+    on_values = not accurate_vectors and is_eager(matrix, initial)
     # At the ranks of a spin chain, four new directions at a time would take too many sweeps.
     enrichment = 8 if max_rank is None or max_rank > 16 else 4
     limits = rtol / 2, max_rank, max_sweeps, enrichment
@@ -132,7 +132,7 @@ def eigsh(
     errors = rms * xp.minimum(state.errors.at(residuals), residuals)
     errors = xp.maximum(errors, rms * jnp.finfo(a.dtype).eps * len(a.row_shape) ** 0.5)
     if on_values and max_rank and np.any((residuals > rtol) & (errors <= rtol * abs(found))):
-        errors = np.maximum(
+        errors = xp.maximum(
             errors, _errors_by_higher_rank(same / rms, vectors, found / rms, settings) * rms
         )
     stats = EigenStats.tree_unflatten(None, [*map(as_array, (residuals, state.sweeps, errors))])

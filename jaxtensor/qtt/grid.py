@@ -97,7 +97,7 @@ class Grid(eqx.Module):
         if rows.ndim != 2 or rows.shape[1] != count:
             raise ValueError(f"Expected points of shape (m, {count}), got {rows.shape}.")
         (origin, steps), (lower, upper) = known(self._origin_and_steps()), self._bounds()
-        slack = jnp.finfo(jnp.result_type(float, rows)).eps * xp.maximum(abs(lower), abs(upper))
+        slack = jnp.finfo(jnp.result_type(float, rows)).eps * xp.maximum(-lower, upper)
         outside = ~xp.all((rows >= lower - slack) & (rows <= upper + slack))
         rows = error_if(known(rows), outside, "A point lies outside the grid's bounds.")
         sizes, (axes, powers) = 2.0 ** np.array(self.bits), self._digits()

@@ -132,6 +132,10 @@ class _Listener:
             finally:
                 self._lock.release()
 
+    def note_use(self) -> None:
+        """For work that compiles nothing itself, but whose results the caller's `jit` may take."""
+        self._in_use = True
+
     def before_loading(self) -> None:
         """An executable from disk holds as much as one that was lowered here."""
         self._in_use = True

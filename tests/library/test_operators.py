@@ -200,6 +200,16 @@ def test_a_weak_bond_between_the_ends_is_not_taken_for_convergence():
     assert residuals[0] > 1e-6 and sweeps > 1
 
 
+@pytest.mark.extended
+def test_a_known_operator_and_a_traced_guess_under_jit():
+    terms = heisenberg_terms(4)
+
+    def energy(guess):
+        return jt.eigsh(jt.operator_sum(terms, [2] * 4), max_rank=4, initial=guess).value.values
+
+    assert_close(jax.jit(energy)(sample("TT", [2] * 4, rank=2)), lowest(terms, 4), 1e-9)
+
+
 def test_an_eigenvalue_that_roundoff_hides_warns():
     with jax.enable_x64(False), pytest.warns(UserWarning, match="has an error of about"):
         jt.eigsh(jt.qtt.Grid(16).laplacian())
