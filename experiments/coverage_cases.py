@@ -154,7 +154,8 @@ def outcome(draw: Callable[[np.random.Generator], Case], seed: list[int], x64: b
             solution = js.price(market, option, method, key=jax.random.key(seed[-1]))
         except (ValueError, NotConvergedError, UserWarning):
             return Outcome(np.nan, np.nan, np.nan)
-    tolerance = (getattr(method, "goal", method.rtol) or 0) * abs(truth)
+    default = 1e-3 if isinstance(method, js.SparseGrid | js.TensorPDE) else 0
+    tolerance = (method.rtol or default) * abs(truth)
     return Outcome(float(solution.stats.error), abs(float(solution.value) - truth), tolerance)
 
 

@@ -28,7 +28,9 @@ def by_kronecker(terms, shape, kron=np.kron):
 
 
 def lowest(terms, sites, count=1):
-    matrix = by_kronecker(terms, [2] * sites, functools.partial(scipy.sparse.kron, format="csr"))
+    matrix = by_kronecker(
+        terms, [2] * sites, lambda a, b: scipy.sparse.kron(scipy.sparse.csr_array(a), b, "csr")
+    )
     return np.sort(scipy.sparse.linalg.eigsh(matrix.real, count, which="SA", rng=0)[0])
 
 
