@@ -221,3 +221,102 @@ def poisson_at(index: np.ndarray, points: int) -> np.ndarray:
     times = np.exp(np.arange(-45, 3, 0.1))
     decayed = vectors * vectors.sum(axis=0) @ np.exp(-np.outer(values, times))
     return 0.1 * decayed[index].prod(axis=1) @ times
+
+
+def two_asset_bermudan(
+    payoff: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    market: Any,
+    times: np.ndarray,
+    points: int = 801,
+    survives: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
+) -> float:
+    """Any payoff of two assets, by convolution on a lattice of two independent motions.
+
+    With `survives`, the share of each node that outlives an observation, it is instead a European
+    option that is knocked out on those `times`.
+    """
+    spot, vol, dividend = (np.broadcast_to(getattr(market, x), 2) for x in _PER_ASSET)
+    rate, rho = float(market.rate), float(market.correlation)
+    grid, spacing = np.linspace(-6, 6, points, retstep=True)
+    grid, spacing = (x * times[-1] ** 0.5 for x in (grid, spacing))
+    # A lattice that is turned against the kinks averages out where they fall between its nodes.
+    x, y = np.meshgrid(grid, grid, indexing="ij", sparse=True)
+    motions = [np.cos(angle) * x + np.sin(angle) * y for angle in (0.4, 0.4 + np.arccos(rho))]
+    value = None
+    for time, step in zip(times[::-1], np.diff(times, prepend=0)[::-1], strict=True):
+        drift = (rate - dividend - vol**2 / 2) * time
+        prices = [spot[k] * np.exp(drift[k] + vol[k] * motions[k]) for k in range(2)]
+        value = payoff(*prices) if value is None else value
+        value = (
+            np.maximum(value, payoff(*prices)) if survives is None else value * survives(*prices)
+        )
+        moves = stats.norm.pdf(grid[np.abs(grid) < 8 * step**0.5], scale=step**0.5) * spacing
+        for axis, kernel in enumerate([moves[:, None], moves[None]]):
+            value = signal.fftconvolve(value, kernel, "same", axis)
+        value *= np.exp(-rate * step)
+    return float(value[points // 2, points // 2])
+
+
+_PER_ASSET = ("spot", "volatility", "dividend")
+
+
+def greeks_by_differences(
+    price: Callable[[Any, float], float], market: Any, share: float = 0.01
+) -> dict[str, np.ndarray]:
+    """Of `price(market, elapsed years)` for Black-Scholes assets, in these relative steps."""
+    fields = {name: np.asarray(value, dtype=float) for name, value in vars(market).items()}
+    units = np.eye(len(fields["spot"]))
+    spots, vols = units * share * fields["spot"], units * 2 * share * fields["volatility"]
+
+    def at(spot: Any = 0, volatility: Any = 0, elapsed: float = 0) -> float:
+        moved = {"spot": fields["spot"] + spot, "volatility": fields["volatility"] + volatility}
+        return price(SimpleNamespace(**fields | moved), elapsed)
+
+    def mixed(f: Callable[[int, int], float], a: np.ndarray, b: np.ndarray) -> float:
+        return (f(1, 1) - f(1, -1) - f(-1, 1) + f(-1, -1)) / (4 * a.sum() * b.sum())
+
+    def gamma(a: np.ndarray, b: np.ndarray) -> float:
+        return mixed(lambda i, j: at(i * a + j * b), a, b)
+
+    def vanna(a: np.ndarray, b: np.ndarray) -> float:
+        return mixed(lambda i, j: at(i * a, j * b), a, b)
+
+    here, matrix = at(), np.array([[gamma(a / 2, b / 2) for a in spots] for b in spots])
+    return {
+        "delta": np.array([(at(a) - at(-a)) / (2 * a.sum()) for a in spots]),
+        "vega": np.array([(at(0, b) - at(0, -b)) / (2 * b.sum()) for b in vols]),
+        "theta": np.array((at(elapsed=share / 5) - at(elapsed=-share / 5)) / (2 * share / 5)),
+        "gamma": np.diag(matrix),
+        "cross_gamma": matrix,
+        "vanna": np.array([vanna(a, b) for a, b in zip(spots, vols, strict=True)]),
+        "volga": np.array([(at(0, b) + at(0, -b) - 2 * here) / b.sum() ** 2 for b in vols]),
+    }
+
+
+def both_above(market: Any, levels: Sequence[float], years: float) -> float:
+    """The price of 1 if both of two assets end above their levels."""
+    spot, vol, dividend = (np.broadcast_to(getattr(market, x), 2) for x in _PER_ASSET)
+    rate, rho = float(market.rate), float(market.correlation)
+    d = (np.log(spot / levels) + (rate - dividend - vol**2 / 2) * years) / (vol * years**0.5)
+    return np.exp(-rate * years) * _bivariate_normal(d[0], d[1], rho)
+
+
+def _bivariate_normal(a: float, b: float, rho: float) -> float:
+    def integrand(x: float) -> float:
+        return stats.norm.pdf(x) * stats.norm.cdf((b - rho * x) / (1 - rho**2) ** 0.5)
+
+    nodes, weights = np.polynomial.legendre.leggauss(200)
+    return (a + 10) / 2 * weights @ integrand((a - 10) / 2 + (a + 10) / 2 * nodes)
+
+
+def stulz_max_call(market: Any, strike: float, years: float) -> float:
+    """A European call on the better of two assets (Stulz 1982)."""
+    spot, vol, dividend = (np.broadcast_to(getattr(market, x), 2) for x in _PER_ASSET)
+    rate, rho = float(market.rate), float(market.correlation)
+    forward, deviation = spot * np.exp((rate - dividend) * years), vol * years**0.5
+    spread = (deviation @ deviation - 2 * rho * deviation.prod()) ** 0.5
+    d = np.log(forward / strike) / deviation + deviation / 2
+    leads = np.log(forward / forward[::-1]) / spread + spread / 2
+    leans = (deviation - rho * deviation[::-1]) / spread
+    legs = sum(forward[k] * _bivariate_normal(d[k], leads[k], leans[k]) for k in range(2))
+    return np.exp(-rate * years) * (legs - strike * (1 - _bivariate_normal(*(deviation - d), rho)))

@@ -162,6 +162,32 @@ def basis_point() -> None:
             row(case, digits(old["seconds"]), *times, f"{apart:.2f}")
 
 
+@table(
+    "Assets",
+    "Observations",
+    "Price, s",
+    "Gradient: first, s",
+    "Warm, s",
+    "In prices",
+    "The commit, s",
+    "Sooner at equal error: delta, vega, correlation",
+)
+def barrier_greeks() -> None:
+    fields = ["spot", "volatility", "correlation"]
+    with _exported() as (commit, tree):
+        for assets, observations in [(3, 52), (3, 252), (30, 52)]:
+            case = {"function": "barrier_greeks", "assets": assets, "observations": observations}
+            few, numbers = assets < 10, assets * (assets + 3) / 2
+            new = _measure(tree, **case, fields=fields, seeds=64 if few else 8)
+            old = _measure(commit, **case, fields=fields[: 2 + few], seeds=32 if few else 3)
+            seconds = old["warm"] * (1 if few else numbers / (2 * assets))
+            pairs = zip(old["errors"], new["errors"], strict=False)
+            sooner = ", ".join(digits((a / b) ** 2 * seconds / new["warm"], 2) for a, b in pairs)
+            times = (digits(new[name]) for name in ("price", "first", "warm"))
+            prices = f"{new['warm'] / new['price']:.1f}"
+            row(assets, observations, *times, prices, digits(seconds), sooner)
+
+
 def _imports(tree: Path) -> Figures:
     return {line: _seconds(tree, "-c", line) for line in ("import jax", *IMPORTS)}
 

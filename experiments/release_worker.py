@@ -119,9 +119,38 @@ def book(inputs: Inputs) -> dict[str, list[float]]:
     return dict(zip(("seconds", "values", "errors"), np.transpose(found).tolist(), strict=True))
 
 
+def barrier_greeks(inputs: Inputs) -> dict[str, object]:
+    """The warm times of a price and of its gradient in some `fields`, and that gradient's errors.
+
+    The assets are alike, so the scatter over a few seeds is pooled over them.
+    """
+    import equinox as eqx
+    import jax
+    from common import timed
+    from greeks_cases import barrier_note
+
+    from jaxtensor import solvers as js
+
+    market, note = barrier_note(int(inputs["assets"]), int(inputs["observations"]))
+    names = inputs["fields"].tolist()
+
+    def price(fields: list[jax.Array], seed: int) -> jax.Array:
+        moved = eqx.tree_at(lambda m: [getattr(m, name) for name in names], market, fields)
+        return js.price(moved, note, key=jax.random.key(seed)).value
+
+    fields = [getattr(market, name) for name in names]
+    prices = [timed(price, fields, seed)[1] for seed in range(4)]
+    runs = [timed(jax.grad(price), fields, seed) for seed in range(int(inputs["seeds"]))]
+    gradients, seconds = zip(*runs, strict=True)
+    spreads = (np.var(each, axis=0, ddof=1) for each in zip(*gradients, strict=True))
+    errors = [float(np.mean(x[x > 0]) ** 0.5) for x in spreads]
+    times = {"price": np.median(prices[1:]), "first": seconds[0], "warm": np.median(seconds[1:])}
+    return times | {"errors": errors}
+
+
 if __name__ == "__main__":
     case, source, target = sys.argv[1:]
-    cases = {x.__name__: x for x in (demo, rounding, cdx, dow, headline, book)}
+    cases = {x.__name__: x for x in (demo, rounding, cdx, dow, headline, book, barrier_greeks)}
     result = cases[case](dict(np.load(source)))
     for name, module in list(sys.modules.items()):
         if "jaxtensor" in name and not Path(module.__file__).resolve().is_relative_to(Path.cwd()):

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from .chebyshev.approximation import ApproximationStats
     from .chebyshev.box import as_box
     from .chebyshev.interpolant import along_first
+    from .chebyshev.samples import NEEDS_VALUES
     from .checks import check_count, check_reachable, check_tolerance, tolerance_for
     from .fit.functional import absorb
     from .fit.regression import Samples, fit_share, starting_point
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
     from .linalg.gmres import gmres
     from .linalg.host import truncated_svd
     from .linalg.theta_scheme import Schedule, ThetaStep, schedule, theta_step
+    from .records import Constant, WithAttributes
     from .solution import Progress, concluded, raise_if_known, raise_on_failure, result_of, silent
     from .sparse.exponential import Series, series
     from .sparse.operator import Operator, Term, assembled, chained, kronecker_sum

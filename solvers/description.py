@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxtensor import ChebyshevTT
+from jaxtensor.extend import Constant
 
 
 def described(**facts: object) -> str:
@@ -25,7 +26,12 @@ def facts_of(surrogate: ChebyshevTT) -> dict[str, Any]:
 
 
 def settings(method: eqx.Module) -> dict[str, object]:
-    return {"name": type(method).__name__, **dataclasses.asdict(method)}
+    fields = {
+        k: x
+        for k, x in dataclasses.asdict(method).items()
+        if not isinstance(vars(method)[k], Constant)
+    }
+    return {"name": type(method).__name__, **fields}
 
 
 def plain(array: ArrayLike) -> float | str:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Generic, NamedTuple, Self, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,7 +22,7 @@ from .contracts.function_payoff import FunctionPayoff
 from .contracts.option import Option
 from .contracts.payoffs import Call, Put, is_built_in
 from .contracts.quotes import Quotes, carry
-from .estimates import Accuracy, Greeks, PriceStats
+from .estimates import Accuracy, Greeks, PriceStats, SecondOrder, named_greeks, with_method
 from .models.black_scholes import BlackScholes
 from .models.heston import Heston, replaced
 from .refinement import refine
@@ -30,16 +31,18 @@ Stats = TypeVar("Stats", bound=PriceStats, covariant=True, default=Accuracy)
 Kind = TypeVar("Kind")
 Market = BlackScholes | Heston
 
+_UNLISTED = ("Abstract", "Adapted", "_")  # an adapted method holds the sizes that a solve found
 _LEAST_PRICE = 1e-3  # of the spot; rtol for a cheaper option is relative to this
 
 
 class Options(NamedTuple):
-    """The keywords of `price`."""
+    """The keywords of `price` and `greeks`."""
 
     key: PRNGKeyArray
     policy: Any = None
     throw: bool = True
     progress: Progress = silent
+    second_order: SecondOrder = SecondOrder()
 
 
 class Assessment(NamedTuple):
@@ -108,8 +111,9 @@ class AbstractMethod(eqx.Module, Generic[Stats]):
         method, solution = to_tolerance(self, market, contract, options.key)
         if options.throw:
             raise_if_known(solution)
-        found = _greeks(method, market, with_traced_payoff(market, contract), options.key)
-        for name, greek in found._asdict().items():
+        option = with_traced_payoff(market, contract)
+        found = _greeks(method, market, option, options.key, options.second_order)
+        for name, greek in named_greeks(found).items():
             is_lost = ~xp.isfinite(xp.add(*greek)).all() & (solution.result == RESULTS.successful)
             warn_if(is_lost, f"{type(self).__name__} has no finite {name} here.")
         return cast(Solution[Array, Stats], solution), found
@@ -159,12 +163,12 @@ def has_estimate(method: Method) -> bool:
 
 def method_name(kind: type) -> str:
     """As in a spec: "tensor-pde" for TensorPDE."""
-    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "-", kind.__name__).lower()
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "-", kind.__name__.removeprefix("Adapted")).lower()
 
 
 def concrete_kinds(base: type[Kind]) -> Iterator[type[Kind]]:
     """`base` and its subclasses, a user's too, but for the abstract ones."""
-    if not inspect.isabstract(base) and not base.__name__.startswith(("Abstract", "_")):
+    if not inspect.isabstract(base) and not base.__name__.startswith(_UNLISTED):
         yield base
     for kind in base.__subclasses__():
         yield from concrete_kinds(kind)
@@ -210,7 +214,7 @@ def to_tolerance(
     option, adapts = with_traced_payoff(market, option), getattr(method, "rtol", None) is not None
     return refine(
         method,
-        lambda method, _: _solve(method, market, option, key, valid),
+        lambda method, _: with_method(_solve(method, market, option, key, valid), method),
         lambda x: adapts and (x.result == RESULTS.step_limit) | (x.result == RESULTS.rare_event),
         lambda method, _: method.refined(),
     )
@@ -235,7 +239,7 @@ def solve_quotes(
     method: Method, market: Heston, quotes: Quotes, key: PRNGKeyArray
 ) -> Solution[Array, Accuracy]:
     valid = jnp.asarray(known(market).check() & known(quotes).check())
-    return _solve_quotes(method, market, quotes, key, valid)
+    return with_method(_solve_quotes(method, market, quotes, key, valid), method)
 
 
 @eqx.filter_jit
@@ -256,7 +260,17 @@ def _solution(
 
 
 @eqx.filter_jit
-def _greeks(method: Method, market: Market, option: Option, key: PRNGKeyArray) -> Greeks:
-    return greeks_of(
-        lambda x: jnp.append(*method.assess(x, option, key)[:2]), market, method.spread
-    )
+def _greeks(
+    method: Method, market: Market, option: Option, key: PRNGKeyArray, second: SecondOrder
+) -> Greeks:
+    def prices(market: Market, maturity: Array) -> Array:
+        moved = eqx.tree_at(lambda x: x.maturity, option, maturity)
+        return jnp.append(*method.assess(market, moved, key)[:2])
+
+    has_dates = any(0 < share < 1 for share in option.exercise_fractions)
+    found = greeks_of(prices, market, option.maturity, method.spread, second, has_dates)
+    if not has_dates or option.exercise_fractions[0] > 0:
+        return found
+    price, paid = prices(market, option.maturity)[0], option.payoff(market.spot.ravel())
+    is_held = price - paid > 64 * jnp.finfo(price.dtype).eps * (market.spot.max() + abs(price))
+    return found._replace(theta=jax.tree.map(lambda x: x * is_held, found.theta))

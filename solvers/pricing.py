@@ -17,7 +17,7 @@ from .contracts.option import Option
 from .contracts.quotes import Quotes
 from .contracts.scales import warn_of_scales
 from .contracts.tranches import AbstractTranched
-from .estimates import Greeks, PriceStats
+from .estimates import Greeks, PriceStats, SecondOrder
 from .method import AbstractMethod, Method, Options, concrete_kinds, solve_quotes, unsupported
 from .models.black_scholes import BlackScholes
 from .models.heston import Heston
@@ -95,17 +95,21 @@ def greeks(
     policy: object = None,
     throw: bool = True,
     progress: Progress | None = None,
+    cross_gamma: bool = False,
+    vanna_volga: bool = False,
 ) -> tuple[Solution[Array, Stats], Greeks]: ...
 @overload
 def greeks(
-    market: Model,
-    contract: Contract,
+    market: Model | CreditPool,
+    contract: Contract | AbstractTranched,
     method: None = None,
     *,
     key: PRNGKeyArray | None = None,
     policy: object = None,
     throw: bool = True,
     progress: Progress | None = None,
+    cross_gamma: bool = False,
+    vanna_volga: bool = False,
 ) -> tuple[Solution[Array, PriceStats], Greeks]: ...
 def greeks(
     market: object,
@@ -116,12 +120,21 @@ def greeks(
     policy: object = None,
     throw: bool = True,
     progress: Progress | None = None,
+    cross_gamma: bool = False,
+    vanna_volga: bool = False,
 ) -> tuple[Solution[Array, PriceStats], Greeks]:
-    """The result of `price`, and its `Greeks`: those of `jax.grad`, gamma, and their errors."""
+    """The result of `price`, and its `Greeks`: those of `jax.grad`, gamma, theta, and their errors.
+
+    `cross_gamma` adds the whole matrix of gammas. `vanna_volga` adds those two for each asset; a
+    simulation then takes six more passes and three more trainings for each.
+
+    On a `CreditPool` each Greek has a first axis for the tranches, and delta is in the intensities.
+    """
     if isinstance(contract, Quotes):
         raise TypeError("For Quotes, take jax.jacfwd of price.")
     chosen = choose_method(market, contract, method, policy)
-    options = Options(key_for(chosen, key), policy, throw, progress or silent)
+    second = SecondOrder(bool(cross_gamma), bool(vanna_volga))
+    options = Options(key_for(chosen, key), policy, throw, progress or silent, second)
     found = chosen.greeks(market, contract, options)
     # Under `jit` the check must outlive whichever of the two is dropped.
     return raise_on_failure(Solution(found, found[0].result, None)).value if throw else found

@@ -4,7 +4,7 @@ import math
 import numbers
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from pathlib import Path
@@ -16,13 +16,14 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..checks import check_count, tolerance_for
-from ..fit.cross import cross
+from ..fit.cross import Pivots, cross
 from ..fit.sampler import RowFunction
 from ..formats.networks import TT
 from ..formats.operations import mode_product
 from ..linalg.convergence import annotate_failure
-from ..runtime import ensure_eager, known
-from ..solution import RESULTS, Progress, Solution, concluded, silent
+from ..records import Constant, WithAttributes
+from ..runtime import ensure_eager, if_known, known
+from ..solution import RESULTS, Progress, Solution, concluded, result_of, silent
 from .box import Box, BoxLike, as_box, cosine_transform
 from .completion import Completion, Round, complete_adaptively
 from .degrees import degrees_for
@@ -37,7 +38,29 @@ _CREST_FACTOR = 8  # a first guess of the largest error over its root mean squar
 _GRID_PROBES = 256
 
 
-class ApproximationStats(NamedTuple):
+class KeptPoints(NamedTuple):
+    """Where a fit took its samples, and where it was tested: first at random, then near peaks."""
+
+    box: dict[str, tuple[float, float] | range]
+    degrees: Sequence[int]
+    grid: Pivots
+    grid_rtol: float
+    probes: np.ndarray
+    random: int
+    limits: tuple[float, float] | None  # on the error and the largest; None if the grid's counts
+
+
+class _ApproximationStats(NamedTuple):
+    error: float
+    max_error: float
+    grid_error: float
+    samples: int
+    training_samples: int
+    computed: int
+    rounds: tuple[Round, ...]
+
+
+class ApproximationStats(WithAttributes, _ApproximationStats):  # type: ignore[misc]
     """Errors are measured on random points off the grid, which had no part in the fit.
 
     Attributes:
@@ -49,15 +72,10 @@ class ApproximationStats(NamedTuple):
         training_samples: Those that the last fit chose from, or was fitted to.
         computed: Those that were not already on disk.
         rounds: For completion, each round's training samples, test error and largest rank.
+        pivots: After a fit by cross, what `approximate` needs to repeat it without a search.
     """
 
-    error: float
-    max_error: float
-    grid_error: float
-    samples: int
-    training_samples: int
-    computed: int
-    rounds: tuple[Round, ...]
+    pivots: Constant[KeptPoints] | None
 
 
 class _GridFit(NamedTuple):
@@ -66,6 +84,7 @@ class _GridFit(NamedTuple):
     error: float
     samples: int
     rounds: Sequence[Round]
+    pivots: Pivots | None = None
 
 
 def approximate(
@@ -74,7 +93,7 @@ def approximate(
     degree: int | Sequence[int] | Mapping[str, int] | Literal["auto"] = 10,
     rtol: float | None = None,
     *,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None = None,
     atol: float | None = None,
     method: Literal["cross", "completion"] | Completion = "cross",
     max_rank: int = 64,
@@ -85,6 +104,7 @@ def approximate(
     samples: str | os.PathLike[str] | None = None,
     description: str = "",
     progress: Progress | None = None,
+    pivots: Constant[KeptPoints] | None = None,
     throw: bool = True,
 ) -> Solution[ChebyshevTT, ApproximationStats]:
     """Interpolate `function` at Chebyshev nodes in TT format (Glau, Kressner and Statti 2020).
@@ -99,8 +119,15 @@ def approximate(
     A costly function may be called through an `executor`, `batch_size` points at a time. Values
     are appended to the file `samples` as they arrive, and a later call reads them from there.
     With either, the default batch is one point. `progress("samples", count, 0)` follows them.
+
+    With the `stats.pivots` of an earlier fit, a JAX function is called on that fit's points, and
+    held to its tolerance. Then `jit` and `vmap` work too, and the other settings are not used.
     """
+    if pivots is not None:
+        return _on_kept_points(function, box, pivots, description, throw)
     ensure_eager(NEEDS_VALUES, key)
+    if key is None:
+        raise TypeError("approximate needs a key, such as jax.random.key(0), or else pivots.")
     method = Completion() if method == "completion" else method
     if not isinstance(method, Completion) and method != "cross":
         raise ValueError(f'method must be "cross", "completion" or a Completion, got {method!r}.')
@@ -159,13 +186,62 @@ def approximate(
             stacklevel=2,
         )
     largest = float(errors.max())
-    stats = ApproximationStats(
-        error, largest, fit.error, len(sample), fit.samples, sample.computed, tuple(fit.rounds)
-    )
     value = ChebyshevTT(coefficients, box, max_error=largest, description=description)
+    limits = (math.inf, atol) if atol else (goal, math.inf) if automatic else None
+    kept = fit.pivots and Constant(
+        KeptPoints(value.box, degrees, fit.pivots, grid_rtol, fresh, probes, limits)
+    )
+    counts = len(sample), fit.samples, sample.computed
+    stats = ApproximationStats(error, largest, fit.error, *counts, tuple(fit.rounds), pivots=kept)
     reached = f"The error is {error:.1e} of the values' size, and at most {largest:.1e}"
     with annotate_failure(lambda: f"{reached}, with degrees {value.degrees}."):
         return concluded(value, result, stats, throw)
+
+
+def _on_kept_points(
+    function: RowFunction, box: BoxLike, pivots: Constant[KeptPoints], description: str, throw: bool
+) -> Solution[ChebyshevTT, ApproximationStats]:
+    if not isinstance(kept := getattr(pivots, "value", None), KeptPoints):
+        raise TypeError(f"pivots must be the stats.pivots of approximate, got {pivots!r:.60}.")
+    domain = as_box(box)
+    if Constant(domain) != Constant(as_box(kept.box)):
+        raise ValueError(f"The pivots are for the box {kept.box}.")
+    shape, points = _grid(domain, kept.degrees)
+    found = cross(
+        lambda x: function(points(x)), shape, kept.grid_rtol, pivots=kept.grid, throw=False
+    )
+    assert isinstance(found.value, TT)
+    coefficients, wanted = (
+        _coefficients(found.value, domain),
+        known(jnp.asarray(function(kept.probes))),
+    )
+    misses = jnp.abs(ChebyshevTT(known(coefficients), box)(kept.probes) - wanted)
+    sizes = [jnp.linalg.norm(x[: kept.random]) for x in (misses, wanted)]
+    error, largest, result = (
+        sizes[0] / jnp.where(sizes[1] > 0, sizes[1], 1),
+        misses.max(),
+        found.result,
+    )
+    if kept.limits is not None:
+        result = result_of(jnp.maximum(error / kept.limits[0], largest / kept.limits[1]), 1, False)
+    result = RESULTS.where(jnp.isfinite(largest), result, RESULTS.not_finite)
+    count, known_error = found.stats.samples + len(wanted), if_known(float, largest, otherwise=None)
+    counts = count, found.stats.samples, count
+    stats = ApproximationStats(error, largest, found.stats.error, *counts, (), pivots=pivots)
+    value = ChebyshevTT(coefficients, box, max_error=known_error, description=description)
+    return concluded(value, result, stats, throw)
+
+
+def _grid(
+    box: Box, degrees: Sequence[int]
+) -> tuple[tuple[int, ...], Callable[[np.ndarray], np.ndarray]]:
+    """Its shape, and the points of its indices."""
+    nodes = [box.nodes(*each) for each in enumerate(degrees)]
+
+    def points(index: np.ndarray) -> np.ndarray:
+        return np.column_stack([axis[column] for axis, column in zip(nodes, index.T, strict=True)])
+
+    return tuple(map(len, nodes)), points
 
 
 def _fit_grid(
@@ -177,11 +253,7 @@ def _fit_grid(
     max_samples: int | None,
     rng: np.random.Generator,
 ) -> _GridFit:
-    nodes = [sample.box.nodes(*each) for each in enumerate(degrees)]
-    shape = tuple(map(len, nodes))
-
-    def points(index: np.ndarray) -> np.ndarray:
-        return np.column_stack([axis[column] for axis, column in zip(nodes, index.T, strict=True)])
+    shape, points = _grid(sample.box, degrees)
 
     def entries(index: np.ndarray) -> np.ndarray:
         return sample(points(index))
@@ -204,13 +276,12 @@ def _fit_grid(
         probes=_GRID_PROBES,
         throw=False,
     )
-    x = found.value
+    x, pivots = found.value, found.stats.pivots
     if sample.has_derivatives:
-        pivots = found.stats.pivots
         again = partial(cross, shape=shape, rtol=rtol, pivots=pivots, throw=False)
         x = again(lambda index: sample.function(points(index))).value
     assert isinstance(x, TT)
-    return _GridFit(x, found.result, float(found.stats.error), found.stats.samples, ())
+    return _GridFit(x, found.result, float(found.stats.error), found.stats.samples, (), pivots)
 
 
 def _coefficients(values: TT, box: Box) -> TT:

@@ -16,7 +16,10 @@ from .box import Box
 from .journal import Journal
 from .portable import PortableFunction
 
-NEEDS_VALUES = "approximate needs values, so call it outside jit and vmap."
+NEEDS_VALUES = (
+    "The search for samples needs values, which jit and vmap do not give. Fit once outside them, "
+    "and pass that solution's stats.pivots as `pivots`."
+)
 _TRACER_ERRORS = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,

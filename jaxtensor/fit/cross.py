@@ -19,17 +19,19 @@ from ..formats.runs import stack
 from ..formats.tree import TreeLike, as_tree, chain
 from ..linalg.tangent_check import with_checked_tangent
 from ..manifold.frames import length
-from ..runtime import ensure_eager, is_concrete, known
+from ..runtime import ensure_eager, is_concrete, is_eager, known
 from ..solution import Solution, concluded, result_of
+from .closures import closure_of
 from .cross_sweeps import CrossLimits, run_sweeps
 from .global_search import Probes
 from .pivots import Skeleton
 from .sampler import NEEDS_VALUES, RowFunction, Sampler, Values
 
+_MOST_PARAMETERS = 64  # that get a cross each
 _RAISES_RANK = (
     "The derivative needs a higher rank than the function has, so the function's pivots do not "
-    "interpolate it. Approximate the derivative as a function of its own, or make the parameter a "
-    "variable."
+    "interpolate it. Take a first derivative in up to 64 numbers outside jit, approximate the "
+    "derivative as a function of its own, or make the parameter a variable."
 )
 
 
@@ -76,9 +78,11 @@ def cross(
     given. The error is measured on `probes` random entries, so a narrow feature can be missed:
     pass indices at which it lies as `start`.
 
-    The result is differentiable in whatever a JAX function closes over, with the pivots frozen.
-    A derivative that those do not interpolate raises an error.
     With the `pivots` of an earlier run there is no search, and `jit` and `vmap` work too.
+
+    The result is differentiable in whatever a JAX function closes over, with the pivots frozen.
+    Where those do not interpolate a first derivative, each gets a cross of its own, which adds to
+    the ranks. Under `jit`, and for higher derivatives, that case raises an error.
     """
     shape = checked_shape(shape)
     if pivots is not None:
@@ -106,6 +110,7 @@ def cross(
     pivots = Pivots(kind, shape, sample.indices(used), skeleton, tests)
     stats = CrossStats(jnp.asarray(best.error), len(sample), sweeps, pivots)
     if not is_concrete(values):
+        value = _with_room(value, function, pivots, rtol, best.error)
         terms = _at_probes(value, best.probes, values[groups[-1]])
         value = _check_derivative(value, terms, best.error, rtol)
     return concluded(value, result, stats, throw)
@@ -143,14 +148,60 @@ def _interpolate(
     values = values.astype(jnp.result_type(float, values))
     x = pivots._kind._from_net(_assemble(pivots._skeleton, values))
     places = pivots._probes.points
-    terms = _at_probes(x, pivots._probes._replace(points=pivots._indices[places]), values[places])
+    probes = pivots._probes._replace(points=pivots._indices[places])
+    terms = _at_probes(x, probes, values[places])
     rows, largest = known(terms), jnp.max(jnp.abs(known(values)))
     size, misfit = length((rows[1],)), length((rows.sum(axis=0),))
     # Around a narrow feature every probe may be zero.
     error = misfit / jnp.where(size != 0, size, jnp.where(largest != 0, largest, 1))
     result = result_of(error, tolerance_for(rtol, values.dtype), False)
     stats = CrossStats(error, len(values), 0, pivots)
+    if not is_concrete(values) and is_eager(rows):
+        roomy = _with_room(x, function, pivots, rtol, float(error))
+        x, terms = roomy, terms if roomy is x else _at_probes(roomy, probes, values[places])
     return concluded(_check_derivative(x, terms, error, rtol), result, stats, throw)
+
+
+def _with_room(
+    x: TT | HT, function: RowFunction, pivots: Pivots, rtol: float | None, error: float
+) -> TT | HT:
+    """`x`; or if its derivative may need more rank, its value plus a term for each parameter.
+
+    Such a term is the parameter's change, which is zero, times the cross of the derivative in it.
+    """
+    closure = closure_of(function, pivots._indices.astype(int))
+    if closure is None or not 0 < len(closure.point) <= _MOST_PARAMETERS:
+        return x
+    allowed, places = max(error, tolerance_for(rtol, x.dtype)), pivots._probes.points
+    probes = pivots._probes._replace(points=pivots._indices[places])
+
+    def misses(values: Array) -> Array:
+        fit = pivots._kind._from_net(pivots._skeleton.traced_net(values))
+        return _at_probes(fit, probes, values[places])
+
+    direction = np.random.default_rng(0).normal(size=len(closure.point))
+    along = closure.along(pivots._indices.astype(int), direction)
+    values, change = (each.astype(x.dtype) for each in along)
+    terms = jax.jvp(misses, (values,), (change,))[1]
+    noise = jnp.finfo(x.dtype).eps ** 0.6 * jnp.abs(misses(values)).max()
+    if (
+        allowed >= 1
+        or jnp.abs(terms.sum(axis=0)).max() <= allowed**0.5 * jnp.abs(terms).max() + noise
+    ):
+        return x
+    tree = None if pivots._kind is TT else pivots._skeleton.tree
+    total = known(x)
+    for unit, change in zip(
+        np.eye(len(direction)), closure.point - known(closure.point), strict=True
+    ):
+
+        def derivative(index: np.ndarray, unit: np.ndarray = unit) -> Array:
+            return closure.along(index, unit)[1]
+
+        options: dict[str, Any] = {"tree": tree, "start": pivots._indices[:64], "throw": False}
+        found = cross(derivative, pivots._shape, allowed, key=jax.random.key(0), **options)
+        total = total + found.value * change  # the caller's check tells if that was not enough
+    return total
 
 
 def _at_probes(x: AbstractTensor, probes: Probes, wanted: Array) -> Array:

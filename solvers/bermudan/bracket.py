@@ -15,7 +15,7 @@ from jaxtensor.runtime import compiled, cond, in_numpy, warn_if, xp
 from ..checks import Valid
 from ..contracts.notes import NoteTerms
 from ..contracts.payoffs import AbstractPayoff
-from ..estimates import Z_95, Estimate
+from ..estimates import Z_95, Estimate, WithMethod
 from ..montecarlo.inner import SAMPLE
 from ..montecarlo.moments import Moments
 from ..montecarlo.payouts import Payouts
@@ -39,7 +39,23 @@ class PathCounts(NamedTuple):
     outer: Array
 
 
-class Bracket(NamedTuple):
+class _Bracket(NamedTuple):
+    error: Array
+    interval: Float[Array, " 2"]
+    lower: Estimate
+    upper: Estimate
+    gap: Estimate
+    european: Estimate
+    grid_bias: Estimate
+    paths: PathCounts
+    ranks: Array
+    step_bias: Estimate
+    ended: Float[Array, " dates"]
+    policy: ExercisePolicy | None
+    dates: Float[Array, " dates"]
+
+
+class Bracket(WithMethod, _Bracket):  # type: ignore[misc]
     """The `stats` of a price by simulation. Without early exercise, the bounds coincide.
 
     Attributes:
@@ -57,21 +73,8 @@ class Bracket(NamedTuple):
         ended: The share of the paths that the policy ends on each date after today.
         policy: The fitted policy, or None where there is only one date.
         dates: The simulated dates after today, in years.
+        method: The method, with the training paths and the American dates that it ended on.
     """
-
-    error: Array
-    interval: Float[Array, " 2"]
-    lower: Estimate
-    upper: Estimate
-    gap: Estimate
-    european: Estimate
-    grid_bias: Estimate
-    paths: PathCounts
-    ranks: Array
-    step_bias: Estimate
-    ended: Float[Array, " dates"]
-    policy: ExercisePolicy | None
-    dates: Float[Array, " dates"]
 
 
 class BoundSamples(NamedTuple):
@@ -181,7 +184,7 @@ def _assemble(
     problem: PricingProblem, found: BoundSamples, plan: SimulationPlan, policy: FittedPolicy | None
 ) -> tuple[Array, Bracket, Diagnostics]:
     payouts, tails, gaps, chaos, coarser, steps, training_paths, shared = found
-    market, payoff, maturity = problem
+    market, payoff, maturity, _ = problem
     size, least, times = payouts.mean.magnitude, -jnp.inf, maturity * plan.fractions
     if isinstance(payoff, AbstractPayoff):
         # A payout is a difference from the strike, and carries the strike's rounding error.

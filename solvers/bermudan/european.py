@@ -27,7 +27,7 @@ from .policy import RegressionPolicy
 
 def exact_european(problem: PricingProblem) -> Array | None:
     """Where the payoff's underlying is lognormal: one asset, or a geometric basket."""
-    market, payoff, _ = problem
+    market, payoff, *_ = problem
     if not (isinstance(market, BlackScholes) and is_built_in(payoff)):
         return None
     single = market.assets == 1 and not isinstance(payoff, AbstractBasket)
@@ -36,7 +36,7 @@ def exact_european(problem: PricingProblem) -> Array | None:
 
 @compiled
 def _by_black(problem: PricingProblem) -> Array:
-    market, payoff, maturity = problem
+    market, payoff, maturity, _ = problem
     assert isinstance(market, BlackScholes) and is_built_in(payoff)
     levels = payoff.levels(market.spot)
     weights = payoff.weights_like(levels) if isinstance(payoff, AbstractGeometric) else 1

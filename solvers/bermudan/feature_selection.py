@@ -36,7 +36,7 @@ def choose_features(
     task: SimulationTask, dates: int, method: RegressionSettings, stored: FittedPolicy | None
 ) -> FeatureChoice:
     """For a new policy, or as they were for a `stored` one."""
-    (market, payoff, _), contract, dtype, _ = task
+    (market, payoff, *_), contract, dtype, _ = task
     is_note, kind = isinstance(payoff, NoteTerms), type(contract).__name__
     if method.basis != "features" and is_note:
         raise ValueError(f'basis="{method.basis}" prices an Option, not a {kind}.')
@@ -67,7 +67,7 @@ def paths_and_features(
     problem: PricingProblem, plan: SimulationPlan, choice: FeatureChoice
 ) -> tuple[Paths, AbstractFeatures]:
     paths, flows = paths_for(problem, plan), cash_flows_for(problem, plan)
-    (market, payoff, maturity), signature = problem, choice.signature
+    (market, payoff, maturity, _), signature = problem, choice.signature
     if signature.basis in ("assets", "sorted-assets"):
         return paths, PriceFeatures(flows, signature.basis == "sorted-assets")
     features: AbstractFeatures

@@ -45,7 +45,8 @@ class AbstractSimulation(AbstractSettings, AbstractMethod[Bracket]):
     def greeks(self, market: Market, contract: Contract, options: Options) -> tuple[Priced, Greeks]:
         task, heston = task_for(market, contract, self), isinstance(market, Heston)
         solution, valuation, controls = _simulate(task, self, options)
-        return solution, simulated_greeks(task.problem, valuation, controls, heston)
+        found = simulated_greeks(task.problem, valuation, controls, options.second_order, heston)
+        return solution, found
 
 
 @final

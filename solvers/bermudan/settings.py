@@ -1,5 +1,6 @@
 """The fields of `LongstaffSchwartz` and `ChaosDual`, for the code that those classes call."""
 
+import dataclasses
 from typing import Literal, NamedTuple
 
 import equinox as eqx
@@ -119,6 +120,8 @@ def most_effort(method: RegressionSettings) -> int:
 def training_for(method: RegressionSettings, effort: int = 0, features: int = 1) -> Training:
     """A size that was changed from its default stays as it is, whatever the effort."""
     usual, given, tight = RegressionSettings(), method.training_paths, is_tight(method)
+    if tight and given:  # so that the paths of an earlier effort bring its other sizes
+        effort = max(sum(given >= each[0] for each in _EFFORTS) - 1, 0)
     paths, inner_paths, *more = _EFFORTS[effort]
     long = tight and features > _FEW_FEATURES  # there a rank gains more than two sweeps do
     more[0] += long
@@ -129,6 +132,15 @@ def training_for(method: RegressionSettings, effort: int = 0, features: int = 1)
     # Many paths of the user's own average out the noise of fewer inner samples.
     inner_paths //= 2 if (given or 0) > 4 * paths else 1
     return Training._make([given or paths, inner_paths, *sizes, 6 if tight and not long else 4])
+
+
+def with_sizes(method: RegressionSettings, paths: int, dates: int | None) -> RegressionSettings:
+    """With the training paths and an American's dates that it ended on. Other counts adapt under
+    `jit` too."""
+    paths = paths if most_effort(method) and method.basis == "features" else 0
+    sizes = {"training_paths": paths, "american_dates": dates}
+    sizes = {name: getattr(method, name) or size or None for name, size in sizes.items()}
+    return dataclasses.replace(method, **sizes)  # type: ignore[arg-type]
 
 
 def primal(method: AbstractSettings) -> RegressionSettings:

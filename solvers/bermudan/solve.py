@@ -1,5 +1,6 @@
 """The steps of a valuation: fit a policy, value it, and bound what it misses."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -9,13 +10,14 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxtensor import Solution
-from jaxtensor.extend import Progress, runs_of
+from jaxtensor.extend import Progress, runs_of, silent
 from jaxtensor.runtime import if_known, known, xp
 from jaxtensor.runtime.sharding import check_agreement
 
 from ..checks import Valid
 from ..contracts.notes import NoteTerms
 from ..contracts.option import even_fractions
+from ..estimates import with_method
 from ..method import Options
 from ..montecarlo.exercise import AbstractPolicy
 from ..montecarlo.forced import ForcedPolicy, may_have_choice
@@ -47,6 +49,7 @@ from .settings import (
     primal,
     sampling_rtol,
     training_for,
+    with_sizes,
 )
 from .training import best_policy
 
@@ -106,15 +109,33 @@ def solve_bermudan(
     rtol, valid = sampling_rtol(method), task.valid & _check_pilot(problem, plan)
     solution, diagnostics = bracket.conclude(problem, samples, plan, fitted, rtol, valid)
 
+    adapted = with_sizes(method, fine.training_paths, count if plan.american else None)
+    solution = with_method(solution, adapted if settings is method else settings)
+
     def valuation_on(grid: _GridResult) -> PolicyValuation:
-        in_market = Partial(policy_in_market, grid.choice, grid.rules)
-        found = problem, grid.plan, grid.paths, grid.policy, in_market, grid.lower.chunks
+        refit = Partial(_refit, grid.choice, adapted, grid.rules is not None)
+        found = problem, grid.plan, grid.paths, grid.policy, refit, grid.lower.chunks
         return PolicyValuation(*found, diagnostics, rtol is not None, dual_dates=dual_dates)
 
     if refinement is None:
         return solution, valuation_on(fine)
     weight = jax.device_put(np.array(1 / (refinement.ratio - 1)))
     return solution, valuation_on(fine)._replace(coarse=valuation_on(coarser[-1]), weight=weight)
+
+
+def _refit(
+    choice: FeatureChoice,
+    method: RegressionSettings,
+    has_rules: bool,
+    problem: PricingProblem,
+    plan: SimulationPlan,
+) -> tuple[Paths, AbstractPolicy]:
+    """The paths of a bumped problem and a new policy, on the same random numbers."""
+    choice = dataclasses.replace(choice, signature=choice.signature._replace(equal=(False, False)))
+    if not has_rules:
+        return policy_in_market(choice, None, problem, plan)
+    paths, features = paths_and_features(problem, plan, choice)
+    return paths, best_policy(paths, features, method, None, False, silent).policy
 
 
 def _check_pilot(problem: PricingProblem, plan: SimulationPlan) -> Valid:

@@ -18,7 +18,7 @@ from jaxtensor.runtime import if_known, if_traced, known
 from ..checks import as_real, require
 from ..contracts.tranches import NthToDefault
 from ..credit import single_name
-from ..credit.derivatives import with_derivative_warnings
+from ..credit.derivatives import warning_of_curvature
 from ..credit.forward.factor_grid import factor_grid
 from ..credit.forward.method import ForwardDiscretisation, ForwardEquation
 from ..credit.legs import NameSwaps
@@ -109,7 +109,7 @@ def fit_intensities(
         quoted = problem.spreads
         if fixed is not None:
             terms = (problem.swaps.tenors[-1], fixed.has_full_rank(pool))
-            quoted = with_derivative_warnings(pool, *terms).intensity.reshape(quoted.shape)
+            quoted = warning_of_curvature(pool, *terms).intensity.reshape(quoted.shape)
         own = problem._replace(spreads=quoted, discretisation=fixed)
         return implicit_root(partial(own.residuals, pool), root)
 

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxtensor import RESULTS, Solution
 from jaxtensor.extend import silent, tolerance_for
-from jaxtensor.runtime import ensure_eager, if_traced, known
+from jaxtensor.runtime import if_known, if_traced, known
 
 from ..contracts.tranche_quotes import TrancheQuotes
 from ..contracts.tranches import AbstractSwap
@@ -53,6 +53,11 @@ class TrancheFit(NamedTuple):
     prices: Prices
     on_bound: dict[str, Array]
     steps: Array
+
+    @property
+    def method(self) -> Method:
+        """With the sizes that the fit ended on, for the same calibration under `jit`."""
+        return self.prices.stats.method
 
 
 class _TrancheProblem(NamedTuple):
@@ -101,19 +106,17 @@ def calibrate_pool(
 ) -> Solution[CreditPool, TrancheFit]:
     if not isinstance(quotes, TrancheQuotes):
         raise TypeError(f"A CreditPool is calibrated to TrancheQuotes, got {quotes!r}.")
-    message = "A credit calibration adapts its sizes, so it runs outside jit and vmap."
-    ensure_eager(message, known((pool, quotes)))
     contract, method = quotes.contract, choose_method(pool, quotes.contract, given)
-    known(contract).check(known(pool))
+    valid = known(contract).check(known(pool))
     if not isinstance(method, AbstractRefining):
         _check_method(method, *known((pool, contract)))
     defaults = {name: BOUNDS[name] for name in parameters(pool)}
     box = least_squares.search_box(known(pool), defaults, settings.bounds, settings.fixed)
     for name, side in box.items():
-        least_squares.check_start(known(pool), name, *side)
+        valid &= least_squares.check_start(known(pool), name, *side)
     dtype = jnp.result_type(0.0, *(parameter(pool, name) for name in box))
     rtol = tolerance_for(settings.rtol, dtype) ** (0.75 if settings.rtol is None else 1)
-    count = int(np.count_nonzero(known(quotes.weight)))
+    count = int(if_known(np.count_nonzero, known(quotes.weight), otherwise=len(contract.attach)))
     search = settings.within(box, count, dtype, rtol, 100 if settings.optimizer is None else 1000)
     spreads, per_year = None, contract.payments_per_year
     if quotes.spreads is not None:
@@ -129,11 +132,12 @@ def calibrate_pool(
         found = least_squares.minimise(settings.optimizer, residuals, point, search)
         point, steps, earlier = known(found.point), steps + found.steps, sizes
     active = search.on_bound(point)
-    if not active.all():
+    if not if_known(np.all, active, otherwise=False):
         # A function in the pool may hold a traced number, which shows only in what it computes.
         attach = partial(least_squares.with_derivative, problem.residuals, search=search)
         point = if_traced(attach, point, problem, found)
-    pool, result = with_parameters(pool, box, point), found.result
+    pool = with_parameters(pool, box, point)
+    result = RESULTS.where(jnp.asarray(valid), found.result, RESULTS.invalid_input)
     if quotes.spreads is not None:
         terms = (quotes.spreads, quotes.tenors, intensities.method_for_spreads(method))
         fit = fit_intensities(pool, *terms, payments_per_year=per_year, throw=False)

@@ -37,6 +37,12 @@ def price(
     spec_file: Annotated[Path | None, typer.Argument(metavar="[SPEC]", help="A TOML spec.")] = None,
     example: Annotated[str | None, typer.Option(help="Price a packaged spec instead.")] = None,
     greeks: Annotated[bool, typer.Option("--greeks", help="Add the sensitivities.")] = False,
+    cross_gamma: Annotated[
+        bool, typer.Option("--cross-gamma", help="Add those, and all gammas.")
+    ] = False,
+    vanna_volga: Annotated[
+        bool, typer.Option("--vanna-volga", help="Add those, and these two.")
+    ] = False,
     seed: Seed = 0,
     policy: Annotated[Path | None, typer.Option(help="Use a saved policy; do not train.")] = None,
     save_policy: Annotated[Path | None, typer.Option(help="Save the exercise policy.")] = None,
@@ -52,7 +58,8 @@ def price(
     run(
         path,
         disband,
-        greeks=greeks,
+        greeks=greeks or cross_gamma or vanna_volga,
+        second_order={"cross_gamma": cross_gamma, "vanna_volga": vanna_volga},
         seed=seed,
         policy=policy,
         save_policy=save_policy,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
@@ -173,22 +174,31 @@ def _print_greeks(console: Console, report: PriceReport) -> None:
     import numpy as np
 
     values, stderrs = report["greeks"], report["greeks_stderr"]
-    per_asset = ["delta", "gamma", "vega"]
+    per_asset = [x for x in ("delta", "gamma", "vega", "vanna", "volga") if x in values]
     table = new_table("asset", *per_asset)
     for i, asset in enumerate(report["assets"]):
         cells = (with_error(values[name][i], stderrs[name][i]) for name in per_asset)
         table.add_row(Text(printable(asset)), *cells)
     table.add_section()
-    table.add_row("rho", with_error(values["rho"], stderrs["rho"]))
+    for name in [x for x in ("theta", "rho") if x in values]:
+        table.add_row(name, with_error(values[name], stderrs[name]))
     if len(report["assets"]) > 1:
         total = f"{np.sum(values['correlation']):.4g}"
         if np.ndim(values["correlation"]) == 0:
             total = with_error(values["correlation"], stderrs["correlation"])
         table.add_row("all correlations", total)
-    elif np.any(values["correlation"]):  # one asset has no other correlation
-        table.add_row("Heston's rho", with_error(values["correlation"], stderrs["correlation"]))
+    for name, each in values.get("model", {}).items():
+        pairs = zip(np.ravel(each), np.ravel(stderrs["model"][name]), strict=True)
+        table.add_row(f"Heston's {name}", "\n".join(with_error(*pair) for pair in pairs))
     error = "one standard error" if report["error_kind"] == "sampling" else "the estimated error"
     console.print(Text(f"Greeks per unit, \u00b1 {error}", "bold"), table)
+    if "cross_gamma" in values:
+        names = [printable(asset) for asset in report["assets"]]
+        table = new_table("asset", "with", "cross-gamma")
+        for i, j in itertools.combinations(range(len(names)), 2):
+            cell = with_error(values["cross_gamma"][i][j], stderrs["cross_gamma"][i][j])
+            table.add_row(Text(names[i]), Text(names[j]), cell)
+        console.print(table if len(names) > 1 else "One asset has no cross-gamma.")
 
 
 def with_error(value: float, stderr: float) -> str:

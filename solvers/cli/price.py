@@ -28,6 +28,7 @@ def run(
     disband: Callable[[], None],
     *,
     greeks: bool,
+    second_order: dict[str, bool],
     seed: int,
     policy: Path | None,
     save_policy: Path | None,
@@ -38,6 +39,8 @@ def run(
     if isinstance(spec := read_spec(path), CreditFile):
         if policy or save_policy:
             raise ValueError("a credit pool has no exercise policy.")
+        if any(second_order.values()):
+            raise ValueError("--cross-gamma and --vanna-volga are for options and notes.")
         from . import credit
 
         disband()
@@ -50,7 +53,7 @@ def run(
         inputs = (spec.market, spec.option, spec.method)
         given: dict[str, Any] = {"key": jax.random.key(seed), "policy": kept, "progress": progress}
         if greeks:
-            solution, found = pricing.greeks(*inputs, throw=False, **given)
+            solution, found = pricing.greeks(*inputs, throw=False, **given | second_order)
         else:
             solution, found = pricing.price(*inputs, throw=False, **given), None
         require_finite(solution, "the calculation overflowed. Check the sizes of spots and rates.")

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Hashable
-from typing import TypeVar, final
+from typing import final
 
 import equinox as eqx
 import jax
@@ -13,15 +13,7 @@ from jax.extend.core import Jaxpr
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float
 
-from jaxtensor.runtime import error_if, refusing_derivatives
-
-Tree = TypeVar("Tree")
-
 _HALVINGS = 20
-_JUMPS = (
-    "The payoff jumps, and Greeks taken from its samples would miss the jump. Replace it with a "
-    "steep ramp, such as a tight call spread."
-)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,54 +81,38 @@ class FunctionPayoff(eqx.Module):
 
 @eqx.filter_jit
 def jumps(payoff: FunctionPayoff, prices: Float[Array, "samples assets"]) -> Array:
-    """Whether the payoff is discontinuous on a line between two consecutive rows of `prices`."""
-    return jumps_between(payoff, prices[:-1], prices[1:])
-
-
-def jumps_between(
-    function: Callable[[Array], Float[Array, "*terms m"]],
-    low: Float[Array, "m n"],
-    high: Float[Array, "m n"],
-) -> Array:
-    """Whether a function of each row is discontinuous between `low` and `high`, by bisection."""
-    first_values = function(low)
-    spread = jnp.ptp(first_values, axis=-1, keepdims=True)
-    rounding = 1e3 * jnp.finfo(first_values.dtype).eps * jnp.abs(first_values).max(axis=-1)
+    """Whether the payoff jumps between two consecutive rows of `prices`, by bisection."""
+    low, high = prices[:-1], prices[1:]
+    first_values = payoff(low)
+    spread = jnp.ptp(first_values)
+    rounding = 1e3 * jnp.finfo(first_values.dtype).eps * jnp.abs(first_values).max()
     # Large legs that cancel leave a noise, which a step as short as the last one shows.
-    noise = jnp.abs(function(low + (high - low) / 2**_HALVINGS) - first_values)
-    rounding += 16 * jnp.quantile(noise, 0.99, axis=-1)
-    least_jump = 1e-3 * spread + rounding[..., None] + 1e-30
+    noise = jnp.abs(payoff(low + (high - low) / 2**_HALVINGS) - first_values)
+    rounding += 16 * jnp.quantile(noise, 0.99)
+    least_jump = 1e-3 * spread + rounding + 1e-30
 
-    def largest(changes: Array) -> Float[Array, " m"]:
-        return jnp.abs(changes / least_jump).reshape(-1, len(low)).max(axis=0)
+    def relative(changes: Array) -> Float[Array, " m"]:
+        return jnp.abs(changes / least_jump)
 
     def halve(ends: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
         # Keep the half where the derivative explains less of the change.
         low, high, at_low, at_high = ends
         middle = (low + high) / 2
-        at_middle = function(middle)
+        at_middle = payoff(middle)
         halves = (jnp.stack([low, middle]) + jnp.stack([middle, high])) / 2
-        linear = lax.map(lambda x: jax.jvp(function, (x,), ((high - low) / 2,))[1], halves)
-        first = largest(at_middle - at_low - linear[0]) >= largest(at_high - at_middle - linear[1])
+        linear = lax.map(lambda x: jax.jvp(payoff, (x,), ((high - low) / 2,))[1], halves)
+        first = relative(at_middle - at_low - linear[0]) >= relative(
+            at_high - at_middle - linear[1]
+        )
         ends = (
             jnp.where(first[:, None], low, middle),
             jnp.where(first[:, None], middle, high),
             jnp.where(first, at_low, at_middle),
             jnp.where(first, at_middle, at_high),
         )
-        return ends, largest(ends[3] - ends[2])
+        return ends, relative(ends[3] - ends[2])
 
-    start: tuple[Array, ...] = (low, high, first_values, function(high))
+    start: tuple[Array, ...] = (low, high, first_values, payoff(high))
     _, changes = lax.scan(halve, start, length=_HALVINGS)
     # On a steep ramp the change falls with the step.
     return jnp.any((changes[-1] > 1) & (changes[-1] > changes[-4] / 2))
-
-
-def unless_jumping(jumping: ArrayLike, tree: Tree) -> Tree:
-    """`tree`, or an error: the derivative of a payoff's samples would miss a jump."""
-    return error_if(tree, jumping, _JUMPS)
-
-
-def guarded(jumping: ArrayLike, tree: Tree) -> Tree:
-    """`tree`, with `unless_jumping` applied only if it is differentiated."""
-    return refusing_derivatives(_JUMPS, tree, when=jumping, error=ValueError)

@@ -4,9 +4,12 @@ from collections.abc import Sequence
 from typing import final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Float
+
+from jaxtensor.runtime import ensure_concrete
 
 from ..checks import as_real, require
 from ..models.parameters import Numbers, optional_real
@@ -44,7 +47,9 @@ class TrancheQuotes(eqx.Module):
                 raise ValueError(f"{name} has {len(array)} entries, for {count} tranches.")
             setattr(self, name, jnp.broadcast_to(array, count))
         self.spreads = optional_real("spreads", spreads, 2)
-        years = as_real("tenors", contract.maturity if tenors is None else tenors, 1).tolist()
+        ensure_concrete("tenors set the dates, so they cannot be traced.", tenors)
+        with jax.ensure_compile_time_eval():
+            years = as_real("tenors", contract.maturity if tenors is None else tenors, 1).tolist()
         self.tenors = tuple(years) if isinstance(years, list) else years
 
     def __check_init__(self) -> None:

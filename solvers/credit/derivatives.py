@@ -1,4 +1,4 @@
-"""Warnings of the derivatives in single intensities that a method does not resolve."""
+"""Derivatives in single intensities that a method does not resolve by itself."""
 
 from functools import partial
 
@@ -19,26 +19,58 @@ _AT_ZERO = (
     "infinite common factor. Give the name a small intensity, such as 1e-6."
 )
 _CURVATURE = (
-    "ForwardEquation's basis does not resolve second derivatives in single names' intensities or "
-    "spreads, which can be off by 20% or more. Take differences of first derivatives."
+    "ForwardEquation's basis does not resolve second derivatives in single names' spreads, or "
+    "in those of over 20 names' intensities, which can be off by 20% or more. "
+    "Take differences of first derivatives."
 )
+_HAZARD_STEP = 0.05
 
 
-def with_derivative_warnings(pool: CreditPool, maturity: float, full_rank: bool) -> CreditPool:
-    """`pool`, which warns once such a derivative is taken."""
-    fixed, periods = known(pool), 1 + np.searchsorted(pool.knots, maturity)
-    hazards = jnp.sort(fixed.intensities[:, :periods].mean(axis=1)) * maturity
-    if fixed.copula_correlation is not None:
-        order, message = 1, _AT_ZERO
-        unreliable = (hazards[0] < _LEAST_HAZARD) & (fixed.copula_correlation > 0)
-    elif pool.intensity.size > len(pool.knots) + 1:
-        order, message = 2, _CURVATURE
-        spanned = full_rank & jnp.all(jnp.diff(hazards) > _DISTINCT * hazards[1:])
-        unreliable = ~spanned & (jnp.any(fixed.contagion) | (pool.factor is not None))
-    else:
+def _hazards(pool: CreditPool, maturity: float) -> Array:
+    periods = 1 + np.searchsorted(pool.knots, maturity)
+    return jnp.sort(known(pool).intensities[:, :periods].mean(axis=1)) * maturity
+
+
+def warning_at_zero(pool: CreditPool, maturity: float) -> CreditPool:
+    """`pool`, which under a copula warns of a derivative in an intensity of zero."""
+    if pool.copula_correlation is None:
         return pool
-    intensity = _warning(order, message, pool.intensity, unreliable)
+    unreliable = (_hazards(pool, maturity)[0] < _LEAST_HAZARD) & (
+        known(pool.copula_correlation) > 0
+    )
+    return eqx.tree_at(
+        lambda p: p.intensity, pool, _warning(1, _AT_ZERO, pool.intensity, unreliable)
+    )
+
+
+def has_single_names(pool: CreditPool) -> bool:
+    return pool.intensity.size > len(pool.knots) + 1
+
+
+def lacks_curvature(pool: CreditPool, maturity: float, full_rank: bool) -> Array:
+    """Whether a basis for this pool misses second derivatives in single names."""
+    hazards = _hazards(pool, maturity)
+    spanned = full_rank & jnp.all(jnp.diff(hazards) > _DISTINCT * hazards[1:])
+    return ~spanned & (jnp.any(known(pool.contagion)) | (pool.factor is not None))
+
+
+def warning_of_curvature(pool: CreditPool, maturity: float, full_rank: bool) -> CreditPool:
+    """`pool`, which warns once a second derivative is taken that its basis misses."""
+    if not has_single_names(pool):
+        return pool
+    intensity = _warning(2, _CURVATURE, pool.intensity, lacks_curvature(pool, maturity, full_rank))
     return eqx.tree_at(lambda p: p.intensity, pool, intensity)
+
+
+def intensity_steps(pool: CreditPool, maturity: float) -> Array:
+    """For differences of a gradient. They are large, since each solve has an error of its own."""
+    names = pool.names * (len(pool.knots) + 1) // pool.intensity.size  # that share a number
+    strength = 0 if callable(pool.contagion) else jnp.max(pool.contagion)
+    return jnp.full(pool.intensity.size, _HAZARD_STEP / (maturity * names * (1 + strength)))
+
+
+def with_intensity(pool: CreditPool, numbers: Array) -> CreditPool:
+    return eqx.tree_at(lambda p: p.intensity, pool, numbers.reshape(pool.intensity.shape))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -12,6 +12,7 @@ from jaxtensor import RESULTS, Solution
 from jaxtensor.runtime import known
 
 from ..contracts.tranches import AbstractSwap
+from ..estimates import WithMethod
 
 FLOOR = 1e-3  # of a tranche's notional: the error in a smaller leg is measured against this
 
@@ -44,16 +45,7 @@ class Legs(NamedTuple):
     expected_loss: Float[Array, "*rows tranches"]
 
 
-class SwapStats(NamedTuple, Generic[MethodDetails]):
-    """What goes with the par spreads. `protection` to `expected_loss` are as in `Legs`.
-
-    Attributes:
-        error: The estimated error in each spread.
-        upfront: What the buyer of protection pays today, beside the contract's running premium.
-        errors: The estimated error in each leg.
-        details: What the method reports of its own work.
-    """
-
+class _SwapStats(NamedTuple, Generic[MethodDetails]):
     error: Float[Array, " tranches"]
     upfront: Float[Array, " tranches"]
     protection: Float[Array, " tranches"]
@@ -61,6 +53,18 @@ class SwapStats(NamedTuple, Generic[MethodDetails]):
     expected_loss: Float[Array, " tranches"]
     errors: Legs
     details: MethodDetails
+
+
+class SwapStats(WithMethod, _SwapStats[MethodDetails]):  # type: ignore[misc]
+    """What goes with the par spreads. `protection` to `expected_loss` are as in `Legs`.
+
+    Attributes:
+        error: The estimated error in each spread.
+        upfront: What the buyer of protection pays today, beside the contract's running premium.
+        errors: The estimated error in each leg.
+        details: What the method reports of its own work.
+        method: The method, with the sizes that it ended on.
+    """
 
     @property
     def interval(self) -> Float[Array, "tranches 2"]:

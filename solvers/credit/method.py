@@ -1,16 +1,22 @@
 """What the methods for a credit pool share."""
 
-from typing import ClassVar, NoReturn
+import abc
+from functools import partial
+from typing import ClassVar, Self
 
 import equinox as eqx
+from jax import Array
 
-from jaxtensor.extend import check_reachable
+from jaxtensor import Solution
+from jaxtensor.extend import check_reachable, raise_if_known
 from jaxtensor.runtime import known
 
 from ..checks import Valid
 from ..contracts.tranches import AbstractTranched
+from ..estimates import Greeks
 from ..method import AbstractMethod, Options, Stats
 from ..models.pool import CreditPool
+from .greeks import credit_greeks
 
 
 class AbstractCredit(AbstractMethod[Stats]):
@@ -24,8 +30,24 @@ class AbstractCredit(AbstractMethod[Stats]):
             return None
         return f"{type(self).__name__} does not price a copula."
 
-    def greeks(self, market: CreditPool, contract: AbstractTranched, options: Options) -> NoReturn:
-        raise TypeError("For a CreditPool, take jax.grad of price, or of it after fit_intensities.")
+    def greeks(
+        self, market: CreditPool, contract: AbstractTranched, options: Options
+    ) -> tuple[Solution[Array, Stats], Greeks]:
+        solution = self.solve(market, contract, options)
+        if options.throw:
+            raise_if_known(solution)
+        own, quiet = solution.stats.method, options._replace(throw=False)  # type: ignore[attr-defined]
+        pricers = [partial(x.solve, options=quiet) for x in (own, own.compared())]
+        fixed = self.fixed_fields(contract)
+        return solution, credit_greeks(pricers, market, contract, fixed, options.second_order)
+
+    @abc.abstractmethod
+    def compared(self) -> Self:
+        """The method with other sizes, whose Greeks show the errors of its own."""
+
+    def fixed_fields(self, contract: AbstractTranched) -> tuple[str, ...]:
+        """Those of a pool that get no Greek."""
+        return ("notional",)
 
 
 def check_inputs(pool: CreditPool, contract: AbstractTranched, rtol: float) -> Valid:

@@ -1,9 +1,10 @@
 """Finer discretisations until the legs meet a tolerance, for the methods that share this."""
 
 import abc
+import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -19,7 +20,7 @@ from ..contracts.tranches import AbstractSwap
 from ..method import Options
 from ..models.pool import CreditPool
 from ..refinement import refine
-from .derivatives import with_derivative_warnings
+from .derivatives import warning_at_zero
 from .lattice import Distribution
 from .legs import FLOOR, Legs, SwapStats, error_ratio, swap_solution
 from .method import AbstractCredit, check_inputs
@@ -51,6 +52,14 @@ class AbstractDiscretisation(eqx.Module):
 
     def has_full_rank(self, pool: CreditPool) -> bool:
         return True
+
+    def with_warnings(self, pool: CreditPool) -> CreditPool:
+        """`pool`, which warns of a derivative that this does not resolve."""
+        return pool
+
+    def with_curvature(self, legs: Legs, pool: CreditPool, contract: AbstractSwap) -> Legs:
+        """`legs`, with any second derivative that holding this fixed would miss."""
+        return legs
 
 
 Fixed = TypeVar("Fixed", bound=AbstractDiscretisation, covariant=True)
@@ -105,8 +114,10 @@ class AbstractRefining(AbstractCredit[SwapStats[Details]]):
         def differentiable(_: object) -> tuple[Legs, Distribution | None, Valid]:
             fixed = found.discretisation
             holds = valid & fixed.check(market)
-            pool = with_derivative_warnings(market, contract.maturity, fixed.has_full_rank(market))
-            return *fixed.legs(pool, contract), holds
+            legs, distribution = fixed.legs(
+                fixed.with_warnings(warning_at_zero(market, contract.maturity)), contract
+            )
+            return fixed.with_curvature(legs, market, contract), distribution, holds
 
         plain = (found.legs, found.distribution, valid)
         legs, distribution, holds = if_traced(differentiable, plain, market, contract)
@@ -114,7 +125,17 @@ class AbstractRefining(AbstractCredit[SwapStats[Details]]):
         details = Details(distribution, found.lost_mass, {x: found.sizes[x] for x in found.parts})
         solution = swap_solution(contract, legs, errors, result, details)
         result = RESULTS.where(jnp.asarray(holds), solution.result, RESULTS.invalid_input)
-        return Solution(solution.value, result, solution.stats)
+        sizes = {name: size for name, size in found.sizes.items() if hasattr(self, name)}
+        stats = solution.stats._replace(method=dataclasses.replace(self, **sizes))  # type: ignore[arg-type]
+        return Solution(solution.value, result, stats)
+
+    def compared(self) -> Self:
+        sizes = {"rank": 2 / 3, "nodes": 3 / 4, "bins": 1 / 2, "steps": 1 / 2}
+        sizes = {
+            k: max(int(x * size), 1) for k, x in sizes.items() if (size := getattr(self, k, None))
+        }
+        steps = sizes.get("steps", 4)
+        return dataclasses.replace(self, **sizes | {"steps": 4 * steps if steps % 4 else steps})  # type: ignore[arg-type]
 
 
 def swap_legs(legs: Legs, pool: CreditPool, contract: AbstractSwap) -> Legs:

@@ -11,7 +11,7 @@ from jaxtensor import RESULTS, Solution
 
 from ..contracts.notes import AbstractNote
 from ..contracts.quotes import carry
-from ..estimates import Estimate, Greeks, PriceStats
+from ..estimates import Estimate, Greeks, PriceStats, named_greeks
 from ..method import Method, method_name
 from ..models.heston import PARAMETERS
 from .spec import Spec
@@ -98,9 +98,12 @@ def price_report(
         report["unknowns"], report["steps"] = stats.unknowns, stats.steps
     report["devices"], report["seconds"] = devices, seconds
     if greeks is not None:
-        parts = {name: _estimate(x) for name, x in greeks._asdict().items()}
+        parts = {name: _estimate(x) for name, x in named_greeks(greeks).items()}
         report["greeks"] = {name: x["value"] for name, x in parts.items()}
         report["greeks_stderr"] = {name: x["stderr"] for name, x in parts.items()}
+        if model := {name: _estimate(x) for name, x in (greeks.model or {}).items()}:
+            report["greeks"]["model"] = {name: x["value"] for name, x in model.items()}
+            report["greeks_stderr"]["model"] = {name: x["stderr"] for name, x in model.items()}
     return report
 
 

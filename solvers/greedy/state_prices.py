@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,10 +11,11 @@ from numpy.typing import ArrayLike
 
 import jaxtensor as jt
 from jaxtensor.extend import check_count, concluded, tolerance_for
-from jaxtensor.runtime import ensure_concrete
+from jaxtensor.runtime import ensure_concrete, if_traced, known
 
 from ..arbitrage.linear_programs import Sides
 from ..checks import require
+from .entropy import most_even, with_derivative
 from .finite_states import exact_verdict
 from .marginal_relaxation import marginal_arbitrage
 from .separable_payoffs import MOST_LISTED, SeparablePayoffs, separable_payoffs
@@ -22,6 +24,7 @@ from .verdict import Verdict, pricing_errors
 _LEAST_PRICE = 0.01  # of a payoff's size; rtol for a cheaper asset is relative to this
 _WHITENING = 30  # times a quote's width is the least size of a mixture that is scaled up
 _SWEEPS = 10  # between checks
+_NO_DERIVATIVE = "State prices have no derivative beyond 20,000 states, or at or near an arbitrage."
 
 _Payoffs = Collection[ArrayLike | jt.CP]
 
@@ -49,12 +52,17 @@ def state_prices(
     levels, with an axis for each; a payoff is then a CP tensor, or an array of size 1 along the
     axes that it ignores. With an `ask`, `prices` are the bids.
 
-    Up to 20,000 states the verdict is exact. Beyond, `jt.NonNegativeALS` seeks state prices of
+    Up to 20,000 states the verdict is exact. The state prices are then those of greatest entropy,
+    and have a first derivative in the quotes. Beyond, `jt.NonNegativeALS` seeks state prices of
     this `rank` to within `rtol`. If it finds neither them nor an arbitrage, the solve has failed.
     """
-    message = "state_prices gives a verdict, so it runs outside jit, vmap and grad."
-    ensure_concrete(message, payoffs, prices, ask)
-    bid, ask = np.asarray(prices, float), np.asarray(prices if ask is None else ask, float)
+    message = "state_prices gives a verdict, so it runs outside jit and vmap."
+    ensure_concrete(message, known((payoffs, prices, ask)))
+    ensure_concrete(
+        "state_prices has no derivative in the payoffs, so hold them fixed under grad.", payoffs
+    )
+    quotes = prices, prices if ask is None else ask
+    bid, ask = (np.asarray(x, float) for x in known(quotes))
     if not len(payoffs) or {bid.shape, ask.shape} != {(len(payoffs),)}:
         shapes = " and ".join(map(str, {bid.shape, ask.shape}))
         raise ValueError(f"There are {len(payoffs)} payoffs, but the prices have shape {shapes}.")
@@ -71,7 +79,12 @@ def state_prices(
         if isinstance(market, np.ndarray):
             verdict = exact_verdict(market, bid, ask)
             if isinstance(found := verdict.state_prices, np.ndarray):
-                model, verdict = market @ found, verdict._replace(state_prices=found.reshape(shape))
+                found, binding = most_even(market, bid, ask, found)
+                model = market @ found
+                if binding is not None:
+                    attach = partial(with_derivative, market, quotes, binding)
+                    found, quotes = if_traced(attach, found, quotes), known(quotes)  # type: ignore[arg-type]
+                verdict = verdict._replace(state_prices=found.reshape(shape))
         elif arbitrage := marginal_arbitrage(market.tables, shape, bid, ask):
             verdict = arbitrage
         else:
@@ -79,6 +92,7 @@ def state_prices(
             model = market.prices(fit)
             fits = np.all(pricing_errors(model, bid, ask) <= rtol * scales)
             verdict = Verdict(False if fits else None, fit)
+    ensure_concrete(_NO_DERIVATIVE, quotes)
     error = float(np.max(pricing_errors(model, bid, ask) / scales))
     result = jt.RESULTS.undecided if verdict.arbitrage is None else jt.RESULTS.successful
     return concluded(verdict, result, StatePriceStats(error, sweeps), throw)

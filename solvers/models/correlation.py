@@ -220,7 +220,7 @@ def _correlation_jvp(
     message = "A simulation has a first derivative in the correlation, and no second."
     refusing_derivatives(message, primals[0])
     _, root, noise = lax.stop_gradient(primals)
-    return noise, root.change(tangents[0], noise)
+    return noise, tangents[2] + root.change(tangents[0], noise)
 
 
 def _symmetric_root(vectors: Array, roots: Array) -> MatrixRoot:

@@ -86,9 +86,9 @@ def accumulated(term: Term, start: Array | float, end: Array | float, power: int
     forwards = jnp.diff(totals, axis=0, prepend=0 * totals[:1]).T / jnp.diff(knots)
 
     def spent(time: Array | float) -> Array:
-        # Unlike a clip, this keeps the whole derivative in the time at the last knot.
-        late = (time > knots[1:]).at[-1].set(False)
-        return jnp.where(late, knots[1:], jnp.where(time > knots[:-1], time, knots[:-1]))
+        # Unlike a clip, this keeps the whole derivative in the time today and at the last knot.
+        late, begun = (time > knots[1:]).at[-1].set(False), (time > knots[:-1]).at[0].set(True)
+        return jnp.where(late, knots[1:], jnp.where(begun, time, knots[:-1]))
 
     return matmul(forwards, spent(end) - spent(start))
 

@@ -41,6 +41,8 @@ class Purpose(enum.IntEnum):
     TAILS = 11
     DRIFTS = 12
     NETS = 13
+    LINES = 14
+    DIRECTIONS = 15
 
 
 class AbstractGenerator(eqx.Module):

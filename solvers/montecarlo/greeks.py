@@ -7,24 +7,28 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from jaxtensor.extend import Progress, einsum, matmul
+from jaxtensor.extend import Progress
 from jaxtensor.runtime import error_if, if_known, known, refusing_derivatives, warn_if, xp
 
-from ..estimates import Estimate, Greeks
+from ..differences import change_along
+from ..estimates import Estimate, Greeks, SecondOrder
 from ..models.curves import Curve
 from ..models.dynamics import AbstractEquity
-from .differences import bumped_gamma, bumped_gradient
-from .jumps import allow_for_jumps
+from .bumps import bump_sizes, directions, volatility_field, with_problem
+from .gamma import Gammas, gammas_of
+from .jumps import may_jump
 from .moments import Report
-from .pathwise import central_bumps, pathwise_gamma, pathwise_gradient
+from .pathwise import pathwise_gradient, wanting
 from .plan import SimulationPlan
 from .problem import Market, PricingProblem
 from .valuation import Diagnostics, Gradients, PolicyValuation
+from .vanna_volga import vanna_and_volga
 
 _ROWS = 4  # the price, the European price, the lower bound and the upper bound
-_SENSITIVE = ("spot", "volatility", "v0", "rate", "dividend")
+_USUAL = ("spot", "volatility", "rate", "dividend", "correlation")  # fields with a Greek's name
 
 Tree = TypeVar("Tree")
 
@@ -41,7 +45,7 @@ def run_check(check: Callable[[Tree], Tree], tree: Tree, throw: bool) -> Tree:
 
 
 def _prepare_derivatives(valuation: PolicyValuation, controls: GreekControls) -> PolicyValuation:
-    """`valuation`, once what its derivatives could not see is allowed for, refused or warned of."""
+    """`valuation`, once what its derivatives could not see is allowed for or warned of."""
 
     def warn(found: Diagnostics) -> Diagnostics:
         warn_if(
@@ -56,34 +60,26 @@ def _prepare_derivatives(valuation: PolicyValuation, controls: GreekControls) ->
         )
         return found
 
-    valuation = allow_for_jumps(valuation)
     run_check(warn, valuation.diagnostics, controls.throw)
-    return valuation.on_both_grids(chunks=valuation.chunks_for_greeks(controls.rtol))
+    return valuation.for_greeks(controls.rtol, may_jump(valuation.problem, valuation.plan))
 
 
 def _price_gradient(
     valuation: PolicyValuation, wanted: PricingProblem, shift: Array, controls: GreekControls
 ) -> Gradients:
-    """Gradients with `_ROWS` on their first axis, and the errors of the price's.
-
-    They are taken along the paths if the contract is continuous; else by differences, with no
-    `shift`.
-    """
+    """Gradients with `_ROWS` on their first axis, and the errors of the price's."""
 
     def on_grid(valuation: PolicyValuation) -> Gradients:
-        if valuation.plan.continuous:
-            return pathwise_gradient(valuation, wanted, shift, controls.progress)
-        return bumped_gradient(valuation, wanted, controls.progress)
+        return pathwise_gradient(valuation, wanted, shift, controls.progress)
 
     def combined(fine: Array, stderr: Array, *coarse: Array) -> tuple[Array, Array]:
         lower, european, upper = fine[0], fine[1], fine[2 if len(fine) > 2 else 0]
         price, error = _richardson(valuation, lower, stderr[0], *(x[0] for x in coarse))
-        if valuation.plan.continuous:
-            # A boundary that is a little off costs the premium at second order, but moves a
-            # derivative along the paths at first.
-            bias = jnp.sqrt(valuation.diagnostics.policy_loss) * (lower - european)
-            error = jnp.hypot(error, bias)
-        return jnp.stack([price + (upper - lower) / 2, european, lower, upper]), error
+        # A boundary that is a little off costs the premium at second order, but moves a derivative
+        # along the paths at first.
+        bias = jnp.sqrt(valuation.diagnostics.policy_loss) * (lower - european)
+        rows = jnp.stack([price + (upper - lower) / 2, european, lower, upper])
+        return rows, jnp.hypot(error, bias)
 
     if wanted.maturity:
         _check_maturity(valuation.problem.market, valuation.plan)
@@ -94,7 +90,10 @@ def _price_gradient(
 
 def _check_finite(gradients: Tree) -> Tree:
     finite = xp.array([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients)])
-    message = "The derivative of the price is NaN or infinite on some paths."
+    message = (
+        "The derivative of the price is NaN or infinite on some paths; or the contract jumps "
+        "inside a while_loop or a callback, where its jumps cannot be differentiated."
+    )
     return error_if(gradients, ~finite.all(), message)
 
 
@@ -112,7 +111,7 @@ def _check_maturity(market: Market, plan: SimulationPlan) -> None:
     """The steps stretch with the maturity, and would take the events along."""
     cash = getattr(getattr(market, "dividends", None), "cash", None)
     harmless = isinstance(market, AbstractEquity) and cash is None
-    if plan.has_events and (plan.american or not (plan.continuous and harmless)):
+    if plan.has_events and (plan.american or not harmless):
         raise NotImplementedError(
             "This price has no derivative in its maturity, since the market's dividends or other "
             "dated events would move with it. Differentiate in the other terms alone."
@@ -120,41 +119,61 @@ def _check_maturity(market: Market, plan: SimulationPlan) -> None:
 
 
 def simulated_greeks(
-    problem: PricingProblem, valuation: PolicyValuation, controls: GreekControls, heston: bool
+    problem: PricingProblem,
+    valuation: PolicyValuation,
+    controls: GreekControls,
+    second: SecondOrder,
+    heston: bool,
 ) -> Greeks:
     """For `heston`, the model of one asset, the correlation is its rho."""
     problem = refusing_derivatives("Differentiate `price`, not `greeks`.", problem)
-    valuation = _prepare_derivatives(valuation, controls)
+    problem = problem._replace(elapsed=jnp.zeros_like(problem.maturity))
     # The lower bound's are nearer to the true price's than the chaos bound's.
+    valuation = _prepare_derivatives(valuation, controls)
     valuation = valuation.on_both_grids(problem=problem, dual_dates=None)
-    fields = (*_SENSITIVE, "rho" if heston else "correlation")
-
-    def is_wanted(path: tuple[jax.tree_util.GetAttrKey, ...], leaf: object) -> bool:
-        return path[0].name == "market" and path[1].name in fields and eqx.is_inexact_array(leaf)
-
-    wanted = jax.tree.map_with_path(is_wanted, problem)
-    gamma, valuation = _gamma(valuation, partial(controls.progress, "gamma"))
-    mean, error = _price_gradient(valuation, wanted, jnp.zeros_like(problem.market.spot), controls)
-    delta, vega, by_variance, *rest = (_sensitivity(mean, error, name) for name in fields)
-    if vega is None and by_variance is not None:
-        vega = jax.tree.map(lambda x: 2 * jnp.sqrt(vars(problem.market)["v0"]) * x, by_variance)
+    fields = [name for name, x in vars(problem.market).items() if isinstance(x, Array | Curve)]
+    gammas, valuation = _gammas(valuation, second.cross_gamma, partial(controls.progress, "gamma"))
+    wanted, unmoved = wanting(problem, fields), jnp.zeros_like(problem.market.spot)
+    mean, error = _price_gradient(valuation, wanted, unmoved, controls)
+    delta, vega, *rest = (_sensitivity(mean, error, name) for name in _USUAL)
+    model = {
+        x: found for x in fields if x not in _USUAL and (found := _sensitivity(mean, error, x))
+    }
+    if vega is None and "v0" in model:
+        vega = jax.tree.map(lambda x: 2 * jnp.sqrt(vars(problem.market)["v0"]) * x, model["v0"])
     if heston:
-        rest[-1] = jax.tree.map(lambda x: x[0], rest[-1])
-    return Greeks(delta, gamma, vega, *rest)  # type: ignore[arg-type]
+        model = jax.tree.map(lambda x: x[0], model)
+        rest[-1] = model["rho"]
+    vanna = volga = None
+    if second.vanna_volga and volatility_field(problem):
+        grids = [valuation, *([] if valuation.coarse is None else [valuation.coarse])]
+        found = zip(*(vanna_and_volga(x, controls.progress) for x in grids), strict=True)
+        vanna, volga = (_richardson(valuation, *sum(each, ())) for each in found)
+    assert mean.elapsed is not None and error.elapsed is not None
+    return Greeks(
+        *(delta, gammas.diagonal, vega, *rest),
+        theta=Estimate(mean.elapsed[0], error.elapsed),
+        model=model,
+        cross_gamma=gammas.matrix,
+        vanna=vanna,
+        volga=volga,
+    )
 
 
-def _gamma(valuation: PolicyValuation, report: Report) -> tuple[Estimate, PolicyValuation]:
-    """Gamma; and `valuation`, with what its bumps found of an American's boundary."""
-    if not valuation.plan.continuous:
-        return bumped_gamma(valuation, report), valuation
-    fine, nearness = pathwise_gamma(valuation, report)
+def _gammas(
+    valuation: PolicyValuation, whole: bool, report: Report
+) -> tuple[Gammas, PolicyValuation]:
+    """And `valuation`, with what the bumps found of an American's boundary."""
+    fine = gammas_of(valuation, whole, report)
     if valuation.coarse is None:
         return fine, valuation
-    coarse, _ = pathwise_gamma(valuation.coarse, report)
+    coarse = gammas_of(valuation.coarse, whole, report)
     # The dates exercise a little too soon. Where both grids do, their difference cannot show it.
     found = valuation.diagnostics
-    found = found._replace(policy_loss=found.policy_loss + nearness**2 * found.grid_loss)
-    return _richardson(valuation, *fine, *coarse), valuation._replace(diagnostics=found)
+    found = found._replace(policy_loss=found.policy_loss + fine.nearness**2 * found.grid_loss)
+    diagonal = _richardson(valuation, *fine.diagonal, *coarse.diagonal)
+    matrix = fine.matrix and coarse.matrix and _richardson(valuation, *fine.matrix, *coarse.matrix)
+    return Gammas(diagonal, matrix, fine.nearness), valuation._replace(diagnostics=found)
 
 
 def _sensitivity(mean: PricingProblem, error: PricingProblem, name: str) -> Estimate | None:
@@ -189,16 +208,8 @@ def _gradient(
 
 @_gradient.def_jvp
 def _second_order(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Gradients:
-    """Central differences of the gradient, spot by spot, on the same paths."""
-    problem, valuation, wanted, controls = primals
-    step = tangents[0].market.spot
-    if step is None or len(jax.tree.leaves(tangents[0])) > 1:
-        raise NotImplementedError(
-            "A second derivative of a simulated price must have the spot alone as its outer "
-            "variable, since any other moves the exercise policy. For gamma, see `greeks`."
-        )
-    if not valuation.plan.continuous:
-        raise NotImplementedError("For the gamma of a note that is not continuous, see `greeks`.")
+    """Central differences of the gradient, number by number, on the same paths."""
+    (problem, valuation, wanted, controls), step = primals, tangents[0]
     warn_if(
         valuation.dual_dates is not None,
         "ChaosDual's second derivatives are those of its lower bound, also for the value and the "
@@ -206,15 +217,19 @@ def _second_order(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Gradie
     )
     problem = refusing_derivatives("A simulated price has two derivatives only.", problem)
     valuation = valuation.on_both_grids(problem=problem, dual_dates=None)
-    spot, sizes = problem.market.spot, central_bumps(valuation)
+    moving = jax.tree.map(lambda _, change: change is not None, problem, step)
+    sizes = bump_sizes(valuation, moving)
+    numbers, unravel = ravel_pytree(sizes)
+    moves, unmoved = directions(sizes) * numbers, jnp.zeros_like(problem.market.spot)
+    spots_alone = moving.market.spot and len(jax.tree.leaves(sizes)) == 1
 
-    def gradient(shift: Array) -> PricingProblem:
-        return _price_gradient(valuation, wanted, shift, controls)[0]
+    def gradient(move: Array) -> PricingProblem:
+        if spots_alone:
+            return _price_gradient(valuation, wanted, move / problem.market.spot, controls)[0]
+        moved = jax.tree.map(
+            lambda x, y: x if y is None else x + y.astype(x.dtype), problem, unravel(move)
+        )
+        return _price_gradient(with_problem(valuation, moved), wanted, unmoved, controls)[0]
 
-    def difference(shift: Array) -> PricingProblem:
-        both, width = lax.map(gradient, jnp.stack([shift, -shift])), 2 * matmul(shift, spot)
-        return jax.tree.map(lambda x: (x[0] - x[1]) / width, both)
-
-    curvature = lax.map(difference, jnp.diag(sizes))
-    change = jax.tree.map(lambda c: einsum("i,i...->...", step.astype(c.dtype), c), curvature)
+    change = change_along(gradient, moves, -moves, ravel_pytree(step)[0], valuation)
     return _gradient(*primals), change

@@ -20,6 +20,7 @@ from ..models.correlation import AbstractRoot, reflected
 from .generators import AbstractGenerator, Index, Normals, Purpose, Shape, materialise, to_normals
 
 _BLOCK_ENTRIES = 2**16  # a block's state and scratch arrays stay in cache
+LEAST_CHUNK = 1024
 BYTES_PER_DRAW = 32  # of scratch memory, with room for a derivative
 
 Tree = TypeVar("Tree")
@@ -58,6 +59,7 @@ class Paths(eqx.Module):
     generator: AbstractGenerator
     dispersion: Dispersion | None
     reflection: Float[Array, " factors"] | None  # turns the first Sobol coordinate where it counts
+    largest_block: int = eqx.field(default=4096, static=True, kw_only=True)
 
     @property
     @abc.abstractmethod
@@ -129,12 +131,12 @@ class Paths(eqx.Module):
     def block(self) -> int:
         """How many paths are simulated together."""
         entries = max(self.assets, self.draws / 8)
-        return int(np.clip(2 ** round(np.log2(_BLOCK_ENTRIES / entries)), 32, 4096))
+        return int(np.clip(2 ** round(np.log2(_BLOCK_ENTRIES / entries)), 32, self.largest_block))
 
     @property
     def chunk(self) -> int:
         """How many paths are summed together: a whole number of blocks."""
-        return max(self.block, 1024)
+        return max(self.block, LEAST_CHUNK)
 
     @property
     def chunk_work(self) -> int:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple, final
+from typing import NamedTuple, TypeVar, final
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxtensor.extend import matmul
+from jaxtensor.extend import matmul, reciprocal
 from jaxtensor.runtime import compiled, ensure_concrete, known
 
 from ..contracts.notes import NoteTerms
@@ -30,6 +30,9 @@ from .stepping import SteppedPaths
 from .time_grid import TimeGrid, grid_for
 
 _DISPERSION = 1 / 8  # of the deviation up to the horizon
+_CROWDED = 0.1  # of the life
+
+Times = TypeVar("Times", Array, np.ndarray)
 
 
 class PilotRun(NamedTuple):
@@ -48,10 +51,11 @@ class SimulationPlan(eqx.Module):
     key: PRNGKeyArray
     grid: TimeGrid | None
     pilot: PilotRun | None
+    anchor: Array  # the first fraction that the calendar fixes: a date, an observation or an event
     dtype: np.dtype = eqx.field(static=True)
     rank: int = eqx.field(static=True)  # of the correlation
     exact: bool = eqx.field(static=True)  # whether the model's steps are
-    continuous: bool = eqx.field(static=True)  # whether the contract is
+    crowded: bool = eqx.field(static=True)  # whether the anchor is so near that theta is noisy
     has_events: bool = eqx.field(static=True)  # within the life
     american: bool = eqx.field(static=True)
     today: bool = eqx.field(static=True)  # whether it may be exercised now
@@ -67,7 +71,7 @@ def plan_for(
 ) -> SimulationPlan:
     """For paths through these fractions of the maturity. A pilot run is made if one is missing."""
     problem, contract, dtype, _ = task
-    market, payoff, maturity = problem
+    market, payoff, maturity, _ = problem
     grid, usual, events = None, None, events_of(problem)
     observations = getattr(contract, "observation_fractions", ())
     if isinstance(market, BlackScholesCurves) and market.is_flat:
@@ -77,15 +81,17 @@ def plan_for(
         density = None if usual is None else years * (steps_per_year or int(usual))
         nearness = SAME_TIME / 2 / max(years, SAME_TIME)
         grid = grid_for(fractions, observations, events, density, nearness, rounding_of(maturity))
+    anchor = min([1.0 if contract.is_american else fractions[0], *observations[:1], *events[:1]])
     plan = SimulationPlan(
         jax.device_put(np.array(fractions)),
         key,
         grid,
         with_dtype(known(pilot), dtype),
+        jax.device_put(np.array(anchor)),
         dtype,
         known_rank(market.correlation, market.assets),
         usual is None,
-        getattr(contract, "continuous", True),
+        anchor < _CROWDED,
         bool(events),
         contract.is_american,
         contract.exercise_fractions[0] == 0,
@@ -114,7 +120,10 @@ def events_of(problem: PricingProblem) -> list[float]:
 def paths_for(
     problem: PricingProblem, plan: SimulationPlan, root: AbstractRoot | None = None
 ) -> Paths:
-    (market, payoff, maturity), fractions = problem, plan.fractions
+    (market, payoff, maturity, _), fractions = (
+        problem,
+        _as_time_passes(problem, plan, plan.fractions),
+    )
     if root is None:
         root = root_of(market.correlation, market.assets, plan.rank)
     generator = Philox(jax.random.bits(plan.key, (2,), "uint32"))
@@ -129,17 +138,27 @@ def paths_for(
     if isinstance(market, BlackScholes):
         discounts = jnp.exp(-market.rate * maturity * fractions)
         drift = (market.rate - market.dividend - market.volatility**2 / 2) * maturity
-        deviation, steps = market.volatility * jnp.sqrt(maturity), jnp.diff(fractions, prepend=0)
+        deviation = market.volatility * jnp.sqrt(maturity)
+        steps = jnp.diff(fractions, prepend=_as_time_passes(problem, plan, jnp.zeros(1)))
         common = (root, fractions, discounts, generator, dispersion(drift, deviation), axis)
         return with_dtype(ExactPaths(*common, drift, deviation, steps), plan.dtype)
     assert plan.grid is not None
     discounts = jax.vmap(market.discount)(maturity * fractions)
     terms = payoff if isinstance(payoff, NoteTerms) else None
-    rest = (market, terms, maturity, plan.grid, None if plan.exact else jnp.asarray(False))
+    grid = TimeGrid(*(_as_time_passes(problem, plan, x) for x in plan.grid[:2]), plan.grid[2])
+    rest = (market, terms, maturity, grid, None if plan.exact else jnp.asarray(False))
     apart = None if plan.pilot is None else dispersion(plan.pilot.drift, plan.pilot.deviation)
     return with_dtype(
         SteppedPaths(root, fractions, discounts, generator, apart, axis, *rest), plan.dtype
     )
+
+
+def _as_time_passes(problem: PricingProblem, plan: SimulationPlan, fractions: Times) -> Times:
+    """The steps up to the anchor share the time that has elapsed, which keeps theta's noise low."""
+    if problem.elapsed is None:
+        return fractions
+    share = problem.elapsed * reciprocal(problem.maturity, problem.maturity > 0)
+    return fractions + share * jnp.maximum(1 - fractions / plan.anchor, 0)  # type: ignore[return-value]
 
 
 def cash_flows_for(problem: PricingProblem, plan: SimulationPlan) -> CashFlows:

@@ -38,6 +38,7 @@ class PricingProblem(NamedTuple):
     market: BlackScholes | AbstractModel  # the first where one exact step to each date will do
     payoff: Payoff
     maturity: Array
+    elapsed: Array | None = None  # zero years, for theta: today moves, and the calendar stays
 
 
 class SimulationTask(NamedTuple):
@@ -80,7 +81,7 @@ def fits_smoothly(payoff: Payoff) -> bool:
 
 def known_equal(problem: PricingProblem) -> tuple[bool, bool]:
     """For a built-in payoff, whether the volatilities, and the dividends, are known to be equal."""
-    market, payoff, _ = problem
+    market, payoff, *_ = problem
     if not (isinstance(market, BlackScholes) and isinstance(payoff, AbstractPayoff)):
         return False, False
     terms = market.volatility, market.dividend

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 
 from jaxtensor.runtime import devices
 
-from ..contracts.notes import NoteTerms, on_paths
+from ..contracts.notes import NoteTerms, PathState, on_paths
 from ..models.correlation import with_correlation_tangent
 from ..models.model import AbstractModel
 from .generators import Index, Normals, Purpose, materialise, to_normals
@@ -92,11 +92,26 @@ class SteppedPaths(Paths):
         return jnp.concatenate([jax.vmap(of_step)(normals[:, :count]), normals[:, count:]], axis=1)
 
     def advance(self, state: BlockState, date: Index, noise: Array) -> BlockState:
-        return self._advance(state, date, noise, lambda normals: normals)
+        return self._advance(state, date, noise, lambda normals: normals)[0]
+
+    def advance_observing(
+        self, state: BlockState, date: Index, noise: Array
+    ) -> tuple[BlockState, PathState]:
+        """And what the memory's update sees at the end of each step, stacked."""
+        state, seen = self._advance(state, date, noise, lambda normals: normals)
+        ends, counts = (jnp.asarray(part)[date] for part in self.grid[1:])
+        view = jax.vmap(BlockState.path_state, (0, None, 0, 0))
+        return state, view(seen, self.model.spot, self.maturity * ends, counts)
+
+    def first_discount(self) -> Array:
+        """At the start of the first step. It is 1, and has a derivative if that start moves."""
+        time = self.maturity * self.grid.starts[0, 0]
+        own = self._with_discount(self.today(1), time).discount
+        return self.model.discount(time) if own is None else own[0]
 
     def advance_antithetic(self, state: BlockState, date: Index, noise: Array) -> BlockState:
         twice = jax.tree.map(lambda x: jnp.concatenate([x, x], axis=-1), state)
-        return self._advance(twice, date, noise, both_signs)
+        return self._advance(twice, date, noise, both_signs)[0]
 
     def inner_steps(self, states: BlockState, date: Index, noise: Array) -> BlockState:
         shape = (*states.returns.shape[1:], 2 * noise.shape[-1])
@@ -105,11 +120,12 @@ class SteppedPaths(Paths):
             return jnp.broadcast_to(x, (*x.shape[:-3], *shape)).reshape(*x.shape[:-3], -1)
 
         copies = jax.tree.map(lambda x: spread(x[..., None]), states)
-        return self._advance(copies, date, both_signs(noise)[..., None, :], spread)
+        return self._advance(copies, date, both_signs(noise)[..., None, :], spread)[0]
 
     def _advance(
         self, state: BlockState, date: Index, noise: Array, widen: Callable[[Array], Array]
-    ) -> BlockState:
+    ) -> tuple[BlockState, BlockState]:
+        """And the state after each step, with the memory from before it."""
         starts, ends, observations = (jnp.asarray(part)[date] for part in self.grid)
         if self.coarse is not None:
             # The first of each pair shrinks to nothing, and the second takes the noise of both.
@@ -120,7 +136,7 @@ class SteppedPaths(Paths):
 
         longest = jnp.stack([starts, ends])[:, jnp.argmax(ends - starts)]
 
-        def step(state: BlockState, inputs: tuple[Array, ...]) -> tuple[BlockState, None]:
+        def step(state: BlockState, inputs: tuple[Array, ...]) -> BlockState:
             start, end, observation, normals = inputs
 
             def take(state: BlockState, start: Array, end: Array) -> BlockState:
@@ -130,20 +146,24 @@ class SteppedPaths(Paths):
                 return self._observe(state, self.maturity * end, observation)
 
             if devices.on_cpu():
-                return lax.cond(end > start, take, lambda x, *_: x, state, start, end), None
+                return lax.cond(end > start, take, lambda x, *_: x, state, start, end)
             # An accelerator waits for the host at a branch. In place of a step of no length, which
             # a model may not survive, it takes the longest and discards that.
             times = jnp.where(end > start, jnp.stack([start, end]), longest)
-            return jax.tree.map(partial(jnp.where, end > start), take(state, *times), state), None
+            return jax.tree.map(partial(jnp.where, end > start), take(state, *times), state)
 
-        state = lax.scan(step, state, (starts, ends, observations, noise))[0]
+        def recorded(state: BlockState, inputs: tuple[Array, ...]) -> tuple[BlockState, BlockState]:
+            later = step(state, inputs)
+            return later, BlockState(later.returns, later.factors, state.memory)
+
+        state, seen = lax.scan(recorded, state, (starts, ends, observations, noise))
         time = self.maturity * self.fractions[date]
         state = self._with_discount(state, time)
         if self.terms is None or self.terms.coupon is None or state.coupons is None:
-            return state
+            return state, seen
         coupon = on_paths(self.terms.coupon, state.path_state(self.model.spot, time, date + 1))
         coupon = (self.discount(state.discount, date) * coupon).astype(self.dtype)
-        return state._replace(coupons=state.coupons + coupon, coupon=coupon)
+        return state._replace(coupons=state.coupons + coupon, coupon=coupon), seen
 
     def _with_discount(self, state: BlockState, time: Array) -> BlockState:
         factors = state.returns[:0] if state.factors is None else state.factors

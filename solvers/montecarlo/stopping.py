@@ -1,11 +1,14 @@
 """Where paths stop under a policy, and their payouts there as a function of the problem."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
+
+from jaxtensor.extend import reciprocal
 
 from ..contracts.notes import NoteTerms
 from ..models.black_scholes import BlackScholes
@@ -14,9 +17,10 @@ from ..models.dynamics import safe_sqrt
 from .exercise import Rights
 from .generators import Purpose
 from .paths import BlockState, ExactPaths, Paths, join_blocks, with_dtype
-from .plan import cash_flows_for, paths_for
+from .plan import SimulationPlan, cash_flows_for, paths_for
 from .problem import PricingProblem
 from .sobol import first_points, sobol_points
+from .stepping import SteppedPaths
 from .valuation import PolicyValuation
 
 
@@ -25,12 +29,14 @@ class ExactStops(NamedTuple):
 
     fraction: Float[Array, " m"]
     motion: Float[Array, "assets m"]
+    early: Float[Array, "assets m"] | None = None  # for theta: its part before the plan's anchor
 
 
 class SteppedStops(NamedTuple):
     """When stepped paths used each right, and whether they were called. Noise is drawn again."""
 
     chunk: Array
+    sign: Array  # of the noise before the plan's anchor
     date: Int[Array, "*rights m"]  # -1 for today, or for never
     called: Bool[Array, " m"]
 
@@ -38,16 +44,36 @@ class SteppedStops(NamedTuple):
 Stops = ExactStops | SteppedStops
 
 
-def stops_of(valuation: PolicyValuation, chunk: Array, start: Array) -> tuple[Stops, Stops]:
-    """Where a chunk's paths stop under the policy, and at maturity, from the returns `start`."""
+def stops_of(
+    valuation: PolicyValuation, chunk: Array, start: Array, sign: Array
+) -> tuple[Stops, Stops]:
+    """Where a chunk's paths stop under the policy, and at maturity, from the returns `start`.
+
+    For theta, a `sign` of -1 gives the paths that are antithetic up to the plan's anchor.
+    """
     paths = valuation.paths
     blocks = (paths.blocks_of(chunk), _in_blocks(start, paths))
     if isinstance(paths, ExactPaths):
-        stops, final = join_blocks(lax.map(lambda b: _exact_stops(valuation, *b), blocks))
-        return stops, ExactStops(jnp.ones_like(stops.fraction), final)
-    date, called = join_blocks(lax.map(lambda b: _stepped_stops(valuation, *b), blocks))
-    held = SteppedStops(chunk, jnp.full_like(date, paths.dates - 1), jnp.zeros_like(called))
-    return SteppedStops(chunk, date, called), held
+        return join_blocks(lax.map(lambda b: _exact_stops(valuation, *b, sign), blocks))
+    date, called = join_blocks(lax.map(lambda b: _stepped_stops(valuation, *b, sign), blocks))
+    last, never = jnp.full_like(date, paths.dates - 1), jnp.zeros_like(called)
+    return SteppedStops(chunk, sign, date, called), SteppedStops(chunk, sign, last, never)
+
+
+def before_anchor(plan: SimulationPlan, paths: Paths, date: Array) -> Bool[Array, " steps"]:
+    lengths = paths.lengths(date)
+    middles = jnp.where(date > 0, paths.fractions[date - 1], 0) + jnp.cumsum(lengths) - lengths / 2
+    return middles < plan.anchor
+
+
+def _step(
+    valuation: PolicyValuation, paths: Paths, block: Array, sign: Array, date: Array, at: BlockState
+) -> BlockState:
+    noise = paths.noise(Purpose.PRICING, block, date, paths.block)
+    if valuation.has_antithetic_theta:
+        early = before_anchor(valuation.plan, valuation.paths, date)
+        noise *= jnp.where(early, sign, 1)[:, None, None]
+    return paths.advance(at, date, noise)
 
 
 def dual_stops(valuation: PolicyValuation, chunk: Array) -> ExactStops:
@@ -68,12 +94,13 @@ def dual_stops(valuation: PolicyValuation, chunk: Array) -> ExactStops:
     return join_blocks(lax.map(of_block, paths.blocks_of(chunk)))
 
 
-def _rights_after_today(valuation: PolicyValuation, today: BlockState) -> Rights:
+def rights_after_today(valuation: PolicyValuation, today: BlockState) -> Rights:
     """An American's first rule is fitted around the spots, so it decides for bumped ones too."""
-    now = jnp.full(valuation.paths.block, valuation.diagnostics.exercise_today)
+    size = today.returns.shape[-1]
+    now = jnp.full(size, valuation.diagnostics.exercise_today)
     if valuation.plan.american:
         now &= valuation.policy(valuation.paths, today, jnp.int32(0)).exercise
-    return Rights.today(valuation.paths, valuation.paths.block).after(now)
+    return Rights.today(valuation.paths, size).after(now)
 
 
 def _in_blocks(start: Array, paths: Paths) -> Float[Array, "blocks assets block"]:
@@ -82,29 +109,34 @@ def _in_blocks(start: Array, paths: Paths) -> Float[Array, "blocks assets block"
 
 
 def _exact_stops(
-    valuation: PolicyValuation, block: Array, start: Array
-) -> tuple[ExactStops, Array]:
-    Carry = tuple[Array, Rights, ExactStops]
+    valuation: PolicyValuation, block: Array, start: Array, sign: Array
+) -> tuple[ExactStops, ExactStops]:
+    Carry = tuple[Array, ExactStops, Rights, ExactStops]
     paths = valuation.paths
     assert isinstance(paths, ExactPaths)
     end = _sobol_ends(paths, block) if valuation.quasi else None
 
     def step(carry: Carry, date: Array) -> tuple[Carry, None]:
-        motion, rights, stops = carry
+        drawn, (_, _, early), rights, stops = carry
         noise, now = paths.noise(Purpose.PRICING, block, date, paths.block), paths.fractions[date]
         if end is not None:  # a Brownian bridge
             share = jnp.minimum(paths.steps[date] / (1 - now + paths.steps[date] + 1e-30), 1)
-            noise = share * (end - motion) + jnp.sqrt(1 - share) * noise
-        motion += noise
+            noise = share * (end - drawn) + jnp.sqrt(1 - share) * noise
+        motion = drawn = drawn + noise
+        if early is not None:
+            early += sign * noise * before_anchor(valuation.plan, paths, date)
+            motion = drawn + (1 - sign) * early
+        here = ExactStops(jnp.full_like(stops.fraction, now), motion, early)
         state = BlockState(start + (paths.drift * now)[:, None] + paths.deviation[:, None] * motion)
-        fraction = jnp.where(rights.held, now, stops.fraction)
-        stops = ExactStops(fraction, jnp.where(rights.held, motion, stops.motion))
-        return (motion, rights.after(valuation.policy(paths, state, date).exercise), stops), None
+        stops = jax.tree.map(partial(jnp.where, rights.held), here, stops)
+        rights = rights.after(valuation.policy(paths, state, date).exercise)
+        return (drawn, here, rights, stops), None
 
     zero = jnp.zeros_like(start)
-    first = (zero, _rights_after_today(valuation, BlockState(start)), ExactStops(zero[0], zero))
-    (motion, _, stops), _ = lax.scan(step, first, jnp.arange(paths.dates))
-    return stops, motion
+    today = ExactStops(zero[0], zero, None if valuation.problem.elapsed is None else zero)
+    first = (zero, today, rights_after_today(valuation, BlockState(start)), today)
+    (_, last, _, stops), _ = lax.scan(step, first, jnp.arange(paths.dates))
+    return stops, last
 
 
 def _sobol_ends(paths: ExactPaths, block: Array) -> Float[Array, "assets m"]:
@@ -115,13 +147,15 @@ def _sobol_ends(paths: ExactPaths, block: Array) -> Float[Array, "assets m"]:
     return paths.root(paths.sobol_normals(lead ^ first_points(paths.drivers, paths.block), place))
 
 
-def _stepped_stops(valuation: PolicyValuation, block: Array, start: Array) -> tuple[Array, Array]:
+def _stepped_stops(
+    valuation: PolicyValuation, block: Array, start: Array, sign: Array
+) -> tuple[Array, Array]:
     Carry = tuple[BlockState, Rights, Array, Array]
     paths = valuation.paths
 
     def step(carry: Carry, date: Array) -> tuple[Carry, None]:
         state, rights, dates, called = carry
-        state = paths.step(Purpose.PRICING, block, date, state)
+        state = _step(valuation, paths, block, sign, date, state)
         decision = valuation.policy(paths, state, date)
         if decision.called is not None:
             called |= rights.held & decision.called & ~decision.exercise
@@ -130,7 +164,7 @@ def _stepped_stops(valuation: PolicyValuation, block: Array, start: Array) -> tu
 
     today = paths.today(paths.block)._replace(returns=start)
     never = jnp.full((*paths.rights_axis, paths.block), -1), jnp.zeros(paths.block, bool)
-    first = (today, _rights_after_today(valuation, today), *never)
+    first = (today, rights_after_today(valuation, today), *never)
     return lax.scan(step, first, jnp.arange(paths.dates))[0][2:]
 
 
@@ -141,10 +175,14 @@ def payouts_at(
     if isinstance(stops, SteppedStops):
         return _replay_payouts(problem, valuation, stops, bump)
     paths = valuation.paths
-    market, payoff, maturity = with_dtype(problem, paths.dtype)
+    market, payoff, maturity, elapsed = with_dtype(problem, paths.dtype)
     assert isinstance(market, BlackScholes) and not isinstance(payoff, NoteTerms)
     time, root_life = maturity * stops.fraction, safe_sqrt(maturity)
     motion = with_correlation_tangent(market.correlation, paths.root, stops.motion).T
+    if elapsed is not None and stops.early is not None:
+        anchor = valuation.plan.anchor.astype(paths.dtype)
+        time -= elapsed * jnp.minimum(stops.fraction / anchor, 1)
+        motion -= elapsed * reciprocal(2 * anchor * maturity, maturity > 0) * stops.early.T
     drift = time[:, None] * (market.rate - market.dividend - market.volatility**2 / 2)
 
     def paid(motion: Array) -> Array:
@@ -158,13 +196,14 @@ def payouts_at(
 def _replay_payouts(
     problem: PricingProblem, valuation: PolicyValuation, stops: SteppedStops, bump: Array
 ) -> Float[Array, " m"]:
-    paths = paths_for(problem, valuation.plan, valuation.paths.root)
+    paths = valuation.alike(paths_for(problem, valuation.plan, valuation.paths.root))
     flows = cash_flows_for(problem, valuation.plan)
+    assert isinstance(paths, SteppedPaths)
 
     def of_block(block: Array, start: Array, dates: Array, called: Array) -> Array:
         @jax.checkpoint
         def step(state: BlockState, date: Array) -> tuple[BlockState, Array]:
-            state = paths.step(Purpose.PRICING, block, date, state)
+            state = _step(valuation, paths, block, stops.sign, date, state)
             paid, call = flows(state, date)
             paid = paid if call is None else jnp.where(called, call, paid)
             # An infinity on a date where no right is used must not reach the derivative.
@@ -174,6 +213,7 @@ def _replay_payouts(
 
         today, last = paths.today(paths.block)._replace(returns=start), dates.max(axis=0)
         later = lax.scan(step, today, jnp.arange(paths.dates))[1].sum(axis=0)
+        later = later if problem.elapsed is None else later / paths.first_discount()
         return later + jnp.where(last < 0, flows.redemption(today), 0)
 
     starts = _in_blocks(jnp.log1p(bump / flows.spot), paths)

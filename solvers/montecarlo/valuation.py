@@ -1,5 +1,6 @@
 """What the valuation of a policy hands to its Greeks."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -7,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..contracts.notes import NoteTerms
 from .exercise import AbstractPolicy
 from .moments import Moments, Report, SampleStream
-from .paths import Paths
+from .paths import LEAST_CHUNK, Paths
 from .plan import PilotRun, SimulationPlan
 from .problem import PricingProblem
 
@@ -39,7 +41,8 @@ class PolicyValuation(NamedTuple):
     plan: SimulationPlan
     paths: Paths
     policy: AbstractPolicy
-    in_market: Callable[[PricingProblem, SimulationPlan], tuple[Paths, AbstractPolicy]]  # if bumped
+    # For a problem whose parameters have moved, its paths and a policy that is fitted to them.
+    refit: Callable[[PricingProblem, SimulationPlan], tuple[Paths, AbstractPolicy]] | None
     chunks: Array
     diagnostics: Diagnostics
     quasi: bool  # whether the Greeks' paths may end on Sobol points, and so differ from the price's
@@ -47,12 +50,33 @@ class PolicyValuation(NamedTuple):
     weight: Array | float = 0.0  # of the gain over that grid, in the extrapolation
     # For an upper bound with paths of its own: the dates of the pathwise maxima in a block.
     dual_dates: Callable[[Paths, Array], Array] | None = None
+    jumps: bool = False  # whether the contract may, as far as its derivatives have asked
 
     @property
     def pilot(self) -> PilotRun:
         """Every problem has one, but a built-in payoff on exact paths."""
         assert self.plan.pilot is not None
         return self.plan.pilot
+
+    @property
+    def may_end_early(self) -> bool:
+        terms = self.problem.payoff
+        if isinstance(terms, NoteTerms) and terms.exercise is None and terms.call is None:
+            return False
+        return self.paths.dates > 1 or self.plan.today
+
+    @property
+    def has_antithetic_theta(self) -> bool:
+        return self.plan.crowded and self.problem.elapsed is not None
+
+    @property
+    def bare(self) -> "PolicyValuation":
+        """Without what no sample needs, so that more of them share compiled code."""
+        return self._replace(refit=None, coarse=None, weight=0.0)
+
+    def alike(self, paths: Paths) -> Paths:
+        """In the same blocks, and so with the same random numbers."""
+        return dataclasses.replace(paths, largest_block=self.paths.largest_block)
 
     def on_both_grids(self, **fields: PricingProblem | Array | None) -> "PolicyValuation":
         """With these fields replaced, in `coarse` too."""
@@ -65,16 +89,30 @@ class PolicyValuation(NamedTuple):
         """Of `sample(self, *more, chunk)`, which simulates the chunk so many times."""
         # However few its paths, a chunk holds several matrices for the correlation's gradient.
         work = runs * self.paths.chunk_work + 4 * self.problem.market.correlation.size
-        stream = SampleStream(sample, (self, *more), work)
+        stream = SampleStream(sample, (self.bare, *more), work * (1 + 3 * self.jumps))
         return jax.tree.map(jnp.asarray, stream.draw(self.chunks, report))
 
-    def chunks_for_greeks(self, rtol: float | None) -> Array:
-        """The price's paths. Greeks are noisier, so for an `rtol`, more where they are cheap."""
-        paths = self.paths
-        if rtol is None or not self.plan.continuous:
-            return jnp.maximum(self.chunks, LEAST_CHUNKS)
-        cheap = min(_AFFORDABLE_WORK // paths.chunk_work, _MOST_AFFORDABLE_PATHS // paths.chunk)
-        cheap = int(cheap * min((1e-3 / rtol) ** 2, 1e-3 / rtol, _MOST_GROWTH))
-        if self.plan.pilot is not None and paths.dates > 1 and paths.assets > 1:
-            cheap //= 8  # general features cost far more than the paths
-        return jnp.maximum(self.chunks, max(LEAST_CHUNKS, cheap))
+    def for_greeks(self, rtol: float | None, jumps: bool) -> "PolicyValuation":
+        """With the price's paths. Greeks are noisier, so for an `rtol`, more where they are cheap.
+
+        Jumps cost several paths each. So a note that has them takes half, in smaller chunks.
+        """
+        paths, count = self.paths, self.chunks * (self.paths.chunk // LEAST_CHUNK)
+        if rtol is not None and jumps and isinstance(self.problem.payoff, NoteTerms):
+            count //= 2
+        elif rtol is not None:
+            cheap = min(_AFFORDABLE_WORK * paths.chunk // paths.chunk_work, _MOST_AFFORDABLE_PATHS)
+            cheap *= min((1e-3 / rtol) ** 2, 1e-3 / rtol, _MOST_GROWTH)  # type: ignore[assignment]
+            if jumps or (self.plan.pilot is not None and paths.dates > 1 and paths.assets > 1):
+                cheap //= 8  # jumps and general features cost far more than the paths
+            count = jnp.maximum(count, int(cheap) // LEAST_CHUNK)
+
+        def on_grid(own: PolicyValuation) -> PolicyValuation:
+            paths = (
+                dataclasses.replace(own.paths, largest_block=LEAST_CHUNK) if jumps else own.paths
+            )
+            chunks = jnp.maximum(count // (paths.chunk // LEAST_CHUNK), LEAST_CHUNKS)
+            coarse = own.coarse and on_grid(own.coarse)
+            return own._replace(paths=paths, chunks=chunks, coarse=coarse, jumps=jumps)
+
+        return on_grid(self)

@@ -30,7 +30,8 @@ _RANGES = {"spot_nodes": (16, 1024), "variance_nodes": (8, 512), "steps": (8, 40
 _NEIGHBOURS = np.array([0, -0.5, 0.5])  # in deviations; an error may cross zero at one spot
 _NO_CURVATURE = (
     "With early exercise, ADI has one derivative in the model's parameters, the rates and the "
-    "maturity. A second one must be in the spot or the strike; or take differences of the gradient."
+    "maturity. A second one must be in the spot, v0 or the strike; or take differences of the "
+    "gradient."
 )
 
 _Pair = tuple[Array, Array]
@@ -141,7 +142,9 @@ class ADI(AbstractMethod):
     ) -> PriceProfile:
         """One solve, which serves every strike."""
         spots = 2 * -(-self.spot_nodes // (2 + 2 * halved))
-        grid = heston_grid(market, maturity, spots, self.variance_nodes // (1 + halved))
+        is_early = exercise.american or any(0 < share < 1 for share in exercise.fractions)
+        scales = replaced(market, v0=_to_first_order(market.v0)) if is_early else market
+        grid = heston_grid(scales, maturity, spots, self.variance_nodes // (1 + halved))
         ends, stops = _stages(exercise)
         steps = max(-(-self.steps // (2 * len(ends))), 2) * (2 - halved)
         shares = np.linspace(np.append(0, ends[:-1]), ends, steps + 1, axis=1)
@@ -153,10 +156,18 @@ class ADI(AbstractMethod):
         asset, cash = asset * allowed, cash * allowed
         values = _march(grid, sign, times, (asset[:, 1:], cash[:, 1:]), exercise.american)
         # Which nodes are exercised has no derivative, so a second one would miss the boundary.
-        is_early = exercise.american or any(0 < share < 1 for share in exercise.fractions)
         values = refusing_derivatives(_NO_CURVATURE, values, beyond=1, when=is_early)
         today = interpolate(grid.variances, values, market.v0)
         return PriceProfile(grid.excess, today, asset[allowed], cash[allowed])
+
+
+@jax.custom_jvp
+def _to_first_order(v0: Array) -> Array:
+    """One grid serves every variance, so a second derivative in today's need not move it."""
+    return v0
+
+
+_to_first_order.defjvp(lambda primals, tangents: (lax.stop_gradient(primals[0]), tangents[0]))
 
 
 def _stages(exercise: Exercise) -> tuple[np.ndarray, np.ndarray]:

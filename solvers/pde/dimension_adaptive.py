@@ -76,7 +76,7 @@ def sample_adaptively(
         moments = before.moments if before else xp.zeros((0, len(weights)))
         new = model.moments(payoff, *(each[len(moments) :] for each in grid.points()))
         moments = xp.vstack([moments, new])
-        signed = _contributions(grid, np.asarray(moments @ weights))
+        signed = contributions(grid, moments @ weights)
         prices = np.abs(signed.sum(axis=0)) + 1e-300
         sizes = np.max(np.abs(signed) * np.minimum(prices[0] / prices, 1), axis=1)
         measured = dict(zip(blocks, sizes.tolist(), strict=True))
@@ -117,9 +117,9 @@ def _levels(blocks: list[Block], directions: int) -> Levels:
     return np.array(rows, np.int16)
 
 
-def _contributions(grid: LineGrid, values: np.ndarray) -> np.ndarray:
-    """In NumPy, since every round has other shapes."""
-    space = grid.space
+def contributions(grid: LineGrid, means: Array) -> np.ndarray:
+    """Of each block, for each column of the lines' `means`. In NumPy, as its shapes vary."""
+    space, values = grid.space, np.array(means)
     for direction in range(space.directions):
         for entries in space.lines(direction):
             length = entries.shape[1]

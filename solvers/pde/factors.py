@@ -3,44 +3,58 @@
 Minor factors are dropped and corrected for (Hilber, Kehtari, Schwab and Winter 2010, section 7).
 """
 
+from functools import partial
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtensor.extend import Progress, einsum, levels_within, padded, unknowns_within
-from jaxtensor.runtime import if_traced, known, xp
+from jaxtensor.extend import Levels, Progress, einsum, levels_within, padded, unknowns_within
+from jaxtensor.runtime import if_known, if_traced, known, xp
 
 from ..autodiff import greeks_of
-from ..contracts.function_payoff import unless_jumping
-from ..estimates import Greeks
+from ..estimates import Greeks, SecondOrder
 from ..models.black_scholes import BlackScholes
 from ..refinement import refine
 from . import heat
-from .dimension_adaptive import LineSample, sample_adaptively, surplus_weights
+from .dimension_adaptive import LineSample, contributions, sample_adaptively, surplus_weights
 from .heat import HeatPropagator
 from .kinks import Payoff
 from .preintegration import mean_weights
 from .principal_components import FactorModel, Roots, factor_model, in_factors
 from .problem import PDEProblem, PDEResult
-from .projection import Points
+from .projection import LineGrid, Points
 from .sizes import GridSettings, check_memory, level_in_factors
 from .surface import Expansion
 
 _FIRST_LEVEL = 5
 
 
+class KeptGrid(NamedTuple):
+    """An adaptive grid's blocks, its last level, and its error over that of the outer blocks."""
+
+    blocks: Levels
+    level: int
+    error_ratio: float
+
+
 def solve_in_factors(
     problem: PDEProblem[BlackScholes], settings: GridSettings, progress: Progress
 ) -> PDEResult:
-    market, maturity = problem.market, problem.maturity
-    roots, model, payoff = in_factors(problem)
+    market, payoff, maturity = problem[:3]
+    (roots, model), kept = in_factors(problem), problem.kept
     progress("sampling the payoff", 0, 0)
-    if (level := level_in_factors(settings, known(problem))) is None:
+    if kept is not None:
+        grid = heat.line_grid(kept.blocks)
+        moments = known(model).moments(known(payoff), *grid.points())
+        sampled = LineSample(kept.blocks, moments, kept.error_ratio * _outer_error(grid, moments))
+    elif (level := level_in_factors(settings, known(problem))) is None:
         sampled = sample_adaptively(known(problem), known(model), settings.allows)
     else:
-        sampled = _at_level(*known((problem.payoff, model)), level, settings)
+        sampled = _at_level(*known((payoff, model)), level, settings)
     grid = heat.line_grid(sampled.levels)
     moments = sampled.moments
     moments = if_traced(lambda _: model.moments(payoff, *grid.points()), moments, model, payoff)
@@ -53,11 +67,10 @@ def solve_in_factors(
         function, rows = heat.value_function(market, maturity, model.root, expansion, sampled.error)
         (value, in_time, in_space), floor = map(xp.abs, known((rows, function.least_error)))
 
-        def greeks() -> Greeks:
-            unless_jumping(problem.jumps, None)
+        def greeks(second: SecondOrder) -> Greeks:
             outermost = grid.space.spread(grid.space.is_outermost() & grid.space.levels.any(axis=1))
             weights = _adjoint(propagator, outermost, moments, market.assets)
-            return _greeks(market, payoff, maturity, roots, weights, grid.points())
+            return _greeks(market, payoff, maturity, roots, weights, grid.points(), second)
 
         error, (unknowns, steps) = in_time + in_space + floor, counts
         found = PDEResult(rows[0], error, function, unknowns, steps, residual, greeks)
@@ -66,7 +79,20 @@ def solve_in_factors(
     def finer(level: int, _: object) -> int | None:
         return level + 1 if level < heat.TOP_LEVEL else None
 
-    return refine(_FIRST_LEVEL, solve, lambda found: found[1], finer)[1][0]
+    def sizes(error: Array, moments: Array) -> KeptGrid:
+        # Where both are far below the tolerance, their ratio is chance.
+        slack = (
+            float(known(problem).undiscounted_tolerance(known(found.value) * known(problem).growth))
+            / 100
+        )
+        return KeptGrid(
+            sampled.levels, last, float((error + slack) / (_outer_error(grid, moments) + slack))
+        )
+
+    last, (found, _) = refine(kept.level if kept else _FIRST_LEVEL, solve, lambda x: x[1], finer)
+    return found._replace(
+        sizes=kept or if_known(sizes, sampled.error, sampled.moments, otherwise=None)
+    )
 
 
 def _at_level(payoff: Payoff, model: FactorModel, level: int, settings: GridSettings) -> LineSample:
@@ -79,14 +105,25 @@ def _at_level(payoff: Payoff, model: FactorModel, level: int, settings: GridSett
     grid = heat.line_grid(levels := levels_within(level, costs, settings.full))
     space, moments = grid.space, model.moments(payoff, *grid.points())
     allowed = np.array([settings.allows(np.flatnonzero(row)) for row in levels])
-    error: Array | float = 0.0
-    if (to_surplus := grid.transforms[0]) is not None:
-        means = einsum("lk,k->l", moments, mean_weights(heat.RULE)[:, 0])
-        terms = to_surplus(padded(means, (space.capacity,)))[: space.size] * surplus_weights(grid)
-        blocks = np.repeat(np.arange(len(levels)), space.sizes)
-        sums = jax.ops.segment_sum(terms, blocks, len(levels))
-        error = 2 * jnp.sum(jnp.abs(sums) * (space.is_outermost() | ~allowed))
+    error = _outer_error(grid, moments, ~allowed)
     return LineSample(levels[allowed], moments[np.repeat(allowed, space.sizes)], error)
+
+
+def _outer_error(grid: LineGrid, moments: Array, dropped: np.ndarray | bool = False) -> Array:
+    """Twice the contributions of the outermost blocks, and of those that are `dropped`."""
+    if not (space := grid.space).directions:
+        return xp.zeros(())
+    means = xp.matmul(moments, mean_weights(heat.RULE)[:, 0])
+    terms = if_known(partial(contributions, grid), means[:, None], otherwise=None)
+    if terms is None and (to_surplus := grid.transforms[0]) is not None:
+        terms = to_surplus(padded(means, (space.capacity,)))[: space.size] * surplus_weights(grid)
+        blocks = np.repeat(np.arange(len(space.levels)), space.sizes)
+        terms = jax.ops.segment_sum(terms, blocks, len(space.levels))
+    return (
+        xp.zeros(())
+        if terms is None
+        else 2 * xp.sum(xp.abs(terms).ravel() * (space.is_outermost() | dropped))
+    )
 
 
 @jax.jit
@@ -105,11 +142,17 @@ def _adjoint(propagator: HeatPropagator, outer: np.ndarray, moments: Array, asse
 
 @eqx.filter_jit
 def _greeks(
-    market: BlackScholes, payoff: Payoff, maturity: Array, roots: Roots, adjoint: Array, at: Points
+    market: BlackScholes,
+    payoff: Payoff,
+    maturity: Array,
+    roots: Roots,
+    adjoint: Array,
+    at: Points,
+    second: SecondOrder,
 ) -> Greeks:
-    def prices(market: BlackScholes) -> Array:
+    def prices(market: BlackScholes, maturity: Array) -> Array:
         moments = factor_model(market, maturity, roots).moments(payoff, *at)
         means = einsum("rlk,lk->r", adjoint[:, : len(moments)], moments)
         return jnp.exp(-market.rate * maturity) * means
 
-    return greeks_of(prices, market, lambda errors: jnp.abs(errors).sum(axis=0))
+    return greeks_of(prices, market, maturity, lambda x: jnp.abs(x).sum(axis=0), second)

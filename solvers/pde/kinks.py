@@ -14,9 +14,10 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxtensor.extend import reciprocal
-from jaxtensor.runtime import refusing_derivatives
+from jaxtensor.runtime import if_traced, refusing_derivatives
 
 from ..contracts import payoffs
+from ..contracts.margins import Margins, crossing, margins_of
 from .subdivision import CENTRE, Density, Diagnostics, Piecewise, bisect, resolution, subdivide
 
 # Where their kinks lie is known. Those of any other payoff are sought by subdivision.
@@ -115,13 +116,56 @@ def _by_subdivision(
     is_kink = (jnp.abs(turn) > eps**0.5 * steepness + jnp.finfo(t.dtype).tiny ** 0.25) & (t < end)
     # A change between the two branches moves the place where they meet.
     left, right = jnp.split(lines(sides), 2, axis=1)
-    return _implicit_root(t, right - left, turn, is_kink), found._replace(jumps=jumps.any(axis=1))
+    kinks = _implicit_root(t, right - left, turn, is_kink & ~jumps)
+    moved = if_traced(lambda _: kinks + _jump_moves(lines, t, step, jumps), kinks, lines)
+    return moved, found._replace(jumps=jumps.any(axis=1))
+
+
+def _jump_moves(lines: Lines, t: Array, step: Array, jumps: Array) -> Array:
+    """Zeros, which move as the jumps near `t` do, so that a margin keeps its value."""
+
+    def margins(lines: Lines, t: Array) -> Margins:
+        assert isinstance(lines.payoff, Piecewise)
+        at = partial(margins_of, lines.payoff.function.function)
+        return jax.vmap(jax.vmap(at, out_axes=-1), out_axes=-2)(lines.prices(t))
+
+    frozen, step = partial(margins, lax.stop_gradient(lines)), 64 * step
+    ends, moves = jax.vmap(lambda x: jax.jvp(frozen, (x,), (2 * step,)))(
+        jnp.stack([t - step, t + step])
+    )
+    if not ends.values.size:
+        return jnp.zeros_like(t)
+    crosses, site, share = crossing(ends, moves.values)
+    start, slopes = t + (2 * share - 1) * step, _at(moves.values, site) / (2 * step)
+    slope = jnp.where(jnp.abs(slopes[0]) > jnp.abs(slopes[1]), *slopes)
+    move = jnp.zeros_like(t)
+    for _ in range(3):  # each gains one order
+        move = _implicit_root(
+            move, _at(margins(lines, start + move).values, site), slope, jumps & crosses
+        )
+    # Code that cannot be read leaves a derivative of NaN, and not one of zero.
+    lost = jnp.where(jumps & ~crosses & jnp.isnan(ends.values).any(axis=(0, 1)), jnp.nan, 0)
+    return move + _zero_with_slope(lines.starts[:, :1], lost)
+
+
+def _at(values: Float[Array, "*ends margins lines points"], site: Array) -> Array:
+    return jnp.take_along_axis(values, jnp.expand_dims(site, range(values.ndim - 2)), -3)[
+        ..., 0, :, :
+    ]
+
+
+@jax.custom_jvp
+def _zero_with_slope(x: Array, slope: Array) -> Array:
+    return jnp.zeros_like(slope)
+
+
+_zero_with_slope.defjvps(lambda change, _, x, slope: change * slope, None)
 
 
 def _implicit_root(t: Array, function: Array, derivative: Array, where: Array) -> Array:
     """A root `t` of a function with this `derivative`, which moves by the implicit function rule.
 
-    The integrand is continuous there, so an error of second order in the root is one of fourth
+    If the integrand is continuous there, an error of second order in the root is one of fourth
     order in the integral.
     """
     message = "A price from the PDE has three derivatives, and no more."

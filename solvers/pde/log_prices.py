@@ -11,10 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtensor.extend import Progress, Space, levels_within, solve_parabolic, unknowns_within
-from jaxtensor.runtime import known, xp
+from jaxtensor.runtime import known, refusing_derivatives, xp
 
-from ..contracts.function_payoff import guarded
-from ..estimates import Greeks
+from ..estimates import Greeks, SecondOrder
 from ..refinement import refine
 from .galerkin import CUBICS, HATS, GalerkinSpace, bytes_needed
 from .generator import Market, generator, terminal_deviations, without_zeros
@@ -25,6 +24,10 @@ from .surface import Expansion, ValueFunction, basis_of
 from .variational import variational_greeks
 
 _FIRST_STEPS, _MOST_STEPS = 16, 256
+_JUMPS = (
+    "The payoff jumps, and in log prices a jump may run along the first coordinate, so its terms "
+    "have no derivative. Solve in factors."
+)
 
 
 def solve_in_log_prices(
@@ -49,7 +52,7 @@ def solve_in_log_prices(
             steps *= 2
         return None if (level, steps) == size else (level, steps)
 
-    start = first, settings.steps or _FIRST_STEPS
+    start = problem.kept or (first, settings.steps or _FIRST_STEPS)
     return refine(start, solve, lambda x: xp.greater(*error_and_tolerance(x[0])), finer)[1][0]
 
 
@@ -67,7 +70,10 @@ def _solve(
     family, link = HATS if degree == 1 else CUBICS, getattr(market, "link", abs)
     levels = levels_within(level, costs, full)
     box = GalerkinSpace(levels, family, known(_state(market)), reach * spread, link)
-    payoff, axes = guarded(problem.jumps, problem.payoff), xp.diag(box.width[:assets])
+    payoff = refusing_derivatives(
+        _JUMPS, problem.payoff, 0, problem.jumps & (assets > 1), ValueError
+    )
+    axes = xp.diag(box.width[:assets])
     moments, projection, grid = box.sample(payoff, box.centre[:assets], axes)
 
     def masks(space: Space, own: tuple[float, ...]) -> np.ndarray:
@@ -92,10 +98,12 @@ def _solve(
     parts = jnp.abs(known(rows))
     error = parts[1:].sum() + localisation * parts[0]
 
-    def greeks() -> Greeks:
-        return variational_greeks(problem, box, system, function)
+    def greeks(second: SecondOrder) -> Greeks:
+        return variational_greeks(problem, box, system, function, second)
 
-    return PDEResult(rows[0], error, function, unknowns, steps, residual, greeks), parts[1]
+    return PDEResult(
+        rows[0], error, function, unknowns, steps, residual, greeks, (level, steps)
+    ), parts[1]
 
 
 @jax.jit

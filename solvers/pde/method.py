@@ -1,45 +1,63 @@
 """What the methods share that solve a European option's PDE on many assets."""
 
 import abc
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxtensor import RESULTS, Solution
-from jaxtensor.extend import Progress, check_count, check_reachable, raise_if_known
-from jaxtensor.runtime import if_known, if_traced, known, refusing_derivatives
+from jaxtensor.extend import Constant, Progress, check_count, check_reachable, raise_if_known
+from jaxtensor.runtime import cond, error_if, if_known, if_traced, known, refusing_derivatives, xp
 
 from ..checks import Valid, check_rtol, require
 from ..contracts.function_payoff import FunctionPayoff
 from ..contracts.option import Option
 from ..contracts.payoffs import AbstractPayoff, AbstractSingle, AbstractWeighted, is_built_in
-from ..estimates import Greeks
+from ..estimates import Estimate, Greeks, WithMethod
 from ..method import AbstractMethod, Options
 from .generator import Market, terminal_deviations
 from .kinks import BuiltInPayoff, Payoff
 from .pilot import with_pilot_run
 from .principal_components import added_noise, least_eigenvalue
 from .problem import PDEProblem, PDEResult
-from .surface import Surface
+from .surface import Surface, value_at
 
 _DEFAULT_RTOL = 1e-3
 _MOST_LEVELS = 40
 _WIDEST = 4.0  # standard deviation of a log price; the lines end at 10 of them
 _PILOT_ROUNDOFF = 1 / 64  # of the usual allowance, since a pilot run measures the rest
+_FEW, _LEAST_EIGENVALUE = 6, 0.02  # within which a surface is accurate in every direction
+_CORNERS = (
+    "By a PDE, a payoff that jumps in several assets has a second derivative in the spots "
+    "only, on up to six assets that do not move as one. Use LongstaffSchwartz."
+)
 
 
-class PDEStats(NamedTuple):
-    """The estimated error, the price less and plus that, and the price at other spots."""
-
+class _PDEStats(NamedTuple):
     error: Array
     interval: Float[Array, " 2"]
     surface: Surface
     unknowns: int
     steps: int
+
+
+class PDEStats(WithMethod, _PDEStats):  # type: ignore[misc]
+    """The estimated error, the price less and plus that, and the price at other spots. `method`
+    has the sizes that it ended on."""
+
+
+class KeptSizes(NamedTuple):
+    """`pieces` are those of a user's payoff, and `solver` is what the solver kept."""
+
+    assets: int
+    pieces: int | None
+    solver: Any
 
 
 class AbstractPDE(AbstractMethod[PDEStats]):
@@ -57,6 +75,10 @@ class AbstractPDE(AbstractMethod[PDEStats]):
 
     @abc.abstractmethod
     def solve_pde(self, problem: PDEProblem[Any], progress: Progress) -> PDEResult: ...
+
+    @abc.abstractmethod
+    def adapted(self, sizes: Constant[KeptSizes]) -> "AbstractPDE":
+        """The same settings, in a class with the field `sizes`."""
 
     def uses_factors(self, market: Market) -> bool:
         return True
@@ -76,20 +98,48 @@ class AbstractPDE(AbstractMethod[PDEStats]):
     def greeks(
         self, market: Market, contract: Option, options: Options
     ) -> tuple[Solution[Array, PDEStats], Greeks]:
-        solution, found = self._solve(market, contract, options.progress)
+        solution, found, jumps = self._solve(market, contract, options.progress)
         if options.throw:
             raise_if_known(solution)
-        return solution, found.greeks()
+        greeks, second = found.greeks(options.second_order), options.second_order
+        if not self.uses_factors(market) or not _is_rough(market, contract.payoff):
+            return solution, greeks
+        greeks = error_if(greeks, jumps & second.vanna_volga, _CORNERS)
+        return solution, _with_surface(greeks, solution.stats.surface, jumps)
+
+    def _trusts_surface(self, problem: PDEProblem[Market]) -> ArrayLike:
+        """Whether derivatives in the spots are the solution's, and not those of the payoff's lines.
+
+        A line may run almost along a kink, and a few such would swamp a second derivative.
+        """
+        market = problem.market
+        if (
+            not _is_rough(market, problem.payoff)
+            or market.assets > _FEW
+            or getattr(self, "factors", None)
+        ):
+            return False
+        deviations = terminal_deviations(market, problem.maturity)[0]
+        return (least_eigenvalue(market) > _LEAST_EIGENVALUE) & (deviations.min() > 1e-4)
 
     def _solve(
         self, market: Market, option: Option, progress: Progress
-    ) -> tuple[Solution[Array, PDEStats], PDEResult]:
-        """The price with every source of error, and the solver's own result."""
+    ) -> tuple[Solution[Array, PDEStats], PDEResult, ArrayLike]:
+        """The price with every source of error, the solver's own result, and whether it jumps."""
+        kept = getattr(self, "sizes", Constant(None)).value
+        if kept is not None and kept.assets != market.assets:
+            raise ValueError(
+                f"These sizes were found for {kept.assets} assets, not {market.assets}."
+            )
         valid = known(market).check() & known(option).check(market.assets)
-        problem, is_narrow = _pose_problem(market, option, self.rtol or _DEFAULT_RTOL)
+        problem, is_narrow = _pose_problem(market, option, self.rtol or _DEFAULT_RTOL, kept)
         in_factors = self.uses_factors(market)
-        problem = if_traced(lambda x: _refusing(x, in_factors), problem, problem)
+        spot, by_surface = problem.market.spot, in_factors and self._trusts_surface(known(problem))
+        problem = if_traced(lambda x: _refusing(x, in_factors, by_surface), problem, problem)
         found = self.solve_pde(problem, progress)
+        if by_surface is not False:
+            at_spot = partial(value_at, found.function, problem.market.spot, spot)
+            found = found._replace(value=if_traced(lambda _: at_spot(), found.value, spot))
         market, function, scale = problem.market, found.function, problem.scale
         price, error = known((found.value, found.error))
         if problem.pilot:
@@ -105,13 +155,35 @@ class AbstractPDE(AbstractMethod[PDEStats]):
         value, result, error, interval = _assess(
             found.value, error, found.residual, tolerance, scale, jnp.asarray(valid & is_narrow)
         )
-        stats = PDEStats(
-            error, interval, Surface(market.spot, function), found.unknowns, found.steps
-        )
-        return Solution(value, result, stats), found
+        sizes = KeptSizes(market.assets, getattr(problem.payoff, "pieces", None), found.sizes)
+        method = self if kept or found.sizes is None else self.adapted(Constant(sizes))
+        surface = Surface(market.spot, function)
+        stats = PDEStats(error, interval, surface, found.unknowns, found.steps, method=method)
+        return Solution(value, result, stats), found, problem.jumps
 
 
-def _pose_problem(market: Market, option: Option, rtol: float) -> tuple[PDEProblem[Market], Valid]:
+def _is_rough(market: Market, payoff: object) -> bool:
+    """Whether kinks or jumps may meet."""
+    is_plain = is_built_in(payoff) and isinstance(payoff, AbstractWeighted | AbstractSingle)
+    return market.assets > 1 and not is_plain
+
+
+def _with_surface(greeks: Greeks, surface: Surface, jumps: ArrayLike) -> Greeks:
+    """The solution's own gammas where more accurate. The lines' miss the corners of a jump."""
+
+    def better(own: Estimate, lines: Estimate) -> Estimate:
+        return jax.tree.map(partial(jnp.where, jumps | (own.stderr < lines.stderr)), own, lines)
+
+    matrix = surface.gammas()
+    whole = greeks.cross_gamma and better(matrix, greeks.cross_gamma)
+    return greeks._replace(
+        gamma=better(jax.tree.map(jnp.diag, matrix), greeks.gamma), cross_gamma=whole
+    )
+
+
+def _pose_problem(
+    market: Market, option: Option, rtol: float, kept: KeptSizes | None
+) -> tuple[PDEProblem[Market], Valid]:
     """And whether the terminal distribution is narrow enough."""
     check_reachable(rtol / 100, jnp.result_type(float))
     market, maturity = jax.tree.map(lambda x: x.astype(float), (market, option.maturity))
@@ -120,12 +192,15 @@ def _pose_problem(market: Market, option: Option, rtol: float) -> tuple[PDEProbl
     valid = require("volatility * sqrt(maturity)", deviations, wanted, lambda x: x <= _WIDEST)
     if is_built_in(payoff := option.payoff) and isinstance(payoff, BuiltInPayoff):
         scale = _mean_level(*known((payoff, market.spot)))
-        return PDEProblem(market, payoff, maturity, rtol, scale), valid
+        return PDEProblem(market, payoff, maturity, rtol, scale, kept=kept and kept.solver), valid
     function = FunctionPayoff(payoff, market.assets, market.spot.dtype)
-    return with_pilot_run(market, function, maturity, rtol, deviations), valid
+    problem = with_pilot_run(market, function, maturity, rtol, deviations, kept and kept.pieces)
+    return problem._replace(kept=kept and kept.solver), valid
 
 
-def _refusing(problem: PDEProblem[Market], in_factors: bool) -> PDEProblem[Market]:
+def _refusing(
+    problem: PDEProblem[Market], in_factors: bool, by_surface: ArrayLike
+) -> PDEProblem[Market]:
     """The problem, on which the derivatives that would be wrong raise."""
     market, payoff, maturity = problem[:3]
     if in_factors:
@@ -137,6 +212,13 @@ def _refusing(problem: PDEProblem[Market], in_factors: bool) -> PDEProblem[Marke
         message = "A correlation has three derivatives only."
         correlation = refusing_derivatives(message, correlation, beyond=3)
         market = eqx.tree_at(lambda m: m.correlation, market, correlation)
+        has_corners, spot = problem.jumps & (market.assets > 1), market.spot
+        market, payoff, maturity = refusing_derivatives(
+            _CORNERS, (market, payoff, maturity), 1, has_corners
+        )
+        spot = refusing_derivatives(_CORNERS, spot, 1, has_corners & xp.logical_not(by_surface))
+        spot = cond(by_surface, known, lambda x: x, spot)
+        market = eqx.tree_at(lambda m: m.spot, market, spot)
     elif market.assets > 1 and not _depends_on_first(known(payoff)):
         message = (
             "In log prices a kink may run along the first coordinate, so the terms of this payoff "

@@ -24,7 +24,12 @@ _USUAL_PIECES = 8  # of a line; one with more counts as that many more lines
 
 
 def with_pilot_run(
-    market: Market, function: FunctionPayoff, maturity: Array, rtol: float, deviations: Array
+    market: Market,
+    function: FunctionPayoff,
+    maturity: Array,
+    rtol: float,
+    deviations: Array,
+    pieces: int | None,
 ) -> PDEProblem[Market]:
     """The problem of a user's payoff, with its scale and an independent price to check against."""
     proxy, life = known((market, maturity))
@@ -32,13 +37,13 @@ def with_pilot_run(
         terms = {name: getattr(proxy, name) for name in ("spot", "rate", "dividend", "correlation")}
         volatility = deviations / jnp.sqrt(jnp.where(life > 0, life, 1))
         proxy = from_fields(BlackScholes, volatility=volatility, **terms)
-    pieces, scale, jumping, pilot = _pilot_run(proxy, known(function), life, rtol)
+    pieces, scale, jumping, pilot = _pilot_run(proxy, known(function), life, rtol, pieces)
     pilot = pilot if isinstance(market, BlackScholes) else pilot._replace(value=None)
     return PDEProblem(market, Piecewise(function, pieces), maturity, rtol, scale, jumping, pilot)
 
 
 def _pilot_run(
-    market: BlackScholes, function: FunctionPayoff, maturity: Array, rtol: float
+    market: BlackScholes, function: FunctionPayoff, maturity: Array, rtol: float, kept: int | None
 ) -> tuple[int, Array, Array, PilotPrice]:
     """The pieces that a line needs, the payoff's scale, whether it jumps, and its price."""
     others, discount = market.assets - 1, jnp.exp(-market.rate * maturity)
@@ -50,7 +55,7 @@ def _pilot_run(
         return moments, means, diagnostics
 
     points = sobol_normals(others)(FIRST_POINTS // 4) if others else np.zeros((1, 0))
-    counts = iter(piece_counts(market.assets, (model, function)))
+    counts = iter((kept,) if kept else piece_counts(market.assets, (model, function)))
     pieces, first = refine(
         next(counts),
         lambda pieces, _: integrate(pieces, points),

@@ -16,9 +16,10 @@ from jaxtyping import Float
 from jaxtensor.extend import einsum, lapack, matmul, reciprocal
 from jaxtensor.runtime import cached_per_precision, known, xp
 
-from ..contracts.function_payoff import FunctionPayoff, guarded
+from ..contracts.function_payoff import FunctionPayoff
 from ..contracts.payoffs import AbstractPayoff, AbstractSingle, AbstractWeighted
 from ..models.black_scholes import BlackScholes
+from ..models.dynamics import safe_sqrt
 from .branches import margins
 from .generator import Market, correlation_matrix
 from .heat import RULE
@@ -56,12 +57,29 @@ class FactorModel(NamedTuple):
         return line_integrals(payoff, forwards - halves[:, 0] + moves, axes[:, 0], RULE)
 
 
-def in_factors(problem: PDEProblem[BlackScholes]) -> tuple[Roots, FactorModel, Payoff]:
-    """The model and the payoff refuse derivatives if that jumps."""
+def in_factors(
+    problem: PDEProblem[BlackScholes], rotation: np.ndarray | None = None
+) -> tuple[Roots, FactorModel]:
+    """A `rotation` of the correlation's symmetric root gives the factors of an earlier market."""
     market, payoff, maturity = problem[:3]
     bare = payoff.function if isinstance(payoff, Piecewise) else payoff
-    roots = principal_components(*known((market, bare, maturity)))
-    return roots, *guarded(problem.jumps, (factor_model(market, maturity, roots), payoff))
+    if rotation is None:
+        roots = principal_components(*known((market, bare, maturity)))
+    else:
+        roots = _rotated(known(market), rotation)
+    return roots, factor_model(market, maturity, roots)
+
+
+def rotation_of(roots: Roots) -> np.ndarray:
+    left, _, right = np.linalg.svd(np.asarray(roots[0]))
+    return left @ right
+
+
+@jax.jit
+def _rotated(market: BlackScholes, rotation: Array) -> Roots:
+    values, vectors = lapack.eigh(correlation_matrix(market))
+    roots, turned = _noisy_roots(values), matmul(vectors.T, rotation)
+    return matmul(vectors * roots, turned), matmul(turned.T, (vectors / roots).T)
 
 
 @eqx.filter_jit
@@ -107,7 +125,7 @@ def factor_model(market: BlackScholes, maturity: Array, roots: Roots) -> FactorM
     # Three terms of the series for root sqrt(1 + change).
     change = matmul(inverse, step)
     root = root + step / 2 - matmul(step, change / 8 - matmul(change, change) / 16)
-    deviations = market.volatility * jnp.sqrt(maturity)
+    deviations = market.volatility * safe_sqrt(maturity)
     return FactorModel(_log_forwards(market, maturity), deviations[:, None] * root, root)
 
 

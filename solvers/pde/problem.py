@@ -1,7 +1,7 @@
 """What the PDE solvers share: their input, their result and their tolerances."""
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxtensor.runtime import xp
 
-from ..estimates import Greeks
+from ..estimates import Greeks, SecondOrder
 from .generator import Market
 from .kinks import Payoff
 from .surface import ValueFunction
@@ -38,6 +38,7 @@ class PDEProblem(NamedTuple, Generic[Model]):
     scale: Array
     jumps: ArrayLike = False
     pilot: PilotPrice | None = None
+    kept: Any = None  # the `sizes` of an earlier result
 
     @property
     def growth(self) -> Array:
@@ -75,4 +76,5 @@ class PDEResult(NamedTuple):
     unknowns: int
     steps: int
     residual: Array
-    greeks: Callable[[], Greeks]
+    greeks: Callable[[SecondOrder], Greeks]
+    sizes: Any = None  # what the solver needs to do the same under `jit`

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, final
 
 import equinox as eqx
 
-from jaxtensor.extend import Progress, check_count
+from jaxtensor.extend import Constant, Progress, check_count
 
 from ..contracts.option import Option
 from ..models.black_scholes import BlackScholes
@@ -13,14 +13,13 @@ from ..models.stochastic_volatility import StochasticVolatility
 from .factors import solve_in_factors
 from .generator import Market
 from .log_prices import solve_in_log_prices
-from .method import AbstractPDE
+from .method import AbstractPDE, KeptSizes
 from .problem import PDEProblem, PDEResult
 from .sizes import GridSettings
 
 _COORDINATES = ("factors", "log-prices")
 
 
-@final
 class SparseGrid(AbstractPDE):
     """Sparse wavelet finite elements (Hilber, Kehtari, Schwab and Winter 2010).
 
@@ -83,6 +82,9 @@ class SparseGrid(AbstractPDE):
             return 'Stochastic volatility needs coordinates="log-prices", and drops no factors.'
         return super().obstacle(market, option)
 
+    def adapted(self, sizes: Constant[KeptSizes]) -> "AdaptedSparseGrid":
+        return AdaptedSparseGrid(**vars(self), sizes=sizes)
+
     def uses_factors(self, market: Market) -> bool:
         is_usual = isinstance(market, BlackScholes) and self.degree == 3
         return is_usual and self.coordinates != "log-prices"
@@ -95,3 +97,10 @@ class SparseGrid(AbstractPDE):
         space = self.level, self.steps, costs, self.full, self.degree, self.excess
         solve = solve_in_factors if self.uses_factors(problem.market) else solve_in_log_prices
         return solve(problem, GridSettings(*space, self.factors, self.corrections), progress)
+
+
+@final
+class AdaptedSparseGrid(SparseGrid):
+    """A `stats.method`. A field of `SparseGrid` itself would rename the journals of its samples."""
+
+    sizes: Constant[KeptSizes] = eqx.field(static=True, kw_only=True, repr=False)

@@ -1,6 +1,7 @@
 """The solution of a PDE as a function of the spots."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, final
 
 import equinox as eqx
@@ -96,6 +97,9 @@ class Surface(eqx.Module):
         message += f"A surface reaches {_REACH} standard deviations. Price again at those spots."
         return error_if(found, outside, message)
 
+    def gammas(self) -> Estimate:
+        return _gammas(self._function, self.spot)
+
     def longest_move(self, direction: Numbers) -> Array:
         """The largest multiple of this change in the log spots that the surface reaches."""
         move = matmul(self._function.whitening, jnp.asarray(direction, float))
@@ -113,3 +117,23 @@ def _evaluate(function: ValueFunction, spot: Array, prices: Array) -> tuple[Esti
     value, error = (x.reshape(prices.shape[:-1]) for x in (rows[0], sizes[1:].sum(axis=0) + floor))
     distance = jnp.sqrt(jnp.max(jnp.sum(lax.stop_gradient(moves) ** 2, axis=1), initial=0))
     return Estimate(value, error), distance
+
+
+def _rows_at(function: ValueFunction, spot: Array, prices: Array) -> Array:
+    move = matmul(function.stretch, matmul(function.whitening, jnp.log(prices / spot)))
+    return function.discount * function.expansion(function.centre + move)
+
+
+@jax.jit
+def value_at(function: ValueFunction, spot: Array, prices: Array) -> Array:
+    return _rows_at(function, spot, prices)[0]
+
+
+@jax.jit
+def _gammas(function: ValueFunction, spot: Array) -> Estimate:
+    value, *errors = jax.jacfwd(jax.jacfwd(partial(_rows_at, function, spot)))(spot)
+    # What the payoff's samples miss may change over about a third of a standard deviation.
+    rates = 3 * jnp.linalg.norm(function.whitening, axis=0) / spot
+    return Estimate(
+        value, sum(map(jnp.abs, errors)) + function.least_error * jnp.outer(rates, rates)
+    )

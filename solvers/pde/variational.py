@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtensor.extend import Operator, matmul, solve_sensitivity
+from jaxtensor.extend import Operator, matmul, reciprocal, solve_sensitivity
 
-from ..estimates import Estimate, Greeks
+from ..estimates import Estimate, Greeks, SecondOrder
 from ..models.black_scholes import BlackScholes
 from .galerkin import GalerkinSpace
 from .generator import Market, Terms, generator
@@ -22,18 +22,24 @@ from .surface import ValueFunction
 
 
 def variational_greeks(
-    problem: PDEProblem[Market], box: GalerkinSpace, system: NestedSystem, function: ValueFunction
+    problem: PDEProblem[Market],
+    box: GalerkinSpace,
+    system: NestedSystem,
+    function: ValueFunction,
+    wanted: SecondOrder,
 ) -> Greeks:
     """Derivatives in the state are the solution's own. Each in a parameter takes one more solve."""
     market, maturity, assets = problem.market, problem.maturity, problem.market.assets
+
+    def solved(change: Terms) -> Array:
+        of_data = box.operator(change, of_data=True) if system.excess else None
+        return _solve(system, box.operator(change), of_data, maturity, function.centre)
 
     def sensitivity(name: str, direction: np.ndarray) -> Array:
         def terms(x: Array) -> Terms:
             return generator(eqx.tree_at(lambda m: getattr(m, name), market, x))
 
-        change = jax.jvp(terms, (getattr(market, name),), (jnp.asarray(direction),))[1]
-        of_data = box.operator(change, of_data=True) if system.excess else None
-        return _solve(system, box.operator(change), of_data, maturity, function.centre)
+        return solved(jax.jvp(terms, (getattr(market, name),), (jnp.asarray(direction),))[1])
 
     def gradient(name: str) -> Array:
         shape = getattr(market, name).shape
@@ -53,11 +59,34 @@ def variational_greeks(
         return Estimate(function.discount * rows[0], function.discount * error)
 
     rows, first, second = _state_derivatives(function, box.width)
-    delta, gamma = first[:, :assets] / market.spot, (second - first)[:, :assets] / market.spot**2
+    own, spots = np.arange(assets), jnp.outer(market.spot, market.spot)
+    matrix = (second[:, :assets, :assets] - first[:, :assets, None] * np.eye(assets)) / spots
+    delta, gamma = first[:, :assets] / market.spot, matrix[:, own, own]
     vega = gradient("volatility") if isinstance(market, BlackScholes) else first[:, assets:]
     dividend = gradient("dividend")
     rho = -dividend.sum(axis=1) - maturity * rows
-    return Greeks(*map(estimate, (delta, gamma, vega, rho, dividend, in_correlation())))
+    # The PDE itself gives theta: it is the sensitivity to a factor on the whole generator.
+    theta = market.rate * rows - solved(generator(market)) * reciprocal(maturity, maturity > 0)
+    vanna = volga = None
+    if wanted.vanna_volga and isinstance(market, BlackScholes):
+        raise NotImplementedError(
+            "The variational problem gives no vanna or volga. Solve in factors, or take "
+            "jax.hessian of price."
+        )
+    if wanted.vanna_volga:
+        vanna, volga = (
+            second[:, own, own + assets] / market.spot,
+            second[:, own + assets, own + assets],
+        )
+    found = Greeks(
+        *(delta, gamma, vega, rho, dividend, in_correlation()),
+        theta=theta * (maturity > 0),
+        model={},
+        cross_gamma=matrix if wanted.cross_gamma else None,
+        vanna=vanna,
+        volga=volga,
+    )
+    return jax.tree.map(estimate, found)
 
 
 @jax.jit
@@ -66,8 +95,7 @@ def _state_derivatives(function: ValueFunction, width: Array) -> tuple[Array, Ar
         return function.expansion(function.centre + move / width)
 
     zero = jnp.zeros_like(width)
-    hessians = jax.jacfwd(jax.jacfwd(rows))(zero)
-    return rows(zero), jax.jacfwd(rows)(zero), jnp.diagonal(hessians, axis1=1, axis2=2)
+    return rows(zero), jax.jacfwd(rows)(zero), jax.jacfwd(jax.jacfwd(rows))(zero)
 
 
 @jax.jit

@@ -10,17 +10,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import PRNGKeyArray
 
 from jaxtensor import ChebyshevTT, Solution, approximate
-from jaxtensor.extend import as_box
-from jaxtensor.runtime import ensure_eager
+from jaxtensor.extend import NEEDS_VALUES, as_box
+from jaxtensor.runtime import ensure_eager, is_eager, known
 from jaxtensor.runtime.threads import cores, parallel_map
 
 from .. import defaults, pricing
 from ..contracts.option import Option
 from ..description import described, plain, settings
+from ..differences import map_solves
 from ..method import Market, Method, has_estimate, to_tolerance, with_traced_payoff
 from ..models.pool import CreditPool
 from .credit import TranchePricer
@@ -48,14 +49,11 @@ def build_surrogate(
 
     On a `CreditPool` with several tranches, the first variable is "tranche", from 0.
 
-    The build has no derivative. For one in a number, put it in `vary` and differentiate the result.
+    The build is differentiable in the numbers that do not vary. With `pivots`, the `stats.pivots`
+    of an earlier build, it runs under `jit` and `vmap` too.
     """
-    ensure_eager(
-        "build_surrogate needs plain values, so it runs outside grad, jit and vmap, and has no "
-        "derivative in the market or the contract. Put that number in `vary`, and differentiate "
-        "the surrogate.",
-        (market, contract, method, key),
-    )
+    if options.get("pivots") is None:
+        ensure_eager(NEEDS_VALUES, known((market, contract, method, key)))
     if isinstance(market, CreditPool):
         return tranche_surrogate(TranchePricer(market, contract, vary, method), key=key, **options)
     terms = terms_of(market, contract)
@@ -66,18 +64,22 @@ def build_surrogate(
     names, lower, upper, whole = as_box(box)
     if any(whole):
         raise ValueError(f"{names[whole.index(True)]} needs a (lower, upper) pair.")
-    check_box(terms, names, lower, upper)
+    check_box(known(terms), names, lower, upper)
     pricing_key, fit_key = jax.random.split(key)
     if has_estimate(method):
-        method = _refined(placed(terms, names, (lower + upper) / 2), method, pricing_key)
+        method = _refined(placed(known(terms), names, (lower + upper) / 2), method, pricing_key)
         traced = terms._replace(option=with_traced_payoff(*terms))
-        function = partial(_in_tasks, _Pricer(traced, names, method, pricing_key))
+        function: Callable[..., Any] = partial(
+            _in_tasks, _Pricer(traced, names, method, pricing_key)
+        )
         sizes = {"batch_size": method.surrogate_batch * _TASKS_PER_CORE * cores()}
     else:
         function = partial(_one_by_one, _Pricer(terms, names, method, pricing_key))
         sizes = {"batch_size": 1, "probes": 32}
     rtol = max(method.surrogate_rtol, 100 * float(np.finfo(market.spot.dtype).eps))
-    facts = _description(without(terms, names), method, pricing_key)
+    # A traced market has no numbers to record, so no later use can check them.
+    others = without(known(terms), names)
+    facts = _description(others, method, pricing_key) if is_eager(others, key) else ""
     return _interpolate(function, box, rtol, key=fit_key, description=facts, **sizes | options)
 
 
@@ -89,7 +91,7 @@ def tranche_surrogate(pricer: TranchePricer, **options: Any) -> Solution[Chebysh
 
 
 def _interpolate(
-    function: Callable[[np.ndarray], np.ndarray], box: Ranges, rtol: float, /, **options: Any
+    function: Callable[[np.ndarray], Any], box: Ranges, rtol: float, /, **options: Any
 ) -> Solution[ChebyshevTT]:
     usual = {"degree": "auto", "method": options.pop("fit", "cross")}
     if options.get("atol") is None:
@@ -132,18 +134,29 @@ def _values(pricer: _Pricer, points: Array) -> Array:
     return jax.vmap(value)(points) if len(points) > 1 else value(points[0])[None]
 
 
-def _in_tasks(pricer: _Pricer, points: np.ndarray) -> np.ndarray:
+@eqx.filter_jit
+def _in_one_program(pricer: _Pricer, points: Array | np.ndarray) -> Array:
+    size = pricer.method.surrogate_batch
+    filled = jnp.resize(points, (-(-len(points) // size), size, points.shape[1]))
+    return lax.map(jax.checkpoint(lambda x: _values(pricer, x)), filled).ravel()[: len(points)]
+
+
+def _in_tasks(pricer: _Pricer, points: np.ndarray) -> Array | np.ndarray:
     """On all cores or devices, in tasks of one size so that one compilation serves."""
     size = pricer.method.surrogate_batch
+    if not is_eager(pricer):
+        return _in_one_program(pricer, points)
     filled = np.resize(points, (-(-len(points) // size), size, points.shape[1]))
     return np.concatenate(parallel_map(_values, pricer, filled, first_alone=False))[: len(points)]
 
 
-def _one_by_one(pricer: _Pricer, points: np.ndarray) -> np.ndarray:
+def _one_by_one(pricer: _Pricer, points: np.ndarray) -> Array:
     terms, names, method, key = pricer
-    return np.array(
-        [pricing.price(*placed(terms, names, point), method, key=key).value for point in points]
-    )
+
+    def value(point: Array) -> Array:
+        return pricing.price(*placed(terms, names, point), method, key=key).value
+
+    return map_solves(value, points, known(terms), key)  # type: ignore[arg-type]
 
 
 def _description(terms: Terms, method: Method, key: PRNGKeyArray) -> str:

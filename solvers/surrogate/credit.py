@@ -5,11 +5,15 @@ from collections.abc import Callable
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxtensor import Solution
 from jaxtensor.extend import as_box
+from jaxtensor.runtime import is_eager, known
 
 from .. import pricing
 from ..contracts.tranches import AbstractTranched
+from ..differences import map_solves
 from ..messages import suggestion
 from ..models.pool import CreditPool
 from .variables import Ranges
@@ -43,19 +47,27 @@ class TranchePricer:
         self.variables = ({"tranche": range(count)} if count > 1 else {}) | dict(vary)
         self._solved: dict[bytes, tuple[np.ndarray, float]] = {}
 
-    def _placed(self, point: np.ndarray) -> CreditPool:
+    def _placed(self, point: Array | np.ndarray) -> CreditPool:
         values = [jnp.asarray(x, self._pool.intensity.dtype) for x in point]
         return eqx.tree_at(lambda p: [_numbers(p)[x] for x in self._box.names], self._pool, values)
 
     def _solve(self, point: np.ndarray) -> tuple[np.ndarray, float]:
         """One solve serves all the tranches."""
         if (key := point.tobytes()) not in self._solved:
-            found = pricing.price(self._prepare(self._placed(point)), self._contract, self.method)
+            found = self._prices(point)
             self._solved[key] = np.asarray(found.value), float(found.stats.error.max())
         return self._solved[key]
 
-    def values(self, points: np.ndarray) -> np.ndarray:
+    def _prices(self, point: Array | np.ndarray) -> Solution:
+        return pricing.price(self._prepare(self._placed(point)), self._contract, self.method)
+
+    def values(self, points: np.ndarray) -> Array | np.ndarray:
         several = "tranche" in self.variables
+        if not is_eager(self._pool, self._contract):
+            distinct, places = np.unique(points[:, several:], axis=0, return_inverse=True)
+            inputs = known((self._pool, self._contract))
+            found = map_solves(lambda x: self._prices(x).value, distinct, inputs)
+            return found[places.ravel(), points[:, 0].astype(int) * several]
         return np.array([self._solve(x[several:])[0][int(x[0]) * several] for x in points])
 
     def error(self) -> float:

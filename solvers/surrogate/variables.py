@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtensor.runtime import in_numpy
+
 from ..contracts.option import Option
 from ..messages import naming, suggestion
 from ..method import Market
@@ -101,6 +103,6 @@ def check_box(terms: Terms, names: Sequence[str], lower: np.ndarray, upper: np.n
     """Each number's valid values are an interval, so two corners settle the whole box."""
     for corner in (lower, upper):
         with naming("the box holds invalid values"):
-            market, option = jax.device_get(placed(terms, names, corner))
+            market, option = in_numpy(lambda x: x)(placed(terms, names, corner))
             market.check()
             option.check(market.assets)

@@ -21,16 +21,22 @@ from .layout import OperatorBlock, TreeLayout
 from .problem import BackwardProblem, BackwardSolve
 from .stepping import TimeStepper
 
+FIRST_ORDER = (
+    "HierarchicalTucker has first derivatives only, but in the intensities alone of a pool and a "
+    "contract without functions."
+)
+
 _Parts = Sequence[Array]
 
 
-def with_adjoint(problem: BackwardProblem, solve: BackwardSolve) -> Array:
-    """The solve's columns, with their derivatives."""
+def with_adjoint(problem: BackwardProblem, solve: BackwardSolve, is_linear: bool) -> Array:
+    """The solve's columns, with their derivatives. If the equation `is_linear` in the inputs, their
+    second derivative is zero and left to the caller; else it is refused."""
 
     def attach(columns: Array) -> Array:
         # On the sum, since a mixed derivative may reach no single term in both its variables.
-        message = "HierarchicalTucker has first derivatives only."
-        total = refusing_derivatives(message, _lagrangian(problem, solve), 1, error=ValueError)
+        total = _lagrangian(problem, solve)
+        total = refusing_derivatives(FIRST_ORDER, total, 1, not is_linear, ValueError)
         return columns + (total - lax.stop_gradient(total)) * problem.scales
 
     inputs = solve.trajectory.traced, solve.equation.origin

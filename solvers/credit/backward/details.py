@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
+from ...estimates import WithMethod
 from ..legs import Legs
 from .problem import BackwardProblem, BackwardSolve
 
@@ -63,9 +64,11 @@ def details_of(problem: BackwardProblem, solve: BackwardSolve) -> BackwardDetail
     )
 
 
-class CashStats(NamedTuple):
-    """`error` is the estimated error in each tranche's value."""
-
+class _CashStats(NamedTuple):
     error: Float[Array, " tranches"]
     interval: Float[Array, "tranches 2"]
-    details: BackwardDetails
+    details: BackwardDetails | None
+
+
+class CashStats(WithMethod, _CashStats):  # type: ignore[misc]
+    """`error` is the estimated error in each tranche's value."""

@@ -1,6 +1,7 @@
 """The backward equation in hierarchical Tucker form (Kiesel, Rupp and Urban)."""
 
-from typing import Literal, final
+import dataclasses
+from typing import Any, Literal, Self, final
 
 import equinox as eqx
 import jax
@@ -10,21 +11,21 @@ from jax import Array
 
 from jaxtensor import Solution
 from jaxtensor.extend import check_count
-from jaxtensor.runtime import ensure_concrete, ensure_eager, known
+from jaxtensor.runtime import refusing_derivatives
 
 from ...checks import check_rtol
 from ...contracts.tranches import AbstractTranched, CashCDO
+from ...estimates import with_method
 from ...method import Options
 from ...models.pool import CreditPool
 from ..legs import SwapStats, swap_solution
 from ..method import AbstractCredit, check_inputs
-from .adjoint import with_adjoint
-from .details import BackwardDetails, CashStats, details_of
-from .payments import SwapPayments
-from .problem import BackwardProblem, BackwardSettings
-from .refinement import solve_to_tolerance
+from .details import BackwardDetails, CashStats
+from .payments import SwapPayments, payments_for
+from .problem import BackwardSettings
+from .transformations import differentiable_columns
 
-BackwardStats = SwapStats[BackwardDetails] | CashStats
+BackwardStats = SwapStats[BackwardDetails | None] | CashStats
 
 
 @final
@@ -65,36 +66,45 @@ class HierarchicalTucker(AbstractCredit[BackwardStats]):
     def solve(
         self, market: CreditPool, contract: AbstractTranched, options: Options
     ) -> Solution[Array, BackwardStats]:
-        check_inputs(market, contract, self.rtol)
-        _check_transformations(market, contract)
-        pool, contract = jax.tree.map(_to_float64, (market, contract))
+        valid = check_inputs(market, contract, self.rtol)
+        if jnp.result_type(float) != np.float64:
+            raise ValueError(
+                'HierarchicalTucker needs float64: jax.config.update("jax_enable_x64", True).'
+            )
+        pool, contract = _refusing(*jax.tree.map(_to_float64, (market, contract)))
         settings = BackwardSettings(*(getattr(self, name) for name in BackwardSettings._fields))
-        problem = BackwardProblem(pool, contract, settings, options.progress)
-        found, result = solve_to_tolerance(problem)
-        columns = sum(weight * with_adjoint(problem, solve) for weight, solve in found.terms)
-        payments, details = problem.payments, details_of(problem, found.terms[-1][1])
-        if isinstance(payments, SwapPayments):
-            legs, errors = payments.results(columns), payments.results(found.errors)
-            return swap_solution(payments.contract, legs, errors, result, details)
-        value, error = payments.results(columns), payments.results(found.errors)
-        interval = jnp.stack([value - error, value + error], axis=-1)
-        return Solution(value, result, CashStats(error, interval, details))
-
-
-def _check_transformations(pool: CreditPool, contract: AbstractTranched) -> None:
-    ensure_eager(
-        "HierarchicalTucker adapts its ranks to the values, which jit and vmap do not give. "
-        "Call it outside them; grad works.",
-        known((pool, contract)),
-    )
-    if jnp.result_type(float) != np.float64:
-        raise ValueError(
-            'HierarchicalTucker needs float64: jax.config.update("jax_enable_x64", True).'
+        columns, errors, result, details = differentiable_columns(
+            pool, contract, settings, options.progress, valid
         )
-    fixed = {"notional": pool.notional, "points": (contract.attach, contract.detach)}
-    fixed |= {} if isinstance(contract, CashCDO) else {"recovery": pool.recovery}
-    for name, array in fixed.items():
-        ensure_concrete(f"HierarchicalTucker has no derivative in {name}. Hold it fixed.", array)
+        payments = payments_for(pool, contract)
+        if isinstance(payments, SwapPayments):
+            legs, errors = payments.results(columns), payments.results(errors)  # type: ignore[assignment]
+            return with_method(
+                swap_solution(payments.contract, legs, errors, result, details), self
+            )  # type: ignore[arg-type]
+        value, error = payments.results(columns), payments.results(errors)
+        interval = jnp.stack([value - error, value + error], axis=-1)
+        return Solution(value, result, CashStats(error, interval, details, method=self))
+
+    def compared(self) -> Self:
+        return dataclasses.replace(self, rtol=min(5 * self.rtol, 0.5), steps=None)
+
+    def fixed_fields(self, contract: AbstractTranched) -> tuple[str, ...]:
+        return ("notional",) if isinstance(contract, CashCDO) else ("notional", "recovery")
+
+
+def _refusing(pool: CreditPool, contract: AbstractTranched) -> tuple[CreditPool, AbstractTranched]:
+    """The losses fix the tensors' bases, so what sets them has no derivative."""
+
+    def held(name: str, tree: Any, *fields: str) -> Any:
+        own = [field for field in fields if field in vars(tree)]
+        message = f"HierarchicalTucker has no derivative in {name}. Hold it fixed."
+        arrays = refusing_derivatives(message, [getattr(tree, x) for x in own], error=ValueError)
+        return eqx.tree_at(lambda x: [getattr(x, field) for field in own], tree, arrays)
+
+    pool = held("notional", pool, "notional")
+    pool = pool if isinstance(contract, CashCDO) else held("recovery", pool, "recovery")
+    return pool, held("points", contract, "attach", "detach")
 
 
 def _to_float64(leaf: object) -> object:

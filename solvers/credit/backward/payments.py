@@ -79,7 +79,7 @@ class CashPayments:
 
     def __init__(self, pool: CreditPool, contract: CashCDO) -> None:
         self._pool, self.contract, self.dates = pool, contract, np.array([contract.maturity])
-        self._jumps = np.asarray(contract.jumps(pool))
+        self._jumps = xp.asarray(contract.jumps(pool))
         self.discounted = np.arange(len(contract.attach) + 1) < len(contract.attach)
 
     def functions(self, losses: np.ndarray) -> np.ndarray:
@@ -118,6 +118,13 @@ class CashPayments:
 
 
 Payments = SwapPayments | CashPayments
+
+
+def payments_for(pool: CreditPool, contract: AbstractTranched) -> Payments:
+    if isinstance(contract, CashCDO):
+        return CashPayments(pool, contract)
+    assert isinstance(contract, AbstractSwap)
+    return SwapPayments(pool, contract)
 
 
 def _at(scale: Coefficient, time: float) -> Profile:

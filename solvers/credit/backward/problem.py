@@ -9,7 +9,7 @@ import jaxtensor as jt
 from jaxtensor.extend import Progress, ThetaStep, theta_step
 from jaxtensor.runtime import known
 
-from ...contracts.tranches import AbstractSwap, CashCDO
+from ...contracts.tranches import AbstractTranched
 from ...models.pool import CreditPool
 from ..legs import FLOOR
 from .adaptivity import FINEST_LEVEL, index_sets
@@ -17,7 +17,7 @@ from .equation import BackwardEquation
 from .layout import TreeLayout
 from .losses import PartialLosses
 from .markov_chain import cross_contagion
-from .payments import CashPayments, Payments, SwapPayments
+from .payments import payments_for
 from .space import FactorSpace, Profile, factor_domain, factor_moments
 from .stepping import TimeStepper, Trajectory, WeightedStep
 from .weighting import ReferenceMeasure
@@ -60,16 +60,12 @@ class BackwardProblem:
     def __init__(
         self,
         pool: CreditPool,
-        contract: AbstractSwap | CashCDO,
+        contract: AbstractTranched,
         method: BackwardSettings,
         progress: Progress,
     ) -> None:
         self.pool, self.method, self.progress = pool, method, progress
-        self.payments: Payments = (
-            CashPayments(pool, contract)
-            if isinstance(contract, CashCDO)
-            else SwapPayments(pool, contract)
-        )
+        self.payments = payments_for(pool, contract)
         self.fixed_pool, negligible = known(pool), method.rtol * FLOOR
         self._jumps = np.asarray(contract.jumps(self.fixed_pool))
         self.layout = TreeLayout(self.fixed_pool, self._jumps)

@@ -1,5 +1,6 @@
 """Kolmogorov's forward equation: one solve for the legs of every tranche, or of every name."""
 
+import dataclasses
 import math
 from typing import final
 
@@ -9,14 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jaxtensor import RESULTS
 from jaxtensor.extend import Progress, graded, matmul
-from jaxtensor.runtime import is_eager, known
+from jaxtensor.runtime import if_known, is_eager, known
 
 from ...checks import Valid
-from ...contracts.tranches import AbstractTranched
+from ...contracts.tranches import AbstractSwap, AbstractTranched
+from ...differences import forward_hessian, zeros_with_hessian
 from ...models.pool import CreditPool
+from ..derivatives import (
+    has_single_names,
+    intensity_steps,
+    lacks_curvature,
+    warning_of_curvature,
+    with_intensity,
+)
 from ..lattice import Distribution, LossLattice
 from ..legs import FLOOR, Legs, NameSwaps, Target, distance, richardson
 from ..method import backward_only
@@ -48,6 +58,25 @@ class ForwardDiscretisation(AbstractDiscretisation):
         factor = factor_grid(known(pool), self.grids[0], self.nodes, self.nodes)
         return check_multipliers(factor.end_multipliers)
 
+    def with_warnings(self, pool: CreditPool) -> CreditPool:
+        """Many names would need too many bases for `with_curvature`."""
+        terms = self.maturity, self.has_full_rank(pool)
+        return warning_of_curvature(pool, *terms) if pool.names > _FEW_NAMES else pool
+
+    def with_curvature(self, legs: Legs, pool: CreditPool, target: AbstractSwap) -> Legs:
+        """The basis spans how the legs change with each name, and not with each pair. So a second
+        derivative also gets the change in the first that comes from fitting the basis again."""
+        if pool.names > _FEW_NAMES or not has_single_names(pool):
+            return legs
+        lacks = lacks_curvature(pool, self.maturity, self.has_full_rank(pool))
+        if if_known(lambda x: not x, lacks, otherwise=False):
+            return legs
+        values, unravel = ravel_pytree(legs)
+        point = pool.intensity.ravel()
+        return unravel(
+            values + zeros_with_hessian(_by_refitting, len(values), point, self, pool, target)
+        )
+
     def legs(self, pool: CreditPool, target: Target) -> tuple[Legs, Distribution | None]:
         chain = default_chain(pool, self.maturity)
         generator = project_generator(chain, self.basis)
@@ -58,6 +87,33 @@ class ForwardDiscretisation(AbstractDiscretisation):
         )
         legs, final, _ = richardson(*reads)
         return legs, final_distribution(final, columns.moments, self.lattice)
+
+
+def _by_refitting(fixed: ForwardDiscretisation, pool: CreditPool, target: AbstractSwap) -> Array:
+    point, (counts, rank) = pool.intensity.ravel(), fixed.basis.cores.shape[2:4]
+    grids = time_grids(
+        [fixed.maturity], target.payments_per_year, pool.knots, 4
+    )  # for a correction
+    fixed = dataclasses.replace(fixed, grids=grids)
+
+    def gain(move: Array) -> Array:
+        moved = with_intensity(pool, point + move)
+        basis = _basis(
+            moved, default_chain(moved, fixed.maturity), grids[0], counts, rank, fixed.nodes
+        )
+        refitted = dataclasses.replace(fixed, basis=basis)
+        return _jacobian(refitted, moved, target) - _jacobian(fixed, moved, target)
+
+    return forward_hessian(gain, intensity_steps(pool, fixed.maturity), fixed, pool, target)
+
+
+@eqx.filter_jit
+def _jacobian(fixed: ForwardDiscretisation, pool: CreditPool, target: AbstractSwap) -> Array:
+    def legs(point: Array) -> Array:
+        return ravel_pytree(fixed.legs(with_intensity(pool, point), target)[0])[0]
+
+    few = pool.intensity.size <= 8 * len(target.attach)  # each tranche has three legs
+    return (jax.jacfwd if few else jax.jacrev)(legs)(pool.intensity.ravel())
 
 
 @final
