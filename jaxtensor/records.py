@@ -20,6 +20,7 @@ class Constant(Generic[Value]):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Constant):
             return False
+        structure: object
         (own, structure), (others, expected) = map(jax.tree.flatten, (self.value, other.value))
         return structure == expected and all(map(_is_same, own, others))
 
@@ -59,7 +60,7 @@ class WithAttributes:
 
         def unflatten(static: Any, children: Any) -> object:
             values = [*children, *(x.value for x in static)]
-            return cls(**dict(zip([*names, *cls._static], values, strict=True)))
+            return cls.__new__(cls, **dict(zip([*names, *cls._static], values, strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)  # type: ignore[arg-type]
 

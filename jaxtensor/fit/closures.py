@@ -35,14 +35,11 @@ class Closure(NamedTuple):
 
 
 def closure_of(function: RowFunction, index: np.ndarray) -> Closure | None:
-    """None if the function needs the values of what it computes, and so cannot be traced."""
+    """None if the function needs the values of what it computes, or has no forward derivative."""
     try:
         program = jax.make_jaxpr(lambda: jnp.asarray(function(index)))()
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, ValueError):
+        closure = Closure(function, [x for x in program.consts if not is_concrete(x)])
+        closure.along(index[:1], np.zeros(len(closure.point)))
+    except (TypeError, ValueError, IndexError):
         return None
-    traced = [x for x in program.consts if not is_concrete(x)]
-    return (
-        Closure(function, traced)
-        if all(jnp.issubdtype(x.dtype, jnp.floating) for x in traced)
-        else None
-    )
+    return closure if all(jnp.issubdtype(x.dtype, jnp.floating) for x in closure.tracers) else None

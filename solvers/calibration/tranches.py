@@ -159,8 +159,7 @@ def _check_method(method: Method, pool: CreditPool, contract: AbstractSwap) -> N
         stats = eqx.filter_eval_shape(lambda x: _prices(method, x, contract).stats, pool)
     except (ValueError, jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise ValueError(
-            "A calibration needs a pool that ForwardEquation or Recursion prices, or another "
-            f"method that works under jit. {type(method).__name__} does not."
+            f"A calibration needs a method that works under jit. {type(method).__name__} does not."
         ) from error
     if not (hasattr(stats, "protection") and hasattr(stats, "annuity")):
         raise ValueError(

@@ -25,8 +25,8 @@ _STEEPEST = 30  # a margin that moves so many times more than its derivative say
 class Margins(NamedTuple):
     """A function can jump only where one of the `sides` changes."""
 
-    values: Float[Array, "margins ..."]
-    sides: Float[Array, "margins ..."]
+    values: Float[Array, "*margins"]
+    sides: Float[Array, "*margins"]
 
 
 def margins_of(function: Callable[[Any], Any], argument: PathState | Array) -> Margins:

@@ -120,7 +120,6 @@ class AbstractNote(eqx.Module):
     maturity: eqx.AbstractVar[Float[Array, ""]]
     exercise_fractions: eqx.AbstractVar[tuple[float, ...]]
     observation_fractions: eqx.AbstractVar[tuple[float, ...]]
-    continuous: eqx.AbstractVar[bool]
 
     is_american: ClassVar[bool] = False
 
@@ -159,8 +158,7 @@ class Note(AbstractNote):
         call: What the issuer may pay instead; infinity forbids it. The holder may still exercise.
         coupon: Paid on each date up to and including the one on which the note ends.
         memory: What is kept of the path. An observation on a date comes before the date.
-        continuous: Whether no term jumps as prices move. Derivatives are then taken along the
-            paths, which is much faster than the differences that a barrier needs.
+        continuous: Has no effect. Jumps are read from the terms themselves.
     """
 
     redemption: Function
@@ -192,12 +190,6 @@ class Note(AbstractNote):
             setattr(self, name, term)
         if not isinstance(memory, Memory | None):
             raise TypeError(f"memory must be a Memory, got {memory!r}.")
-        update = getattr(memory and memory.update, "func", None)
-        if continuous and update in (_touch_below, _touch_above):
-            raise ValueError(
-                "A note with a barrier jumps as prices move, so it cannot be continuous: its "
-                "Greeks would miss the jump."
-            )
         self.maturity = as_maturity(maturity)
         self.memory, self.continuous = memory, continuous
         self.exercise_fractions = _later_fractions("dates", dates, self.maturity, True)

@@ -96,6 +96,6 @@ def swap_solution(
     spread = legs.protection / legs.annuity
     error = (errors.protection + jnp.abs(spread) * errors.annuity) / legs.annuity
     upfront = legs.protection - contract.running * legs.annuity
-    stats = SwapStats(error, upfront, *legs, errors, details)
+    stats: SwapStats[MethodDetails] = SwapStats(error, upfront, *legs, errors, details)
     finite = jnp.isfinite(spread).all() & jnp.isfinite(error).all()
     return Solution(spread, RESULTS.where(finite, result, RESULTS.not_finite), stats)

@@ -126,7 +126,7 @@ class AbstractRefining(AbstractCredit[SwapStats[Details]]):
         solution = swap_solution(contract, legs, errors, result, details)
         result = RESULTS.where(jnp.asarray(holds), solution.result, RESULTS.invalid_input)
         sizes = {name: size for name, size in found.sizes.items() if hasattr(self, name)}
-        stats = solution.stats._replace(method=dataclasses.replace(self, **sizes))  # type: ignore[arg-type]
+        stats = solution.stats._replace(method=dataclasses.replace(self, **sizes))
         return Solution(solution.value, result, stats)
 
     def compared(self) -> Self:
@@ -135,7 +135,7 @@ class AbstractRefining(AbstractCredit[SwapStats[Details]]):
             k: max(int(x * size), 1) for k, x in sizes.items() if (size := getattr(self, k, None))
         }
         steps = sizes.get("steps", 4)
-        return dataclasses.replace(self, **sizes | {"steps": 4 * steps if steps % 4 else steps})  # type: ignore[arg-type]
+        return dataclasses.replace(self, **sizes | {"steps": 4 * steps if steps % 4 else steps})
 
 
 def swap_legs(legs: Legs, pool: CreditPool, contract: AbstractSwap) -> Legs:

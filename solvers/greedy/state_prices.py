@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -61,7 +61,7 @@ def state_prices(
     ensure_concrete(
         "state_prices has no derivative in the payoffs, so hold them fixed under grad.", payoffs
     )
-    quotes = prices, prices if ask is None else ask
+    quotes: tuple[Any, Any] = prices, prices if ask is None else ask
     bid, ask = (np.asarray(x, float) for x in known(quotes))
     if not len(payoffs) or {bid.shape, ask.shape} != {(len(payoffs),)}:
         shapes = " and ".join(map(str, {bid.shape, ask.shape}))

@@ -147,8 +147,8 @@ def simulated_greeks(
     vanna = volga = None
     if second.vanna_volga and volatility_field(problem):
         grids = [valuation, *([] if valuation.coarse is None else [valuation.coarse])]
-        found = zip(*(vanna_and_volga(x, controls.progress) for x in grids), strict=True)
-        vanna, volga = (_richardson(valuation, *sum(each, ())) for each in found)
+        pairs = zip(*(vanna_and_volga(x, controls.progress) for x in grids), strict=True)
+        vanna, volga = (_richardson(valuation, *sum(each, ())) for each in pairs)
     assert mean.elapsed is not None and error.elapsed is not None
     return Greeks(
         *(delta, gammas.diagonal, vega, *rest),
@@ -184,6 +184,14 @@ def _sensitivity(mean: PricingProblem, error: PricingProblem, name: str) -> Esti
     return Estimate(rows[0], jnp.asarray(stderr)) if isinstance(rows, Array) else None
 
 
+def _by_lower_bound(valuation: PolicyValuation, which: str) -> PolicyValuation:
+    message = (
+        f"ChaosDual's {which} are those of its lower bound, also for the value and the upper bound."
+    )
+    warn_if(valuation.dual_dates is not None, message)
+    return valuation.on_both_grids(dual_dates=None)
+
+
 @eqx.filter_custom_jvp
 def zero_with_derivatives(problem: PricingProblem, *_: PolicyValuation | GreekControls) -> Array:
     """Zeros that have the derivatives of the price, the European price and the two bounds."""
@@ -194,7 +202,10 @@ def zero_with_derivatives(problem: PricingProblem, *_: PolicyValuation | GreekCo
 def _first_order(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     problem, valuation, controls = primals
     wanted = jax.tree.map(lambda _, change: change is not None, problem, tangents[0])
-    found = _gradient(problem, _prepare_derivatives(known(valuation), controls), wanted, controls)
+    valuation = _prepare_derivatives(known(valuation), controls)
+    if valuation.jumps:
+        valuation = _by_lower_bound(valuation, "derivatives of a payoff that may jump")
+    found = _gradient(problem, valuation, wanted, controls)
     terms = jax.tree.map(lambda g, t: (g * t).reshape(_ROWS, -1).sum(axis=1), found, tangents[0])
     return zero_with_derivatives(*primals), sum(jax.tree.leaves(terms), jnp.zeros(_ROWS))
 
@@ -210,13 +221,9 @@ def _gradient(
 def _second_order(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Gradients:
     """Central differences of the gradient, number by number, on the same paths."""
     (problem, valuation, wanted, controls), step = primals, tangents[0]
-    warn_if(
-        valuation.dual_dates is not None,
-        "ChaosDual's second derivatives are those of its lower bound, also for the value and the "
-        "upper bound, whose martingale would move.",
-    )
+    valuation = _by_lower_bound(valuation, "second derivatives")
     problem = refusing_derivatives("A simulated price has two derivatives only.", problem)
-    valuation = valuation.on_both_grids(problem=problem, dual_dates=None)
+    valuation = valuation.on_both_grids(problem=problem)
     moving = jax.tree.map(lambda _, change: change is not None, problem, step)
     sizes = bump_sizes(valuation, moving)
     numbers, unravel = ravel_pytree(sizes)

@@ -28,6 +28,7 @@ from ..contracts.margins import Margins, crossing, margins_of
 from ..contracts.notes import Function, NoteTerms, PathState, on_paths
 from ..models.correlation import with_correlation_tangent
 from .cash_flows import CashFlows
+from .exercise import Rights
 from .generators import Purpose
 from .paths import BlockState, Paths, both_signs
 from .plan import SimulationPlan, cash_flows_for, paths_for
@@ -255,9 +256,10 @@ def _examine(
 
 def _payouts(valuation: PolicyValuation, today: BlockState, states: BlockState) -> Array:
     """Of the policy and of the European contract, from the states on every date."""
+    Carry = tuple[Rights, Array, Array]
     paths = valuation.paths
 
-    def step(carry: tuple, inputs: tuple[BlockState, Array]) -> tuple[tuple, None]:  # type: ignore[type-arg]
+    def step(carry: Carry, inputs: tuple[BlockState, Array]) -> tuple[Carry, None]:
         rights, paid, _ = carry
         decision = valuation.policy(paths, *inputs)
         paid = rights.collect(paid, decision.paid, decision.ends)

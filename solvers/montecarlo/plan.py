@@ -145,7 +145,8 @@ def paths_for(
     assert plan.grid is not None
     discounts = jax.vmap(market.discount)(maturity * fractions)
     terms = payoff if isinstance(payoff, NoteTerms) else None
-    grid = TimeGrid(*(_as_time_passes(problem, plan, x) for x in plan.grid[:2]), plan.grid[2])
+    starts, ends = (_as_time_passes(problem, plan, x) for x in plan.grid[:2])
+    grid = plan.grid._replace(starts=starts, ends=ends)
     rest = (market, terms, maturity, grid, None if plan.exact else jnp.asarray(False))
     apart = None if plan.pilot is None else dispersion(plan.pilot.drift, plan.pilot.deviation)
     return with_dtype(
@@ -158,7 +159,7 @@ def _as_time_passes(problem: PricingProblem, plan: SimulationPlan, fractions: Ti
     if problem.elapsed is None:
         return fractions
     share = problem.elapsed * reciprocal(problem.maturity, problem.maturity > 0)
-    return fractions + share * jnp.maximum(1 - fractions / plan.anchor, 0)  # type: ignore[return-value]
+    return fractions + share * jnp.maximum(1 - fractions / plan.anchor, 0)
 
 
 def cash_flows_for(problem: PricingProblem, plan: SimulationPlan) -> CashFlows:

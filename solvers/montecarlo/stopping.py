@@ -54,8 +54,10 @@ def stops_of(
     paths = valuation.paths
     blocks = (paths.blocks_of(chunk), _in_blocks(start, paths))
     if isinstance(paths, ExactPaths):
-        return join_blocks(lax.map(lambda b: _exact_stops(valuation, *b, sign), blocks))
-    date, called = join_blocks(lax.map(lambda b: _stepped_stops(valuation, *b, sign), blocks))
+        return join_blocks(lax.map(lambda b: _exact_stops(valuation, b[0], b[1], sign), blocks))
+    date, called = join_blocks(
+        lax.map(lambda b: _stepped_stops(valuation, b[0], b[1], sign), blocks)
+    )
     last, never = jnp.full_like(date, paths.dates - 1), jnp.zeros_like(called)
     return SteppedStops(chunk, sign, date, called), SteppedStops(chunk, sign, last, never)
 

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from ..estimates import Estimate
 from ..models.curves import Curve
 from .bumps import SHARE, volatilities, volatility_field, with_problem, with_volatility
 from .gamma import central_bumps
+from .moments import Report
 from .pathwise import gradient_sample, wanting
 from .valuation import PolicyValuation
 
@@ -52,7 +54,7 @@ def _difference(
     shifts: Array,
     weights: Array,
     relative: float,
-    report: object,
+    report: Report,
 ) -> Estimate:
     """From the valuations above, below and between. `weights` pick a vega and divide by the step.
 
@@ -77,7 +79,7 @@ def _vega_sample(
     name = volatility_field(valuation.problem) or ""
     flags = tuple(jax.tree.leaves(wanting(valuation.problem, {name})))
 
-    def vega(item: tuple) -> Array:  # type: ignore[type-arg]
+    def vega(item: tuple[Any, Array]) -> Array:
         (problem, paths, policy), shift = item
         own = valuation._replace(problem=problem, paths=paths, policy=policy)
         found = getattr(gradient_sample(own, flags, shift, chunk).market, name)

@@ -4,7 +4,7 @@ Minor factors are dropped and corrected for (Hilber, Kehtari, Schwab and Winter 
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -89,7 +89,8 @@ def solve_in_factors(
             sampled.levels, last, float((error + slack) / (_outer_error(grid, moments) + slack))
         )
 
-    last, (found, _) = refine(kept.level if kept else _FIRST_LEVEL, solve, lambda x: x[1], finer)
+    last, solved = refine(kept.level if kept else _FIRST_LEVEL, solve, lambda x: x[1], finer)
+    found: PDEResult = solved[0]
     return found._replace(
         sizes=kept or if_known(sizes, sampled.error, sampled.moments, otherwise=None)
     )
@@ -114,7 +115,7 @@ def _outer_error(grid: LineGrid, moments: Array, dropped: np.ndarray | bool = Fa
     if not (space := grid.space).directions:
         return xp.zeros(())
     means = xp.matmul(moments, mean_weights(heat.RULE)[:, 0])
-    terms = if_known(partial(contributions, grid), means[:, None], otherwise=None)
+    terms: Any = if_known(partial(contributions, grid), means[:, None], otherwise=None)
     if terms is None and (to_surplus := grid.transforms[0]) is not None:
         terms = to_surplus(padded(means, (space.capacity,)))[: space.size] * surplus_weights(grid)
         blocks = np.repeat(np.arange(len(space.levels)), space.sizes)

@@ -137,7 +137,7 @@ def _jump_moves(lines: Lines, t: Array, step: Array, jumps: Array) -> Array:
         return jnp.zeros_like(t)
     crosses, site, share = crossing(ends, moves.values)
     start, slopes = t + (2 * share - 1) * step, _at(moves.values, site) / (2 * step)
-    slope = jnp.where(jnp.abs(slopes[0]) > jnp.abs(slopes[1]), *slopes)
+    slope = jnp.where(jnp.abs(slopes[0]) > jnp.abs(slopes[1]), slopes[0], slopes[1])
     move = jnp.zeros_like(t)
     for _ in range(3):  # each gains one order
         move = _implicit_root(

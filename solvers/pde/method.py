@@ -124,7 +124,7 @@ class AbstractPDE(AbstractMethod[PDEStats]):
 
     def _solve(
         self, market: Market, option: Option, progress: Progress
-    ) -> tuple[Solution[Array, PDEStats], PDEResult, ArrayLike]:
+    ) -> tuple[Solution[Array, PDEStats], PDEResult, Array | bool]:
         """The price with every source of error, the solver's own result, and whether it jumps."""
         kept = getattr(self, "sizes", Constant(None)).value
         if kept is not None and kept.assets != market.assets:

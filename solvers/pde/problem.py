@@ -36,7 +36,7 @@ class PDEProblem(NamedTuple, Generic[Model]):
     maturity: Array
     rtol: float
     scale: Array
-    jumps: ArrayLike = False
+    jumps: Array | bool = False
     pilot: PilotPrice | None = None
     kept: Any = None  # the `sizes` of an earlier result
 

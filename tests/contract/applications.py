@@ -131,7 +131,7 @@ def surrogate():
         lambda solution: solution.value(SPOTS_AND_VARIANCES),
         lambda solution: np.full(3, 1.5 * solution.stats.max_error),
         starved=({"atol": 1e-12}, "stalled"),
-        refuses=SAMPLERS,
+        kept="pivots",
     )
 
 
@@ -160,6 +160,7 @@ def premiums():
         None,
         starved=({"atol": 1e-12}, "stalled"),
         refuses=SAMPLERS,
+        reason="It is built once, and the prices from it take every transformation",
     )
 
 
@@ -180,7 +181,8 @@ def state_prices():
         1e-9,
         lambda solution: solution.value.state_prices,
         None,
-        refuses=SAMPLERS,
+        refuses={"jit": "jit", "vmap": "vmap"},
+        reason="The verdict decides what is returned",
     )
 
 
@@ -197,7 +199,15 @@ def arbitrage():
 
     truth = lambda t: (2 * 8.4 * t - 13.2 - 2.7) / 4  # noqa: E731
     return Row(
-        "find_arbitrage", solve, truth, 1e-9, profit, None, rejects_nan=False, refuses=SAMPLERS
+        "find_arbitrage",
+        solve,
+        truth,
+        1e-9,
+        profit,
+        None,
+        rejects_nan=False,
+        refuses=SAMPLERS,
+        reason="It gives a list of trades",
     )
 
 

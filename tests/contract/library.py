@@ -25,7 +25,6 @@ GRID = (6, 7, 6, 5)
 INDEX = RANDOM.integers(0, GRID, (900, 4))
 POINTS = RANDOM.uniform(-1, 1, (1000, 3))
 FRESH = RANDOM.uniform(-1, 1, (20, 3))
-ADAPTIVE = {"jit": "jit", "vmap": "vmap"}
 SINGLE = {"rtol": 1e-5}  # a tolerance within reach of float32
 SAMPLED = 3  # how far the true error may be above one that is measured on random samples
 
@@ -239,7 +238,7 @@ ROWS = [
         crossed,
         lambda stats: stats.error,
         ({"max_rank": 1}, "stalled"),
-        refuses=ADAPTIVE,
+        kept="pivots",
     ),
     completed("als"),
     completed("cg"),
@@ -252,13 +251,15 @@ ROWS = [
         lambda solution: SAMPLED * solution.stats.holdout_error * len(FRESH) ** 0.5,
         starved=({"noise": 100.0}, "uninformative"),
         refuses={"grad": "derivative"},
+        reason="The fit stops on held-out samples, and not at a minimum",
     ),
-    interpolant("approximate", "cross", ({"max_rank": 1}, "stalled"), refuses=ADAPTIVE),
+    interpolant("approximate", "cross", ({"max_rank": 1}, "stalled"), kept="pivots"),
     interpolant(
         "approximate Completion",
         jt.Completion(),
         ({"max_samples": 40}, "sample_limit"),
-        refuses=ADAPTIVE | {"grad": "differentiate"},
+        refuses={"jit": "jit", "vmap": "vmap", "grad": "differentiate"},
+        reason="Its samples and ranks follow the values, and it has no pivots",
     ),
     direct("round", lambda t: jt.round(RHS + t * OTHER, RANK), total),
     direct("round_sum", lambda t: jt.round_sum([RHS, t * OTHER], RANK, key=KEY), total),

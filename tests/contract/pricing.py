@@ -19,58 +19,69 @@ PATHS = {"training_paths": 4096, "pricing_paths": 32768}
 
 
 def heston_put():
-    def problem(t):
-        return js.Heston(100 * t, v0=0.04 * t, **HESTON), js.Option(js.Put(100.0), 1.0)
+    def market(t, u):
+        return {"spot": 100 * t, "v0": 0.04 * u, **HESTON}
 
-    def truth(t):
-        return exact.heston(-1, SimpleNamespace(spot=100 * t, v0=0.04 * t, **HESTON), 100, 1)
+    def problem(t, u):
+        return js.Heston(**market(t, u)), js.Option(js.Put(100.0), 1.0)
 
-    return problem, truth
+    return problem, lambda t, u: exact.heston(-1, SimpleNamespace(**market(t, u)), 100, 1)
 
 
 def basket_call(assets):
-    def terms(t):
-        return t * SPOTS[:assets], t * VOLATILITIES[:assets], 0.05
+    def terms(t, u):
+        return t * SPOTS[:assets], u * VOLATILITIES[:assets], 0.05
 
-    def problem(t):
-        return js.BlackScholes(*terms(t), 0.0, 0.3), js.Option(js.BasketCall(100.0), 1.0)
+    def problem(t, u):
+        return js.BlackScholes(*terms(t, u), 0.0, 0.3), js.Option(js.BasketCall(100.0), 1.0)
 
-    return problem, lambda t: references.basket_call(*terms(t), 0.3, 100)
+    return problem, lambda t, u: references.basket_call(*terms(t, u), 0.3, 100)
 
 
 def bermudan_max_call():
     """The dividend is high, so that early exercise adds more than any row's tolerance."""
 
-    def problem(t):
-        market = js.BlackScholes(t * np.full(2, 100.0), 0.25 * t, 0.05, 0.2, 0.3)
+    def problem(t, u):
+        market = js.BlackScholes(t * np.full(2, 100.0), 0.25 * u, 0.05, 0.2, 0.3)
         return market, js.Option(js.MaxCall(100.0), 1.0, 3)
 
-    return problem, lambda t: exact.two_asset_max_call(100 * t, 100, 0.05, 0.2, 0.25 * t, 0.3, 1, 3)
+    return problem, lambda t, u: exact.two_asset_max_call(
+        100 * t, 100, 0.05, 0.2, 0.25 * u, 0.3, 1, 3
+    )
 
 
 def contagion():
-    def problem(t):
+    def problem(t, u):
         return js.CreditPool(t * INTENSITIES, rate=0.03, contagion=0.3), TRANCHES
 
-    return problem, lambda t: np.divide(*Chain(problem(t)[0]).swap_legs(TRANCHES)[:2])
+    return problem, lambda t, u: np.divide(*Chain(problem(t, u)[0]).swap_legs(TRANCHES)[:2])
 
 
 def copula():
-    def problem(t):
+    def problem(t, u):
         return js.CreditPool(t * INTENSITIES, rate=0.03, copula_correlation=0.3), TRANCHES
 
-    return problem, lambda t: references.copula_spreads(t * INTENSITIES, 0.3, 0.03, 0.4, POINTS)
+    return problem, lambda t, u: references.copula_spreads(t * INTENSITIES, 0.3, 0.03, 0.4, POINTS)
 
 
 def priced(method, case, rtol, starved=None, variant="", **rest):
     problem, truth = case
 
-    def solve(t, method=method, **options):
-        return js.price(*problem(t), method, key=KEY, **options)
+    def solve(t, method=method, u=None, **options):
+        return js.price(*problem(t, t if u is None else u), method, key=KEY, **options)
 
     starved = starved and ({"method": starved[0]}, starved[1])
     name = f"price {type(method).__name__} {variant}".strip()
-    return Row(name, solve, functools.cache(truth), rtol, starved=starved, **rest)
+    curved = functools.partial(solve, u=1.0), lambda t: truth(t, 1.0)
+    return Row(
+        name,
+        solve,
+        functools.cache(lambda t: truth(t, t)),
+        rtol,
+        starved=starved,
+        curved=curved,
+        **rest,
+    )
 
 
 def regression(basis, rtol):
@@ -104,7 +115,7 @@ ROWS = [
         basket_call(3),
         1e-3,
         (js.TensorPDE(1e-5, level=1), "too_coarse"),
-        refuses={"jit": "jit", "vmap": "vmap"},
+        kept="method",
     ),
     priced(
         js.ForwardEquation(),
@@ -118,7 +129,6 @@ ROWS = [
         0.01,
         (js.HierarchicalTucker(1e-6, steps=8), "too_coarse"),
         in_float32=None,
-        refuses={"jit": "jit", "vmap": "vmap"},
     ),
     priced(js.Recursion(), copula(), 2e-3, (js.Recursion(1e-12, 4, 8), "too_coarse")),
 ]

@@ -30,6 +30,10 @@ class Row:
         starved: Keywords for `solve` with which it must miss its tolerance, and the code's name.
         rejects_nan: Whether t = NaN must raise.
         refuses: For "jit", "vmap" or "grad", if it is refused, a pattern of the message.
+        reason: Why, for the docs.
+        kept: What of an eager solution's stats `solve` must be given under "jit" and "vmap".
+        curved: For a Hessian, a `solve` and a `truth` in which t scales the spots or the
+            intensities alone.
         grad_rtol: For the derivative in t. By default ten times `rtol`.
         in_float32: Keywords for `solve` that ask no more than float32 holds. None if it is refused.
     """
@@ -44,6 +48,9 @@ class Row:
     starved: tuple[dict, str] | None = None
     rejects_nan: bool = True
     refuses: dict[str, str] = dataclasses.field(default_factory=dict)
+    reason: str = ""
+    kept: str | None = None
+    curved: tuple[Callable, Callable] | None = None
     grad_rtol: float | None = None
     in_float32: dict | None = dataclasses.field(default_factory=dict)
 

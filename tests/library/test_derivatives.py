@@ -43,20 +43,20 @@ def rank_one_pivots():
 
 
 @both_modes
-def test_approximate_refuses_a_tangent_of_higher_rank(derivative):
+def test_approximate_makes_room_for_a_tangent_of_higher_rank(derivative):
     def value(t):
         return jt.approximate(lambda x: waves(x, t), [(0, 1)] * 3, key=KEY).value(POINT)
 
-    with refused():
-        derivative(value)(0.0)
-    assert_close(derivative(value)(0.5), 0.85, 1e-7)
+    for weight in (0.0, 0.5):
+        assert_close(derivative(value)(weight), 0.85, 1e-7)
 
 
 @both_modes
 @pytest.mark.parametrize("tree", [None, (0, (1, 2))])
-def test_cross_refuses_a_tangent_of_higher_rank(derivative, tree):
+def test_cross_makes_room_for_a_first_derivative_of_higher_rank(derivative, tree):
+    assert_close(derivative(lambda t: crossed(t, tree=tree).value[1, 4, 2])(0.0), 0.52)
     with refused():
-        derivative(lambda t: crossed(t, tree=tree).value[1, 4, 2])(0.0)
+        derivative(derivative(lambda t: crossed(t**2, t, tree=tree).value[1, 4, 2]))(0.0)
     sensitivity = derivative(lambda t: crossed(0.0, t, tree=tree).value[1, 4, 2])(0.0)
     assert_close(sensitivity, np.cos([0.2, 0.8, 0.4]).prod())
 
@@ -90,9 +90,14 @@ def test_a_derivative_through_a_custom_vjp_is_checked_too():
         return t
 
     opaque.defvjp(lambda t: (t, None), lambda _, cotangent: (cotangent,))
+
+    def entry(weight, shift):
+        found = jt.cross(lambda x: waves(GRID[x], opaque(weight), opaque(shift)), (6,) * 3, key=KEY)
+        return found.value[1, 4, 2]
+
     with refused():
-        jax.grad(lambda t: crossed(opaque(t)).value[1, 4, 2])(0.0)
-    sensitivity = jax.grad(lambda t: crossed(0.0, opaque(t)).value[1, 4, 2])(0.0)
+        jax.grad(entry)(0.0, 0.0)
+    sensitivity = jax.grad(entry, 1)(0.0, 0.0)
     assert_close(sensitivity, np.cos([0.2, 0.8, 0.4]).prod())
 
 

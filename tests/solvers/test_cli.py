@@ -75,6 +75,7 @@ def test_json_for_a_history_with_dates(run, tmp_path):
     for key in ("lower", "upper", "gap", "european"):
         assert set(report[key]) == {"value", "stderr"}
     shapes = [np.shape(report["greeks"][name]) for name in ("delta", "gamma", "vega", "rho")]
+    assert report["greeks_stderr"]["theta"] > 0 and "cross_gamma" not in report["greeks"]
     assert shapes == [(2,), (2,), (2,), ()]
 
 
@@ -303,3 +304,12 @@ def test_an_interrupt_leaves_no_traceback_and_no_file(moment, tmp_path):
     assert errors.endswith("Interrupted.\n")
     assert "Traceback" not in errors
     assert not list(tmp_path.iterdir())
+
+
+def test_second_order_greeks_and_hestons_own():
+    spec = Path(__file__).parents[1] / "released" / "inputs" / "heston.toml"
+    flags = ["price", str(spec), "--cross-gamma", "--vanna-volga"]
+    greeks = json.loads(CliRunner().invoke(app, [*flags, "--json"]).stdout)["greeks"]
+    assert greeks["cross_gamma"] == [greeks["gamma"]] and len(greeks["volga"]) == 1
+    assert greeks["model"]["rho"] == greeks["correlation"]
+    assert "Heston's kappa" in CliRunner().invoke(app, flags).stdout

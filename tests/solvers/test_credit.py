@@ -281,11 +281,15 @@ def test_a_calibration_says_what_a_method_lacks():
         def solve(self, *inputs):
             return eqx.tree_at(lambda s: s.stats, super().solve(*inputs), ())
 
+    class Untraceable(LargePool):
+        def solve(self, pool, *rest):
+            return super().solve(jax.tree.map(np.asarray, pool), *rest)
+
     quotes, terms = js.TrancheQuotes(SMALL), {"rate": 0.0, "names": 3}
     with pytest.raises(ValueError, match="protection and annuity in the stats of SpreadsOnly"):
         js.calibrate(js.CreditPool(0.05, copula_correlation=0.1, **terms), quotes, SpreadsOnly())
-    with pytest.raises(ValueError, match=r"works under jit\. HierarchicalTucker does not"):
-        js.calibrate(js.CreditPool(0.05, **terms), quotes, js.HierarchicalTucker())
+    with pytest.raises(ValueError, match=r"works under jit\. Untraceable does not"):
+        js.calibrate(js.CreditPool(0.05, copula_correlation=0.1, **terms), quotes, Untraceable())
 
 
 @pytest.mark.parametrize(

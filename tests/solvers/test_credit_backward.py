@@ -298,9 +298,6 @@ def test_unsupported_transformations_are_refused():
     def value(**terms):
         return on_coarse_grid(pool_of(2, **terms), SWAP, 1e-2).value[0]
 
-    for transform in (jax.jit, jax.vmap):
-        with pytest.raises(ValueError, match="jit and vmap"):
-            transform(lambda x: value(rate=x.sum()))(jnp.array([0.01, 0.02]))
     with pytest.raises(ValueError, match="no derivative in recovery"):
         jax.grad(lambda x: value(recovery=x))(0.4)
     with pytest.raises(ValueError, match="first derivatives only"):

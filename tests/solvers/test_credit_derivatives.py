@@ -38,16 +38,23 @@ def test_the_forward_equation_has_the_exact_chains_curvature():
     )
 
 
-def test_the_forward_equation_warns_of_the_curvature_in_one_name_among_equals(recwarn):
+def test_the_forward_equation_has_the_curvature_in_one_name_among_equals():
     def pool(x):
         return js.CreditPool(0.1 + x * np.array([1, 0, 0]), rate=0.03, contagion=2.0)
 
-    def loss(x):
-        return js.price(pool(x), SWAP).stats.expected_loss[1]
+    assert_two_derivatives(
+        lambda x: js.price(pool(x), SWAP).stats.expected_loss[1],
+        0.0,
+        lambda x: Chain(pool(x)).swap_legs(SWAP)[2, 1],
+        rtol=0.01,
+    )
 
-    up, down = (Chain(pool(x)).swap_legs(SWAP)[2, 1] for x in (1e-4, -1e-4))
-    np.testing.assert_allclose(derivative(loss)(0.0), (up - down) / 2e-4, rtol=1e-4)
-    assert not recwarn
+
+def test_with_many_names_it_warns_of_that_curvature():
+    def loss(x):
+        pool = js.CreditPool(0.01 + x * np.eye(21)[0], rate=0.03, contagion=0.5)
+        return js.price(pool, SWAP, js.ForwardEquation(0.1, rank=2)).stats.expected_loss[0]
+
     with pytest.warns(UserWarning, match="second derivatives in single names"):
         derivative(derivative(loss))(0.0)
 

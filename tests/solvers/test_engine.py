@@ -132,7 +132,6 @@ class Swing(AbstractNote):
     maturity: jax.Array = eqx.field(default=1.0, converter=jnp.asarray)
     exercise_fractions: ClassVar = (0.25, 0.5, 0.75, 1.0)
     observation_fractions: ClassVar = ()
-    continuous: ClassVar = True
 
     def terms(self, assets, factors, dtype):
         put, coupon = map(jax.tree_util.Partial, (geometric_put, lambda s: 0.25 + 0 * s.time))
@@ -222,7 +221,7 @@ def test_an_unknown_class_of_payoff_gets_the_general_features(kind, dates):
     assert_covers(solution, truth, width=0.015)
 
 
-def test_the_chaos_dual_takes_a_function_and_refuses_the_greeks_of_one_that_jumps():
+def test_the_chaos_dual_takes_a_function_and_gives_the_lower_bounds_gradient_of_one_that_jumps():
     market, times = js.BlackScholes(100.0, 0.2, 0.05), np.arange(1, 4) / 3
     method = js.ChaosDual(training_paths=4096, pricing_paths=32768, max_steps=30)
 
@@ -235,8 +234,10 @@ def test_the_chaos_dual_takes_a_function_and_refuses_the_greeks_of_one_that_jump
 
     solution = js.price(market, put(0.0), method, key=KEY)
     assert_covers(solution, exact.bermudan(-1, 100, 100, 0.05, 0, 0.2, times), width=0.08)
-    with pytest.raises(ValueError, match="payoff jumps"):
-        js.greeks(market, put(5.0), method, key=KEY)
+    with pytest.warns(UserWarning, match="those of its lower bound"):
+        found = jax.grad(lambda m: js.price(m, put(0.0), method, key=KEY).value)(market)
+    up, down = (exact.bermudan(-1, spot, 100, 0.05, 0, 0.2, times) for spot in (101, 99))
+    assert found.spot == pytest.approx((up - down) / 2, rel=0.02)
 
 
 class Digital(js.Put):

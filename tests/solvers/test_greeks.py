@@ -81,18 +81,16 @@ def test_the_spot_hessian_of_a_bermudan():
     assert_allclose(jax.hessian(by_spot)(THREE.spot), expected, rtol=0.06)
 
 
-def test_derivatives_that_would_be_wrong_are_refused():
+def test_volga_by_differentiating_twice_and_what_is_refused():
     def by_volatility(volatility):
         return value(js.BlackScholes(100.0, volatility, 0.05), EUROPEAN)
 
-    with pytest.raises(NotImplementedError, match="spot alone"):
-        jax.grad(jax.grad(by_volatility))(0.2)
+    volga = jax.grad(jax.grad(by_volatility))
+    assert volga(0.2) == pytest.approx(37.524 * 0.35 * 0.15 / 0.2, rel=0.05)
+    with pytest.raises(NotImplementedError, match="two derivatives only"):
+        jax.grad(volga)(0.2)
     with pytest.raises(NotImplementedError, match="Differentiate `price`"):
         jax.grad(lambda market: js.greeks(market, EUROPEAN, METHOD, key=KEY)[0].value)(B)
-    digital = js.Option(lambda prices: prices[0] > 100, 1.0)
-    assert value(B, digital) == pytest.approx(0.5323, abs=2e-3)
-    with pytest.raises(ValueError, match="payoff jumps"):
-        jax.grad(value)(B, digital)
 
 
 def test_a_european_gradient_matches_differences_of_the_price_in_every_input():

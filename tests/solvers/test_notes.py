@@ -56,9 +56,8 @@ def test_a_poor_policy_still_brackets_a_game():
 
 @pytest.mark.slow
 @pytest.mark.optimised
-@pytest.mark.parametrize("continuous", [True, False])
-def test_the_greeks_of_a_game(continuous):
-    terms = {"exercise": put, "call": GAME.call, "coupon": 0.5, "continuous": continuous}
+def test_the_greeks_of_a_game():
+    terms = {"exercise": put, "call": GAME.call, "coupon": 0.5}
     _, greeks = js.greeks(MARKET, js.Note(put, 1.0, 4, **terms), key=KEY)
     down, here, up = (game_value(spot) for spot in (98, 100, 102))
     assert_agrees(greeks.delta, (up - down) / 4, 0.01)
@@ -164,10 +163,6 @@ def test_steps_end_on_every_date_observation_and_event():
     [
         (lambda: js.Note(put, 1.0, [0.0, 0.5]), "dates must be after today"),
         (lambda: js.Note(put, 1.0, memory=js.Memory.average([0.5, 2.0])), "observations"),
-        (
-            lambda: js.Note(put, 1.0, memory=js.Memory.barrier(80.0, 4), continuous=True),
-            "cannot be continuous",
-        ),
         (lambda: js.ReverseConvertible(100.0, -1.0, 1.0, 1.0, 4, 4), "barrier must be"),
         (
             lambda: js.price(PAIR, js.Note(lambda s: s.prices, 1.0), key=KEY),

@@ -95,7 +95,7 @@ def test_traced_gradients_of_a_best_of_call_match_differences():
     np.testing.assert_allclose(gradients[0], (values[1:9] - values[9:]) / (2e-3 * x), rtol=2e-3)
 
 
-def test_any_payoff_is_priced_and_a_jump_has_no_gradient():
+def test_any_payoff_is_priced_and_a_jump_has_its_delta():
     def digital(prices):
         return jnp.where(prices[0] > prices[1], 1.0, 0.0)
 
@@ -105,10 +105,11 @@ def test_any_payoff_is_priced_and_a_jump_has_no_gradient():
         (means[0] - means[1]) / np.sqrt(np.trace(matrix) - 2 * matrix[0, 1])
     )
     assert_honest(js.price(PAIR, option, GRID), truth)
-    with pytest.raises(ValueError, match="payoff jumps"):
-        js.greeks(PAIR, option, GRID)
-    with pytest.raises(ValueError, match="payoff jumps"):
-        jax.grad(lambda market: js.price(market, option, GRID).value)(PAIR)
+    deviation = np.sqrt(np.trace(matrix) - 2 * matrix[0, 1])
+    delta = (
+        np.exp(-0.05) * norm.pdf(means[0] - means[1], 0, deviation) * np.array([1, -1]) / PAIR.spot
+    )
+    np.testing.assert_allclose(js.greeks(PAIR, option, GRID)[1].delta.value, delta, rtol=1e-3)
 
 
 def test_a_payoff_class_with_a_kink_of_its_own_is_not_taken_for_a_basket():

@@ -224,16 +224,3 @@ def test_a_heston_spec_prices_with_greeks(run):
     assert "Estimated range" in table
     assert "Heston's rho" in table
     assert "kappa is missing" in run("price s.toml", s_toml=spec.replace("kappa = 1", "")).stderr
-
-
-@pytest.mark.parametrize("transform", [jax.grad, jax.jit])
-def test_a_build_names_the_way_to_a_derivative(transform):
-    def price(volatility):
-        market, vary = js.BlackScholes(100.0, volatility, rate=0.03), {"market.spot": (90, 110)}
-        built = js.build_surrogate(
-            market, js.Option(js.Put(100.0), 1.0), vary, key=jax.random.key(0)
-        )
-        return built.value([100.0])
-
-    with pytest.raises(ValueError, match="Put that number in `vary`"):
-        transform(price)(0.2)

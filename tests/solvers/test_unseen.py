@@ -55,8 +55,10 @@ def test_derivatives_say_that_they_miss_rare_paths():
     with pytest.warns(UserWarning, match="too rare"):
         jax.grad(lambda m: js.price(m, js.Option(js.Put(35.0), 1.0), QUICK, key=KEY).value)(ONE)
     option = js.Option(lambda s: jnp.maximum(s[0] - 100, 0) + 1e6 * (s[0] < 38), 1.0)
-    with pytest.raises(ValueError, match="payoff jumps"):
-        js.greeks(ONE, option, QUICK, key=KEY)
+    with pytest.warns(UserWarning, match="too rare"):
+        delta = js.greeks(ONE, option, QUICK, key=KEY)[1].delta
+    jump = 1e6 * (below(38, 100.1) - below(38, 99.9)) / 0.2
+    assert_agrees(delta, 0.598706 + jump)  # a line reaches a jump that no path does
 
 
 def test_seeing_nothing_at_all_is_said():
@@ -122,16 +124,6 @@ def test_a_note_that_jumps_though_it_claims_not_to(term):
 
     delta = 10 * (below(100, 99.9) - below(100, 100.1)) / 0.2
     assert jax.grad(value)(100.0) == pytest.approx(delta, rel=0.04)
-
-
-def test_under_jit_a_note_that_jumps_though_it_claims_not_to_is_refused():
-    note = js.Note(0.0, 1.0, **JUMPING["coupon"], continuous=True)
-
-    def value(spot):
-        return js.price(js.BlackScholes(spot, 0.2, 0.03), note, QUICK, key=KEY).value
-
-    with pytest.raises(Exception, match="needs continuous=False"):
-        jax.block_until_ready(jax.jit(jax.grad(value))(100.0))
 
 
 def test_a_derivative_in_dates_is_refused_by_name():

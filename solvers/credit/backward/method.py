@@ -78,10 +78,8 @@ class HierarchicalTucker(AbstractCredit[BackwardStats]):
         )
         payments = payments_for(pool, contract)
         if isinstance(payments, SwapPayments):
-            legs, errors = payments.results(columns), payments.results(errors)  # type: ignore[assignment]
-            return with_method(
-                swap_solution(payments.contract, legs, errors, result, details), self
-            )  # type: ignore[arg-type]
+            legs = payments.results(columns), payments.results(errors)
+            return with_method(swap_solution(payments.contract, *legs, result, details), self)
         value, error = payments.results(columns), payments.results(errors)
         interval = jnp.stack([value - error, value + error], axis=-1)
         return Solution(value, result, CashStats(error, interval, details, method=self))

@@ -145,7 +145,7 @@ def _with_jacobian(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
     is_linear = not any(jax.tree.leaves(_others(wanted)))
     refusing_derivatives(FIRST_ORDER, _others(inputs) if is_linear else inputs, error=ValueError)
 
-    def solve(inputs: Inputs) -> tuple[Array, Columns]:
+    def solve(inputs: Inputs) -> tuple[Any, Columns]:
         free, fixed = eqx.partition(inputs, wanted)
         point, unravel = ravel_pytree(free)
 
@@ -156,7 +156,7 @@ def _with_jacobian(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
         return jax.jacrev(values, has_aux=True)(point)
 
     nothing = _nothing(inputs)
-    like = np.full((len(nothing.values), len(change)), np.nan), nothing
+    like: tuple[Any, Columns] = np.full((len(nothing.values), len(change)), np.nan), nothing
     jacobian, found = _on_host(solve, like, known(inputs), valid)
     if is_linear:  # so that under an outer derivative the values still have their first
         point = inputs[0].intensity.ravel()
