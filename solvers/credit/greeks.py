@@ -20,7 +20,7 @@ from ..models.pool import CreditPool
 Pricer = Callable[[CreditPool, AbstractTranched], Solution]
 Part = TypeVar("Part")
 
-_LONGEST_STEP = 1 / 16  # years
+_LONGEST_STEP = 1 / 48  # years
 
 
 def credit_greeks(

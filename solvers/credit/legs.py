@@ -98,4 +98,5 @@ def swap_solution(
     upfront = legs.protection - contract.running * legs.annuity
     stats: SwapStats[MethodDetails] = SwapStats(error, upfront, *legs, errors, details)
     finite = jnp.isfinite(spread).all() & jnp.isfinite(error).all()
+    finite |= result == RESULTS.invalid_input  # which names the cause
     return Solution(spread, RESULTS.where(finite, result, RESULTS.not_finite), stats)

@@ -185,9 +185,7 @@ def _sensitivity(mean: PricingProblem, error: PricingProblem, name: str) -> Esti
 
 
 def _by_lower_bound(valuation: PolicyValuation, which: str) -> PolicyValuation:
-    message = (
-        f"ChaosDual's {which} are those of its lower bound, also for the value and the upper bound."
-    )
+    message = f"ChaosDual's {which} are those of its lower bound, also for its value."
     warn_if(valuation.dual_dates is not None, message)
     return valuation.on_both_grids(dual_dates=None)
 

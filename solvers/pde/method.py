@@ -213,6 +213,7 @@ def _refusing(
         correlation = refusing_derivatives(message, correlation, beyond=3)
         market = eqx.tree_at(lambda m: m.correlation, market, correlation)
         has_corners, spot = problem.jumps & (market.assets > 1), market.spot
+        market = eqx.tree_at(lambda m: m.spot, market, known(spot))
         market, payoff, maturity = refusing_derivatives(
             _CORNERS, (market, payoff, maturity), 1, has_corners
         )
