@@ -18,10 +18,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import erf, ndtr
+from jax.scipy.special import ndtr
 from jaxtyping import Float
 
-from jaxtensor.extend import reciprocal
+from jaxtensor.extend import matmul, reciprocal
+from jaxtensor.runtime import devices
 
 from ..contracts.function_payoff import FunctionPayoff
 from ..contracts.margins import Margins, crossing, margins_of
@@ -29,7 +30,7 @@ from ..contracts.notes import Function, NoteTerms, PathState, on_paths
 from ..models.correlation import with_correlation_tangent
 from .cash_flows import CashFlows
 from .exercise import Rights
-from .generators import Purpose
+from .generators import Purpose, materialise
 from .paths import BlockState, Paths, both_signs
 from .plan import SimulationPlan, cash_flows_for, paths_for
 from .problem import PricingProblem
@@ -39,8 +40,11 @@ from .valuation import PolicyValuation
 
 _MOST_NUMBERS = 2**22  # of a chunk's lines, whose noise is kept
 _REACH = 7.0  # of a line, in standard deviations
-_ACROSS, _WHITE = 0.5, 0.2  # the lengths of a direction's random parts
-_BLIND = 0.1  # the chance that the first halving ignores the contract; later ones have less
+_ACROSS, _APART = 0.35, 0.15  # the lengths of a direction's random parts
+_LEAST_LEVELS, _MOST_LEVELS = 9, 16  # of halving; float32 resolves no more
+_DENSE = 0.01  # halving goes on while a greater share of the jumps have another in the other half
+_MOST_BLIND, _GUIDED = 0.9, 0.85  # a share of the lines, and what a monotone contract takes off it
+_STAYING = 0.88  # of the blind lines, at each level
 
 Noise = Callable[[Array], Array]  # for each date
 
@@ -52,12 +56,16 @@ class JumpTerms(NamedTuple):
     deltas: Float[Array, "lines assets"]
 
 
-class _Bracket(NamedTuple):
+class _Search(NamedTuple):
     """Two places on each line, the contract's amounts there, and the chance of this choice."""
 
     ends: Float[Array, "2 m"]
     amounts: Float[Array, "2 amounts m"]
     probability: Float[Array, " m"]
+    blind: Float[Array, " m"]  # the share of that chance which the density alone gave
+    units: Float[Array, "amounts 1"]
+    level: Array
+    goes_on: Array
 
 
 def may_jump(problem: PricingProblem, plan: SimulationPlan) -> bool:
@@ -87,103 +95,107 @@ def jump_terms(
 ) -> JumpTerms:
     """Spots move by the fractions `shift`. `sign` multiplies the noise before the plan's anchor."""
     problem, plan, paths = valuation[:3]
-    size, dates = lines_in(paths), jnp.arange(paths.dates)
+    size, flows = lines_in(paths), cash_flows_for(problem, plan)
     shift = jnp.broadcast_to(shift, (paths.chunk, paths.assets))[:size].astype(paths.dtype)
-    half = lax.map(lambda date: paths.step_normals(Purpose.LINES, chunk, date, size // 2)(), dates)
-    normals = both_signs(half)
-    directions = _Directions.of(paths)
-    along = directions.draw(paths, chunk, jnp.roll(normals, 1, axis=-1))
-    length = jnp.sqrt(_dot(along, along))
-    along /= length
-    early = jax.vmap(partial(before_anchor, plan, paths))(dates)
-    normals *= jnp.where(early, sign, 1)[..., None, None]
-    normals -= _dot(normals, along) * along
-
-    both = lax.map(lambda x: paths.correlate(lambda: x[0], x[1]), (_join(normals, along), dates))
-    origin, velocity = jnp.split(both, 2, axis=-1)
+    lines = _draw_lines(plan, paths, chunk, sign, size)
     today = paths.today(size)._replace(returns=jnp.log1p(shift).T)
-    ends, _, probability = _bisect(valuation, today, origin, velocity, chunk)
-    jumps, site, place = _examine(valuation, today, origin, velocity, ends)
+    ends, _, probability, *_ = _bisect(valuation, today, lines, chunk)
+    jumps, site, place, steepness = _examine(valuation, today, lines, ends)
 
+    def beside(move: Array) -> Array:
+        """The margin, as each crossing moves along the direction of the line before."""
+        return _margin(
+            paths,
+            flows,
+            today,
+            site,
+            lambda x: lines.at(place, x) + move * jnp.roll(lines.velocity(x), 1, -1),
+        )
+
+    # Lines cross a boundary as often as they are steep to it. Either of two directions was as
+    # likely, so their mean steepness divides, which unlike one's own is seldom near zero.
+    other = jax.jvp(beside, (jnp.zeros((), paths.dtype),), (jnp.ones((), paths.dtype),))[1]
+    mean = (jnp.abs(steepness) + jnp.abs(other)) / 2
+    density = jax.scipy.stats.norm.pdf(ends.mean(axis=0)) / probability
+    weights = jumps * density * jnp.sign(steepness) * reciprocal(mean, mean > 0)
+    rows = weights[: 1 + valuation.may_end_early].astype(paths.dtype)
     free, fixed = eqx.partition(problem, wanted)
 
-    def margin(free: PricingProblem, bump: Array, normals: Array) -> Array:
-        return _margin_at(eqx.combine(free, fixed), valuation, site, bump, normals)
+    def margin(free: PricingProblem, bump: Array) -> Array:
+        return _margin_in(eqx.combine(free, fixed), valuation, site, bump, partial(lines.at, place))
 
-    bump = problem.market.spot.astype(paths.dtype) * shift
-    pull_back = jax.vjp(margin, free, bump, normals + place * along)[1]
-    _, deltas, normal = pull_back(jnp.ones(size, paths.dtype))
-    # Lines cross a boundary as often as they are steep to it, so its mean steepness divides.
-    steepness = directions.mean_steepness(normal)
-    density = jax.scipy.stats.norm.pdf(ends.mean(axis=0)) * length / probability
-    weights = jumps * density * jnp.sign(_dot(normal, along)) * reciprocal(steepness, steepness > 0)
-    rows = weights[: 1 + valuation.may_end_early].astype(paths.dtype)
-    gradients = lax.map(lambda row: pull_back(row / size)[0], rows)
-    gradients = jax.tree.map(lambda x: x + 0 * rows.sum(), gradients)  # which keeps any NaN
-    return JumpTerms(gradients, weights[0, :, None] * deltas)
+    pull_back = jax.vjp(margin, free, flows.spot * shift)[1]
+    gradients, deltas = lax.map(pull_back, rows)
+    # Adding the weights keeps a NaN that no margin would pass on.
+    return JumpTerms(jax.tree.map(lambda x: x / size + 0 * rows.sum(), gradients), deltas[0])
 
 
-def _dot(a: Array, b: Array) -> Float[Array, " m"]:
-    return jnp.sum(a * b, axis=(0, 1, 2))
+class _Lines(NamedTuple):
+    """In the space of the correlated noise. A direction is a sum of two terms, each the product of
+    a profile in time and a move of the drivers. `place` is where each path lies on its line."""
+
+    noise: Array
+    place: Float[Array, " m"]
+    profiles: Float[Array, "2 dates steps"]
+    moves: Float[Array, "2 rows m"]
+
+    def velocity(self, date: Array) -> Array:
+        first, second = self.profiles[:, date, :, None, None] * self.moves[:, None]
+        return (first + second).reshape(self.noise.shape[1:])
+
+    def at(self, place: Array, date: Array) -> Array:
+        return self.noise[date] + (place - self.place) * self.velocity(date)
+
+
+def _draw_lines(plan: SimulationPlan, paths: Paths, chunk: Array, sign: Array, size: int) -> _Lines:
+    """The mean direction moves all assets alike, and at every time by as many of their standard
+    deviations. Random parts move assets, and steps, against each other: no boundary is parallel."""
+    dates, count = jnp.arange(paths.dates), paths.root.factors
+    lengths = jax.vmap(paths.lengths)(dates)
+    ends = jnp.cumsum(lengths.ravel()).reshape(lengths.shape)
+    smooth = jnp.sqrt(lengths) / (jnp.sqrt(ends) + jnp.sqrt(jnp.abs(ends - lengths)) + 1e-30)
+    smooth /= jnp.linalg.norm(smooth)
+    rough = paths.normals(Purpose.DIRECTIONS, chunk, 2, lengths.shape) * (lengths > 0)
+    rough -= jnp.sum(rough * smooth) * smooth
+    length = jnp.linalg.norm(rough)
+    profiles = jnp.stack([smooth, rough * reciprocal(length, length > 1e-3)])
+
+    common = jnp.asarray((np.arange(paths.drivers)[:, None] < count) / count**0.5, paths.dtype)
+    across, apart = paths.normals(Purpose.DIRECTIONS, chunk, 0, (2, paths.drivers, size))
+    across -= common * jnp.sum(common * across, axis=0)
+    across *= _ACROSS / max(paths.drivers - 1, 1) ** 0.5
+    moves = jnp.stack([common + across, apart * (length > 1e-3) * _APART / paths.drivers**0.5])
+    moves /= jnp.sqrt(jnp.sum(moves**2, axis=(0, 1)))
+
+    def of_date(date: Array) -> tuple[Array, Array]:
+        normals = both_signs(
+            materialise(date, paths.step_normals(Purpose.LINES, chunk, date, size // 2))
+        )
+        normals *= jnp.where(before_anchor(plan, paths, date), sign, 1)[:, None, None]
+        along = matmul(profiles[:, date], normals.reshape(len(normals), -1))
+        return paths.correlate(lambda: normals, date), along.reshape(moves.shape)
+
+    noise, along = lax.map(of_date, dates)
+    place = jnp.sum(along.sum(axis=0) * moves, axis=(0, 1))
+    if isinstance(paths, SteppedPaths):
+        return _Lines(noise, place, profiles, paths.correlate(lambda: moves, 0))
+    return _Lines(noise, place, profiles * jnp.sqrt(lengths), jax.vmap(paths.root)(moves))
 
 
 def _join(first: Array, second: Array) -> Array:
     return jnp.concatenate([first, second], axis=-1)
 
 
-class _Directions(NamedTuple):
-    """The distribution of a line's direction, which no boundary is parallel to.
-
-    Its mean moves all assets alike, and at every time by as many of their standard deviations. A
-    random part moves them against each other, and a smaller one moves each step on its own.
-    """
-
-    profile: Float[Array, "dates steps 1 1"]
-    common: Float[Array, "drivers 1"]
-    white: Float[Array, "dates steps 1 1"]
-
-    @classmethod
-    def of(cls, paths: Paths) -> "_Directions":
-        lengths = jax.vmap(paths.lengths)(jnp.arange(paths.dates))[..., None, None]
-        ends = jnp.cumsum(lengths.ravel()).reshape(lengths.shape)
-        profile = jnp.sqrt(lengths) / (jnp.sqrt(ends) + jnp.sqrt(jnp.abs(ends - lengths)) + 1e-30)
-        count, taken = paths.root.factors, (lengths > 0).astype(paths.dtype)
-        common = (np.arange(paths.drivers)[:, None] < count) / count**0.5
-        white = _WHITE * (lengths.size > 1) * taken / jnp.sqrt(paths.drivers * taken.sum())
-        return cls(profile / jnp.linalg.norm(profile), jnp.asarray(common, paths.dtype), white)
-
-    def _across(self, x: Float[Array, "drivers m"]) -> Float[Array, "drivers m"]:
-        rest = x - self.common * jnp.sum(self.common * x, axis=0)
-        return rest * (_ACROSS / max(len(x) - 1, 1) ** 0.5)
-
-    def draw(self, paths: Paths, chunk: Array, normals: Array) -> Array:
-        few = paths.normals(Purpose.DIRECTIONS, chunk, 0, normals.shape[2:])
-        return self.profile * (self.common + self._across(few)) + self.white * normals
-
-    def mean_steepness(self, normal: Array) -> Float[Array, " m"]:
-        """E |normal . direction|, which is the mean of a folded normal distribution."""
-        scale = jnp.max(jnp.abs(normal), axis=(0, 1, 2)) + 1e-30
-        summed = jnp.sum(self.profile * normal / scale, axis=(0, 1))
-        mean, white = jnp.sum(self.common * summed, axis=0), self.white * normal / scale
-        spread = jnp.sqrt(2 * (jnp.sum(self._across(summed) ** 2, 0) + _dot(white, white))) + 1e-12
-        folded = spread * jnp.exp(-((mean / spread) ** 2)) / np.pi**0.5 + mean * erf(mean / spread)
-        return scale * folded * (scale > 2e-30)
-
-
-def _bisect(
-    valuation: PolicyValuation, today: BlockState, origin: Array, velocity: Array, chunk: Array
-) -> _Bracket:
+def _bisect(valuation: PolicyValuation, today: BlockState, lines: _Lines, chunk: Array) -> _Search:
     """A short part of each line. Of two halves, the one is the likelier where more changes."""
     paths, flows = valuation.paths, cash_flows_for(valuation.problem, valuation.plan)
-    # More dates and observations put more jumps on a line, and so need a finer bracket.
-    levels = 10 + min(int(np.log2(paths.dates * len(paths.lengths(0))) / 2), 4)
-    shape = levels + 1, today.returns.shape[-1]
+    shape = _MOST_LEVELS + 1, today.returns.shape[-1]
     uniforms = paths.generator.bits(Purpose.DIRECTIONS, chunk, 1, shape) >> 8
     uniforms = uniforms.astype(paths.dtype) / 2**24
 
     def amounts(place: Array) -> Float[Array, "amounts m"]:
         def step(state: BlockState, date: Array) -> tuple[BlockState, Array]:
-            state = paths.advance(state, date, origin[date] + place * velocity[date])
+            state = paths.advance(state, date, lines.at(place, date))
             parts = [*flows(state, date), state.coupon, state.memory]
             return state, jnp.vstack([x for x in parts if x is not None])
 
@@ -191,32 +203,46 @@ def _bisect(
         forbidden = jnp.sign(found) * valuation.pilot.size.astype(paths.dtype)
         return jnp.where(jnp.isinf(found), forbidden, found).reshape(-1, shape[1])
 
-    def halve(carry: tuple[_Bracket, Array], level: Array) -> tuple[tuple[_Bracket, Array], None]:
-        # The first three turns only fill in the ends and the units, so that one program serves.
-        (ends, known, probability), units = carry
+    def halve(search: _Search) -> _Search:
+        # The first two turns only fill in the ends, so that one program serves.
+        ends, known, probability, blind, units, level, _ = search
         middle = ends.mean(axis=0)
-        found = amounts(jnp.select([level == -3, level == -2, level == -1], [usual, *ends], middle))
-        units = jnp.where(level == -3, _units(found, today, paths.dates), units)
+        found = amounts(jnp.select([level == -2, level == -1], [*ends], middle))
+        units = jnp.where(level == 0, _units(found, today, paths.dates), units)
         masses = jnp.abs(ndtr(-jnp.sign(middle) * ends) - ndtr(-jnp.abs(middle))) + 1e-20
         masses /= masses.sum(axis=0)
-        changes = masses * (jnp.sum(units * jnp.abs(known - found), axis=1) + 1e-6)
-        blind = (_BLIND * 0.8**level).astype(paths.dtype)
-        left = (1 - blind) * changes[0] / changes.sum(axis=0) + blind * masses[0]
+        changes = jnp.sum(units * jnp.abs(known - found), axis=1)
+        # Jumps that cancel hide from the ends. So some lines go by the density alone, until they
+        # too turn to the changes; and the more of them, the less monotone the contract is.
+        net = jnp.sum(units * jnp.abs(known[1] - known[0]))
+        blind = jnp.where(
+            level == 0, _MOST_BLIND - _GUIDED * net / (changes.sum() + 1e-30), blind * _STAYING
+        )
+        scores = masses * (changes + 1e-6)
+        left = (1 - blind) * scores[0] / scores.sum(axis=0) + blind * masses[0]
         # A low number takes the unlikelier half, so that a moved market seldom chooses otherwise.
         goes_left = (uniforms[level] < jnp.minimum(left, 1 - left)) == (left < 0.5)
         filling = jnp.stack([level == -2, level == -1])[:, None]
         moves = jnp.stack([~goes_left, goes_left]) & (level >= 0)
-        probability *= jnp.where(level >= 0, jnp.where(goes_left, left, 1 - left), 1)
+        chance = jnp.where(level >= 0, jnp.where(goes_left, left, 1 - left), 1)
+        probability, blind = probability * chance, blind * jnp.where(goes_left, *masses) / chance
         known = jnp.where((moves | filling)[:, None], found, known)
-        return (_Bracket(jnp.where(moves, middle, ends), known, probability), units), None
+        # Squares weigh the jumps, beside which a smooth change soon vanishes.
+        is_dense = jnp.sum(changes.prod(axis=0)) > _DENSE * jnp.sum(changes.max(axis=0) ** 2)
+        goes_on = (level + 1 < _LEAST_LEVELS) | is_dense
+        return _Search(
+            jnp.where(moves, middle, ends), known, probability, blind, units, level + 1, goes_on
+        )
 
     # A random offset makes the place of a crossing within its bracket uniform.
-    offset = uniforms[-1] - 0.5
-    ends, usual = offset + _REACH * jnp.array([[-1], [1]], paths.dtype), 12**0.5 * offset
-    like = jax.eval_shape(amounts, offset)
-    first = _Bracket(ends, jnp.zeros((2, *like.shape), like.dtype), jnp.ones_like(offset))
-    units = jnp.ones((like.shape[0], 1), like.dtype)
-    return lax.scan(halve, (first, units), jnp.arange(-3, levels, dtype=jnp.int32))[0][0]
+    ends = uniforms[-1] - 0.5 + _REACH * jnp.array([[-1], [1]], paths.dtype)
+    like = jax.eval_shape(amounts, ends[0])
+    known, units = jnp.zeros((2, *like.shape), like.dtype), jnp.ones((len(like), 1), like.dtype)
+    one = jnp.ones_like(ends[0])
+    search = _Search(ends, known, one, one, units, jnp.int32(-2), jnp.asarray(True))
+    if not devices.on_cpu():  # which would wait for its host at each turn
+        return lax.fori_loop(-2, _MOST_LEVELS, lambda _, x: halve(x), search)
+    return lax.while_loop(lambda x: x.goes_on & (x.level < _MOST_LEVELS), halve, search)
 
 
 def _units(amounts: Array, today: BlockState, dates: int) -> Float[Array, "amounts 1"]:
@@ -231,15 +257,15 @@ def _units(amounts: Array, today: BlockState, dates: int) -> Float[Array, "amoun
 
 
 def _examine(
-    valuation: PolicyValuation, today: BlockState, origin: Array, velocity: Array, ends: Array
-) -> tuple[Float[Array, "2 m"], Array, Array]:
-    """How far both payouts jump in each bracket, which margin crosses, and where."""
+    valuation: PolicyValuation, today: BlockState, lines: _Lines, ends: Array
+) -> tuple[Float[Array, "2 m"], Array, Array, Array]:
+    """How far both payouts jump in each bracket, which margin crosses, where, and how steeply."""
     paths, flows = valuation.paths, cash_flows_for(valuation.problem, valuation.plan)
     start, width = jax.tree.map(lambda x: _join(x, x), today), ends[1] - ends[0]
 
     def at(places: Array) -> tuple[Array, Margins]:
         def noise(date: Array) -> Array:
-            return _join(*(origin[date] + place * velocity[date] for place in places))
+            return _join(*(lines.at(place, date) for place in places))
 
         states, margins = _walk(paths, flows, start, noise)
         return _payouts(valuation, start, states), margins
@@ -251,7 +277,9 @@ def _examine(
     # A jump that no margin explains is the policy's or the model's, unless some code is unread.
     is_large = jnp.abs(jumps[1]) > jnp.abs(slopes[:, 1]).sum(axis=0) + 1e-3 * valuation.pilot.size
     lost = jnp.where(jnp.isnan(margins.values[0]).any(axis=0) & is_large, jnp.nan, 0)
-    return jnp.where(found, jumps, lost), site, ends[0] + share * width
+    first, second = jnp.take_along_axis(moves.values, site[None, None], axis=1)[:, 0] / width
+    steepness = jnp.where(share == 0.5, (first + second) / 2, first + second)
+    return jnp.where(found, jumps, lost), site, ends[0] + share * width, steepness
 
 
 def _payouts(valuation: PolicyValuation, today: BlockState, states: BlockState) -> Array:
@@ -270,21 +298,28 @@ def _payouts(valuation: PolicyValuation, today: BlockState, states: BlockState) 
     return jnp.stack(lax.scan(step, first, (states, jnp.arange(paths.dates)))[0][1:])
 
 
-def _margin_at(
-    problem: PricingProblem, valuation: PolicyValuation, site: Array, bump: Array, normals: Array
+def _margin_in(
+    problem: PricingProblem, valuation: PolicyValuation, site: Array, bump: Array, noise: Noise
 ) -> Float[Array, " m"]:
-    """Each path's margin of the number `site`, as a differentiable function of the problem."""
+    """`_margin`, as a differentiable function of the problem. Spots move by `bump`."""
     paths = paths_for(problem, valuation.plan, valuation.paths.root)
-    flows = cash_flows_for(problem, valuation.plan)
+    flows, correlation = cash_flows_for(problem, valuation.plan), problem.market.correlation
+    moving = partial(with_correlation_tangent, correlation.astype(paths.dtype), paths.root)
 
-    def noise(date: Array) -> Array:
-        found = paths.correlate(lambda: normals[date], date)
+    def moved(date: Array) -> Array:
+        found = noise(date)
         if isinstance(paths, SteppedPaths):
-            return found
-        correlation = problem.market.correlation.astype(paths.dtype)
-        return with_correlation_tangent(correlation, paths.root, found)
+            return found.at[:, : paths.assets].set(jax.vmap(moving)(found[:, : paths.assets]))
+        return moving(found) * jnp.sqrt(
+            paths.lengths(date) / lax.stop_gradient(paths.lengths(date))
+        )
 
     today = paths.today(len(site))._replace(returns=jnp.log1p(bump / flows.spot).T)
+    return _margin(paths, flows, today, site, moved)
+
+
+def _margin(paths: Paths, flows: CashFlows, today: BlockState, site: Array, noise: Noise) -> Array:
+    """Each path's margin of the number `site`."""
     return jnp.take_along_axis(_walk(paths, flows, today, noise)[1].values, site[None], axis=0)[0]
 
 

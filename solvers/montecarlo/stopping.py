@@ -154,6 +154,10 @@ def _stepped_stops(
 ) -> tuple[Array, Array]:
     Carry = tuple[BlockState, Rights, Array, Array]
     paths = valuation.paths
+    if not valuation.may_end_early:
+        return jnp.full((*paths.rights_axis, paths.block), paths.dates - 1), jnp.zeros(
+            paths.block, bool
+        )
 
     def step(carry: Carry, date: Array) -> tuple[Carry, None]:
         state, rights, dates, called = carry
