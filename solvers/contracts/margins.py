@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jaxtyping import Float
@@ -44,7 +45,10 @@ def crossing(margins: Margins, slopes: Float[Array, "2 margins ..."]) -> tuple[A
     steepest = jnp.max(jnp.abs(slopes), axis=0)
     ratios = jnp.abs(margins.values[1] - margins.values[0]) / steepest
     crosses = (margins.sides[0] != margins.sides[1]) & (ratios < _STEEPEST)
-    site = jnp.argmin(jnp.where(crosses, jnp.abs(ratios - 1), jnp.inf), axis=0)
+    # Of two that cross, either is as likely to be the jump's. So the first and the last take turns.
+    order = np.linspace(0, 1, len(ratios)).reshape(-1, *[1] * (ratios.ndim - 1))
+    order = np.where(np.arange(ratios.shape[-1]) % 2, order, 1 - order)
+    site = jnp.argmin(jnp.where(crosses, order + 2 * (ratios > 3), jnp.inf), axis=0)
     first, second = jnp.take_along_axis(jnp.abs(slopes), site[None, None], axis=1)[:, 0]
     # A clipped margin is flat on one side, so there the place is just short of where it stops.
     short = 0.97 * jnp.minimum(jnp.take_along_axis(ratios, site[None], axis=0)[0], 1)
