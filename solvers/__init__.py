@@ -44,8 +44,8 @@ if TYPE_CHECKING:
     from .greedy.first_passage import exit_probability, exit_time
     from .greedy.poisson import poisson
     from .greedy.state_prices import state_prices
+    from .implied import implied_volatility
     from .method import AbstractMethod
-    from .models.black import implied_volatility
     from .models.black_scholes import BlackScholes
     from .models.curves import Curve, Dividends
     from .models.diffusion import Diffusion
@@ -57,6 +57,7 @@ if TYPE_CHECKING:
     from .models.stochastic_volatility import StochasticVolatility
     from .montecarlo.basket import MonteCarlo
     from .pde.adi import ADI
+    from .pde.finite_difference import FiniteDifference
     from .pde.sparse_grid import SparseGrid
     from .pde.tensor_train import TensorPDE
     from .pricing import greeks, price
@@ -84,6 +85,7 @@ __all__ = [
     "Estimate",
     "ExercisePolicy",
     "Factor",
+    "FiniteDifference",
     "ForwardEquation",
     "Fourier",
     "GeometricCall",

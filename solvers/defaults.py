@@ -8,9 +8,12 @@ from collections.abc import Callable, Iterable, Iterator
 
 import jaxtensor as jt
 
+from .contracts.option import Option
 from .contracts.quotes import Quotes
 from .method import AbstractMethod, Method, concrete_kinds
+from .models.black_scholes import BlackScholes
 from .models.heston import Heston
+from .models.model import AbstractModel
 
 Candidates = Callable[[object, object], Iterable[Method]]
 
@@ -26,6 +29,18 @@ def preferred(market: object, contract: object) -> Iterator[Method]:
     if isinstance(market, Heston):
         yield from _for_heston()
     yield from _general()
+
+
+def noiseless(market: object, contract: object) -> Iterator[Method]:
+    """The candidates where no key is given. A simulation comes last, and then asks for one."""
+    if isinstance(market, BlackScholes | AbstractModel) and isinstance(contract, Option):
+        from .pde.finite_difference import FiniteDifference
+
+        yield FiniteDifference()
+        from .pde.sparse_grid import SparseGrid
+
+        yield SparseGrid()
+    yield from preferred(market, contract)
 
 
 def smoothest(market: object, contract: object) -> Iterator[Method]:
@@ -62,7 +77,7 @@ def every_method() -> Iterator[Method]:
     """Each method with its default settings, a user's too."""
     # A class is found among the subclasses only once it is imported. So are the models.
     from .models import dynamics  # noqa: F401
-    from .pde import tensor_train  # noqa: F401
+    from .pde import finite_difference, tensor_train  # noqa: F401
 
     list(smoothest(None, None))
     for kind in concrete_kinds(AbstractMethod):

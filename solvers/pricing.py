@@ -69,14 +69,15 @@ def price(
     """The price as `.value`, with `.stats.error` and `.stats.interval`.
 
     It works under `jit`, `vmap` and `grad`, in every array of the market and the contract, and
-    has a second derivative in the spots. A simulation needs a `key`. `Quotes` get a price each,
-    by a method or by a surrogate. A failure raises; with `throw=False` it is left in `.result`.
+    has a second derivative in the spots. A simulation needs a `key`; without one, the default is a
+    method without noise. `Quotes` get a price each, by a method or by a surrogate. A failure
+    raises; with `throw=False` it is left in `.result`.
     Outside `jit` and `vmap`, a long simulation calls `progress(stage, done, total)`. With the
     `policy` of an earlier one, it does not train.
 
     On a `CreditPool` the value has an entry for each tranche; for a swap, that is the par spread.
     """
-    chosen = choose_method(market, contract, method, policy)
+    chosen = choose_method(market, contract, method, policy, _candidates(key))
     options = Options(key_for(chosen, key), policy, throw, progress or silent)
     if isinstance(contract, Quotes):
         solution: Solution[Array, PriceStats] = solve_quotes(chosen, market, contract, options.key)
@@ -132,12 +133,16 @@ def greeks(
     """
     if isinstance(contract, Quotes):
         raise TypeError("For Quotes, take jax.jacfwd of price.")
-    chosen = choose_method(market, contract, method, policy)
+    chosen = choose_method(market, contract, method, policy, _candidates(key))
     second = SecondOrder(bool(cross_gamma), bool(vanna_volga))
     options = Options(key_for(chosen, key), policy, throw, progress or silent, second)
     found = chosen.greeks(market, contract, options)
     # Under `jit` the check must outlive whichever of the two is dropped.
     return raise_on_failure(Solution(found, found[0].result, None)).value if throw else found
+
+
+def _candidates(key: PRNGKeyArray | None) -> defaults.Candidates:
+    return defaults.noiseless if key is None else defaults.preferred
 
 
 def choose_method(

@@ -16,6 +16,7 @@ from jaxtensor.runtime import if_traced, known
 
 from ..checks import require
 from ..contracts.quotes import Quotes, carry
+from ..implied import implied_volatility
 from ..method import Method
 from ..models import black
 from ..models.heston import Heston, replaced
@@ -133,7 +134,7 @@ def _volatility(market: Heston, quotes: Quotes) -> Array:
         raise ValueError("The quotes need a volatility or a price.")
     kind = np.where(quotes.sign > 0, "call", "put")
     terms = (market.spot, quotes.strike, quotes.maturity, *carry(market, quotes))
-    volatility = black.implied_volatility(quotes.price, *terms, kind)
+    volatility = implied_volatility(quotes.price, *terms, kind)
     require("the volatility implied by price", known(volatility), "positive", lambda x: x > 0)
     return volatility
 

@@ -53,7 +53,8 @@ def run(
         inputs = (spec.market, spec.option, spec.method)
         given: dict[str, Any] = {"key": jax.random.key(seed), "policy": kept, "progress": progress}
         if greeks:
-            solution, found = pricing.greeks(*inputs, throw=False, **given, **second_order)
+            given |= second_order
+            solution, found = pricing.greeks(*inputs, throw=False, **given)
         else:
             solution, found = pricing.price(*inputs, throw=False, **given), None
         require_finite(solution, "the calculation overflowed. Check the sizes of spots and rates.")

@@ -12,11 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr, ndtr
-from jaxtyping import ArrayLike
-
-from jaxtensor.runtime import error_if, known, refusing_derivatives, xp
-
-from ..checks import require
 
 Kinds = str | Sequence[str] | np.ndarray
 
@@ -85,32 +80,6 @@ def normalised(
     """log(forward / strike), and the money that a price of 1 stands for."""
     log_forward = jnp.log(spot / strike) + (rate - dividend) * maturity
     return log_forward, strike * jnp.exp(log_forward / 2 - rate * maturity)
-
-
-def implied_volatility(
-    price: ArrayLike,
-    spot: ArrayLike,
-    strike: ArrayLike,
-    maturity: ArrayLike,
-    rate: ArrayLike,
-    dividend: ArrayLike = 0.0,
-    kind: Kinds = "call",
-) -> Array:
-    """The Black-Scholes volatility of European prices. Arguments broadcast, and so does `kind`.
-
-    It has derivatives of any order, except at the intrinsic value. A price outside its
-    no-arbitrage limits is an error.
-    """
-    terms = [jnp.asarray(x) for x in (price, spot, strike, maturity, rate, dividend)]
-    for name, term in zip(("spot", "strike", "maturity"), terms[1:], strict=False):
-        require(name, known(term), "positive", lambda x: x > 0)
-    volatility, valid = implied(signs(kind), *terms)
-    wanted = "from the discounted intrinsic value to below the most that the option can pay"
-    message = "At its intrinsic value, a price's volatility has no finite derivative."
-    volatility = refusing_derivatives(message, volatility, when=jnp.any(known(volatility) == 0))
-    price, valid = known((terms[0], valid))
-    require("price", xp.broadcast_to(price, valid.shape), wanted, lambda _: valid)
-    return error_if(volatility, ~valid, f"price must be {wanted}.")
 
 
 @jax.jit

@@ -225,7 +225,10 @@ def _bisect(valuation: PolicyValuation, today: BlockState, lines: _Lines, chunk:
         filling = jnp.stack([level == -2, level == -1])[:, None]
         moves = jnp.stack([~goes_left, goes_left]) & (level >= 0)
         chance = jnp.where(level >= 0, jnp.where(goes_left, left, 1 - left), 1)
-        probability, blind = probability * chance, blind * jnp.where(goes_left, *masses) / chance
+        probability, blind = (
+            probability * chance,
+            blind * jnp.where(goes_left, masses[0], masses[1]) / chance,
+        )
         known = jnp.where((moves | filling)[:, None], found, known)
         # Squares weigh the jumps, beside which a smooth change soon vanishes.
         is_dense = jnp.sum(changes.prod(axis=0)) > _DENSE * jnp.sum(changes.max(axis=0) ** 2)

@@ -65,7 +65,7 @@ def _difference(
         lambda *x: jnp.stack(x), *((x.problem, x.paths, x.policy) for x in valuations)
     )
     middle = valuations[-1]
-    moments = middle.draw(_vega_sample, 3, report, moved, shifts, weights)  # type: ignore[arg-type]
+    moments = middle.draw(_vega_sample, 3, report, moved, shifts, weights)
     (first, second), (stderr, _) = moments.mean[0], moments.stderr()[0]
     # As for a first derivative, a poor policy biases what early exercise adds.
     bias = jnp.sqrt(middle.diagnostics.policy_loss) * (first - moments.mean[1, 0])

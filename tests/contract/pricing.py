@@ -28,6 +28,15 @@ def heston_put():
     return problem, lambda t, u: exact.heston(-1, SimpleNamespace(**market(t, u)), 100, 1)
 
 
+def bermudan_put():
+    def problem(t, u):
+        return js.BlackScholes(100 * t, 0.25 * u, 0.06), js.Option(js.Put(100.0), 1.0, 4)
+
+    return problem, lambda t, u: exact.bermudan(
+        -1, 100 * t, 100, 0.06, 0, 0.25 * u, np.arange(1, 5) / 4
+    )
+
+
 def basket_call(assets):
     def terms(t, u):
         return t * SPOTS[:assets], u * VOLATILITIES[:assets], 0.05
@@ -93,6 +102,7 @@ def regression(basis, rtol):
 ROWS = [
     priced(js.Fourier(), heston_put(), 1e-9, grad_rtol=1e-5),
     priced(js.ADI(spot_nodes=80, variance_nodes=24, steps=48), heston_put(), 3e-3),
+    priced(js.FiniteDifference(), bermudan_put(), 2e-4),
     priced(js.MonteCarlo(), basket_call(3), 2e-3, is_random=True),
     regression("features", 0.01),
     regression("assets", 0.03),

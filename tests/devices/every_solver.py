@@ -110,6 +110,12 @@ TRACED = {
     ),
     "Fourier": (lambda t: priced(heston(t), js.Option(js.Call(100.0), 1.0)), 1e-4),
     "ADI": (lambda t: priced(heston(t), js.Option(js.Put(100.0), 1.0, "american")), 1e-3),
+    "finite differences": (
+        lambda t: priced(
+            assets(t, 1), js.Option(js.Put(100.0), 1.0, "american"), js.FiniteDifference()
+        ),
+        1e-4,
+    ),
     "basket Monte Carlo": (lambda t: priced(assets(t), european(), js.MonteCarlo()), 1e-3),
     "calibration": (calibrated, 1e-2),
     "sparse grid": (lambda t: priced(assets(t), european(), js.SparseGrid(level=4)), 1e-3),
