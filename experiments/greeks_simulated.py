@@ -29,7 +29,9 @@ COSTLY = 5  # vanna and volga take one seed in so many
 )
 def seeds() -> None:
     count = 1 if is_quick() else setting("SEEDS", 50)
-    runs = [(name, None, count) for name in cases()] + [("Knock-out basket call", 2**22, 3)]
+    runs = [(name, None, count) for name in cases()] + [
+        (name, 2**22, 2) for name in list(cases())[-2:]
+    ]
     for name, paths, seeds in runs:
         truth, contract = true_greeks(name), cases()[name].contract
         misses, covered = {x: [] for x in GREEKS}, []

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+from collections.abc import Iterable
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import jax
@@ -69,6 +70,10 @@ class WithAttributes:
         record = super().__new__(cls, *entries, **named)
         vars(record).update(attributes)
         return record
+
+    @classmethod
+    def _make(cls, entries: Iterable[Any]) -> Self:
+        return cls(*entries)
 
     def _named(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in (*self._fields, *self._attributes)}

@@ -40,8 +40,8 @@ def margins_of(function: Callable[[Any], Any], argument: PathState | Array) -> M
 
 
 def crossing(margins: Margins, slopes: Float[Array, "2 margins ..."]) -> tuple[Array, Array, Array]:
-    """From the margins at both ends of short steps, and their derivatives along those: whether one
-    crosses, which, and the share of the step at which to take its gradient."""
+    """From the margins at both ends of short steps, and their derivatives along those: how many
+    cross, which one to take, and the share of the step at which to take its gradient."""
     steepest = jnp.max(jnp.abs(slopes), axis=0)
     ratios = jnp.abs(margins.values[1] - margins.values[0]) / steepest
     crosses = (margins.sides[0] != margins.sides[1]) & (ratios < _STEEPEST)
@@ -53,7 +53,7 @@ def crossing(margins: Margins, slopes: Float[Array, "2 margins ..."]) -> tuple[A
     # A clipped margin is flat on one side, so there the place is just short of where it stops.
     short = 0.97 * jnp.minimum(jnp.take_along_axis(ratios, site[None], axis=0)[0], 1)
     share = jnp.where(second == 0, short, jnp.where(first == 0, 1 - short, 0.5))
-    return crosses.any(axis=0), site, jnp.nan_to_num(share)
+    return crosses.sum(axis=0), site, jnp.nan_to_num(share)
 
 
 def _joined(parts: Iterable[Margins], like: Array) -> Margins:
@@ -116,3 +116,10 @@ def _in_scan(scan: Operation) -> Margins:
         return jaxpr_as_fun(body)(*inputs)[: len(start)], found
 
     return lax.scan(step, start, rows, scan.params["length"], scan.params["reverse"])[1]
+
+
+def reads_factors(function: Callable[[PathState], Any], state: PathState) -> bool:
+    varies = jax.tree.leaves(jax.tree.map(lambda _: False, state)._replace(factors=True))
+    return any(
+        operations(jax.make_jaxpr(lambda x: function(x))(state), jax.tree.leaves(state), varies)
+    )

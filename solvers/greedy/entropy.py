@@ -1,11 +1,12 @@
 """The state prices of greatest entropy: one choice among many, which moves smoothly with quotes.
 
-They are q = exp(A' m) / states, for the payoffs A and a multiplier m for each asset. That is
-positive where its bid binds, negative where its ask does, and zero in between.
+They are q = exp(A' m) / states, for the payoffs A. With mids p and half-spreads h, the multipliers
+m minimise sum(q) - p m + sum(|h m|). That kink is rounded off, so that no active set is needed.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-import scipy.optimize
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -14,74 +15,80 @@ from jaxtensor.runtime import known, refusing_derivatives, xp
 from .verdict import pricing_errors
 
 _ROUNDING = 1e-12  # for payoffs and quotes of size 1
-_ROUNDS, _STEPS = 8, 60
+_WIDTHS = 10.0 ** -np.arange(7)  # of the kink, each from the solution for the one before
+_STEPS, _HALVINGS = 100, 40
 
 
-def most_even(
-    payoffs: np.ndarray, bid: np.ndarray, ask: np.ndarray, feasible: np.ndarray
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """And which side of each quote binds: 1 for the bid, -1 for the ask, 0 for neither, and 1/2 for
-    both. On the verge of an arbitrage there may be none; then `feasible` stands, with None."""
+class EntropyDual(NamedTuple):
+    """Each asset is in units of its size."""
+
+    payoffs: np.ndarray
+    mids: np.ndarray
+    halves: np.ndarray
+    sizes: np.ndarray
+    multipliers: np.ndarray
+    width: float
+
+    @property
+    def state_prices(self) -> np.ndarray:
+        return np.exp(np.minimum(self.multipliers @ self.payoffs, 200)) / self.payoffs.shape[1]
+
+    @property
+    def sides(self) -> np.ndarray:
+        """From 1 where the bid binds to -1 where the ask does."""
+        return self.halves * self.multipliers / np.hypot(self.halves * self.multipliers, self.width)
+
+    @property
+    def gradient(self) -> np.ndarray:
+        return self.payoffs @ self.state_prices - self.mids + self.halves * self.sides
+
+    def inverse_hessian(self) -> np.ndarray:
+        """From a root of the Hessian, which keeps twice the digits."""
+        rounded = (
+            self.halves * self.width / np.hypot(self.halves * self.multipliers, self.width) ** 1.5
+        )
+        root = np.hstack([self.payoffs * np.sqrt(self.state_prices), np.diag(rounded)])
+        lengths = np.linalg.norm(root, axis=1) + 1e-300
+        inverse = np.linalg.pinv(root / lengths[:, None], 1e-11) / lengths
+        return inverse.T @ inverse
+
+
+def most_even(payoffs: np.ndarray, bid: np.ndarray, ask: np.ndarray) -> EntropyDual | None:
+    """None on the verge of an arbitrage, where the multipliers grow without bound."""
     sizes = np.max(np.abs(np.column_stack([payoffs, bid, ask])), axis=1)
     sizes[sizes == 0] = 1
     payoffs, bid, ask = payoffs / sizes[:, None], bid / sizes, ask / sizes
-    is_firm = bid == ask
+    dual = EntropyDual(payoffs, (bid + ask) / 2, (ask - bid) / 2, sizes, 0 * sizes, 1.0)
     with np.errstate(all="ignore"):
-        sides = (
-            np.ones(len(bid)) if is_firm.all() else np.sign(_rough_multipliers(payoffs, bid, ask))
-        )
-        for _ in range(_ROUNDS):
-            binds, multipliers = is_firm | (sides != 0), np.zeros(len(bid))
-            multipliers[binds] = _newton(payoffs[binds], np.where(sides > 0, bid, ask)[binds])
-            found = _state_prices(payoffs, multipliers)
-            prices, is_idle = payoffs @ found, ~is_firm & (multipliers * sides < -_ROUNDING)
-            if (
-                not is_idle.any()
-                and found.min() > 0
-                and pricing_errors(prices, bid, ask).max() <= _ROUNDING
-            ):
-                return found, np.where(is_firm, 0.5, sides)
-            missed = 1.0 * (prices < bid - _ROUNDING) - (prices > ask + _ROUNDING)
-            sides = np.where(is_idle, 0, np.where(binds, sides, missed))
-    return feasible, None
+        for width in _WIDTHS if dual.halves.any() else ():
+            dual = _newton(dual._replace(width=width), 1e-8)
+        dual = _newton(dual, _ROUNDING / 100)
+    found = dual.state_prices
+    fits = found.min() > 0 and pricing_errors(payoffs @ found, bid, ask).max() <= _ROUNDING
+    return dual if fits and np.abs(dual.gradient).max() <= 1e3 * _ROUNDING else None
 
 
-def _state_prices(payoffs: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
-    return np.exp(np.minimum(multipliers @ payoffs, 200)) / payoffs.shape[1]
-
-
-def _rough_multipliers(payoffs: np.ndarray, bid: np.ndarray, ask: np.ndarray) -> np.ndarray:
-    both, quotes = np.vstack([payoffs, -payoffs]), np.append(bid, -ask)
-
-    def dual(multipliers: np.ndarray) -> tuple[float, np.ndarray]:
-        found = _state_prices(both, multipliers)
-        return found.sum() - quotes @ multipliers, both @ found - quotes
-
-    options = {"bounds": [(0, None)] * len(both), "jac": True, "tol": 1e-15}
-    return np.subtract(*np.split(scipy.optimize.minimize(dual, 0 * quotes, **options).x, 2))
-
-
-def _newton(payoffs: np.ndarray, prices: np.ndarray) -> np.ndarray:
-    """The multipliers that give these prices. No step changes a state price more than e^2 times."""
-    multipliers = np.zeros(len(prices))
-    for _ in range(_STEPS if len(prices) else 0):
-        found = _state_prices(payoffs, multipliers)
-        if not np.abs(residual := prices - payoffs @ found).max() > _ROUNDING / 100:
+def _newton(dual: EntropyDual, tolerance: float) -> EntropyDual:
+    for _ in range(_STEPS):
+        if not np.abs(gradient := dual.gradient).max() > tolerance:
             break
-        inverse = np.linalg.pinv(payoffs * np.sqrt(found))
-        step = inverse.T @ (inverse @ residual)
-        multipliers += step / max((step @ payoffs).max() / 2, 1)
-    return multipliers
+        step = -dual.inverse_hessian() @ gradient
+        for _ in range(_HALVINGS):  # the dual is convex, so its slope tells if a step overshoots
+            later, step = dual._replace(multipliers=dual.multipliers + step), step / 2
+            if later.gradient @ step <= -gradient @ step / 2:
+                dual = later
+                break
+        else:
+            break
+    return dual
 
 
 def with_derivative(
-    payoffs: np.ndarray, quotes: tuple[ArrayLike, ArrayLike], sides: np.ndarray, found: np.ndarray
+    dual: EntropyDual, quotes: tuple[ArrayLike, ArrayLike], found: np.ndarray
 ) -> Array:
-    """Of redundant assets, only a change that keeps their prices consistent counts."""
-    bid, ask = refusing_derivatives("State prices have first derivatives only.", quotes, 1)
-    binds, roots = sides != 0, np.sqrt(found)
-    share = np.maximum(sides, 0)  # of the bid, in the price that binds
-    prices = (share * xp.asarray(bid) + (1 - share) * xp.asarray(ask))[binds]
-    sizes = np.abs(payoffs[binds]).max(axis=1, initial=1e-300)
-    jacobian = roots[:, None] * np.linalg.pinv(payoffs[binds] / sizes[:, None] * roots) / sizes
-    return found + xp.matmul(jacobian, prices - known(prices))
+    """Of redundant assets without a spread, only a change that keeps them consistent counts."""
+    limited = refusing_derivatives("State prices have first derivatives only.", quotes, 1)
+    bid, ask = (xp.asarray(x) - known(xp.asarray(x)) for x in limited)
+    pull = dual.sides * (2 - dual.sides**2)
+    change = (bid + ask - pull * (ask - bid)) / (2 * dual.sizes)
+    return found + xp.matmul(found[:, None] * (dual.payoffs.T @ dual.inverse_hessian()), change)

@@ -79,10 +79,11 @@ def state_prices(
         if isinstance(market, np.ndarray):
             verdict = exact_verdict(market, bid, ask)
             if isinstance(found := verdict.state_prices, np.ndarray):
-                found, binding = most_even(market, bid, ask, found)
+                dual = most_even(market, bid, ask)
+                found = found if dual is None else dual.state_prices
                 model = market @ found
-                if binding is not None:
-                    attach = partial(with_derivative, market, quotes, binding)
+                if dual is not None:
+                    attach = partial(with_derivative, dual, quotes)
                     found, quotes = if_traced(attach, found, quotes), known(quotes)  # type: ignore[arg-type]
                 verdict = verdict._replace(state_prices=found.reshape(shape))
         elif arbitrage := marginal_arbitrage(market.tables, shape, bid, ask):

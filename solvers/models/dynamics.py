@@ -159,6 +159,10 @@ class MultiHeston(AbstractEquity):
     def steps_per_year(self) -> int:
         return 48
 
+    def offsetting(self, normals: Array) -> Array:
+        rho = jnp.clip(self.rho, -0.999, 0.999)[:, None]
+        return -rho * lax.rsqrt(1 - rho**2) * normals
+
     def step(
         self, returns: Array, factors: Array, start: Array, end: Array, normals: Array
     ) -> tuple[Array, Array]:

@@ -58,6 +58,11 @@ class AbstractModel(eqx.Module):
         """Today's values of whatever else is random, such as variances."""
         return jnp.zeros(0)
 
+    def offsetting(self, normals: Float[Array, "assets m"]) -> Float[Array, "factors m"] | None:
+        # Not public. The change in the factors' normals with which this change in the assets'
+        # leaves the factors where they are; for a scheme whose factors are not smooth in theirs.
+        return None
+
     def events(self, maturity: float) -> tuple[float, ...]:
         """Times at which a step must end, such as those of dividends."""
         return ()

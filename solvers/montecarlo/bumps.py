@@ -37,15 +37,17 @@ def with_problem(valuation: PolicyValuation, problem: PricingProblem) -> PolicyV
     )
 
 
-def bump_sizes(valuation: PolicyValuation, wanted: PricingProblem) -> PricingProblem:
-    """For each number of the problem that is `wanted`."""
+def bump_sizes(valuation: PolicyValuation, wanted: PricingProblem, sign: int) -> PricingProblem:
+    """Upwards or downwards, for each number of the problem that is `wanted`."""
     problem, shares = valuation.problem, central_bumps(valuation)
 
-    def of_parameter(x: Array) -> Array:
-        """Numbers from -1 to 1 may be variances or correlations, so they stay in that range."""
-        size = jnp.maximum(SHARE * jnp.abs(x), jnp.minimum(_LEAST, jnp.abs(x) / 2))
-        size = jnp.where(x == 0, _LEAST, size)
-        return jnp.where(jnp.abs(x) < 1, jnp.minimum(size, (1 - jnp.abs(x)) / 2), size)
+    def of_parameter(path: tuple[jax.tree_util.GetAttrKey, ...], x: Array) -> Array:
+        """Near the end of its range, a parameter moves mostly the other way."""
+        size = jnp.maximum(SHARE * jnp.abs(x), _LEAST)
+        if path[0].name == "rho":
+            return jnp.minimum(size, (1 - sign * x) / 2)
+        is_free = sign > 0 or path[0].name in ("rate", "dividend")
+        return size if is_free else jnp.where(x >= 0, jnp.minimum(size, x / 2), size)
 
     def of_term(x: Array) -> Array:
         """A strike or a barrier acts like a spot."""
@@ -58,7 +60,7 @@ def bump_sizes(valuation: PolicyValuation, wanted: PricingProblem) -> PricingPro
     free = eqx.filter(problem, eqx.is_inexact_array)
     market = eqx.tree_at(
         lambda m: [m.spot, m.correlation],
-        jax.tree.map(of_parameter, free.market),
+        jax.tree.map_with_path(of_parameter, free.market),
         [problem.market.spot * shares, jnp.full_like(correlation, jnp.minimum(0.05, room))],
     )
     sizes = PricingProblem(market, jax.tree.map(of_term, free.payoff), SHARE * problem.maturity)

@@ -223,9 +223,9 @@ def _second_order(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Gradie
     problem = refusing_derivatives("A simulated price has two derivatives only.", problem)
     valuation = valuation.on_both_grids(problem=problem)
     moving = jax.tree.map(lambda _, change: change is not None, problem, step)
-    sizes = bump_sizes(valuation, moving)
-    numbers, unravel = ravel_pytree(sizes)
-    moves, unmoved = directions(sizes) * numbers, jnp.zeros_like(problem.market.spot)
+    sizes, below = (bump_sizes(valuation, moving, sign) for sign in (1, -1))
+    (numbers, unravel), unmoved = ravel_pytree(sizes), jnp.zeros_like(problem.market.spot)
+    ups, downs = (directions(sizes) * x for x in (numbers, -ravel_pytree(below)[0]))
     spots_alone = moving.market.spot and len(jax.tree.leaves(sizes)) == 1
 
     def gradient(move: Array) -> PricingProblem:
@@ -236,5 +236,5 @@ def _second_order(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Gradie
         )
         return _price_gradient(with_problem(valuation, moved), wanted, unmoved, controls)[0]
 
-    change = change_along(gradient, moves, -moves, ravel_pytree(step)[0], valuation)
+    change = change_along(gradient, ups, downs, ravel_pytree(step)[0], valuation)
     return _gradient(*primals), change

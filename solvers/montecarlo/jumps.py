@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 from jax.scipy.special import ndtr
 from jaxtyping import Float
 
@@ -25,13 +26,13 @@ from jaxtensor.extend import matmul, reciprocal
 from jaxtensor.runtime import devices
 
 from ..contracts.function_payoff import FunctionPayoff
-from ..contracts.margins import Margins, crossing, margins_of
+from ..contracts.margins import Margins, crossing, margins_of, reads_factors
 from ..contracts.notes import Function, NoteTerms, PathState, on_paths
 from ..models.correlation import with_correlation_tangent
 from .cash_flows import CashFlows
 from .exercise import Rights
 from .generators import Purpose, materialise
-from .paths import BlockState, Paths, both_signs
+from .paths import BlockState, Paths, both_signs, with_dtype
 from .plan import SimulationPlan, cash_flows_for, paths_for
 from .problem import PricingProblem
 from .stepping import SteppedPaths
@@ -41,7 +42,8 @@ from .valuation import PolicyValuation
 _MOST_NUMBERS = 2**22  # of a chunk's lines, whose noise is kept
 _REACH = 7.0  # of a line, in standard deviations
 _ACROSS, _APART = 0.35, 0.15  # the lengths of a direction's random parts
-_LEAST_LEVELS, _MOST_LEVELS = 9, 16  # of halving; float32 resolves no more
+_LEAST_LEVELS, _MOST_LEVELS = 12, 16  # of halving; float32 resolves no more
+_JITTER = 0.01  # of a standard deviation
 _DENSE = 0.01  # halving goes on while a greater share of the jumps have another in the other half
 _MOST_BLIND, _GUIDED = 0.9, 0.85  # a share of the lines, and what a monotone contract takes off it
 _STAYING = 0.88  # of the blind lines, at each level
@@ -94,12 +96,13 @@ def jump_terms(
     valuation: PolicyValuation, wanted: PricingProblem, shift: Array, sign: Array, chunk: Array
 ) -> JumpTerms:
     """Spots move by the fractions `shift`. `sign` multiplies the noise before the plan's anchor."""
+    valuation, shift, least = _with_ties_broken(valuation, wanted, shift, chunk)
     problem, plan, paths = valuation[:3]
     size, flows = lines_in(paths), cash_flows_for(problem, plan)
     shift = jnp.broadcast_to(shift, (paths.chunk, paths.assets))[:size].astype(paths.dtype)
     lines = _draw_lines(plan, paths, chunk, sign, size)
     today = paths.today(size)._replace(returns=jnp.log1p(shift).T)
-    ends, _, probability, *_ = _bisect(valuation, today, lines, chunk)
+    ends, _, probability, *_ = _bisect(valuation, today, lines, chunk, least)
     jumps, site, place, steepness = _examine(valuation, today, lines, ends)
 
     def beside(move: Array) -> Array:
@@ -128,6 +131,39 @@ def jump_terms(
     gradients, deltas = lax.map(pull_back, rows)
     # Adding the weights keeps a NaN that no margin would pass on.
     return JumpTerms(jax.tree.map(lambda x: x / size + 0 * rows.sum(), gradients), deltas[0])
+
+
+def _with_ties_broken(
+    valuation: PolicyValuation, wanted: PricingProblem, shift: Array, chunk: Array
+) -> tuple[PolicyValuation, Array, Array]:
+    """Margins that cross together must each get their own jump, if they move differently.
+
+    That takes equal levels among the contract's `wanted` terms, or assets that move as one. So
+    those move a little at random, and the bisection is the finest: the third result is its levels.
+    """
+    paths, payoff = valuation.paths, valuation.problem.payoff
+    deviation, is_singular = valuation.pilot.deviation, paths.root.is_nearly_singular()
+    noise = paths.normals(Purpose.DIRECTIONS, chunk, 3, (paths.chunk, paths.assets))
+    shift += is_singular * _JITTER * deviation * noise
+    if not any(jax.tree.leaves(wanted.payoff)):
+        return valuation, shift, jnp.where(is_singular, _MOST_LEVELS, _LEAST_LEVELS)
+    free, fixed = eqx.partition(payoff, wanted.payoff)
+    numbers, unravel = ravel_pytree(free)
+    # Pairs of chunks are antithetic, which leaves a bias of second order only.
+    noise = paths.normals(Purpose.DIRECTIONS, chunk // 2, 4, numbers.shape) * (1 - 2 * (chunk % 2))
+    moved = eqx.combine(
+        unravel(numbers * (1 + _JITTER * deviation.mean() * noise).astype(numbers.dtype)), fixed
+    )
+    narrow, is_terms = with_dtype(moved, paths.dtype), lambda x: isinstance(x, type(payoff))
+    paths, policy = jax.tree.map(
+        lambda x: narrow if is_terms(x) else x, (paths, valuation.policy), is_leaf=is_terms
+    )
+    problem = valuation.problem._replace(payoff=moved)
+    return (
+        valuation._replace(problem=problem, paths=paths, policy=policy),
+        shift,
+        jnp.int32(_MOST_LEVELS),
+    )
 
 
 class _Lines(NamedTuple):
@@ -165,6 +201,7 @@ def _draw_lines(plan: SimulationPlan, paths: Paths, chunk: Array, sign: Array, s
     across -= common * jnp.sum(common * across, axis=0)
     across *= _ACROSS / max(paths.drivers - 1, 1) ** 0.5
     moves = jnp.stack([common + across, apart * (length > 1e-3) * _APART / paths.drivers**0.5])
+    moves = _sparing_factors(paths, moves) if isinstance(paths, SteppedPaths) else moves
     moves /= jnp.sqrt(jnp.sum(moves**2, axis=(0, 1)))
 
     def of_date(date: Array) -> tuple[Array, Array]:
@@ -182,11 +219,27 @@ def _draw_lines(plan: SimulationPlan, paths: Paths, chunk: Array, sign: Array, s
     return _Lines(noise, place, profiles * jnp.sqrt(lengths), jax.vmap(paths.root)(moves))
 
 
+def _sparing_factors(paths: SteppedPaths, moves: Array) -> Array:
+    """Heston's variance steps unevenly along a line, so it stays put unless a term reads it."""
+    count, state = (
+        paths.root.factors,
+        paths.today(1).path_state(paths.model.spot, paths.maturity, 0),
+    )
+    state = PathState(*jax.tree.map(lambda x: x[..., 0], state[:3]), *state[3:])
+    terms = [x for x in vars(paths.terms).values() if callable(x)] if paths.terms else []
+    offsets = [paths.model.offsetting(paths.root(x[:count])) for x in moves]
+    if offsets[0] is None or any(reads_factors(term, state) for term in terms):
+        return moves
+    return moves.at[:, count:].set(jnp.array(offsets))
+
+
 def _join(first: Array, second: Array) -> Array:
     return jnp.concatenate([first, second], axis=-1)
 
 
-def _bisect(valuation: PolicyValuation, today: BlockState, lines: _Lines, chunk: Array) -> _Search:
+def _bisect(
+    valuation: PolicyValuation, today: BlockState, lines: _Lines, chunk: Array, least: Array
+) -> _Search:
     """A short part of each line. Of two halves, the one is the likelier where more changes."""
     paths, flows = valuation.paths, cash_flows_for(valuation.problem, valuation.plan)
     shape = _MOST_LEVELS + 1, today.returns.shape[-1]
@@ -232,7 +285,7 @@ def _bisect(valuation: PolicyValuation, today: BlockState, lines: _Lines, chunk:
         known = jnp.where((moves | filling)[:, None], found, known)
         # Squares weigh the jumps, beside which a smooth change soon vanishes.
         is_dense = jnp.sum(changes.prod(axis=0)) > _DENSE * jnp.sum(changes.max(axis=0) ** 2)
-        goes_on = (level + 1 < _LEAST_LEVELS) | is_dense
+        goes_on = (level + 1 < least) | is_dense
         return _Search(
             jnp.where(moves, middle, ends), known, probability, blind, units, level + 1, goes_on
         )
@@ -276,13 +329,13 @@ def _examine(
     both = jax.jvp(at, (ends,), (jnp.stack([width, width]),))
     (paid, margins), (slopes, moves) = jax.tree.map(lambda x: jnp.stack(jnp.split(x, 2, -1)), both)
     jumps = paid[1] - paid[0] - slopes.mean(axis=0)
-    found, site, share = crossing(margins, moves.values)
+    count, site, share = crossing(margins, moves.values)
     # A jump that no margin explains is the policy's or the model's, unless some code is unread.
     is_large = jnp.abs(jumps[1]) > jnp.abs(slopes[:, 1]).sum(axis=0) + 1e-3 * valuation.pilot.size
     lost = jnp.where(jnp.isnan(margins.values[0]).any(axis=0) & is_large, jnp.nan, 0)
     first, second = jnp.take_along_axis(moves.values, site[None, None], axis=1)[:, 0] / width
     steepness = jnp.where(share == 0.5, (first + second) / 2, first + second)
-    return jnp.where(found, jumps, lost), site, ends[0] + share * width, steepness
+    return jnp.where(count > 0, jumps, lost), site, ends[0] + share * width, steepness
 
 
 def _payouts(valuation: PolicyValuation, today: BlockState, states: BlockState) -> Array:

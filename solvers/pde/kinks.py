@@ -28,6 +28,10 @@ Payoff = BuiltInPayoff | Piecewise
 
 _CELLS = 47  # in which the strike is sought; odd, so that none begins at the money
 _MOST_KINKS = 6  # of the changes of leader among more assets than that
+_TIED = (
+    "Two comparisons of this payoff turn at one place, and a PDE cannot tell which makes it "
+    "jump. For a derivative in the payoff's own terms, use LongstaffSchwartz."
+)
 
 
 class Lines(NamedTuple):
@@ -135,7 +139,9 @@ def _jump_moves(lines: Lines, t: Array, step: Array, jumps: Array) -> Array:
     )
     if not ends.values.size:
         return jnp.zeros_like(t)
-    crosses, site, share = crossing(ends, moves.values)
+    count, site, share = crossing(ends, moves.values)
+    crosses, is_tied = count > 0, jnp.any(jumps & (count > 1))
+    lines = lines._replace(payoff=refusing_derivatives(_TIED, lines.payoff, 0, is_tied, ValueError))
     start, slopes = t + (2 * share - 1) * step, _at(moves.values, site) / (2 * step)
     slope = jnp.where(jnp.abs(slopes[0]) > jnp.abs(slopes[1]), slopes[0], slopes[1])
     move = jnp.zeros_like(t)

@@ -1,6 +1,7 @@
 import json
 from fractions import Fraction
 
+import jax
 import numpy as np
 import pytest
 import scipy.optimize
@@ -291,3 +292,27 @@ def test_the_real_cboe_chains(run, shared_data, tmp_path, name, crossed):
     again = run(tmp_path / "out.csv")
     assert report["crossed"] == crossed
     assert (again["arbitrage"], again["crossed"], again["quotes"]) == (False, [], report["quotes"])
+
+
+@pytest.mark.parametrize("spread", [0, 1e-5, 1e-3, 0.05])
+def test_state_prices_have_the_greatest_entropy_and_its_derivative(spread):
+    levels, strikes = np.linspace(40, 180, 71), np.c_[80:121:10]
+    payoffs = np.vstack([levels**0, levels, (levels - strikes).clip(0), (strikes - levels).clip(0)])
+    true = np.exp(-(np.log(levels / 100) ** 2) / 0.08) / levels
+    true *= 0.97 / true.sum()
+    change = true * np.cos(levels / 20)
+
+    def found(t):
+        prices = payoffs @ true + t * (payoffs @ change)
+        return js.state_prices(
+            payoffs, prices * (1 - spread), prices * (1 + spread)
+        ).value.state_prices
+
+    def entropy(q):
+        return np.sum(q - q * np.log(len(q) * q))
+
+    assert entropy(found(0.0)) > entropy(true)
+    differences = (found(1e-6) - found(-1e-6)) / 2e-6
+    np.testing.assert_allclose(
+        jax.jacfwd(found)(0.0), differences, atol=1e-3 * abs(differences).max()
+    )

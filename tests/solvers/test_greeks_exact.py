@@ -223,3 +223,79 @@ def test_results_gain_attributes_and_unpack_as_before():
     assert doubled[1].method == js.Fourier()
     copied = pickle.loads(pickle.dumps(greeks._replace(vega=delta)))
     assert (copied.vega.value, copied.theta.value) == (delta.value, greeks.theta.value)
+
+
+def two_digitals(levels):
+    return js.Option(lambda s: 5 * (s[0] > levels[0]) + 100 * (s[-1] > levels[1]), 1.0)
+
+
+def density(level):
+    return np.exp(-0.03) * norm.pdf(np.log(level / 100), 0.01, 0.2)
+
+
+@pytest.mark.extended
+def test_jumps_at_one_level_each_get_their_own_derivative():
+    def gradient(method):
+        return jax.grad(lambda x: js.price(ONE, two_digitals(x), method, key=KEY).value)(
+            np.full(2, 90.0)
+        )
+
+    assert_allclose(gradient(FEW), -density(90) / 90 * np.array([5, 100]), rtol=0.01, atol=0.01)
+    with pytest.raises(Exception, match="turn at one place"):
+        gradient(js.SparseGrid())
+    twins = js.BlackScholes([100.0, 100.0], 0.2, 0.03, correlation=1.0)
+    deltas = jax.grad(
+        lambda x: (
+            js.price(
+                eqx.tree_at(lambda m: m.spot, twins, x), two_digitals([110, 110]), FEW, key=KEY
+            ).value
+        )
+    )(twins.spot)
+    assert_allclose(deltas, density(110) / 100 * np.array([5, 100]), rtol=0.01, atol=0.01)
+
+
+@pytest.mark.extended
+def test_a_range_accrual_whose_jumps_cancel():
+    def accrue(state):
+        return state.memory + ((state.prices[0] > 85) & (state.prices[0] < 105)) / 52
+
+    def truth(market, elapsed):
+        deviations = market.volatility * np.sqrt(np.arange(1, 53) / 52)
+        below = norm.cdf(np.log([[85], [105]] / market.spot) / deviations + deviations / 2)
+        return np.diff(below, axis=0).mean()
+
+    one, note = (
+        js.BlackScholes(100.0, 0.25, 0.0),
+        js.Note(lambda s: s.memory, 1.0, memory=js.Memory(0.0, accrue, 52)),
+    )
+    found, wanted = (
+        jax.grad(lambda m: js.price(m, note, FEW, key=KEY).value)(one),
+        exact.greeks_by_differences(truth, one),
+    )
+    assert_allclose(found.spot, wanted["delta"], rtol=0.1)
+    assert_allclose(found.volatility, wanted["vega"], rtol=0.03)
+
+
+@pytest.mark.extended
+def test_a_hessian_in_a_tiny_rate():
+    def call(rate):
+        return js.price(
+            js.BlackScholes(100.0, 0.2, rate), js.Option(js.Call(100.0), 1.0), key=KEY
+        ).value
+
+    down, here, up = (exact.black_scholes(1, 100, 100, x, 0, 0.2, 1) for x in (-1e-3, 0, 1e-3))
+    assert jax.hessian(call)(1e-9) == pytest.approx((up - 2 * here + down) / 1e-6, rel=0.03)
+
+
+@pytest.mark.extended
+def test_a_digital_in_hestons_model():
+    def spread(**changes):
+        market = SimpleNamespace(**terms | changes)
+        return (exact.heston(1, market, 109.9, 1) - exact.heston(1, market, 110.1, 1)) / 0.2
+
+    terms, digital = HESTON | {"sigma": 0.6}, js.Option(lambda s: s[0] > 110, 1.0)
+    _, found = js.greeks(js.Heston(**terms), digital, FEW, key=KEY)
+    for name, (value, stderr) in (found.model | {"spot": found.delta}).items():
+        up, down = (spread(**{name: terms[name] * x}) for x in (1.01, 0.99))
+        truth = (up - down) / (0.02 * terms[name])
+        assert abs(value - truth) < 3.3 * stderr < 0.06 * abs(truth) + 0.06 * (name != "spot"), name
