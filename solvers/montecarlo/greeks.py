@@ -19,8 +19,8 @@ from ..models.curves import Curve
 from ..models.dynamics import AbstractEquity
 from .bumps import bump_sizes, directions, volatility_field, with_problem
 from .gamma import Gammas, gammas_of
-from .jumps import may_jump
 from .moments import Report
+from .path_margins import may_jump
 from .pathwise import pathwise_gradient, wanting
 from .plan import SimulationPlan
 from .problem import Market, PricingProblem

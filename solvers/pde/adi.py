@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxtensor.extend import check_count, lapack, matmul
+from jaxtensor.extend import lapack, matmul
 from jaxtensor.runtime import refusing_derivatives
 
 from ..checks import check_rtol
@@ -21,6 +21,7 @@ from ..contracts.quotes import Quotes, by_group, carry
 from ..method import AbstractMethod, Market
 from ..models.black import normalised
 from ..models.heston import Heston, mean_variance, replaced
+from ..refinement import check_sizes, doubled
 from ..vanilla.terms import as_vanilla, vanilla_obstacle
 from .heston_grid import HestonGrid, heston_grid, interpolate
 
@@ -88,17 +89,13 @@ class ADI(AbstractMethod):
 
     def __check_init__(self) -> None:
         check_rtol(self.rtol)
-        for name, (least, most) in _RANGES.items():
-            if check_count(name, getattr(self, name), least) > most:
-                raise ValueError(f"{name} must be at most {most}, got {getattr(self, name)}.")
+        check_sizes(self, _RANGES)
 
     def obstacle(self, market: Market, option: Option) -> str | None:
         return vanilla_obstacle("ADI", option)
 
     def refined(self) -> Self | None:
-        sizes = {name: 2 * getattr(self, name) for name in _RANGES}
-        fits = all(sizes[name] <= most for name, (_, most) in _RANGES.items())
-        return ADI(self.rtol, **sizes) if fits else None
+        return doubled(self, _RANGES)
 
     def estimate(self, market: Market, option: Option, key: PRNGKeyArray) -> tuple[Array, Array]:
         market, strike, sign = as_vanilla(market, option)

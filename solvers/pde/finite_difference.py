@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import PRNGKeyArray
 
 from jaxtensor import RESULTS, Solution
-from jaxtensor.extend import check_count, raise_if_known
+from jaxtensor.extend import raise_if_known
 from jaxtensor.runtime import if_known, known, refusing_derivatives
 
 from ..autodiff import greeks_of
@@ -22,6 +22,7 @@ from ..method import AbstractMethod, Assessment, Options, to_tolerance
 from ..models.black_scholes import BlackScholes
 from ..models.curves import SAME_TIME, Curve, Term, check_reach
 from ..models.dynamics import BlackScholesCurves, as_stepped_model
+from ..refinement import check_sizes, doubled
 from ..vanilla.terms import vanilla_obstacle
 from .one_asset import values_near_spot
 
@@ -59,17 +60,13 @@ class FiniteDifference(AbstractMethod):
 
     def __check_init__(self) -> None:
         check_rtol(self.rtol)
-        for name, (least, most) in _RANGES.items():
-            if check_count(name, getattr(self, name), least) > most:
-                raise ValueError(f"{name} must be at most {most}, got {getattr(self, name)}.")
+        check_sizes(self, _RANGES)
 
     def obstacle(self, market: Market, option: Option) -> str | None:
         return vanilla_obstacle("FiniteDifference", option)
 
     def refined(self) -> Self | None:
-        sizes = {name: 2 * getattr(self, name) for name in _RANGES}
-        fits = all(sizes[name] <= most for name, (_, most) in _RANGES.items())
-        return FiniteDifference(self.rtol, **sizes) if fits else None
+        return doubled(self, _RANGES)
 
     def estimate(self, market: Market, option: Option, key: PRNGKeyArray) -> tuple[Array, Array]:
         return self._estimate(_as_curves(market), option, jnp.zeros_like(option.maturity))
