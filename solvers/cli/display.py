@@ -174,11 +174,20 @@ def _print_greeks(console: Console, report: PriceReport) -> None:
     import numpy as np
 
     values, stderrs = report["greeks"], report["greeks_stderr"]
-    per_asset = [x for x in ("delta", "gamma", "vega", "vanna", "volga") if x in values]
-    table = new_table("asset", *per_asset)
-    for i, asset in enumerate(report["assets"]):
-        cells = (with_error(values[name][i], stderrs[name][i]) for name in per_asset)
-        table.add_row(Text(printable(asset)), *cells)
+
+    def by_asset(*names: str) -> Table:
+        table = new_table("asset", *names)
+        for i, asset in enumerate(report["assets"]):
+            cells = (
+                with_error(
+                    *(np.broadcast_to(x[name], len(report["assets"]))[i] for x in (values, stderrs))
+                )
+                for name in names
+            )
+            table.add_row(Text(printable(asset)), *cells)
+        return table
+
+    table = by_asset("delta", "gamma", "vega")
     table.add_section()
     for name in [x for x in ("theta", "rho") if x in values]:
         table.add_row(name, with_error(values[name], stderrs[name]))
@@ -192,6 +201,8 @@ def _print_greeks(console: Console, report: PriceReport) -> None:
         table.add_row(f"Heston's {name}", "\n".join(with_error(*pair) for pair in pairs))
     error = "one standard error" if report["error_kind"] == "sampling" else "the estimated error"
     console.print(Text(f"Greeks per unit, \u00b1 {error}", "bold"), table)
+    if "vanna" in values:
+        console.print(by_asset("vanna", "volga"))
     if "cross_gamma" in values:
         names = [printable(asset) for asset in report["assets"]]
         table = new_table("asset", "with", "cross-gamma")

@@ -129,7 +129,7 @@ def surrogate():
         truth,
         2e-5,
         lambda solution: solution.value(SPOTS_AND_VARIANCES),
-        lambda solution: np.full(3, 1.5 * solution.stats.max_error),
+        lambda solution: np.full(3, 1.5) * solution.stats.max_error,
         starved=({"atol": 1e-12}, "stalled"),
         kept="pivots",
     )
