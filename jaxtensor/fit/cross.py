@@ -169,7 +169,8 @@ def _with_room(
 
     Such a term is the parameter's change, which is zero, times the cross of the derivative in it.
     """
-    closure = closure_of(function, pivots._indices.astype(int))
+    indices = pivots._indices.astype(int)
+    closure = closure_of(function, indices)
     if closure is None or not 0 < len(closure.point) <= _MOST_PARAMETERS:
         return x
     allowed, places = max(error, tolerance_for(rtol, x.dtype)), pivots._probes.points
@@ -180,7 +181,7 @@ def _with_room(
         return _at_probes(fit, probes, values[places])
 
     direction = np.random.default_rng(0).normal(size=len(closure.point))
-    along = closure.along(pivots._indices.astype(int), direction)
+    along = closure.along(indices, direction)
     values, change = (each.astype(x.dtype) for each in along)
     terms = jax.jvp(misses, (values,), (change,))[1]
     noise = jnp.finfo(x.dtype).eps ** 0.6 * jnp.abs(misses(values)).max()

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+ROUNDING = {"floor", "ceil", "round"}
+
 
 class Operation(NamedTuple):
     """`varies` tells for each input whether it depends on an argument that does."""

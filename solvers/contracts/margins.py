@@ -14,11 +14,10 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jaxtyping import Float
 
-from .jaxprs import Operation, is_real, operations
+from .jaxprs import ROUNDING, Operation, is_real, operations
 from .notes import PathState
 
 _COMPARING = {"lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to", "eq_to"}
-_ROUNDING = {"floor", "ceil", "round"}
 _OPAQUE = {"while", "pure_callback", "bitcast_convert_type"}
 _STEEPEST = 30  # a margin that moves so many times more than its derivative says has itself jumped
 
@@ -93,7 +92,7 @@ def _of_primitive(operation: Operation) -> Iterator[Margins]:
         yield _signed(first - others[0])
     elif name == "sign":
         yield _signed(first)
-    elif name in _ROUNDING or (name == "convert_element_type" and not is_real(outputs[0])):
+    elif name in ROUNDING or (name == "convert_element_type" and not is_real(outputs[0])):
         yield Margins(first, lax.stop_gradient(outputs[0]))
     elif name == "rem":
         yield Margins(first / others[0], jnp.trunc(lax.stop_gradient(first / others[0])))

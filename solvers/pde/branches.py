@@ -13,13 +13,12 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jaxtyping import Float, UInt32
 
 from ..contracts.function_payoff import FunctionPayoff
-from ..contracts.jaxprs import Operation, is_real, operations
+from ..contracts.jaxprs import ROUNDING, Operation, is_real, operations
 
 _COMPARING = {"lt", "le", "gt", "ge", "max", "min"}
 # These have a kink, or may be steep or peaked, where an operand is zero.
 _TURNING = {"abs", "sign", "square", "integer_pow", "pow", "exp", "tanh", "logistic", "atan"}
 _TURNING |= {"erf", "erfc"}
-_ROUNDING = {"floor", "ceil", "round"}
 _SELECTING = {"clamp", "reduce_max", "reduce_min", "cummax", "cummin", "scatter-max", "scatter-min"}
 _SELECTING |= {"reduce_window_max", "reduce_window_min"}
 
@@ -64,8 +63,8 @@ def _outcomes(steps: Iterable[Operation]) -> Iterator[Array]:
             yield inputs[0] - inputs[1]
         elif name in _TURNING or (name == "mul" and all(varies)):
             yield from filter(is_real, inputs)
-        elif name in _ROUNDING or name == "rem":
-            yield (outputs[0] if name in _ROUNDING else inputs[0] / inputs[1]).astype(np.int32)
+        elif name in ROUNDING or name == "rem":
+            yield (outputs[0] if name in ROUNDING else inputs[0] / inputs[1]).astype(np.int32)
         elif name in _SELECTING:
             yield from (jnp.isin(x, outputs[0]) for x in filter(is_real, inputs))
         elif name == "sort":
