@@ -3,32 +3,29 @@
 A block of lines joins if its error indicator, its predicted contribution to the price, is large.
 """
 
-import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxtensor.extend import Levels, levels_within
+from jaxtensor.extend import Levels
 from jaxtensor.runtime import xp
 
 from ..contracts.payoffs import AbstractWeighted
 from ..models.black_scholes import BlackScholes
 from ..refinement import refine
 from . import heat
+from .blocks import SAFETY, Block, blocks_within, error_indicators, most_profitable, top_level
 from .preintegration import mean_weights, most_lines
 from .principal_components import FactorModel
 from .problem import PDEProblem
 from .projection import LineGrid
 from .quasi_monte_carlo import qmc_mean
 
-Block = tuple[int, ...]  # the directions in order, each as often as its level
-
 _SHIFTS = (0, -0.5, 0.5)  # of the first factor; one contribution alone may vanish by chance
 _LEADING = 24
-_SAFETY = 2.0
 
 
 class LineSample(NamedTuple):
@@ -81,20 +78,17 @@ def sample_adaptively(
         sizes = np.max(np.abs(signed) * np.minimum(prices[0] / prices, 1), axis=1)
         measured = dict(zip(blocks, sizes.tolist(), strict=True))
         goal = float(problem.undiscounted_tolerance(prices[0])) / 2
-        # The predictions are trusted only as far as the newest blocks bear them out.
-        tried = [b for b in blocks if len(set(b)) > 1 and (not before or b in before.indicators)]
-        predicted = sum(_predict(block, measured, is_rough) for block in tried) + goal / 100
-        safety = _SAFETY * min(max(sum(measured[block] for block in tried) / predicted, 1), 8)
-        indicators = {b: safety * _predict(b, measured, is_rough) for b in _neighbours(measured)}
+        tried = [b for b in blocks if not before or b in before.indicators]
+        indicators = error_indicators(measured, tried, goal, is_rough)
         if (gap := abs(signed[:, 0].sum() - reference)) > 3.5 * stderr:
             # The grid has missed something, which could lie in any direction.
             unexplained = max(float(gap + 2 * stderr) - sum(indicators.values()), 0)
             indicators = {b: x + unexplained / len(indicators) for b, x in indicators.items()}
-        free = {b: x for b, x in indicators.items() if allows(b) and _top(b) <= heat.TOP_LEVEL}
-        error = _SAFETY * sizes[[not allows(b) for b in blocks]].sum() + sum(indicators.values())
+        free = {b: x for b, x in indicators.items() if allows(b) and top_level(b) <= heat.TOP_LEVEL}
+        error = SAFETY * sizes[[not allows(b) for b in blocks]].sum() + sum(indicators.values())
         floor = error - sum(free.values())
         room = min(most_lines(directions) - len(moments), max(2 * len(moments), 512))
-        best = _most_profitable(free, max(goal - floor, floor / 4), room)
+        best = most_profitable(free, max(goal - floor, floor / 4), room)
         return _AdaptiveStep(moments, error, indicators, best if math.isfinite(error) else [])
 
     first = _first_blocks(directions, is_rough)
@@ -107,9 +101,7 @@ def _first_blocks(directions: int, is_rough: bool) -> list[Block]:
     """Every axis, and the leading ones together."""
     level = 3 if directions <= 4 else 2
     level = max(level, 7 - directions) if is_rough else level
-    leading = levels_within(level, [1] * min(directions, _LEADING))
-    blocks = [tuple(np.repeat(np.arange(len(row)), row).tolist()) for row in leading]
-    return [*blocks, *((k,) for k in range(_LEADING, directions))]
+    return blocks_within(level, directions, _LEADING)
 
 
 def _levels(blocks: list[Block], directions: int) -> Levels:
@@ -125,54 +117,3 @@ def contributions(grid: LineGrid, means: Array) -> np.ndarray:
             length = entries.shape[1]
             values[entries] = grid.to_surplus[:length, :length] @ values[entries]
     return np.add.reduceat(values * surplus_weights(grid)[:, None], space.offsets)
-
-
-def _without(block: Block, direction: int) -> Block:
-    place = block.index(direction)
-    return block[:place] + block[place + 1 :]
-
-
-def _top(block: Block) -> int:
-    return max(map(block.count, block))
-
-
-def _neighbours(blocks: Iterable[Block]) -> set[Block]:
-    """Those outside that have all their parents inside."""
-    known, steps = set(blocks), dict[Block, list[int]]()
-    for block in known:
-        for direction in set(block):
-            steps.setdefault(_without(block, direction), []).append(direction)
-    above = {
-        tuple(sorted((*base, *pair)))
-        for base, directions in steps.items()
-        for pair in itertools.combinations_with_replacement(directions, 2)
-    }
-    return {b for b in above - known if all(_without(b, k) in known for k in set(b))}
-
-
-def _predict(block: Block, measured: dict[Block, float], is_rough: bool) -> float:
-    """Contributions in different directions multiply. Along one, the next may equal the last."""
-    parents = {direction: measured[_without(block, direction)] for direction in set(block)}
-    if len(parents) == 1:
-        return max(measured[block[1:]], measured[block[2:]] / 16 if len(block) > 3 else 0)
-    product = max(
-        parents[a] * parents[b] / (measured[_without(_without(block, a), b)] + 1e-300)
-        for a, b in itertools.combinations(parents, 2)
-    )
-    largest = max(parents.values())
-    return max(min(product, largest), is_rough * largest / 4)
-
-
-def _most_profitable(indicators: dict[Block, float], goal: float, room: int) -> list[Block]:
-    """The cheapest blocks that leave half the `goal`, if it is missed, in `room` lines."""
-    left, chosen = sum(indicators.values()), list[Block]()
-    if left <= goal:
-        return chosen
-    lines = {b: math.prod(max(2 ** b.count(k), 3) for k in set(b)) for b in indicators}
-    for block in sorted(indicators, key=lambda b: (-indicators[b] / lines[b], b)):
-        room -= lines[block]
-        if left <= goal / 2 or room < 0:
-            break
-        left -= indicators[block]
-        chosen.append(block)
-    return chosen
