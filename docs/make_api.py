@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxtensor
-from jaxtensor import qtt, solvers
+from jaxtensor import qtt, solvers, sparse
 from jaxtensor.atomic import write_atomically
 
 PAGE = Path(__file__).with_name("api.md")
@@ -49,7 +49,7 @@ def _prose(value: Any) -> str:
 
 def page() -> str:
     blocks = [_OPENING]
-    for module in (jaxtensor, qtt, solvers):
+    for module in (jaxtensor, qtt, sparse, solvers):
         blocks.append(f"## {module.__name__}")
         for name in sorted(module.__all__, key=str.lower):
             value = getattr(module, name)

@@ -119,9 +119,9 @@ def _dow_market() -> js.BlackScholes:
 @table("Component", "Standard deviation", "Recovery ratio", "The paper's")
 def components() -> None:
     """Figure 5 and Table 1: the principal components of the Dow."""
-    market = _dow_market()
-    variances = problems.principal_components(market)[0]
-    recovery, ranks = np.cumsum(variances) / variances.sum(), np.arange(market.assets) + 1
+    found = js.PrincipalComponents(_dow_market())
+    variances, recovery = found.variances, found.recovery_ratios
+    ranks = np.arange(len(variances)) + 1
     for k, printed in enumerate([0.5307, 0.6542, 0.7655, 0.8443, 0.8708]):
         row(k + 1, f"{variances[k] ** 0.5:.4f}", f"{recovery[k]:.4f}", printed)
     figure = Figure(figsize=(10, 4), layout="constrained")

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from pde_cases import covariance, geometric_call
+from pde_cases import geometric_call
 
+import jaxtensor as jt
 from jaxtensor import solvers as js
 from jaxtensor.linalg.theta_scheme import schedule
 from jaxtensor.solvers.pde.galerkin import HATS, GalerkinSpace
@@ -58,13 +59,14 @@ def _values(
     axes: Any,
     points: Any,
     excess: bool = False,
+    smooth: bool = False,
 ) -> tuple[Any, float]:
     """Undiscounted, a year before maturity, at rows of coordinates; and the mean iterations."""
     moments, projection, _ = box.sample(payoff, origin, axes * box.width[: axes.shape[1]])
-    transfer = box.operator(terms if excess else {(): 1.0}, of_data=True)
-    data = jax.jit(lambda p, m: p.coefficients(p.surpluses(m)))(projection, moments)
-    moved = jax.jit(lambda operator, x: operator(x))(transfer, data)
-    del moments, projection, transfer
+    moved = data = jax.jit(lambda p, m: p.coefficients(p.surpluses(m)))(projection, moments)
+    del moments, projection
+    for step in box.smoothing() if smooth else [box.operator(terms if excess else {(): 1.0}, True)]:
+        moved = jax.jit(lambda operator, x: operator(x))(step, moved)
     start = (0 * moved, moved) if excess else (moved, 0 * moved)
     found, iterations = _run(box.operator(terms), *start, 0.0, 1.0, _grids(box.space.top + 1))
     parts = [(found, box.basis), *[(data, box.data)] * excess]
@@ -93,20 +95,29 @@ def two_assets(level: int, full: bool = False) -> Outcome:
     )
 
 
-def many_assets(level: int, assets: int, excess: bool = False, shared: bool = False) -> Outcome:
+def many_assets(
+    level: int,
+    assets: int,
+    shared: bool = False,
+    reach: float = _REACH,
+    cost: float = 1.0,
+    **form: bool,
+) -> Outcome:
     """Figures 3 and 4: the relative L2 error along the first spot, from 0.5 to 1.5.
 
     The payoff depends on the first asset alone; if `shared`, equally on all, correlated by 0.3.
+    `cost` is that of a level in the other coordinates. The `form` may be `excess` or `smooth`.
     """
     market = js.BlackScholes(np.ones(assets), 0.3, 0.01, correlation=0.3 * shared)
     option = js.Option(js.GeometricCall(1.0, None if shared else np.eye(assets)[0]), 1.0)
     (nodes, weights), spots = _gauss(0.5, 1.5, 32), np.ones((32, assets))
     spots[:, 0] = nodes
-    width = _REACH * 0.3 + np.log(2) * np.eye(assets)[0]
-    box = GalerkinSpace(levels_within(level, [1] * assets), HATS, np.zeros(assets), width)
+    width = reach * 0.3 + np.log(2) * np.eye(assets)[0]
+    levels = levels_within(level, [1] + [cost] * (assets - 1))
+    box = GalerkinSpace(levels, HATS, np.zeros(assets), width)
     axes = np.full((1, assets), 1 / assets) if shared else np.ones((1, 1))
     terms = without_zeros(generator(market))
-    values, iterations = _values(box, terms, js.Call(1.0), np.zeros(1), axes, np.log(spots), excess)
+    values, iterations = _values(box, terms, js.Call(1.0), np.zeros(1), axes, np.log(spots), **form)
     exact = geometric_call(market, option, spots)
     return Outcome(box.space.size, _relative(np.exp(-0.01) * values, exact, weights), iterations)
 
@@ -115,29 +126,30 @@ def _relative(values: Any, exact: Any, weights: np.ndarray) -> float:
     return float(weights @ (values - exact) ** 2 / (weights @ exact**2)) ** 0.5
 
 
-def principal_components(market: js.BlackScholes) -> tuple[np.ndarray, np.ndarray]:
-    variances, vectors = np.linalg.eigh(covariance(market))
-    return variances[::-1], (vectors * np.where(vectors.sum(axis=0) < 0, -1, 1))[:, ::-1]
-
-
 def reduced(level: int, market: js.BlackScholes, rank: int) -> Outcome:
-    """Figure 6: a geometric call with weights of 0.3 in `rank` principal components, against the
-    closed form in all of them. The spots are 1, and move along the first component."""
-    variances, vectors = (each[..., :rank] for each in principal_components(market))
-    rate, weights = float(market.rate), np.full(market.assets, 0.3)
-    drifts = rate - vectors**2 @ variances / 2
-    terms = {((k, "derivative"),) * 2: variance / 2 for k, variance in enumerate(variances)}
-    terms |= {((k, "derivative"),): drift for k, drift in enumerate(drifts @ vectors)}
-    dropped = weights @ (drifts - vectors @ (drifts @ vectors))
+    """Figure 6, by public names alone: a geometric call with weights of 0.3 in `rank` principal
+    components, against the closed form in all. The spots are 1, and move along the first."""
+    components, weights = js.PrincipalComponents(market), np.full(market.assets, 0.3)
+    variances, vectors = components.variances[:rank], components.vectors[:, :rank]
+    rate = float(market.rate)
+    drifts = rate - np.asarray(components.aggregated(rank).volatility) ** 2 / 2
+    own = drifts @ vectors
+    width = _REACH * variances**0.5 + np.abs(own) + 0.3 * np.eye(rank)[0]
+    space = jt.sparse.WaveletSpace(jt.SplineWavelets(level, zero_boundary=True), -width, width)
+    terms = [(variances[k] / 2, {k: jt.sparse.Derivative(2)}) for k in range(rank)]
+    matrix = space.operator(terms + [(own[k], {k: jt.sparse.Derivative(1)}) for k in range(rank)])
+    dropped = drifts - vectors @ own  # the other components only drift
+    payoff = space.interpolate(
+        lambda y: np.maximum(np.expm1((y @ vectors.T + dropped) @ weights), 0)
+    )
+    solution = jt.sparse.integrate(matrix, payoff, 1.0, max(_steps(level + 1), 8), rtol=1e-7)
     (nodes, shares), points = _gauss(0.75, 1.25, 32), np.zeros((32, rank))
     points[:, 0] = np.log(nodes)
-    width = _REACH * variances**0.5 + np.abs(drifts @ vectors) + 0.3 * np.eye(rank)[0]
-    box = GalerkinSpace(levels_within(level, [1] * rank), HATS, np.zeros(rank), width)
-    axes = (weights @ vectors)[None]
-    values, iterations = _values(box, terms, js.Call(1.0), np.array([dropped]), axes, points)
+    values = np.exp(-rate) * np.asarray(space.evaluate(solution.value, points))
     option = js.Option(js.GeometricCall(1.0, weights), 1.0)
     exact = geometric_call(market, option, np.exp(points @ vectors.T))
-    return Outcome(box.space.size, _relative(np.exp(-rate) * values, exact, shares), iterations)
+    iterations = float(solution.stats.iterations.mean())
+    return Outcome(space.size, _relative(values, exact, shares), iterations)
 
 
 def volatility_model(assets: int) -> js.StochasticVolatility:

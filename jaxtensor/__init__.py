@@ -6,9 +6,12 @@ from .lazy import defer_imports
 
 if TYPE_CHECKING:
     from . import qtt as qtt
+    from . import sparse as sparse
     from .analysis import largest_entry, mean, sample, smallest_entry, sobol_indices, variance
     from .bases.basis import AbstractBasis
+    from .bases.multiwavelets import Multiwavelets
     from .bases.polynomials import Chebyshev, Hermite, Legendre
+    from .bases.spline_wavelets import SplineWavelets
     from .bases.splines import CubicSpline
     from .chebyshev.approximation import approximate
     from .chebyshev.completion import Completion
@@ -87,6 +90,7 @@ __all__ = [
     "HTMatrix",
     "Hermite",
     "Legendre",
+    "Multiwavelets",
     "NonNegativeALS",
     "NotConvergedError",
     "ProjectorSplitting",
@@ -94,6 +98,7 @@ __all__ = [
     "RiemannianOptax",
     "SampleError",
     "Solution",
+    "SplineWavelets",
     "TTLinear",
     "TTMatrix",
     "TangentVector",

@@ -2,13 +2,14 @@
 
 import math
 import numbers
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from .runtime import if_known
+from .runtime import ensure, if_known, known, xp
 
 _MOST_NUMBERS = 2**31
 
@@ -18,6 +19,16 @@ def check_count(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}.")
     return int(value)
+
+
+def finite_reals(name: str, given: Any) -> jax.Array:
+    """`given` as floats, which must be finite where they are known."""
+    array = xp.asarray(given)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must be real, got {array.dtype}.")
+    array = array.astype(jnp.result_type(float))
+    ensure(xp.isfinite(known(array)), f"{name} must be finite.")
+    return array
 
 
 def check_storage(numbers: int) -> None:

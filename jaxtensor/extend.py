@@ -17,6 +17,7 @@ from .linalg.dense import Dense, einsum, matmul, padded, reciprocal
 
 if TYPE_CHECKING:
     from .atomic import check_writable, write_atomically
+    from .bases.linear_wavelets import Basis, LinearTable, LinearWavelets, orthonormal_wavelets
     from .bases.multiwavelets import Multiwavelets
     from .bases.polynomials import (
         Hermite,
@@ -48,7 +49,7 @@ if TYPE_CHECKING:
     from .records import Constant, WithAttributes
     from .solution import Progress, concluded, raise_if_known, raise_on_failure, result_of, silent
     from .sparse.exponential import Series, series
-    from .sparse.operator import Operator, Term, assembled, chained, kronecker_sum
+    from .sparse.operator import Matrix, Operator, Term, assembled, chained, kronecker_sum
     from .sparse.space import Levels, Space, levels_within, padded_size, unknowns_within
     from .sparse.stepping import solve_parabolic, solve_sensitivity
     from .storage import read_container, write_container

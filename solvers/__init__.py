@@ -57,6 +57,7 @@ if TYPE_CHECKING:
     from .models.stochastic_volatility import StochasticVolatility
     from .montecarlo.basket import MonteCarlo
     from .pde.adi import ADI
+    from .pde.aggregation import PrincipalComponents
     from .pde.finite_difference import FiniteDifference
     from .pde.sparse_grid import SparseGrid
     from .pde.tensor_train import TensorPDE
@@ -106,6 +107,7 @@ __all__ = [
     "Option",
     "OptionChain",
     "PathState",
+    "PrincipalComponents",
     "Put",
     "Quotes",
     "Recursion",

@@ -126,7 +126,7 @@ def test_a_notebook_runs_and_draws(notebook, tmp_path):
 
 
 def test_each_public_name_has_a_docstring_and_the_api_page_is_current():
-    for module in (jt, js):
+    for module in (jt, jt.sparse, js):
         assert [name for name in module.__all__ if not getattr(module, name).__doc__] == []
     maker = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
     assert maker["page"]() == maker["PAGE"].read_text(encoding="utf-8")

@@ -6,6 +6,14 @@ import equinox as eqx
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
+from ..checks import finite_reals
+from ..runtime import error_if, known
+
+
+def in_unit_interval(x: ArrayLike) -> Array:
+    x = finite_reals("x", x)
+    return error_if(x, (known(x) < 0) | (known(x) > 1), "x must lie from 0 to 1.")
+
 
 class AbstractBasis(eqx.Module):
     """Finitely many functions of one variable. Their span must hold the constants."""

@@ -23,10 +23,11 @@ _NORMS = np.sqrt(2 * np.arange(4) + 1)
 
 @final
 class Multiwavelets(eqx.Module):
-    """A basis that holds the continuous cubics on 2**level equal cells, coarsest functions first.
+    """Orthonormal, locally supported cubic multiwavelets on [0, 1], coarsest first.
 
+    They hold the continuous cubics on 2**level equal cells (Donovan, Geronimo and Hardin 1996).
     A lower level gives the leading functions of a higher one. With `zero_boundary`, all vanish
-    at 0 and 1.
+    at 0 and 1. Beyond those ends the outermost pieces extend.
     """
 
     level: int = eqx.field(static=True)
@@ -38,6 +39,7 @@ class Multiwavelets(eqx.Module):
 
     @property
     def size(self) -> int:
+        """How many functions there are."""
         return 4 * 2**self.level + (-1 if self.zero_boundary else 1)
 
     @property

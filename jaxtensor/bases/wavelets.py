@@ -1,4 +1,4 @@
-"""Orthonormal spline wavelets in one variable, with 2^level new functions at each level.
+"""Orthonormal cubic spline wavelets in one variable, with 2^level new functions at each level.
 
 Level l interpolates at 2^(l+1) - 1 nested nodes. Its wavelets are the cardinal splines of the new
 nodes, made orthonormal by Gram-Schmidt, so they decay exponentially away from those nodes.
@@ -45,6 +45,10 @@ class Family:
         inverse = scipy.special.ndtri if self.density == "normal" else scipy.special.logit
         return 3**0.5 * inverse(p) / inverse(0.75)
 
+    def nodes(self, level: int) -> np.ndarray:
+        shares = [(np.arange(2**k) + 0.5) / 2**k for k in range(level + 1)]
+        return self.quantile(np.concatenate(shares))
+
     def log_density(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Up to a constant; and its derivative."""
         if self.density == "uniform":
@@ -56,11 +60,11 @@ class Family:
 
 
 class Table(NamedTuple):
-    """The wavelets at the ends of their pieces. Linear ones need no derivatives."""
+    """The wavelets at the ends of their pieces."""
 
     mesh: Float[Dense, " ends"]
     values: Float[Dense, "ends size"]
-    derivatives: Float[Dense, "ends size"] | None
+    derivatives: Float[Dense, "ends size"]
 
     def __call__(self, x: Float[Array, "*points"]) -> Float[Array, "*points size"]:
         mesh, values = jnp.asarray(self.mesh), jnp.asarray(self.values)
@@ -69,8 +73,6 @@ class Table(NamedTuple):
         t = (x - mesh[cell])[..., None] / width
         rise = values[cell + 1] - values[cell]
         line = values[cell] + t * rise
-        if self.derivatives is None:
-            return line
         left, right = (width * jnp.asarray(self.derivatives)[cell + k] - rise for k in (0, 1))
         return line + t * (1 - t) * ((1 - t) * left - t * right)
 
@@ -83,9 +85,8 @@ class Wavelets:
     """
 
     def __init__(self, family: Family, level: int) -> None:
-        self.family, self.level = family, level
-        shares = [(np.arange(2**k) + 0.5) / 2**k for k in range(level + 1)]
-        self.nodes = family.quantile(np.concatenate(shares))
+        self.family, self.level, self.dense_levels = family, level, level + 1
+        self.nodes = family.nodes(level)
         self._splines = [self._cardinal(k) for k in range(level + 1)]
         cells = 1 if family.density == "uniform" else _TAIL_CELLS
         tail = np.linspace(self.nodes.max(), family.end, cells + 1)[1:]
@@ -135,15 +136,14 @@ class Wavelets:
 
     @functools.cached_property
     def table(self) -> Table:
-        derivatives = self.at(self._mesh, 1) if self.family.degree > 1 else None
-        return Table(self._mesh, self.at(self._mesh), derivatives)
+        return Table(self._mesh, self.at(self._mesh), self.at(self._mesh, 1))
 
     def galerkin(
         self, trial: "Wavelets", derivative: int = 0, coefficient: Dense | float = 1.0
     ) -> Dense:
         """The matrix of `coefficient`, given at `points`, times a derivative of `trial`.
 
-        Both have one mesh. A second derivative is in weak form, and its coefficient is constant.
+        Both have one mesh. A second derivative is (c u')', in weak form.
         """
         tests = self.values
         if derivative == 2:

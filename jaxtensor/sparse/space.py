@@ -1,16 +1,26 @@
 """A sum of tensor products of levels, as one flat vector with a block for each product."""
 
-import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
 Levels = Int[np.ndarray, "blocks directions"]
-Fibres = tuple[Int[np.ndarray, "directions _ _"], ...]
 
 _SLACK = 1e-9
+
+
+class Fibres(NamedTuple):
+    """Entries of the fibres along every direction, padded alike with a spare one.
+
+    `dense` has a row for each fibre, stacked by the last of the dense levels that it reaches. For
+    the fibres that go further, `banded` has a column each: the dense levels, and then each other.
+    """
+
+    dense: tuple[Int[np.ndarray, "directions _ _"], ...]
+    banded: tuple[Int[np.ndarray, "directions _ _"], ...]
 
 
 def levels_within(level: int, costs: Sequence[float], full: bool = False) -> Levels:
@@ -94,11 +104,18 @@ class Space:
         own = np.take_along_axis(self.levels, directions, axis=1)
         blocks = np.repeat(np.arange(len(own), dtype=np.int32), self.sizes)
         rest = np.arange(self.size) - self.offsets[blocks]
-        found = np.zeros((self.size, width), np.int16)
+        found = np.zeros((self.size, width), np.int16 if self.widths.sum() < 2**15 else np.int32)
         for k in reversed(range(width)):
             rest, within = np.divmod(rest, self.widths[own[:, k]][blocks])
             found[:, k] = within + self.firsts[own[:, k]][blocks]
         return directions.astype(np.int16)[blocks], found
+
+    def multi_indices(self) -> np.ndarray:
+        """For each entry, its index in every direction."""
+        directions, own = self.indices()
+        found = np.zeros((self.size, self.directions), own.dtype)
+        np.put_along_axis(found, directions, own, axis=1)
+        return found
 
     def lines(self, direction: int) -> list[np.ndarray]:
         """The fibres along a direction that end at level 1, 2, ..., as rows of entries."""
@@ -120,15 +137,29 @@ class Space:
             for each, length in zip(found, lengths, strict=False)
         ]
 
-    def fibres(self, merged: bool = False) -> Fibres:
-        """`lines` for all directions, padded alike with a spare entry; or `merged` as one."""
-        stacks = []
-        for group in itertools.zip_longest(*map(self.lines, range(self.directions))):
-            parts = [np.concatenate(group)] if merged else group
-            length = parts[0].shape[1]
-            count = padded_size(max(*map(len, parts), 256 // length, 1))
+    def fibres(self, merged: bool = False, dense_levels: int | None = None) -> Fibres:
+        """`lines` for all directions; or `merged` as one. By default all levels are dense."""
+        groups = list(zip(*map(self.lines, range(self.directions)), strict=True))
+        groups = [(np.concatenate(group),) for group in groups] if merged else groups
+        last = self.top if dense_levels is None else min(dense_levels - 1, self.top)
+        ends = np.cumsum(self.widths)
+
+        def reaching(level: int, entries: slice) -> list[np.ndarray]:
+            longest_first = zip(*groups[level - 1 :][::-1], strict=True)
+            return [np.concatenate([each[:, entries] for each in own]) for own in longest_first]
+
+        def stacked(parts: Sequence[np.ndarray], rounded: bool) -> np.ndarray:
+            count, length = max(map(len, parts)), parts[0].shape[1]
+            count = padded_size(max(count, 256 // length, 1)) if rounded else count
             stack = np.full((len(parts), count, length), self.capacity - 1, np.int32)
             for row, part in zip(stack, parts, strict=True):
                 row[: len(part)] = part
-            stacks.append(stack)
-        return tuple(stacks)
+            return stack
+
+        dense = [*groups[: last - 1], reaching(last, slice(ends[last]))] if last else []
+        banded = [reaching(k, slice(ends[k - 1], ends[k])) for k in range(last + 1, self.top + 1)]
+        banded = [reaching(last + 1, slice(ends[last])), *banded] if banded else []
+        return Fibres(
+            tuple(stacked(each, True) for each in dense),
+            tuple(stacked(each, False).swapaxes(1, 2).copy() for each in banded),
+        )

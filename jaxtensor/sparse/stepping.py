@@ -1,4 +1,5 @@
-"""du/dt = A u + source(t) on a sparse space, and its sensitivity equation, by the theta scheme."""
+"""On a sparse space: A u = b; and by the theta scheme M du/dt = A u + source(t), and its
+sensitivity equation. In orthonormal wavelets the mass matrix M is the identity."""
 
 from collections.abc import Callable
 from functools import partial
@@ -37,10 +38,11 @@ def solve_parabolic(
     grid: Schedule,
     rtol: ArrayLike,
     source: Callable[[Array], ArrayLike] | None = None,
+    mass: LinearOperator | None = None,
 ) -> tuple[Array, StepStats]:
     """u(duration). Each solve has an implicit derivative, in either mode."""
     diagonal = lax.stop_gradient(operator).diagonal(len(initial))
-    solve = partial(_solve_shifted, operator, diagonal, rtol)
+    solve = partial(_solve_shifted, operator, diagonal, rtol, mass=mass)
 
     @jax.checkpoint
     def advance(u: Array, step: ThetaStep[Array]) -> tuple[Array, StepStats]:
@@ -75,11 +77,27 @@ def solve_sensitivity(
 
 
 def _solve_shifted(
-    operator: LinearOperator, diagonal: Array, rtol: ArrayLike, weight: Array, rhs: Array
+    operator: LinearOperator,
+    diagonal: Array,
+    rtol: ArrayLike,
+    weight: Array,
+    rhs: Array,
+    mass: LinearOperator | None = None,
 ) -> tuple[Array, StepStats]:
-    """(1 - weight A) x = rhs. The diagonal of A grows as the sum of 4^level over the directions,
-    so scaling by it bounds the condition number at every level."""
-    scale = lax.rsqrt(1 + lax.stop_gradient(weight) * jnp.abs(diagonal))
+    """(M - weight A) x = rhs."""
+
+    def shifted(x: Array) -> Array:
+        return (x if mass is None else mass(x)) - weight * operator(x)
+
+    return solve_scaled(shifted, 1 + weight * jnp.abs(diagonal), rhs, rtol)
+
+
+def solve_scaled(
+    matrix: Callable[[Array], Array], diagonal: Array, rhs: Array, rtol: ArrayLike
+) -> tuple[Array, StepStats]:
+    """By GMRES. The positive `diagonal` of a diffusion grows as the sum of 4^level over the
+    directions, so scaling by it bounds the condition number at every level."""
+    scale = lax.rsqrt(lax.stop_gradient(diagonal))
 
     def solve(apply: Callable[[Array], Array], rhs: Array) -> tuple[Array, StepStats]:
         found, residual, count = gmres(
@@ -87,7 +105,5 @@ def _solve_shifted(
         )
         return scale * found, StepStats(count.astype(residual.dtype), residual)
 
-    found, stats = lax.custom_linear_solve(
-        lambda x: x - weight * operator(x), rhs, solve, solve, has_aux=True
-    )
+    found, stats = lax.custom_linear_solve(matrix, rhs, solve, solve, has_aux=True)
     return found, lax.stop_gradient(stats)

@@ -4,11 +4,22 @@ import collections
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
-import numpy as np
 from jax import Array
 
-from jaxtensor.extend import Family, Levels, Operator, Space, Wavelets, assembled, padded, wavelets
+from jaxtensor.extend import (
+    Basis,
+    Family,
+    Levels,
+    Matrix,
+    Operator,
+    Space,
+    assembled,
+    chained,
+    orthonormal_wavelets,
+    padded,
+)
 from jaxtensor.runtime import xp
 
 from .generator import Terms
@@ -33,9 +44,11 @@ class GalerkinSpace:
     ) -> None:
         self.centre, self.width, self.link = xp.asarray(centre), xp.asarray(width), link
         self.space = Space(levels)
-        self.fibres = self.space.fibres()
-        self.basis = wavelets(family, self.space.top)
-        self.data = wavelets(dataclasses.replace(family, vanishing=False), self.space.top)
+        self.basis: Any = orthonormal_wavelets(family, self.space.top)
+        self.data = orthonormal_wavelets(
+            dataclasses.replace(family, vanishing=False), self.space.top
+        )
+        self.fibres = self.space.fibres(dense_levels=self.basis.dense_levels)
         self._matrix = functools.cache(self._galerkin)
 
     def operator(self, terms: Terms, of_data: bool = False) -> Operator:
@@ -53,9 +66,23 @@ class GalerkinSpace:
             found.append((weight, factors))
         return assembled(self.space, self.fibres, found)
 
+    def smoothing(self) -> tuple[Operator, Operator]:
+        """Two steps from the payoff's coefficients to the initial value, in linear wavelets.
+
+        The knock-out makes the payoff jump at the boundary. The projection of that jump oscillates
+        throughout the box, by a factor for each coordinate. So the initial value agrees with the
+        payoff's own projection on the sparse grid, and falls to zero across the outermost cells.
+        """
+        first, second = self.basis.interpolation(self.data)
+        directions = range(self.space.directions)
+        return (
+            assembled(self.space, self.fibres, [(1.0, dict.fromkeys(directions, first))]),
+            chained(self.fibres, [(1.0, [(k, second) for k in directions])]),
+        )
+
     def _galerkin(
-        self, trial: Wavelets, derivative: int, powers: tuple[int, int, int] | None
-    ) -> Array | np.ndarray:
+        self, trial: Basis, derivative: int, powers: tuple[int, int, int] | None
+    ) -> Matrix:
         if powers is None:
             return self.basis.galerkin(trial, derivative)
         y = self.centre[powers[0]] + self.width[powers[0]] * self.basis.points
@@ -75,6 +102,7 @@ class GalerkinSpace:
         return moments, projection_onto(grid, self.space, self.data, rule), grid
 
 
-def bytes_needed(unknowns: int, lines: int, directions: int, top: int) -> float:
+def bytes_needed(unknowns: int, lines: int, directions: int, top: int, degree: int = 1) -> float:
     """For the vectors of GMRES, the indices, the payoff, and the matrices in one variable."""
-    return unknowns * (500.0 + 40 * directions) + 2500.0 * lines + 300 * 4.0 ** (top + 1)
+    matrices = 5000 * 2.0 ** (top + 1) if degree == 1 else 300 * 4.0 ** (top + 1)
+    return unknowns * (500.0 + 40 * directions) + 2500.0 * lines + matrices

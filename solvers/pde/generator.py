@@ -69,8 +69,13 @@ def _volatility(market: Market, asset: int) -> list[tuple[Array | float, tuple[A
 
 
 @jax.jit
-def terminal_deviations(market: Market, maturity: Array) -> tuple[Array, Array]:
-    """Of each coordinate at maturity, roughly; and the same with a share of its drift."""
+def terminal_deviations(
+    market: Market, maturity: Array, tail: float | None = None
+) -> tuple[Array, Array]:
+    """Of each coordinate at maturity, roughly; and the same with a share of its drift.
+
+    With a `tail`, each factor is that many of its deviations to the more volatile side.
+    """
     if isinstance(market, BlackScholes):
         variances, factors = market.volatility**2 * maturity, (jnp.zeros(0),) * 2
     else:
@@ -78,9 +83,11 @@ def terminal_deviations(market: Market, maturity: Array) -> tuple[Array, Array]:
         means = market.mean + (market.factor - market.mean) * jnp.exp(-market.reversion * times)
         durations = times * mean_decay(2 * market.reversion * times)
         spreads = market.factor_volatility * jnp.sqrt(durations)
-        links = market.link(means + spreads * np.array([-1, 1])[:, None, None])
+        sides = np.array([-1, 1])[:, None, None] * (1 if tail is None else tail)
+        links = market.link(means + spreads * sides)
         volatilities = links if market.loadings is None else matmul(links, market.loadings.T)
-        variances = maturity * jnp.mean(volatilities**2, axis=(0, 1))
+        variances = maturity * jnp.mean(volatilities**2, axis=1)
+        variances = variances.mean(axis=0) if tail is None else variances.max(axis=0)
         factors = spreads[-1], means[-1] - market.factor
     drifts = jnp.append((market.rate - market.dividend) * maturity - variances / 2, factors[1])
     deviations = jnp.append(jnp.sqrt(variances), factors[0])

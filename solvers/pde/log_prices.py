@@ -10,7 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtensor.extend import Progress, Space, levels_within, solve_parabolic, unknowns_within
+from jaxtensor.extend import (
+    Operator,
+    Progress,
+    Space,
+    levels_within,
+    solve_parabolic,
+    unknowns_within,
+)
 from jaxtensor.runtime import known, refusing_derivatives, xp
 
 from ..estimates import Greeks, SecondOrder
@@ -24,6 +31,7 @@ from .surface import Expansion, ValueFunction, basis_of
 from .variational import variational_greeks
 
 _FIRST_STEPS, _MOST_STEPS = 16, 256
+_SMOOTHED = 3  # coordinates; in fewer, the plain projection of the payoff is a little better
 _JUMPS = (
     "The payoff jumps, and in log prices a jump may run along the first coordinate, so its terms "
     "have no derivative. Solve in factors."
@@ -63,13 +71,18 @@ def _solve(
     market, assets = problem.market, problem.market.assets
     costs, full, degree, excess = settings.costs, settings.full, settings.degree, settings.excess
     unknowns, lines = (unknowns_within(level, own, full) for own in (costs, costs[1:assets]))
-    needed = bytes_needed(unknowns, lines, len(costs), int(level / min(costs)))
+    needed = bytes_needed(unknowns, lines, len(costs), int(level / min(costs)), degree)
     check_memory(level, unknowns, needed)
-    # At this many deviations the knock-out changes the price by a small part of the tolerance.
-    reach = math.sqrt(2 * math.log(100 / problem.rtol)) + spread if degree == 1 else 1
+    width = spread
+    if degree == 1:
+        # At this many deviations the knock-out changes the price by a small part of the tolerance.
+        # The likeliest way there, if the volatility is random, takes its factor about half as far.
+        reach = math.sqrt(2 * math.log(100 / problem.rtol))
+        width = terminal_deviations(*known((market, problem.maturity)), reach / 2)[1]
+        width = (reach + spread) * width
     family, link = HATS if degree == 1 else CUBICS, getattr(market, "link", abs)
     levels = levels_within(level, costs, full)
-    box = GalerkinSpace(levels, family, known(_state(market)), reach * spread, link)
+    box = GalerkinSpace(levels, family, known(_state(market)), width, link)
     payoff = refusing_derivatives(
         _JUMPS, problem.payoff, 0, problem.jumps & (assets > 1), ValueError
     )
@@ -81,11 +94,16 @@ def _solve(
         return np.stack([space.spread(spent <= max(level - k, 0) + 1e-9) for k in (0, 0, 1, 2)])
 
     terms, time = without_zeros(generator(market)), time_grids(steps, (1, 2, 2, 2))
+    transfer: tuple[Operator, ...] = ()
+    if family.vanishing and len(costs) >= _SMOOTHED and not excess:
+        transfer = box.smoothing()
+    elif family.vanishing:
+        transfer = (box.operator(terms if excess else {(): 1.0}, of_data=True),)
     system = NestedSystem(
         moments,
         projection,
         box.operator(terms),
-        box.operator(terms if excess else {(): 1.0}, of_data=True) if family.vanishing else None,
+        transfer,
         basis_of(box.space, box.basis),
         basis_of(box.space, box.data) if excess else None,
         NestedGrids(time, masks(box.space, costs), masks(grid.space, costs[1:])),

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxtensor import Hermite, Legendre
-from jaxtensor.extend import Family, Wavelets, power_sums, vandermonde
+from jaxtensor.extend import Basis, Family, power_sums, vandermonde
 from jaxtensor.runtime import cached_per_precision, is_eager, xp
 
 from .kinks import Lines, Payoff, find_kinks
@@ -52,7 +52,7 @@ class MomentRule(NamedTuple):
             return jax.scipy.stats.logistic.pdf(t, scale=self.family.spread * 3**0.5 / np.pi)
         return self.density(t)
 
-    def to_wavelets(self, basis: Wavelets) -> Float[np.ndarray, "moments size"]:
+    def to_wavelets(self, basis: Basis) -> Float[np.ndarray, "moments size"]:
         return basis.projected(vandermonde(self.polynomials, basis.points / self.unit))
 
 

@@ -5,14 +5,14 @@ those projections are smooth, and are interpolated.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxtensor.extend import Levels, Operator, Space, Wavelets, chained
+from jaxtensor.extend import Basis, Levels, Operator, Space, chained
 
 from .preintegration import MomentRule
 
@@ -26,13 +26,15 @@ class LineGrid:
     nodes, and its first surplus is what the middle one adds to that model.
     """
 
-    def __init__(self, levels: Levels, basis: Wavelets, dropping: bool) -> None:
+    def __init__(self, levels: Levels, basis: Basis, dropping: bool) -> None:
         top = max(int(levels.max(initial=0)), 1)
         size, self.dropping = 2 ** (top + 1) - 1, dropping
         widths = 2 ** np.arange(top + 1)
-        self.nodes = basis.nodes[:size]
-        self.to_surplus = basis.to_surplus[:size, :size]
-        self.to_wavelets = basis.to_wavelets[:size, :size]
+        self.nodes, self._dense_levels = basis.nodes[:size], basis.dense_levels
+        maps: list[Any] = [basis.to_surplus, basis.to_wavelets]
+        self.to_surplus, self.to_wavelets = (
+            x[:size, :size] if isinstance(x, np.ndarray) else x for x in maps
+        )
         if dropping:
             widths[1] += 1
             self.nodes = np.append(0, self.nodes)
@@ -50,15 +52,15 @@ class LineGrid:
         """`to_surplus` and `to_wavelets` along every direction; or None for a single line."""
         if not self.space.top:
             return None, None
-        fibres, directions = self.space.fibres(), range(self.space.directions)
+        fibres = self.space.fibres(dense_levels=self._dense_levels)
+        directions = range(self.space.directions)
         steps = ([(k, x) for k in directions] for x in (self.to_surplus, self.to_wavelets))
         first, second = (chained(fibres, [(1.0, chain)]) for chain in steps)
         return first, second
 
     def points(self) -> Points:
         """Each line's place in the other directions, and in which of those it is above level 0."""
-        indices = np.zeros((self.space.size, self.space.directions), np.int16)
-        np.put_along_axis(indices, *self.space.indices(), axis=1)
+        indices = self.space.multi_indices()
         return self.nodes[indices], indices > 0
 
 
@@ -84,7 +86,7 @@ class Projection(NamedTuple):
         )
 
 
-def projection_onto(grid: LineGrid, space: Space, basis: Wavelets, rule: MomentRule) -> Projection:
+def projection_onto(grid: LineGrid, space: Space, basis: Basis, rule: MomentRule) -> Projection:
     """Blocks of `space` that were not sampled get zeros. `basis` must be at its top level."""
     samples = grid.space
     rows = np.full(space.capacity, samples.capacity - 1, np.int32)

@@ -40,12 +40,13 @@ class RestrictedOperator(NamedTuple):
 
 
 class NestedSystem(NamedTuple):
-    """`transfer` turns the payoff into the initial value; or with an `excess`, into the source."""
+    """`transfer` has the steps from the payoff to the initial value; or with an `excess`, to the
+    source."""
 
     moments: Array
     projection: Projection
     operator: Operator
-    transfer: Operator | None
+    transfer: tuple[Operator, ...]
     basis: SparseBasis
     excess: SparseBasis | None
     grids: NestedGrids
@@ -54,8 +55,9 @@ class NestedSystem(NamedTuple):
     def data(self, grid: NestedGrids) -> tuple[Array, Array, Array]:
         """The payoff, the initial value and the source."""
         surpluses = self.projection.surpluses(self.moments) * grid.lines[:, None]
-        payoff = self.projection.coefficients(surpluses) * grid.unknowns
-        load = payoff if self.transfer is None else self.transfer(payoff) * grid.unknowns
+        load = payoff = self.projection.coefficients(surpluses) * grid.unknowns
+        for step in self.transfer:
+            load = step(load) * grid.unknowns
         return (payoff, load, jnp.zeros(())) if self.excess is None else (payoff, 0 * load, load)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxtensor.extend import Space, Table, Wavelets, matmul
+from jaxtensor.extend import Basis, LinearTable, Space, Table, matmul
 from jaxtensor.runtime import error_if, if_known, known, refusing_derivatives
 
 from ..estimates import Estimate
@@ -27,7 +27,7 @@ class SparseBasis(NamedTuple):
     """The functions of a sparse space. Linear splines have no curvature, so their derivatives are
     difference quotients with a `stencil`."""
 
-    table: Table
+    table: Table | LinearTable
     entries: Int[np.ndarray, "capacity factors"]
     stencil: Float[np.ndarray, ""] | None
 
@@ -44,7 +44,7 @@ class SparseBasis(NamedTuple):
         return jax.tree.reduce(jnp.multiply, list(rows.ravel()[self.entries].T))
 
 
-def basis_of(space: Space, wavelets: Wavelets) -> SparseBasis:
+def basis_of(space: Space, wavelets: Basis) -> SparseBasis:
     directions, indices = space.indices(every=wavelets.family.vanishing)
     entries = np.zeros((space.capacity, max(indices.shape[1], 1)), np.int32)
     entries[: space.size, : indices.shape[1]] = directions * np.int32(len(wavelets.nodes)) + indices

@@ -25,6 +25,8 @@ ELSEWHERE = {
     "library/test_operators.py": "TTLinear operator_sum",
     "library/test_regression.py": "FunctionalTT",
     "library/test_rounding.py": "orthogonalize",
+    "library/test_wavelet_space.py": "Multiwavelets SplineWavelets",
+    "solvers/test_aggregation.py": "PrincipalComponents",
     "solvers/test_greeks.py": "greeks",
     "solvers/test_models.py": "year_fraction",
     "solvers/test_reference.py": "implied_volatility",

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
+from jaxtensor.bases.linear_wavelets import orthonormal_wavelets
 from jaxtensor.bases.wavelets import Family, wavelets
 from jaxtensor.linalg.theta_scheme import schedule
 from jaxtensor.sparse.exponential import series
@@ -12,7 +13,8 @@ from jaxtensor.sparse.operator import assembled, kronecker_sum
 from jaxtensor.sparse.space import Space, levels_within, unknowns_within
 from jaxtensor.sparse.stepping import solve_parabolic, solve_sensitivity
 
-FAMILIES = [Family(1, vanishing=True), Family(1), Family(3, "normal", 1.1), Family(3, "logistic")]
+FAMILIES = [Family(3, vanishing=True), Family(3), Family(3, "normal", 1.1), Family(3, "logistic")]
+HATS = Family(1, vanishing=True)
 apply = jax.jit(lambda operator, x: operator(x))
 
 
@@ -43,7 +45,7 @@ def test_wavelets_are_orthonormal_nested_and_of_their_order(family):
     inner = np.linspace(-0.99, 0.99, 41)
     np.testing.assert_allclose(jax.jit(basis.table.__call__)(inner), basis.at(inner), atol=1e-8)
     # The cells of a density widen in its tails, where a smooth price has little left to resolve.
-    fading = np.exp(-(basis.points**2) / 4) if family.degree == 3 else 1
+    fading = np.exp(-(basis.points**2) / 4) if family.density != "uniform" else 1
     target = np.sin(3 * np.pi * basis.points / family.end) * fading
     for size in (63, 127):
         rest = target - basis.values[:, :size] @ basis.projected(target)[:size]
@@ -53,11 +55,11 @@ def test_wavelets_are_orthonormal_nested_and_of_their_order(family):
 
 def test_the_linear_wavelets_span_the_papers_levels():
     """Its Example 4.3 has the nodal values (-1, 2, -1), which need no finer level."""
-    basis = wavelets(FAMILIES[0], 4)
-    own = np.interp(basis.points, np.linspace(-1, 1, 17), np.pad([-1, 2, -1], (4, 10)))
+    basis = orthonormal_wavelets(HATS, 7)
+    own = np.interp(basis.points, np.linspace(-1, 1, 129), np.pad([-1, 2, -1], (4, 122)))
     coefficients = basis.projected(own)
-    np.testing.assert_allclose(coefficients[15:], 0, atol=1e-12)
-    np.testing.assert_allclose(basis.values @ coefficients, own, atol=1e-12)
+    np.testing.assert_allclose(coefficients[127:], 0, atol=1e-12)
+    np.testing.assert_allclose(apply(basis.table, basis.points) @ coefficients, own, atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -80,7 +82,7 @@ def test_a_kronecker_sum_in_one_step():
 
 
 def test_steps_are_of_second_order_and_so_is_the_variational_problem():
-    space, basis = Space(levels_within(3, [1, 1])), wavelets(FAMILIES[0], 3)
+    space, basis = Space(levels_within(3, [1, 1])), orthonormal_wavelets(HATS, 3)
     first, second = basis.galerkin(basis, 1), basis.galerkin(basis, 2)
     terms = [(0.1, {0: second}), (0.2, {1: second}), (0.1, {0: first, 1: first}), (0.3, {0: first})]
     operator, change = (assembled(space, space.fibres(), each) for each in (terms, terms[2:3]))

@@ -13,7 +13,10 @@ from typer.testing import CliRunner
 
 from jaxtensor import solvers as js
 from jaxtensor.solvers.cli.app import app
+from jaxtensor.solvers.pde.galerkin import HATS, GalerkinSpace
 from jaxtensor.solvers.pde.generator import generator
+from jaxtensor.solvers.pde.surface import basis_of
+from jaxtensor.sparse.space import levels_within
 
 PAIR = js.BlackScholes([95.0, 105.0], [0.35, 0.2], 0.05, [0.01, 0.03], 0.4)
 GEOMETRIC = js.Option(js.GeometricCall(100.0), 1.0)
@@ -48,6 +51,37 @@ def test_convergence_is_of_second_order_at_nearly_flat_cost(solve):
     coarse, fine = solve(4), solve(6)
     assert 1.7 < math.log2(coarse.error / fine.error) / 2 < 2.3
     assert fine.iterations < 1.6 * coarse.iterations  # plain GMRES would need four times as many
+
+
+def test_the_smoothed_payoff_agrees_with_its_projection_on_the_grid():
+    box = GalerkinSpace(levels_within(6, [1, 2, 1.2]), HATS, np.zeros(3), np.ones(3))
+    payoff = box.space.spread(np.random.default_rng(0).normal(size=len(box.space.levels)))
+    points = jnp.asarray(box.basis.nodes[box.space.multi_indices()])
+
+    @jax.jit
+    def on_grid(steps, own, data):
+        return jax.vmap(own)(points) @ steps[1](steps[0](payoff)), jax.vmap(data)(points) @ payoff
+
+    found, exact = on_grid(
+        box.smoothing(), *(basis_of(box.space, x) for x in (box.basis, box.data))
+    )
+    np.testing.assert_allclose(found, exact, atol=1e-11 * abs(exact).max())
+
+
+def test_smoothing_lowers_the_error_of_many_assets():
+    plain, smooth = (problems.many_assets(4, 8, smooth=x).error for x in (False, True))
+    assert smooth < plain / 5
+
+
+def test_the_box_holds_the_tails_of_a_stochastic_volatility():
+    """A put is worth most where it is knocked out. The factor's square is Heston's variance."""
+    terms = {"reversion": 0.5, "mean": 0.0, "factor_volatility": 0.15, "leverage": -0.6}
+    market = js.StochasticVolatility(100.0, factor=0.3, rate=0.03, link=lambda y: y, **terms)
+    put = js.Put(100.0)
+    heston = js.Heston(100.0, v0=0.09, kappa=1.0, theta=0.0225, sigma=0.3, rho=-0.6, rate=0.03)
+    found = js.price(market, js.Option(put, 1.0), js.SparseGrid(degree=1, level=7))
+    truth = js.price(heston, js.Option(put, 1.0)).value
+    assert abs(found.value - truth) < found.stats.error < 2e-3 * truth
 
 
 def test_the_generator_is_that_of_the_stochastic_equation():
