@@ -7,9 +7,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from common import least_seconds, peer, timed
+from common import least_seconds, timed
 from parts import digits, log, note, row, run, table
-from pde_cases import covariance, quasi_monte_carlo
+from pde_cases import quasi_monte_carlo
+from quantlib_baskets import ql, quantlib_basket
 
 from jaxtensor import solvers as js
 from jaxtensor.solvers.pde.galerkin import HATS, GalerkinSpace
@@ -17,8 +18,6 @@ from jaxtensor.solvers.pde.generator import generator
 from jaxtensor.sparse.space import levels_within
 
 _GOAL = 1e-3
-ql = peer("QuantLib")
-_TODAY = ql.Date(2, 1, 2023)
 _UNEVEN = [[1, 0.6, 0.2, -0.1], [0.6, 1, 0.3, 0.1], [0.2, 0.3, 1, 0.5], [-0.1, 0.1, 0.5, 1]]
 _CASES = {
     "Equal assets (Krekel et al. 2004)": (js.BlackScholes([100.0] * 4, 0.4, 0.0, 0.0, 0.5), 5.0),
@@ -27,30 +26,6 @@ _CASES = {
         1.0,
     ),
 }
-
-
-def _quantlib(market: js.BlackScholes, option: js.Option, engine: Any, *sizes: Any) -> float:
-    ql.Settings.instance().evaluationDate = _TODAY
-    days = ql.Actual365Fixed()
-
-    def curve(rate: Any) -> Any:
-        return ql.YieldTermStructureHandle(ql.FlatForward(_TODAY, float(rate), days))
-
-    def process(spot: Any, volatility: Any, dividend: Any) -> Any:
-        surface = ql.BlackConstantVol(_TODAY, ql.NullCalendar(), float(volatility), days)
-        quote, handle = ql.QuoteHandle(ql.SimpleQuote(float(spot))), ql.BlackVolTermStructureHandle
-        return ql.BlackScholesMertonProcess(quote, curve(dividend), rate, handle(surface))
-
-    rate, volatility = curve(market.rate), np.asarray(market.volatility)
-    processes = list(map(process, np.asarray(market.spot), volatility, np.asarray(market.dividend)))
-    correlation = np.asarray(covariance(market)) / np.outer(volatility, volatility)
-    call = ql.PlainVanillaPayoff(ql.Option.Call, float(option.payoff.strike))
-    basket = ql.BasketOption(
-        ql.AverageBasketPayoff(call, market.assets),
-        ql.EuropeanExercise(_TODAY + round(365 * float(option.maturity))),
-    )
-    basket.setPricingEngine(engine(processes, ql.Matrix(correlation.tolist()), *sizes))
-    return basket.NPV()
 
 
 def _first_within(
@@ -65,7 +40,7 @@ def _first_within(
 
 
 def _peers(market: js.BlackScholes, option: js.Option, truth: float) -> Iterable[Any]:
-    quantlib = functools.partial(_quantlib, market, option)
+    quantlib = functools.partial(quantlib_basket, market, option)
     grids = sorted(
         itertools.product((8, 10, 12, 16, 20, 24, 28, 32), (5, 10, 20)),
         key=lambda grid: grid[0] ** 4 * grid[1],
@@ -96,7 +71,7 @@ def peers() -> None:
     rows, first_calls = {}, []
     for name, (market, maturity) in _CASES.items():
         option = js.Option(js.BasketCall(100.0), maturity)
-        truth = _quantlib(market, option, ql.ChoiBasketEngine, 60.0)
+        truth = quantlib_basket(market, option, ql.ChoiBasketEngine, 60.0)
         ours = functools.partial(js.price, market, option, js.SparseGrid(rtol=_GOAL))
         solution, first = timed(ours)
         first_calls.append(f"{first:.1f} s")

@@ -62,6 +62,41 @@ def greeks_of(
     return jax.tree.map(lambda x: Estimate(x[0], spread(x[1:])), found)
 
 
+def with_differenced_volga(
+    found: Greeks,
+    prices: Prices[BlackScholes],
+    market: BlackScholes,
+    maturity: Array,
+    spread: Callable[[Array], Array],
+    steps: Float[Array, " assets"],
+) -> Greeks:
+    """Vanna and volga as differences in each volatility, of two widths, for a pricer whose kinks
+    would escape a second derivative."""
+
+    def with_delta(move: tuple[Array, Array]) -> tuple[Array, Array]:
+        unit, multiple = move
+
+        def at(spot: Array) -> Array:
+            fields = [spot, market.volatility + multiple * steps * unit]
+            return prices(eqx.tree_at(lambda m: [m.spot, m.volatility], market, fields), maturity)
+
+        return jax.jvp(at, (market.spot,), (unit,))
+
+    count, multiples = market.assets, np.array([1, 2, -1, -2, 0], steps.dtype)
+    moves = np.tile(np.eye(count, dtype=steps.dtype), (5, 1)), np.repeat(multiples, count)
+    values, deltas = (x.reshape(5, count, -1).mT for x in lax.map(with_delta, moves))
+    widths = steps * multiples[:2, None, None]
+
+    def estimate(rows: Array) -> Estimate:
+        near, far = rows
+        return Estimate(near[0], spread(near[1:]) + jnp.abs(far[0] - near[0]) / 2)
+
+    return found._replace(
+        vanna=estimate((deltas[:2] - deltas[2:4]) / (2 * widths)),
+        volga=estimate((values[:2] + values[2:4] - 2 * values[4]) / widths**2),
+    )
+
+
 def _jacobian(prices: Prices[Market], market: Market, maturity: Array) -> tuple[Market, Array]:
     if market.assets == 1:
         return jax.jacfwd(prices, (0, 1))(market, maturity)

@@ -14,10 +14,10 @@ from jaxtensor import RESULTS, Solution
 from jaxtensor.extend import raise_if_known
 from jaxtensor.runtime import if_known, known, refusing_derivatives
 
-from ..autodiff import greeks_of
+from ..autodiff import greeks_of, with_differenced_volga
 from ..checks import check_rtol
 from ..contracts.option import Option
-from ..estimates import Accuracy, Estimate, Greeks, SecondOrder
+from ..estimates import Accuracy, Greeks, SecondOrder
 from ..method import AbstractMethod, Assessment, Options, to_tolerance
 from ..models.black_scholes import BlackScholes
 from ..models.curves import SAME_TIME, Curve, Term, check_reach
@@ -144,24 +144,6 @@ def _greeks(
     found = greeks_of(prices, still, option.maturity, method.spread, smooth)
     if smooth == second:
         return found
-
-    def with_delta(shift: Array) -> tuple[Array, Array]:
-        def at(spot: Array) -> Array:
-            shifts = eqx.tree_at(lambda m: [m.spot, m.volatility], still, [spot, shift[None]])
-            return prices(shifts, option.maturity)
-
-        return jax.jvp(at, (market.spot,), (jnp.ones_like(market.spot),))
-
-    # The boundary moves with the volatility, so these are differences, of two widths.
-    step = _VOLATILITY_STEP * jnp.maximum(jax.tree.leaves(market.volatility)[0].min(), 1e-3)
-    widths = step * np.array([[1], [2]], step.dtype)
-    values, deltas = lax.map(with_delta, step * np.array([1, 2, -1, -2, 0], step.dtype))
-
-    def estimate(rows: Array) -> Estimate:
-        near, far = rows[..., None]
-        return Estimate(near[0], method.spread(near[1:]) + jnp.abs(far[0] - near[0]) / 2)
-
-    return found._replace(
-        vanna=estimate((deltas[:2] - deltas[2:4]) / (2 * widths)),
-        volga=estimate((values[:2] + values[2:4] - 2 * values[4]) / widths**2),
-    )
+    least = jnp.maximum(jax.tree.leaves(market.volatility)[0].min(), 1e-3)
+    steps = _VOLATILITY_STEP * least[None]
+    return with_differenced_volga(found, prices, still, option.maturity, method.spread, steps)

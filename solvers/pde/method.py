@@ -1,4 +1,4 @@
-"""What the methods share that solve a European option's PDE on many assets."""
+"""What the methods share that solve an option's PDE on many assets."""
 
 import abc
 from functools import partial
@@ -21,6 +21,8 @@ from ..contracts.option import Option
 from ..contracts.payoffs import AbstractPayoff, AbstractSingle, AbstractWeighted, is_built_in
 from ..estimates import Estimate, Greeks, WithMethod
 from ..method import AbstractMethod, Options
+from .exercise.boundary import BoundaryFinder
+from .exercise.solver import ExerciseSettings, exercise_obstacle, solve_with_exercise
 from .generator import Market, terminal_deviations
 from .kinks import BuiltInPayoff, Payoff
 from .pilot import with_pilot_run
@@ -49,7 +51,9 @@ class _PDEStats(NamedTuple):
 
 class PDEStats(WithMethod, _PDEStats):  # type: ignore[misc]
     """The estimated error, the price less and plus that, and the price at other spots. `method`
-    has the sizes that it ended on."""
+    has the sizes that it ended on. With early exercise, `boundary()` finds where that begins."""
+
+    boundary: BoundaryFinder | None
 
 
 class KeptSizes(NamedTuple):
@@ -58,6 +62,7 @@ class KeptSizes(NamedTuple):
     assets: int
     pieces: int | None
     solver: Any
+    exercise: object
 
 
 class AbstractPDE(AbstractMethod[PDEStats]):
@@ -80,6 +85,11 @@ class AbstractPDE(AbstractMethod[PDEStats]):
     def adapted(self, sizes: Constant[KeptSizes]) -> "AbstractPDE":
         """The same settings, in a class with the field `sizes`."""
 
+    def solve_with_exercise(
+        self, problem: PDEProblem[Any], option: Option, progress: Progress
+    ) -> PDEResult:
+        return solve_with_exercise(problem, option, ExerciseSettings(self.level), progress)
+
     def uses_factors(self, market: Market) -> bool:
         return True
 
@@ -88,7 +98,8 @@ class AbstractPDE(AbstractMethod[PDEStats]):
         name = type(self).__name__
         if not isinstance(market, self.models):
             return f"{name} does not price the {type(market).__name__} model."
-        return None if option.is_european else f"{name} prices European options only."
+        reason = None if option.is_european else exercise_obstacle(market, option)
+        return reason and f"{name} {reason}"
 
     def solve(
         self, market: Market, contract: Option, options: Options
@@ -102,7 +113,8 @@ class AbstractPDE(AbstractMethod[PDEStats]):
         if options.throw:
             raise_if_known(solution)
         greeks, second = found.greeks(options.second_order), options.second_order
-        if not self.uses_factors(market) or not _is_rough(market, contract.payoff):
+        on_lines = contract.is_european and self.uses_factors(market)
+        if not on_lines or not _is_rough(market, contract.payoff):
             return solution, greeks
         greeks = error_if(greeks, jumps & second.vanna_volga, _CORNERS)
         return solution, _with_surface(greeks, solution.stats.surface, jumps)
@@ -131,18 +143,19 @@ class AbstractPDE(AbstractMethod[PDEStats]):
             raise ValueError(
                 f"These sizes were found for {kept.assets} assets, not {market.assets}."
             )
+        if kept is not None and kept.exercise != _exercise_of(option):
+            raise ValueError("These sizes were found for an option with other exercise dates.")
         valid = known(market).check() & known(option).check(market.assets)
         problem, is_narrow = _pose_problem(market, option, self.rtol or _DEFAULT_RTOL, kept)
         in_factors = self.uses_factors(market)
-        spot, by_surface = problem.market.spot, in_factors and self._trusts_surface(known(problem))
-        problem = if_traced(lambda x: _refusing(x, in_factors, by_surface), problem, problem)
-        found = self.solve_pde(problem, progress)
-        if by_surface is not False:
-            at_spot = partial(value_at, found.function, problem.market.spot, spot)
-            found = found._replace(value=if_traced(lambda _: at_spot(), found.value, spot))
+        if option.is_european:
+            found = self._solve_european(problem, progress)
+        else:
+            problem = if_traced(_refusing_singular, problem, problem)
+            found = self.solve_with_exercise(problem, option, progress)
         market, function, scale = problem.market, found.function, problem.scale
         price, error = known((found.value, found.error))
-        if problem.pilot:
+        if problem.pilot and option.is_european:
             excess = jnp.maximum(problem.error_floor(price) - error, problem.pilot.quadrature_error)
             function = function._replace(least_error=function.least_error + excess)
             error, scale = error + excess, _PILOT_ROUNDOFF * scale
@@ -155,11 +168,27 @@ class AbstractPDE(AbstractMethod[PDEStats]):
         value, result, error, interval = _assess(
             found.value, error, found.residual, tolerance, scale, jnp.asarray(valid & is_narrow)
         )
-        sizes = KeptSizes(market.assets, getattr(problem.payoff, "pieces", None), found.sizes)
+        pieces = getattr(problem.payoff, "pieces", None)
+        sizes = KeptSizes(market.assets, pieces, found.sizes, _exercise_of(option))
         method = self if kept or found.sizes is None else self.adapted(Constant(sizes))
         surface = Surface(market.spot, function)
-        stats = PDEStats(error, interval, surface, found.unknowns, found.steps, method=method)
+        counts = found.unknowns, found.steps
+        stats = PDEStats(error, interval, surface, *counts, method=method, boundary=found.boundary)
         return Solution(value, result, stats), found, problem.jumps
+
+    def _solve_european(self, problem: PDEProblem[Market], progress: Progress) -> PDEResult:
+        in_factors = self.uses_factors(problem.market)
+        spot, by_surface = problem.market.spot, in_factors and self._trusts_surface(known(problem))
+        problem = if_traced(lambda x: _refusing(x, in_factors, by_surface), problem, problem)
+        found = self.solve_pde(problem, progress)
+        if by_surface is False:
+            return found
+        at_spot = partial(value_at, found.function, problem.market.spot, spot)
+        return found._replace(value=if_traced(lambda _: at_spot(), found.value, spot))
+
+
+def _exercise_of(option: Option) -> object:
+    return option.is_american or option.exercise_fractions
 
 
 def _is_rough(market: Market, payoff: object) -> bool:
@@ -204,14 +233,7 @@ def _refusing(
     """The problem, on which the derivatives that would be wrong raise."""
     market, payoff, maturity = problem[:3]
     if in_factors:
-        message = "At a maturity of zero there is no derivative in the maturity."
-        maturity = refusing_derivatives(message, maturity, when=known(maturity) == 0)
-        is_singular = least_eigenvalue(known(market)) < jnp.finfo(float).eps ** 0.5
-        message = "A singular correlation has a first derivative only."
-        correlation = refusing_derivatives(message, market.correlation, beyond=1, when=is_singular)
-        message = "A correlation has three derivatives only."
-        correlation = refusing_derivatives(message, correlation, beyond=3)
-        market = eqx.tree_at(lambda m: m.correlation, market, correlation)
+        market, payoff, maturity = _refusing_singular(problem)[:3]
         has_corners, spot = problem.jumps & (market.assets > 1), market.spot
         market = eqx.tree_at(lambda m: m.spot, market, known(spot))
         market, payoff, maturity = refusing_derivatives(
@@ -227,6 +249,20 @@ def _refusing(
         )
         payoff = refusing_derivatives(message, payoff, beyond=1)
     return problem._replace(market=market, payoff=payoff, maturity=maturity)
+
+
+def _refusing_singular(problem: PDEProblem[Market]) -> PDEProblem[Market]:
+    """Factors are roots of the maturity and of the correlation."""
+    market, maturity = problem.market, problem.maturity
+    message = "At a maturity of zero there is no derivative in the maturity."
+    maturity = refusing_derivatives(message, maturity, when=known(maturity) == 0)
+    is_singular = least_eigenvalue(known(market)) < jnp.finfo(float).eps ** 0.5
+    message = "A singular correlation has a first derivative only."
+    correlation = refusing_derivatives(message, market.correlation, beyond=1, when=is_singular)
+    message = "A correlation has three derivatives only."
+    correlation = refusing_derivatives(message, correlation, beyond=3)
+    market = eqx.tree_at(lambda m: m.correlation, market, correlation)
+    return problem._replace(market=market, maturity=maturity)
 
 
 def _depends_on_first(payoff: Payoff) -> bool:

@@ -84,7 +84,10 @@ def _rotated(market: BlackScholes, rotation: Array) -> Roots:
 
 @eqx.filter_jit
 def principal_components(
-    market: BlackScholes, payoff: AbstractPayoff | FunctionPayoff, maturity: Array
+    market: BlackScholes,
+    payoff: AbstractPayoff | FunctionPayoff,
+    maturity: Array,
+    may_tilt: bool = True,
 ) -> Roots:
     values, vectors = lapack.eigh(correlation_matrix(market))
     roots = _noisy_roots(values)
@@ -112,7 +115,7 @@ def principal_components(
         for share, rows in sources
     )
     sizes, rotation = (each[..., ::-1] for each in lapack.eigh(gram))
-    if not isinstance(payoff, AbstractWeighted | AbstractSingle):
+    if may_tilt and not isinstance(payoff, AbstractWeighted | AbstractSingle):
         rotation = _tilt(rotation, sizes > 1e-4 * sizes[0])
     return matmul(vectors * roots, rotation), matmul(rotation.T, (vectors / roots).T)
 

@@ -78,3 +78,4 @@ class PDEResult(NamedTuple):
     residual: Array
     greeks: Callable[[SecondOrder], Greeks]
     sizes: Any = None  # what the solver needs to do the same under `jit`
+    boundary: Callable[..., Any] | None = None  # of early exercise

@@ -10,6 +10,7 @@ from jaxtensor.extend import Constant, Progress, check_count
 from ..contracts.option import Option
 from ..models.black_scholes import BlackScholes
 from ..models.stochastic_volatility import StochasticVolatility
+from .exercise.solver import ExerciseSettings, solve_with_exercise
 from .factors import solve_in_factors
 from .generator import Market
 from .log_prices import solve_in_log_prices
@@ -80,6 +81,9 @@ class SparseGrid(AbstractPDE):
         wants_factors = self.coordinates == "factors" or self.factors is not None
         if isinstance(market, StochasticVolatility) and wants_factors:
             return 'Stochastic volatility needs coordinates="log-prices", and drops no factors.'
+        has_space = self.coordinates == "log-prices" or self.degree == 1
+        if not option.is_european and (has_space or self.anisotropy or self.full):
+            return "Early exercise is solved in factors, with no degree, anisotropy or full."
         return super().obstacle(market, option)
 
     def adapted(self, sizes: Constant[KeptSizes]) -> "AdaptedSparseGrid":
@@ -90,13 +94,22 @@ class SparseGrid(AbstractPDE):
         return is_usual and self.coordinates != "log-prices"
 
     def solve_pde(self, problem: PDEProblem[Any], progress: Progress) -> PDEResult:
-        count = problem.market.assets * (1 if isinstance(problem.market, BlackScholes) else 2)
+        solve = solve_in_factors if self.uses_factors(problem.market) else solve_in_log_prices
+        return solve(problem, self._settings(problem.market), progress)
+
+    def solve_with_exercise(
+        self, problem: PDEProblem[Any], option: Option, progress: Progress
+    ) -> PDEResult:
+        settings = ExerciseSettings(self.level, self.steps, self._settings(problem.market).allows)
+        return solve_with_exercise(problem, option, settings, progress)
+
+    def _settings(self, market: Market) -> GridSettings:
+        count = market.assets * (1 if isinstance(market, BlackScholes) else 2)
         costs = (1.0,) * count if self.anisotropy is None else self.anisotropy
         if len(costs) != count:
             raise ValueError(f"anisotropy has {len(costs)} entries, for {count} coordinates.")
         space = self.level, self.steps, costs, self.full, self.degree, self.excess
-        solve = solve_in_factors if self.uses_factors(problem.market) else solve_in_log_prices
-        return solve(problem, GridSettings(*space, self.factors, self.corrections), progress)
+        return GridSettings(*space, self.factors, self.corrections)
 
 
 @final

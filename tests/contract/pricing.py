@@ -121,6 +121,14 @@ ROWS = [
         (js.SparseGrid(1e-9, level=4), "too_coarse"),
     ),
     priced(
+        js.SparseGrid(level=3),
+        bermudan_max_call(),
+        1e-3,
+        (js.SparseGrid(1e-9, level=3), "too_coarse"),
+        "early exercise",
+        grad_rtol=3e-3,
+    ),
+    priced(
         js.TensorPDE(1e-3),
         basket_call(3),
         1e-3,

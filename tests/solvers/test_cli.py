@@ -165,7 +165,7 @@ def test_a_named_method_needs_no_default_and_reports_its_own_failure(run, monkey
     factor = "factor = 0.2\nreversion = 1\nmean = 0.2\nfactor_volatility = 0.1"
     text = CALL.replace("volatility = 0.2", f'model = "stochastic-volatility"\n{factor}')
     text += 'exercise = "american"\n'
-    assert "European options only" in run(text).stderr
+    assert "Black-Scholes model only" in run(text).stderr
     monkeypatch.setitem(methods(), "adi", _Unstable)
     result = run(text + '[method]\nname = "adi"', "--json")
     assert (result.exit_code, json.loads(result.stdout)["price"]) == (3, 1)

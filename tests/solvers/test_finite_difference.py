@@ -150,4 +150,4 @@ def test_without_a_key_the_default_has_no_noise_where_one_applies():
         js.price(two, js.Option(js.BasketCall(100.0), 1.0)).stats.method, js.SparseGrid
     )
     with pytest.raises(TypeError, match="LongstaffSchwartz needs a key"):
-        js.price(two, js.Option(js.BasketCall(100.0), 1.0, 4))
+        js.price(js.BlackScholes([100.0] * 6, 0.2, 0.05), js.Option(js.MaxCall(100.0), 1.0, 4))

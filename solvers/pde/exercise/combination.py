@@ -1,0 +1,80 @@
+"""The combination technique (Griebel, Schneider and Zenger 1992) in the minor factors.
+
+Each block is a grid of the first factor and a few others, solved alone, so the maximum stays
+pointwise. A block of one factor at level 1 is a dimension-wise correction (Reisinger and Wittum
+2007).
+"""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxtensor.runtime import cached_per_precision
+
+from ..blocks import Block, without
+from .axes import Axis, lines_of, packed
+from .scheme import Scheme
+
+_PACKS = (32, 64, 320)  # lines in one call; the first serves only if it holds them all
+MOST_BLOCK_LINES = _PACKS[-1]
+
+
+class Combination(NamedTuple):
+    """`packs` are stacks of axes, among whose lines each block has its middle one at `centres`.
+
+    The blocks' values, times `differences`, are their contributions.
+    """
+
+    packs: tuple[Axis, ...]
+    centres: np.ndarray
+    differences: np.ndarray
+    is_outermost: np.ndarray
+
+
+@cached_per_precision(8)
+def combination(blocks: tuple[Block, ...], factors: int) -> Combination:
+    lines = list(map(lines_of, blocks))
+    sizes = _PACKS[:1] if sum(lines) <= _PACKS[0] else _PACKS[1:]
+    stacks, centres, start = [], np.zeros(len(blocks), int), 0
+    for below, size in itertools.pairwise((0, *sizes)):
+        packs, used = list[list[Block]](), size
+        for k in (k for k, count in enumerate(lines) if below < count <= size):
+            if used + lines[k] > size:
+                packs, used = [*packs, []], 0
+            packs[-1].append(blocks[k])
+            centres[k] = start + size * (len(packs) - 1) + used + lines[k] // 2
+            used += lines[k]
+        if packs:
+            axes = [packed(each, size, factors) for each in packs]
+            stacks.append(jax.tree.map(lambda *x: np.stack(x), *axes))
+        start += size * len(packs)
+    differences = _differences(blocks)
+    is_outermost = (np.count_nonzero(differences, axis=0) == 1) & (np.array(lines) > 1)
+    return Combination(tuple(stacks), centres, differences, is_outermost)
+
+
+def block_weights(scheme: Scheme) -> tuple[np.ndarray, np.ndarray]:
+    """Those in the value; and in the contributions of the outermost and the dropped blocks."""
+    if not scheme.blocks:
+        return np.ones(1), np.zeros((0, 1))
+    grids, is_dropped = (
+        combination(scheme.blocks, scheme.assets),
+        np.zeros(len(scheme.blocks), bool),
+    )
+    is_dropped[list(map(scheme.blocks.index, scheme.dropped))] = True
+    return grids.differences[~is_dropped].sum(axis=0), grids.differences[
+        grids.is_outermost | is_dropped
+    ]
+
+
+def _differences(blocks: tuple[Block, ...]) -> np.ndarray:
+    places, matrix = {x: k for k, x in enumerate(blocks)}, np.zeros((len(blocks),) * 2, np.int8)
+    for row, block in zip(matrix, blocks, strict=True):
+        terms = [(block, 1)]
+        for direction in set(block):
+            terms += [(without(each, direction), -sign) for each, sign in terms]
+        for each, sign in terms:
+            row[places[each]] = sign
+    return matrix
