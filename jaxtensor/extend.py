@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from .fit.functional import absorb
     from .fit.regression import Samples, fit_share, starting_point
     from .fit.salsa import fit_by_salsa
+    from .fit.weighted_cross import weighted_cross
     from .formats import graded
     from .formats.base import from_fields, kept_on_host
     from .formats.operations import relative_error

@@ -46,6 +46,12 @@ class Pivots:
     _skeleton: Skeleton
     _probes: Probes  # whose points are places in `_indices`
 
+    def _at_probes(self, x: AbstractTensor, values: Array) -> Array:
+        """Two rows, whose sum has the norm of the error. `values` are those at `_indices`."""
+        places, weights = self._probes
+        roots = np.sqrt(weights).astype(jnp.finfo(values.dtype).dtype)
+        return roots * jnp.stack([x.at_indices(self._indices[places].astype(int)), -values[places]])
+
 
 class CrossStats(NamedTuple):
     """`error` is a relative root mean square on random entries that had no part in the fit."""
@@ -94,10 +100,24 @@ def cross(
         raise ValueError("cross needs a key, such as jax.random.key(0), or else pivots.")
     for name, count in [("max_rank", max_rank), ("probes", probes), ("max_sweeps", max_sweeps)]:
         check_count(name, count, 1)
+    limits = CrossLimits(rtol, probes, max_rank, max_sweeps)
+    return search(function, shape, key, limits, max_samples, tree, start, throw)
+
+
+def search(
+    function: RowFunction,
+    shape: tuple[int, ...],
+    key: PRNGKeyArray,
+    limits: CrossLimits,
+    max_samples: int | None,
+    tree: TreeLike | None = None,
+    start: ArrayLike | None = None,
+    throw: bool = False,
+) -> Solution[TT | HT, CrossStats]:
+    """`cross` without pivots, on checked arguments."""
     structure = chain(len(shape)) if tree is None else as_tree(tree, len(shape))
     hints = np.zeros((0, len(shape)), int) if start is None else checked_indices(start, shape)
-    sample = Sampler(function, shape, max_samples)
-    limits = CrossLimits(rtol, probes, max_rank, max_sweeps)
+    sample, rtol = Sampler(function, shape, max_samples), limits.rtol
     best, result, sweeps = run_sweeps(sample, structure, key, hints, limits)
     kind = TT if tree is None else HT
     sample.check_range()
@@ -111,8 +131,7 @@ def cross(
     stats = CrossStats(jnp.asarray(best.error), len(sample), sweeps, pivots)
     if not is_concrete(values):
         value = _with_room(value, function, pivots, rtol, best.error)
-        terms = _at_probes(value, best.probes, values[groups[-1]])
-        value = _check_derivative(value, terms, best.error, rtol)
+        value = _check_derivative(value, pivots._at_probes(value, values[used]), best.error, rtol)
     return concluded(value, result, stats, throw)
 
 
@@ -147,9 +166,7 @@ def _interpolate(
         )
     values = values.astype(jnp.result_type(float, values))
     x = pivots._kind._from_net(_assemble(pivots._skeleton, values))
-    places = pivots._probes.points
-    probes = pivots._probes._replace(points=pivots._indices[places])
-    terms = _at_probes(x, probes, values[places])
+    terms = pivots._at_probes(x, values)
     rows, largest = known(terms), jnp.max(jnp.abs(known(values)))
     size, misfit = length((rows[1],)), length((rows.sum(axis=0),))
     # Around a narrow feature every probe may be zero.
@@ -158,7 +175,7 @@ def _interpolate(
     stats = CrossStats(error, len(values), 0, pivots)
     if not is_concrete(values) and is_eager(rows):
         roomy = _with_room(x, function, pivots, rtol, float(error))
-        x, terms = roomy, terms if roomy is x else _at_probes(roomy, probes, values[places])
+        x, terms = roomy, terms if roomy is x else pivots._at_probes(roomy, values)
     return concluded(_check_derivative(x, terms, error, rtol), result, stats, throw)
 
 
@@ -173,12 +190,11 @@ def _with_room(
     closure = closure_of(function, indices)
     if closure is None or not 0 < len(closure.point) <= _MOST_PARAMETERS:
         return x
-    allowed, places = max(error, tolerance_for(rtol, x.dtype)), pivots._probes.points
-    probes = pivots._probes._replace(points=pivots._indices[places])
+    allowed = max(error, tolerance_for(rtol, x.dtype))
 
     def misses(values: Array) -> Array:
         fit = pivots._kind._from_net(pivots._skeleton.traced_net(values))
-        return _at_probes(fit, probes, values[places])
+        return pivots._at_probes(fit, values)
 
     direction = np.random.default_rng(0).normal(size=len(closure.point))
     along = closure.along(indices, direction)
@@ -203,12 +219,6 @@ def _with_room(
         found = cross(derivative, pivots._shape, allowed, key=jax.random.key(0), **options)
         total = total + found.value * change  # the caller's check tells if that was not enough
     return total
-
-
-def _at_probes(x: AbstractTensor, probes: Probes, wanted: Array) -> Array:
-    """Two rows, whose sum has the norm of the error."""
-    roots = np.sqrt(probes.weights).astype(jnp.finfo(wanted.dtype).dtype)
-    return roots * jnp.stack([x.at_indices(probes.points.astype(int)), -wanted])
 
 
 def _check_derivative(

@@ -1,6 +1,7 @@
 """The sweeps of a cross approximation, and the measurements that end them."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -36,10 +37,13 @@ class CrossFit(NamedTuple):
 
 
 class CrossLimits(NamedTuple):
+    """With `masses`, a distribution for each mode, only those guide the probes."""
+
     rtol: float | None
     probes: int
     max_rank: int
     max_sweeps: int
+    masses: Sequence[np.ndarray] | None = None
 
 
 class _Interpolant:
@@ -101,17 +105,31 @@ class _GlobalSearch:
         return importance_sample(objective, shape, centres, fresh, rng), large
 
 
+def density(masses: Sequence[np.ndarray], points: np.ndarray) -> np.ndarray:
+    """How much likelier these rows of indices are than under the uniform distribution."""
+    return np.prod([len(p) * p[column] for p, column in zip(masses, points.T, strict=True)], axis=0)
+
+
 def run_sweeps(
     sample: Sampler, tree: Tree, key: PRNGKeyArray, start: np.ndarray, limits: CrossLimits
 ) -> tuple[CrossFit, RESULTS, int]:
     """The best fit, how the sweeps ended, and their number."""
     shape, rtol, seed = sample.shape, limits.rtol, np.asarray(jax.random.key_data(key)).ravel()
     rng, small = np.random.default_rng(seed), math.prod(shape) <= limits.probes
+    masses = limits.masses
 
     def draw() -> np.ndarray:
         if small:
             return np.indices(shape).reshape(len(shape), -1).T
+        if masses is not None:
+            return np.column_stack([rng.choice(len(p), limits.probes, p=p) for p in masses])
         return rng.integers(0, shape, (limits.probes, len(shape)))
+
+    def weighed(points: np.ndarray) -> Probes:
+        probes = Probes.uniform(points)
+        if small or masses is None:
+            return probes
+        return Probes(points, probes.weights / density(masses, points))
 
     best, sweep, result = None, 0, RESULTS.step_limit
     try:
@@ -129,10 +147,11 @@ def run_sweeps(
         for sweep in range(1, limits.max_sweeps + 1):
             search.downward(tolerance, hints)
             x = _Interpolant(search.upward(tolerance, hints), sample)
-            probes, maxima = Probes.uniform(fresh), pool[:0]
+            probes, maxima = weighed(fresh), pool[:0]
             fit = CrossFit(x.skeleton, x.error(probes), probes)
-            pooled = x.error(Probes.uniform(pool))
-            if not small and (global_search.narrow or max(fit.error, pooled) <= rtol):
+            pooled = x.error(weighed(pool))
+            is_due = global_search.narrow or max(fit.error, pooled) <= rtol
+            if is_due and not small and masses is None:
                 try:
                     probes, maxima = global_search.run(x, pool, fresh, rtol)
                     error = x.error(probes)
