@@ -79,3 +79,4 @@ class PDEResult(NamedTuple):
     greeks: Callable[[SecondOrder], Greeks]
     sizes: Any = None  # what the solver needs to do the same under `jit`
     boundary: Callable[..., Any] | None = None  # of early exercise
+    on_lines: bool = True  # whether the Greeks come from lines, which may run along a kink

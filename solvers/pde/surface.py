@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxtensor.extend import Basis, LinearTable, Space, Table, matmul
-from jaxtensor.runtime import error_if, if_known, known, refusing_derivatives
+from jaxtensor.runtime import error_if, if_known, is_eager, known, refusing_derivatives
 
 from ..estimates import Estimate
 from ..models.parameters import Numbers
@@ -91,7 +91,9 @@ class Surface(eqx.Module):
         prices = prices[..., None] if not prices.ndim and len(self.spot) == 1 else prices
         if prices.shape[-1:] != self.spot.shape:
             raise ValueError(f"spots must have shape (..., {len(self.spot)}), got {prices.shape}.")
-        found, distance = _evaluate(self._function, self.spot, prices)
+        # Such an expansion is as fast in NumPy, and takes seconds to compile.
+        on_host = getattr(self._function.expansion, "suits_numpy", False) and is_eager(self, prices)
+        found, distance = (_evaluate if on_host else _compiled)(self._function, self.spot, prices)
         outside = ~(known(distance) <= _REACH * (1 + 1e-6))
         message = if_known("The spots are {:.3g} away. ".format, known(distance), otherwise="")
         message += f"A surface reaches {_REACH} standard deviations. Price again at those spots."
@@ -106,17 +108,22 @@ class Surface(eqx.Module):
         return _REACH / jnp.linalg.norm(move)
 
 
-@jax.jit
 def _evaluate(function: ValueFunction, spot: Array, prices: Array) -> tuple[Estimate, Array]:
     moves = matmul(jnp.log(prices / spot).reshape(-1, len(spot)), function.whitening.T)
     points = function.centre + matmul(moves, function.stretch.T)
-    batch = min(len(points), 16)
-    rows = function.discount * lax.map(function.expansion, points, batch_size=batch).T
+    if is_eager(points) and len(points):
+        rows = jnp.asarray(np.array([function.expansion(point) for point in points]), float)
+    else:
+        rows = lax.map(function.expansion, points, batch_size=min(len(points), 16))
+    rows = function.discount * rows.T
     sizes = jnp.abs(lax.stop_gradient(rows))
     floor = jnp.maximum(function.relative_error * sizes[0], function.least_error)
     value, error = (x.reshape(prices.shape[:-1]) for x in (rows[0], sizes[1:].sum(axis=0) + floor))
     distance = jnp.sqrt(jnp.max(jnp.sum(lax.stop_gradient(moves) ** 2, axis=1), initial=0))
     return Estimate(value, error), distance
+
+
+_compiled = jax.jit(_evaluate)
 
 
 def _rows_at(function: ValueFunction, spot: Array, prices: Array) -> Array:
