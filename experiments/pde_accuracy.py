@@ -4,8 +4,10 @@
 """
 
 import collections
+import itertools
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 import pde_cases
@@ -17,7 +19,8 @@ from jaxtensor import RESULTS
 from jaxtensor import solvers as js
 
 _SOBOL_POINTS = 2**19  # in each of 8 scramblings
-_RANDOM_CASES = 120
+_GENZ_POINTS = (2**13, 2**15, 2**17, 2**19)
+_RANDOM_CASES, _EXTREMA = 120, 12
 COLUMNS = ("Case", "Error", "Stated", "Unknowns", "First, s", "Warm, s")
 
 
@@ -95,6 +98,106 @@ def many() -> None:
     _compare("The same, `TensorPDE`", market, option, js.TensorPDE(), truth)
     market, option = _uneven(8), js.Option(js.GeometricCall(100.0), 1.0)
     _compare("Geometric mean of 8", market, option, js.SparseGrid(), geometric_call(market, option))
+    for assets in (5, 8, 10):
+        general = pde_cases.random_extremum(0, assets, "nearly singular")[0]
+        for kind, market in [("banded", _uneven(assets)), ("random", general)]:
+            for name, payoff in [("Best-of call", js.MaxCall), ("Worst-of put", js.MinPut)]:
+                option, case = (
+                    js.Option(payoff(100.0), 1.0),
+                    f"{name} on {assets}, {kind}, `TensorPDE`",
+                )
+                _compare(case, market, option, js.TensorPDE(), _reference(market, option))
+
+
+def _by_genz(market: js.BlackScholes, option: js.Option) -> tuple[np.ndarray, np.ndarray]:
+    """A cheap option is a difference of larger terms, and needs more points."""
+    for points in _GENZ_POINTS:
+        truth, stderr = pde_cases.best_or_worst(market, option, points)
+        if stderr[0] < 2e-4 * max(truth[0], 1e-3 * market.spot.mean()):
+            break
+    return truth, stderr
+
+
+def _far_spots(solution: Any, market: js.BlackScholes, seed: int) -> js.BlackScholes:
+    """The market after a random move, nine tenths of the way to the surface's end."""
+    normals = np.random.default_rng(seed).normal(size=market.assets)
+    move = np.linalg.cholesky(pde_cases.covariance(market)) @ normals
+    spots = market.spot * np.exp(0.9 * solution.stats.surface.longest_move(move) * move)
+    return eqx.tree_at(lambda m: m.spot, market, spots)
+
+
+@table(
+    "Assets",
+    "Correlation",
+    "Options",
+    "Converged",
+    "Largest error",
+    "Covered",
+    "At other spots",
+    "Deltas",
+    "Median, s",
+    "Longest, s",
+)
+def extrema() -> None:
+    """TensorPDE on calls and puts on the best and the worst, against Genz's method.
+
+    An error is relative as `rtol` is, and is covered within three of the reference's.
+    """
+    for assets, kind in itertools.product((5, 8, 10), pde_cases.CORRELATIONS):
+        outcomes = []
+        for seed in range(_EXTREMA):
+            market, option = pde_cases.random_extremum(seed, assets, kind)
+            solution, seconds = timed(js.price, market, option, js.TensorPDE(), throw=False)
+            delta = js.greeks(market, option, js.TensorPDE(), throw=False)[1].delta
+            truth, stderr = _by_genz(market, option)
+            gaps = abs(np.r_[solution.value, delta.value] - truth)
+            covered = gaps <= np.r_[solution.stats.error, delta.error] + 3 * stderr
+            moved = _far_spots(solution, market, seed)
+            there, error = solution.stats.surface(moved.spot)
+            (far, *_), (noise, *_) = pde_cases.best_or_worst(moved, option, _GENZ_POINTS[0])
+            outcomes.append(
+                (
+                    bool(solution.result == RESULTS.successful),
+                    gaps[0] / max(truth[0], 1e-3 * market.spot.mean()),
+                    covered[0],
+                    abs(there - far) <= error + 3 * noise,
+                    covered[1:].mean(),
+                    seconds,
+                )
+            )
+        converged, errors, covered, elsewhere, deltas, times = np.array(outcomes, float).T
+        counts = (f"{x.sum():.0f}" for x in (covered, elsewhere))
+        figures = f"{deltas.mean():.0%}", f"{np.median(times):.2f}", f"{times.max():.1f}"
+        row(
+            assets,
+            kind,
+            _EXTREMA,
+            f"{converged.sum():.0f}",
+            f"{errors.max():.1e}",
+            *counts,
+            *figures,
+        )
+
+
+@table("Options", "Converged", "Covered", "At other spots", "Median, s", "Longest, s")
+def crosses() -> None:
+    """TensorPDE on those baskets and spreads of `coverage` that have up to ten assets."""
+    outcomes = []
+    for seed in range(_RANDOM_CASES):
+        market, option = pde_cases.random_case(seed)
+        if isinstance(option.payoff, pde_cases.EXTREMA) or market.assets > 10:
+            continue
+        solution, seconds = timed(js.price, market, option, js.TensorPDE(), throw=False)
+        moved, covered = _far_spots(solution, market, seed), []
+        estimates = (solution.value, solution.stats.error), solution.stats.surface(moved.spot)
+        for each, (value, error) in zip((market, moved), estimates, strict=True):
+            truth, stderr = quasi_monte_carlo(each, option, _SOBOL_POINTS // 4)
+            covered.append(abs(value - truth) <= error + 3 * stderr)
+        log(f"Case {seed}, on {market.assets} assets: {seconds:.1f} s, covered {np.array(covered)}")
+        outcomes.append((bool(solution.result == RESULTS.successful), *covered, seconds))
+    *counts, times = np.array(outcomes, float).T
+    figures = f"{np.median(times):.1f}", f"{times.max():.0f}"
+    row(len(times), *(f"{x.sum():.0f}" for x in counts), *figures)
 
 
 @table("Assets", "Method", "Delta", "Gamma", "Vega")

@@ -139,3 +139,61 @@ def basket_of_two(market: js.BlackScholes, option: js.Option) -> Any:
     paid = forward * ndtr(payoff.sign * (score + own)) - level * ndtr(payoff.sign * score)
     mean = payoff.sign * paid @ scipy.stats.norm.pdf(z) * (z[1] - z[0])
     return jnp.exp(-market.rate * time) * mean
+
+
+CORRELATIONS = ("equal", "banded", "sample", "nearly singular")
+EXTREMA = (js.MaxCall, js.MaxPut, js.MinCall, js.MinPut)
+
+
+def random_extremum(seed: int, assets: int, kind: str) -> tuple[js.BlackScholes, js.Option]:
+    """A best-of or worst-of option on unequal assets, with one of the `CORRELATIONS`."""
+    rng = np.random.default_rng([seed, assets])
+    spot, volatility = rng.uniform([85, 0.1], [115, 0.5], (assets, 2)).T
+    if kind == "equal":
+        correlation = rng.uniform(-0.9 / assets, 0.95)
+    elif kind == "banded":
+        gaps, shared = np.abs(np.subtract.outer(*2 * [np.arange(assets)])), rng.uniform(0, 0.5)
+        correlation = shared + (1 - shared) * rng.uniform(0.3, 0.9) ** gaps
+    else:
+        days = 3 * assets if kind == "sample" else assets + 1
+        loadings = rng.normal(size=(assets, days)) + rng.choice([0, 0.5, 1.5, 3])
+        correlation = np.corrcoef(np.c_[loadings, -loadings])
+    option = js.Option(EXTREMA[seed % 4](rng.uniform(80, 125)), rng.choice([0.25, 1, 3]))
+    return js.BlackScholes(spot, volatility, 0.04, 0.01, correlation), option
+
+
+def best_or_worst(
+    market: js.BlackScholes, option: js.Option, points: int, repeats: int = 8
+) -> tuple[np.ndarray, np.ndarray]:
+    """The price and then the deltas, and their standard errors.
+
+    Each asset is the numeraire in turn, which leaves probabilities of orthants. Those come from
+    quasi-Monte Carlo after Genz's separation of variables, which has far less noise than the plain.
+    """
+    time, strike, sign = float(option.maturity), float(option.payoff.strike), option.payoff.sign
+    side = 1 if isinstance(option.payoff, js.MaxCall | js.MaxPut) else -1
+    spot, matrix = np.asarray(market.spot), np.asarray(covariance(market), float) * time
+    forwards = spot * np.exp(np.asarray(market.rate - market.dividend) * time)
+    logs, found = np.log(forwards / strike) - np.diag(matrix) / 2, []
+    for seed in range(repeats):
+        uniforms = scipy.stats.qmc.Sobol(len(spot), seed=seed).random(points).T + 2.0**-31
+        shares = []
+        for i, unit in enumerate(np.eye(len(spot))):
+            rows = side * (np.eye(len(spot)) - unit) - sign * np.outer(unit, unit)
+            shares.append(_negative(rows @ (logs + matrix[i]), rows @ matrix @ rows.T, uniforms))
+        none = _negative(side * logs, matrix, uniforms)
+        paid = forwards @ shares - strike * (1 - none if side == sign else none)
+        found.append(
+            sign * np.exp(-float(market.rate) * time) * np.r_[paid, shares * forwards / spot]
+        )
+    return np.mean(found, axis=0), np.std(found, axis=0, ddof=1) / repeats**0.5
+
+
+def _negative(mean: np.ndarray, matrix: np.ndarray, uniforms: np.ndarray) -> float:
+    """The probability that no entry of a normal vector is positive. The least likely goes first."""
+    order = np.argsort(-mean / np.diag(matrix) ** 0.5)
+    root, normals, product = np.linalg.cholesky(matrix[np.ix_(order, order)]), 0 * uniforms, 1.0
+    for k, row in enumerate(root):
+        share = scipy.special.ndtr(-(mean[order[k]] + row[:k] @ normals[:k]) / row[k])
+        normals[k], product = scipy.special.ndtri(share * uniforms[k] + 1e-300), product * share
+    return float(np.mean(product))

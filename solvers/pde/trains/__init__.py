@@ -1,0 +1,1 @@
+"""The two kinds of tensor train on which `TensorPDE` solves."""
