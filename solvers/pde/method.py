@@ -22,7 +22,8 @@ from ..contracts.payoffs import AbstractPayoff, AbstractSingle, AbstractWeighted
 from ..estimates import Estimate, Greeks, WithMethod
 from ..method import AbstractMethod, Options
 from .exercise.boundary import BoundaryFinder
-from .exercise.solver import ExerciseSettings, exercise_obstacle, solve_with_exercise
+from .exercise.settings import ExerciseSettings, exercise_obstacle
+from .exercise.solver import solve_with_exercise
 from .generator import Market, terminal_deviations
 from .kinks import BuiltInPayoff, Payoff
 from .pilot import with_pilot_run

@@ -10,7 +10,8 @@ from jaxtensor.extend import Constant, Progress, check_count
 from ..contracts.option import Option
 from ..models.black_scholes import BlackScholes
 from ..models.stochastic_volatility import StochasticVolatility
-from .exercise.solver import ExerciseSettings, solve_with_exercise
+from .exercise.settings import ExerciseSettings
+from .exercise.solver import solve_with_exercise
 from .factors import solve_in_factors
 from .generator import Market
 from .log_prices import solve_in_log_prices
@@ -26,9 +27,11 @@ class SparseGrid(AbstractPDE):
 
     Attributes:
         rtol: For the estimated error, relative to the price or to 0.001 of the mean spot.
-        level: Of the sparse space. By default the space grows until `rtol` is met.
+        level: Of the sparse space. By default the space grows until `rtol` is met. With early
+            exercise, a uniform axis has 8 * 2^level + 1 nodes.
         steps: Of the theta scheme, a multiple of 4. By default they double until `rtol` is met
-            in log prices, and in factors a series takes their place.
+            in log prices, and in factors a series takes their place. For an American, the dates
+            of the finest Bermudan that it is extrapolated from.
         coordinates: "factors", the default for Black-Scholes; or "log-prices".
         degree: Of the splines. 1 gives the paper's space, on a box in log prices.
         excess: With degree 1, solve for the price less the payoff.
