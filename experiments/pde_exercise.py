@@ -60,6 +60,23 @@ def max_call() -> None:
         _compare(f"{market.assets} assets", market, MAX_CALL, reference)
 
 
+@table("Put on", "No corrections", "Dimension-wise", "Adaptive blocks")
+def corrections() -> None:
+    """Relative errors for 12 dates, against a solve at an rtol of 2e-5."""
+    option, weights = js.Option(js.BasketPut(100.0), 1.0, 12), np.array([1, -1, 1, -1]) / 2
+    uneven = cases.uneven_market(10)
+    wild = js.BlackScholes(uneven.spot, 2 * uneven.volatility, uneven.rate, 0.01, 0.1)
+    for name, market, own in [
+        ("6 equal assets", js.BlackScholes([100.0] * 6, 0.2, 0.05, correlation=0.5), option),
+        ("10 unequal assets", uneven, option),
+        ("10 at twice the volatility, correlated by 0.1", wild, option),
+        ("A spread of 4", cases.uneven_market(4), js.Option(js.BasketPut(0.0, weights), 1.0, 12)),
+    ]:
+        truth = js.price(market, own, js.SparseGrid(2e-5), throw=False).value
+        methods = [*(js.SparseGrid(factors=1, corrections=k) for k in (0, 1)), js.SparseGrid()]
+        row(name, *(f"{abs(js.price(market, own, x).value / truth - 1):.1e}" for x in methods))
+
+
 @table("Market", "Pricer", "Error", "Warm, ms")
 def quantlib() -> None:
     """An American put on a basket of three. QuantLib gets its cheapest grid that meets the goal."""
