@@ -22,7 +22,7 @@ _GOAL = 1e-3
 
 def bracket(market: js.BlackScholes, option: js.Option, rtol: float) -> np.ndarray:
     """The 95% interval that spans a lower and an upper bound."""
-    method = js.LongstaffSchwartz(rtol=rtol, max_paths=2**21)
+    method = js.LongstaffSchwartz(rtol=rtol, max_paths=2**24)
     return np.asarray(js.price(market, option, method, key=KEY, throw=False).stats.interval)
 
 
@@ -109,7 +109,8 @@ def coverage() -> None:
     for seed in range(60):
         market, option = cases.random_exercise_case(seed)
         solution = js.price(market, option, js.SparseGrid(), throw=False)
-        (low, high), (least, most) = bracket(market, option, 2e-4), solution.stats.interval
+        rtol = min(3e-4 * max(1, 5 / float(solution.value)), 0.05)  # cheap options need many paths
+        (low, high), (least, most) = bracket(market, option, rtol), solution.stats.interval
         covered = least <= high and low <= most
         log(f"Case {seed}: {solution.stats.interval}, {low, high}{'' if covered else ', missed'}")
         widths = np.array([most - least, high - low]) / 2 / solution.value

@@ -87,6 +87,13 @@ def test_a_basket_whose_assets_come_in_twins_is_one_of_two():
     assert 1e-3 * truth < abs(dropped.value - truth) < dropped.stats.error
 
 
+def test_a_basket_whose_strike_curves_back_takes_a_full_grid():
+    market = js.BlackScholes([100.0, 100.0], 0.5, 0.05, correlation=-0.97)
+    solution = js.price(market, js.Option(BASKET.payoff, 1.0, 4), js.SparseGrid(1e-4))
+    assert_honest(solution, exact.two_asset_bermudan(basket_put, market, QUARTERS))
+    assert round(solution.stats.unknowns**0.5) ** 2 == solution.stats.unknowns
+
+
 def test_blocks_agree_with_a_full_grid_on_three_assets():
     market, weights = uneven_market(3, 0.06), np.array([1.0, -0.6, -0.3])
     option = js.Option(js.BasketCall(0.0, weights), 2.0, [0.0, 0.3, 1.5])

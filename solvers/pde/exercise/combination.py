@@ -13,12 +13,12 @@ import numpy as np
 
 from jaxtensor.runtime import cached_per_precision
 
-from ..blocks import Block, without
+from ..blocks import Block, top_level, without
 from .axes import Axis, lines_of, packed
 from .scheme import Scheme
 
 _PACKS = (32, 64, 320)  # lines in one call; the first serves only if it holds them all
-MOST_BLOCK_LINES = _PACKS[-1]
+_TOP_LEVEL = 5  # beyond it, the outer nodes have no weight that a float could hold
 
 
 class Combination(NamedTuple):
@@ -31,6 +31,11 @@ class Combination(NamedTuple):
     centres: np.ndarray
     differences: np.ndarray
     is_outermost: np.ndarray
+
+
+def is_small(block: Block) -> bool:
+    """Whether it may join."""
+    return lines_of(block) <= _PACKS[-1] and top_level(block) <= _TOP_LEVEL
 
 
 @cached_per_precision(8)

@@ -82,8 +82,8 @@ def _induct(
     last, allowed = jnp.zeros(shape, process.logs.dtype), dates.allowed
     # On many axes the lines meet a kink all over their cells, and their errors cancel.
     positive, samples = (jax.nn.relu, 4) if uniform > 2 else (positive_part, 16)
-    if not isinstance(payoff, AbstractWeighted | AbstractSingle):
-        # Its kinks are no roots of the excess. They are sharp at the maturity alone.
+    if uniform > 1 or not isinstance(payoff, AbstractWeighted | AbstractSingle):
+        # Not every kink is then a root of the excess. They are sharp at the maturity alone.
         least = -np.inf if isinstance(payoff, FunctionPayoff) else 0
         last += oversampled(lambda x: jnp.maximum(gain_at(dates.times[-1], x), least), samples)
         allowed = jnp.asarray(allowed).at[-1].set(False)

@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxtensor.runtime import if_known
 
-from ...contracts.function_payoff import FunctionPayoff
 from ...contracts.option import Option
 from ...contracts.payoffs import (
     AbstractMax,
@@ -25,7 +24,7 @@ from ...models.black_scholes import BlackScholes
 from ..blocks import Block, blocks_within
 from ..principal_components import least_eigenvalue
 from ..problem import PDEProblem
-from .induction import Payoff
+from ..subdivision import Piecewise
 from .scheme import Scheme
 from .value import deviations
 
@@ -65,17 +64,28 @@ def resolving(scheme: Scheme, settings: ExerciseSettings) -> Scheme:
     return scheme._replace(rung=max(scheme.rung, min(scheme.resolving_rung, _MOST_RESOLVING)))
 
 
+def on_full_grid(
+    problem: PDEProblem[BlackScholes], option: Option, settings: ExerciseSettings
+) -> Scheme | None:
+    """For a basket whose blocks gave out, as where no one factor crosses its strike everywhere."""
+    is_few = problem.market.assets <= len(_FIRST_RUNGS) and not settings.level
+    return first_scheme(problem, option, settings, may_be_smooth=False) if is_few else None
+
+
 def first_scheme(
-    problem: PDEProblem[BlackScholes], payoff: Payoff, option: Option, settings: ExerciseSettings
+    problem: PDEProblem[BlackScholes],
+    option: Option,
+    settings: ExerciseSettings,
+    may_be_smooth: bool = True,
 ) -> Scheme:
-    assets, is_function = problem.market.assets, isinstance(payoff, FunctionPayoff)
-    is_smooth = isinstance(payoff, AbstractWeighted | AbstractSingle)
+    assets, payoff = problem.market.assets, problem.payoff
+    is_plain = isinstance(payoff, AbstractWeighted | AbstractSingle)
+    is_smooth = is_plain and may_be_smooth
     has_blocks = assets > (1 if is_smooth else len(_FIRST_RUNGS))
     blocks = tuple(blocks_within(2, assets - 1, _LEADING)) if has_blocks else ()
     widest, is_regular = widths(problem.market, problem.maturity)
     # Where a kink is concave, or the payoff jumps, exercise may be on a thin ridge.
-    is_convex = isinstance(payoff, MaxCall | MinPut)
-    orders = (1.0, 1.5) if is_smooth or is_convex else (0.5, 1.0, 1.5)
+    orders = (1.0, 1.5) if is_plain or isinstance(payoff, MaxCall | MinPut) else (0.5, 1.0, 1.5)
     scheme = Scheme(
         assets,
         2 * settings.level if settings.level else _FIRST_RUNGS[0 if has_blocks else assets - 1],
@@ -83,7 +93,7 @@ def first_scheme(
         option.exercise_fractions,
         orders if option.is_american else (),
         is_smooth,
-        is_function,
+        isinstance(payoff, Piecewise),
         not has_blocks and if_known(bool, is_regular, otherwise=not is_smooth),
         blocks,
         tuple(block for block in blocks if not settings.allows(block)),

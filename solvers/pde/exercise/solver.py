@@ -25,11 +25,11 @@ from ..subdivision import Piecewise
 from ..surface import ValueFunction
 from .axes import lines_of
 from .boundary import BoundaryFinder
-from .combination import MOST_BLOCK_LINES, combination
+from .combination import combination, is_small
 from .greeks import exercise_greeks
 from .induction import Payoff
 from .scheme import Scheme
-from .settings import ExerciseSettings, first_scheme, if_fits, resolving, widths
+from .settings import ExerciseSettings, first_scheme, if_fits, on_full_grid, resolving, widths
 from .value import TWO_DERIVATIVES, ExerciseValue, Reading, deviations, exercise_value, whitening
 
 _JUMPS = (
@@ -59,7 +59,7 @@ def solve_with_exercise(
 ) -> PDEResult:
     market, maturity = problem.market, problem.maturity
     payoff = problem.payoff.function if isinstance(problem.payoff, Piecewise) else problem.payoff
-    first = problem.kept or first_scheme(known(problem), known(payoff), option, settings)
+    first = problem.kept or first_scheme(known(problem), option, settings)
     fixed = known((market, payoff, maturity))
     roots, still = principal_components(*fixed, not first.blocks), xp.zeros(market.assets)
 
@@ -81,10 +81,11 @@ def solve_with_exercise(
 
     def finer(scheme: Scheme, found: _Attempt) -> Scheme | None:
         (in_space, in_time, in_blocks), larger = map(float, shares(found)), scheme
-        if in_blocks > 1 / 3 and found.best:
+        if in_blocks > 1 / 3:
             larger = if_fits(larger._replace(blocks=(*scheme.blocks, *found.best)), larger)
-        elif in_blocks > 1:
-            return None
+        if in_blocks > 1 and larger == scheme:
+            is_free = not problem.kept and not scheme.dropped
+            return on_full_grid(known(problem), option, settings) if is_free else None
         if in_space > max(1, in_time) / 3 and not settings.level:
             larger = if_fits(larger._replace(rung=scheme.rung + 1), larger)
         if in_time > max(1, in_space) / 3 and not settings.steps:
@@ -132,7 +133,7 @@ def _with_indicators(
     free = {
         block: size
         for block, size in indicators.items()
-        if settings.allows(block) and lines_of(block) <= MOST_BLOCK_LINES
+        if settings.allows(block) and is_small(block)
     }
     error = sum(indicators.values()) + SAFETY * sum(measured[x] for x in scheme.dropped)
     floor, room = error - sum(free.values()), max(2 * sum(map(lines_of, scheme.blocks)), 512)
