@@ -23,8 +23,9 @@ class Scheme(NamedTuple):
     which is `error_ratio` times their contributions and those of the outermost ones.
 
     The error of an American's Bermudans has powers of their step, which are the `orders`. A payoff
-    `is_smooth` if its only kink is at the strike, and one uniform axis crosses that. A user's `has_european`, to check the grid by.
-    If it `is_resolved`, today's grid holds the value at all nearby spots.
+    `is_smooth` if its only kink is at the strike, and one uniform axis crosses that. A user's
+    `has_european`, to check the grid by. If it `is_resolved`, today's grid holds the value at all
+    nearby spots.
     """
 
     assets: int

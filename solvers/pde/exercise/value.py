@@ -13,7 +13,7 @@ from jaxtyping import Float
 from jaxtensor.extend import lapack, matmul
 from jaxtensor.runtime import in_numpy, known, refusing_derivatives, xp
 
-from ...contracts.payoffs import AbstractGeometric
+from ...contracts.payoffs import AbstractGeometric, AbstractPayoff
 from ...differences import map_solves
 from ...models.black_scholes import BlackScholes
 from ..principal_components import Roots, factor_model
@@ -72,9 +72,12 @@ class ExerciseValue(eqx.Module):
         factors, rest = _split(self.to_factors[: self.scheme.axes], self.process.loadings, move)
         grids = self.grids or self._moved(rest).induct()
         reading = _read(grids, factors, self.scheme)
-        if self.scheme.fractions[0] > 0:
+        if self.scheme.fractions[0] == 0:
+            paid = _paid(self.payoff, self.process.logs, move)
+        elif isinstance(self.payoff, AbstractPayoff):
+            paid = xp.zeros(())  # a quadrature's weights may be negative, but no price is
+        else:
             return reading
-        paid = _paid(self.payoff, self.process.logs, move)
         return reading._replace(rows=_with_exercise(reading.rows, paid))
 
     def with_grids(self) -> "ExerciseValue":
