@@ -5,6 +5,7 @@ and `dow` read prices from the folder in JAXTENSOR_DATA.
 """
 
 import functools
+import itertools
 import os
 from collections.abc import Callable
 from typing import Any
@@ -12,9 +13,10 @@ from typing import Any
 import jax
 import numpy as np
 import pde_problems as problems
-from common import data_file, save_figure, timed
+import scipy
+from common import data_file, peak_gigabytes, save_figure, timed
 from matplotlib.figure import Figure
-from parts import is_quick, row, run, table
+from parts import is_quick, log, note, row, run, table
 from pde_problems import Outcome
 
 from jaxtensor import solvers as js
@@ -43,6 +45,7 @@ def _curve(
         if bytes_needed(*sizes, len(costs), level) > _MEMORY:
             break
         outcome, seconds = timed(solve, level)
+        log(f"{name}, level {level}: an error of {outcome.error:.2e}.")
         jax.clear_caches()
         found.append(outcome)
         spent, level = spent + seconds, level + 1
@@ -105,10 +108,16 @@ def dimensions() -> None:
         }
 
     plain = curves([2, 3, 4, 6, 8])
-    _figure("figure3", (plain, "relative L2 error", "o-"))
+    # The error in time is far below that of eight assets. The narrow box knocks out the other seven
+    # with a chance of half the paper's 1e-2.
+    smooth = curves([8], ", smoothed", smooth=True, steps=8)
+    reach = -scipy.special.ndtri(0.005 / (4 * 7))
+    smooth |= curves([8], ", smoothed, narrow box", smooth=True, steps=8, reach=reach)
+    _figure("figure3", (plain, "", "o-"), (smooth, "relative L2 error", "s--"))
     excess = curves([2, 4, 6], ", excess to payoff", excess=True)
     plain = {name: plain[name] for name in ("d = 2", "d = 4", "d = 6")}
     _figure("figure4", (plain, "", "o-"), (excess, "relative L2 error", "o--"))
+    note(f"The run takes {peak_gigabytes():.1f} GB at its peak.")
 
 
 def _dow_market() -> js.BlackScholes:
@@ -149,7 +158,7 @@ def dow() -> None:
 @table(*COLUMNS)
 def volatility() -> None:
     """Figure 7."""
-    solves = {n: functools.partial(problems.stochastic_volatility, assets=n) for n in (1, 2, 3)}
+    solves = {n: functools.partial(problems.stochastic_volatility, assets=n) for n in range(1, 5)}
     curves = {
         f"d = {2 * n}": _curve(f"d = {2 * n}", solve, [1] * 2 * n) for n, solve in solves.items()
     }
@@ -159,13 +168,9 @@ def volatility() -> None:
 @table(*COLUMNS)
 def shared() -> None:
     """Beyond the paper: a geometric call on equally weighted, correlated assets."""
-    for d in (3, 4):
-        _curve(
-            f"d = {d}, equal weights",
-            functools.partial(problems.many_assets, assets=d, shared=True),
-            [1] * d,
-            d,
-        )
+    for d, smooth in itertools.product((3, 4), (False, True)):
+        solve = functools.partial(problems.many_assets, assets=d, shared=True, smooth=smooth)
+        _curve(f"d = {d}, equal weights{', smoothed' * smooth}", solve, [1] * d, d)
 
 
 if __name__ == "__main__":

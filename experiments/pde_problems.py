@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
 
 def _steps(level: int) -> int:
     """Extrapolated, these leave an error of third order, which falls as fast as the space's."""
-    return 4 * math.ceil(2 ** (2 * (level - 6) / 3))
+    return max(4 * math.ceil(2 ** (2 * (level - 6) / 3)), 8)
 
 
 @jax.jit
@@ -46,8 +46,7 @@ def _run(operator: Any, initial: Any, source: Any, decay: Any, duration: Any, gr
     return (4 * found[0] - found[1]) / 3, effort.iterations[0].mean()
 
 
-def _grids(level: int) -> Any:
-    steps = max(_steps(level), 8)
+def _grids(steps: int) -> Any:
     return jax.tree.map(lambda *each: np.stack(each), schedule(steps), schedule(steps // 2, steps))
 
 
@@ -60,6 +59,7 @@ def _values(
     points: Any,
     excess: bool = False,
     smooth: bool = False,
+    steps: int | None = None,
 ) -> tuple[Any, float]:
     """Undiscounted, a year before maturity, at rows of coordinates; and the mean iterations."""
     moments, projection, _ = box.sample(payoff, origin, axes * box.width[: axes.shape[1]])
@@ -68,7 +68,8 @@ def _values(
     for step in box.smoothing() if smooth else [box.operator(terms if excess else {(): 1.0}, True)]:
         moved = jax.jit(lambda operator, x: operator(x))(step, moved)
     start = (0 * moved, moved) if excess else (moved, 0 * moved)
-    found, iterations = _run(box.operator(terms), *start, 0.0, 1.0, _grids(box.space.top + 1))
+    grids = _grids(steps or _steps(box.space.top + 1))
+    found, iterations = _run(box.operator(terms), *start, 0.0, 1.0, grids)
     parts = [(found, box.basis), *[(data, box.data)] * excess]
     field = Expansion(tuple((x[None], basis_of(box.space, basis)) for x, basis in parts))
     values = jax.jit(lambda field, x: jax.lax.map(field, x))(field, points / box.width)
@@ -100,21 +101,19 @@ def many_assets(
     assets: int,
     shared: bool = False,
     reach: float = _REACH,
-    cost: float = 1.0,
-    **form: bool,
+    **form: Any,
 ) -> Outcome:
     """Figures 3 and 4: the relative L2 error along the first spot, from 0.5 to 1.5.
 
     The payoff depends on the first asset alone; if `shared`, equally on all, correlated by 0.3.
-    `cost` is that of a level in the other coordinates. The `form` may be `excess` or `smooth`.
+    The `form` may have `excess`, `smooth` or `steps`.
     """
     market = js.BlackScholes(np.ones(assets), 0.3, 0.01, correlation=0.3 * shared)
     option = js.Option(js.GeometricCall(1.0, None if shared else np.eye(assets)[0]), 1.0)
     (nodes, weights), spots = _gauss(0.5, 1.5, 32), np.ones((32, assets))
     spots[:, 0] = nodes
     width = reach * 0.3 + np.log(2) * np.eye(assets)[0]
-    levels = levels_within(level, [1] + [cost] * (assets - 1))
-    box = GalerkinSpace(levels, HATS, np.zeros(assets), width)
+    box = GalerkinSpace(levels_within(level, [1] * assets), HATS, np.zeros(assets), width)
     axes = np.full((1, assets), 1 / assets) if shared else np.ones((1, 1))
     terms = without_zeros(generator(market))
     values, iterations = _values(box, terms, js.Call(1.0), np.zeros(1), axes, np.log(spots), **form)
@@ -142,7 +141,7 @@ def reduced(level: int, market: js.BlackScholes, rank: int) -> Outcome:
     payoff = space.interpolate(
         lambda y: np.maximum(np.expm1((y @ vectors.T + dropped) @ weights), 0)
     )
-    solution = jt.sparse.integrate(matrix, payoff, 1.0, max(_steps(level + 1), 8), rtol=1e-7)
+    solution = jt.sparse.integrate(matrix, payoff, 1.0, _steps(level + 1), rtol=1e-7)
     (nodes, shares), points = _gauss(0.75, 1.25, 32), np.zeros((32, rank))
     points[:, 0] = np.log(nodes)
     values = np.exp(-rate) * np.asarray(space.evaluate(solution.value, points))
@@ -187,7 +186,9 @@ def stochastic_volatility(level: int, assets: int) -> Outcome:
 
     terms, shape = without_zeros(generator(volatility_model(assets))) | {(): -0.05}, projected(())
     source = -shape - sum(weight * projected(atoms) for atoms, weight in terms.items())
-    found, iterations = _run(box.operator(terms), shape, source, 1.0, 0.5, _grids(level + 4))
+    found, iterations = _run(
+        box.operator(terms), shape, source, 1.0, 0.5, _grids(_steps(level + 4))
+    )
     outside = (32 / 105) ** assets / 2**assets - shape @ shape
     square = np.sum((found - np.exp(-0.5) * shape) ** 2) + np.exp(-1) * outside
     return Outcome(box.space.size, float(2**assets * square) ** 0.5, float(iterations))

@@ -12,10 +12,8 @@ from parts import digits, log, note, row, run, table
 from pde_cases import quasi_monte_carlo
 from quantlib_baskets import ql, quantlib_basket
 
+import jaxtensor as jt
 from jaxtensor import solvers as js
-from jaxtensor.solvers.pde.galerkin import HATS, GalerkinSpace
-from jaxtensor.solvers.pde.generator import generator
-from jaxtensor.sparse.space import levels_within
 
 _GOAL = 1e-3
 _UNEVEN = [[1, 0.6, 0.2, -0.1], [0.6, 1, 0.3, 0.1], [0.2, 0.3, 1, 0.5], [-0.1, 0.1, 0.5, 1]]
@@ -87,16 +85,20 @@ def peers() -> None:
 @table("Assets", "Level", "Unknowns", "ns for each unknown")
 def operator() -> None:
     """One product with the Black-Scholes operator of correlated assets, in the paper's space."""
-    product = jax.jit(lambda matrix, vector: matrix(vector))
-    for assets, levels in [(2, (7, 9, 11)), (3, (6, 8, 10)), (4, (5, 7, 9))]:
-        terms = generator(js.BlackScholes(np.ones(assets), 0.3, 0.05, correlation=0.3))
+    product, derivative = jax.jit(lambda matrix, vector: matrix @ vector), jt.sparse.Derivative
+    sizes = [(2, (7, 9, 11, 13)), (3, (6, 8, 10, 12)), (4, (5, 7, 9, 11))]
+    for (assets, levels), orthonormal in [*((each, True) for each in sizes), (sizes[0], False)]:
+        pairs = itertools.combinations(range(assets), 2)
+        terms = [(0.027, dict.fromkeys(pair, derivative(1))) for pair in pairs]
+        for k in range(assets):
+            terms += [(0.045, {k: derivative(2)}), (0.005, {k: derivative(1)})]
         for level in levels:
-            box = GalerkinSpace(
-                levels_within(level, [1] * assets), HATS, np.zeros(assets), np.ones(assets)
-            )
-            inputs = jax.device_put((box.operator(terms), np.ones(box.space.capacity)))
-            seconds, size = least_seconds(product, *inputs), box.space.size
-            row(assets, level, f"{size:,}", f"{1e9 * seconds / size:.0f}")
+            basis = jt.SplineWavelets(level, zero_boundary=True, orthonormal=orthonormal)
+            space = jt.sparse.WaveletSpace(basis, -1, np.ones(assets))
+            inputs = jax.device_put((space.operator(terms), np.ones(space.size)))
+            seconds = least_seconds(product, *inputs, repeats=20)
+            name = assets if orthonormal else f"{assets}, the paper's wavelets"
+            row(name, level, f"{space.size:,}", f"{1e9 * seconds / space.size:.0f}")
 
 
 if __name__ == "__main__":

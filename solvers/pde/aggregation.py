@@ -5,7 +5,7 @@ See Hilber, Kehtari, Schwab and Winter (2010), sections 2.1.2 to 2.1.4 and Remar
 
 import numbers
 from collections.abc import Iterable
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxtensor.extend import check_count
-from jaxtensor.runtime import ensure_concrete, error_if, known, refusing_derivatives, xp
+from jaxtensor.extend import check_count, lapack
+from jaxtensor.runtime import ensure_concrete, error_if, if_known, known, refusing_derivatives, xp
 
 from ..models.black_scholes import BlackScholes
 from .generator import correlation_matrix
@@ -82,7 +82,8 @@ class PrincipalComponents(eqx.Module):
         """
         market, (values, vectors) = self.market, self._eigenpairs()
         kept = _mask(components, market.assets)
-        covariance = xp.matmul(vectors * (values * kept), vectors.T)
+        root = vectors * xp.sqrt(values * kept)
+        covariance = xp.matmul(root, root.T)
         is_still = xp.diag(covariance) <= _noise(values)
         # The change of a function of a symmetric matrix is by its divided differences.
         gaps, is_split = values[:, None] - values, kept[:, None] != kept
@@ -106,7 +107,9 @@ class PrincipalComponents(eqx.Module):
     def _eigenpairs(self) -> tuple[Array, Array]:
         covariance = known(self._covariance())
         invalid = xp.logical_not(known(self.market).check())
-        values, vectors = xp.linalg.eigh(error_if(covariance, invalid, "The market is invalid."))
+        covariance = error_if(covariance, invalid, "The market is invalid.")
+        pairs: Any = if_known(np.linalg.eigh, covariance, otherwise=None)
+        values, vectors = pairs or lapack.eigh(covariance)
         signs = xp.where(vectors.sum(axis=0) < 0, -1, 1).astype(vectors.dtype)
         return xp.maximum(values[::-1], 0), (vectors * signs)[:, ::-1]
 
