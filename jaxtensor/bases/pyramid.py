@@ -7,8 +7,9 @@ quicker as one dense matrix. Level l has 2^l wavelets and 2^(l+1) cells.
 Arrays have a column for each fibre. Longer fibres come first, so a finer level has a prefix.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple, Self, final
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple, Self, TypeVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,9 +18,12 @@ from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from ..linalg.dense import Dense, matmul
-from ..runtime import xp
+from ..runtime import materialise, xp
 
 DENSE_LEVELS = 5  # levels 0 to 4
+_STORED = 2**13
+
+T = TypeVar("T")
 
 
 class Nodal(NamedTuple):
@@ -109,6 +113,16 @@ def _tridiagonal(bands: Array, x: Nodal) -> Nodal:
     )
 
 
+def _stored(traced: Array, size: int, compute: Callable[[], T]) -> T:
+    """Stored stencils run faster, but take twice as long to compile."""
+    return materialise(traced, compute) if size >= _STORED else compute()
+
+
+def _sums(finer: Array, lowering: Nodal, raising: Nodal) -> tuple[Nodal, Nodal]:
+    lowering = lowering.plus(separated(finer))
+    return lowering, lowering.plus(raising)
+
+
 class Parts(NamedTuple):
     """All that is linear in a matrix. `bands` has, for each further level, the tridiagonal matrix
     for the part that raises no level, and that for the rest. `diagonal` is for preconditioners."""
@@ -145,18 +159,24 @@ class Banded(eqx.Module):
         bands = tuple(each * kept for each in bands)
         return self._with(dense * (raises == raising), bands, diagonal * (not raising))
 
-    def beyond_dense(self, parts: Parts, x: Sequence[Array]) -> list[Array]:
-        """A product with `parts`, less the dense matrix's. `x` is as in `Fibres.banded`."""
+    def beyond_dense(self, parts: Parts, x: Sequence[Array], traced: Array) -> list[Array]:
+        """A product with `parts`, less the dense matrix's. `x` is as in `Fibres.banded`.
+
+        `traced` is for `materialise`.
+        """
         values, loads = matmul(self.trial.coarse, x[0]), []
         for own, level, bands in zip(x[1:], self.trial.levels, parts.bands, strict=False):
-            coarser, detail = _prolonged(values[:, : own.shape[1]]), level.synthesis(own)
+            coarser = _prolonged(values[:, : own.shape[1]])
+            detail = _stored(traced, own.size, partial(level.synthesis, own))
             loads.append((_tridiagonal(bands[0], detail), _tridiagonal(bands[1], coarser)))
             values = coarser.plus(detail).joined()
         finer, found = jnp.zeros((len(values), 0), values.dtype), []
         for (lowering, raising), level in list(zip(loads, self.test.levels, strict=False))[::-1]:
             finer = jnp.pad(finer, ((0, 0), (0, lowering.odd.shape[1] - finer.shape[1])))
-            lowering = lowering.plus(separated(finer))
-            found.append(level.analysis(lowering.plus(raising)))
+            lowering, both = _stored(
+                traced, raising.odd.size, partial(_sums, finer, lowering, raising)
+            )
+            found.append(level.analysis(both))
             finer = restricted(lowering)
         return [matmul(self.test.coarse.T, finer), *reversed(found)]
 
@@ -168,7 +188,7 @@ class Hierarchisation(eqx.Module):
     parts: Parts
     hats: Transform
 
-    def beyond_dense(self, parts: Parts, x: Sequence[Array]) -> list[Array]:
+    def beyond_dense(self, parts: Parts, x: Sequence[Array], traced: Array) -> list[Array]:
         values, found = matmul(self.hats.coarse, matmul(parts.dense, x[0])), [0 * x[0]]
         for own, level in zip(x[1:], self.hats.levels, strict=False):
             coarser = _prolonged(values[:, : own.shape[1]])

@@ -4,7 +4,7 @@
 
 from ..lazy import defer_imports
 from . import code_cache  # which starts to listen
-from .compilation import compiled, compiled_task
+from .compilation import compiled, compiled_task, materialise
 from .guards import (
     after_check,
     ensure,

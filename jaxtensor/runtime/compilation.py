@@ -6,11 +6,14 @@ from typing import TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
 
 from . import executables
 from .devices import on_cpu
 from .sharding import unsharded
-from .tracing import is_eager
+from .tracing import is_eager, xp
 
 T = TypeVar("T")
 
@@ -63,3 +66,18 @@ def compiled(function: Callable[..., T], *, one_core: bool = False) -> Callable[
 def compiled_task(function: Callable[..., T]) -> Callable[..., T]:
     """`compiled`, for code that runs on every core at once: XLA does not split its kernels too."""
     return compiled(function, one_core=True)
+
+
+def materialise(index: ArrayLike, compute: Callable[[], T]) -> T:
+    """`compute()`, kept in memory. `index` is any traced number that is not negative.
+
+    On a CPU, XLA repeats a cheap-looking computation inside every kernel that uses its result,
+    and ignores optimisation barriers. Nor do its older emitters vectorise a kernel that overwrites
+    its input. It cannot see through a branch, though this one is certain.
+    """
+    if not on_cpu():
+        return compute()
+    once = jax.jit(compute)  # so that its shape takes no second trace
+    return lax.cond(
+        xp.greater_equal(index, 0), once, lambda: jax.tree.map(jnp.zeros_like, once.eval_shape())
+    )

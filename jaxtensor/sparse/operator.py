@@ -70,7 +70,8 @@ class Operator(NamedTuple):
             return y
         levels = [jnp.asarray(stack)[direction] for stack in self.fibres.banded]
         olds = [x.at[entries].get(**_UNCHECKED) for entries in levels]
-        news = self.matrices.beyond_dense(parts, [old.reshape(len(old), -1) for old in olds])
+        columns = [old.reshape(len(old), -1) for old in olds]
+        news = self.matrices.beyond_dense(parts, columns, direction)
         for k, (entries, old, new) in enumerate(zip(levels, olds, news, strict=True)):
             y = y.at[entries].add(new.reshape(old.shape) - (corner * old if k else 0), **_UNCHECKED)
         return y.at[-1].set(0)

@@ -14,11 +14,11 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxtensor.extend import einsum, matmul
+from jaxtensor.runtime import materialise
 
 from ..contracts import payoffs
 from ..models.black_scholes import BlackScholes
 from ..models.correlation import MAIN_FACTORS, AbstractRoot
-from ..montecarlo.generators import materialise
 from ..montecarlo.padding import pad, replaced
 from ..montecarlo.paths import BlockState
 

@@ -16,8 +16,7 @@ from jaxtyping import Float
 
 import jaxtensor as jt
 from jaxtensor.extend import einsum, runs_of
-
-from ..montecarlo.generators import materialise
+from jaxtensor.runtime import materialise
 
 _MOST_DEGREE = 8  # beyond this, powers lose too many digits in float32
 _MOST_TERMS = 250  # each is spelled out in the program

@@ -12,9 +12,10 @@ from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
 from jaxtensor.extend import einsum
+from jaxtensor.runtime import materialise
 from jaxtensor.runtime.sharding import mean_and_deviation, total
 
-from ..montecarlo.generators import Index, materialise
+from ..montecarlo.generators import Index
 
 _WIDTHS = (32, 32, 1)
 _BATCH, _MOST_BATCHES = 512, 64  # samples in a batch, until there are that many; then batches grow

@@ -4,7 +4,7 @@ import abc
 import enum
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar, final
+from typing import final
 
 import equinox as eqx
 import jax
@@ -14,12 +14,11 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import PRNGKeyArray, Shaped, UInt32
 
-from jaxtensor.runtime import devices
+from jaxtensor.runtime import materialise
 
 from . import philox
 
 Index = int | np.integer | Array
-Tree = TypeVar("Tree")
 Shape = tuple[int, ...]
 Normals = Callable[[], Array]  # made when called, so that they can share a kernel with their use
 
@@ -101,16 +100,3 @@ def to_normals(bits: Array, dtype: DTypeLike) -> Array:
     digits = min(jnp.finfo(dtype).nmant, 31)
     cells = (bits >> (32 - digits)).astype(jnp.int32).astype(dtype)
     return lax.erf_inv((cells + 0.5) * 2.0 ** (1 - digits) - 1) * 2**0.5
-
-
-def materialise(date: Index, compute: Callable[[], Tree]) -> Tree:
-    """`compute()`, kept in memory. `date` is any traced number that is not negative.
-
-    On a CPU, XLA repeats a cheap-looking computation inside every kernel that uses its result,
-    and ignores optimisation barriers. Nor do its older emitters vectorise a kernel that overwrites
-    its input. It cannot see through a branch, though this one is certain.
-    """
-    if not devices.on_cpu():
-        return compute()
-    once = jax.jit(compute)  # so that its shape takes no second trace
-    return lax.cond(date >= 0, once, lambda: jax.tree.map(jnp.zeros_like, once.eval_shape()))

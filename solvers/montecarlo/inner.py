@@ -17,9 +17,9 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxtensor.extend import matmul
-from jaxtensor.runtime import devices, if_known, xp
+from jaxtensor.runtime import devices, if_known, materialise, xp
 
-from .generators import Index, Purpose, Shape, materialise
+from .generators import Index, Purpose, Shape
 from .paths import BlockState, Paths, join_blocks
 from .sobol import first_points, sobol_points
 

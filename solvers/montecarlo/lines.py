@@ -9,9 +9,10 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxtensor.extend import matmul, reciprocal
+from jaxtensor.runtime import materialise
 
 from ..contracts.margins import reads_factors
-from .generators import Purpose, materialise
+from .generators import Purpose
 from .paths import Paths, both_signs
 from .plan import SimulationPlan
 from .stepping import SteppedPaths

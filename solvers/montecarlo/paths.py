@@ -12,12 +12,12 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from jaxtensor.runtime import devices, xp
+from jaxtensor.runtime import devices, materialise, xp
 
 from ..contracts.function_payoff import Traced
 from ..contracts.notes import PathState
 from ..models.correlation import AbstractRoot, reflected
-from .generators import AbstractGenerator, Index, Normals, Purpose, Shape, materialise, to_normals
+from .generators import AbstractGenerator, Index, Normals, Purpose, Shape, to_normals
 
 _BLOCK_ENTRIES = 2**16  # a block's state and scratch arrays stay in cache
 LEAST_CHUNK = 1024

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxtensor.runtime import devices
+from jaxtensor.runtime import devices, materialise
 
 from ..contracts.notes import NoteTerms, PathState, on_paths
 from ..models.correlation import with_correlation_tangent
 from ..models.model import AbstractModel
-from .generators import Index, Normals, Purpose, materialise, to_normals
+from .generators import Index, Normals, Purpose, to_normals
 from .paths import BlockState, Paths, both_signs
 from .time_grid import TimeGrid
 

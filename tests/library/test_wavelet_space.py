@@ -166,10 +166,12 @@ def test_a_solution_under_jit_vmap_and_grad(x64):
 
 
 def test_a_level_that_no_dense_matrix_could_hold():
-    space = jt.sparse.WaveletSpace(jt.SplineWavelets(16, zero_boundary=True), 0, 1)
+    space = jt.sparse.WaveletSpace(jt.SplineWavelets(15, zero_boundary=True), 0, 1)
     u = space.interpolate(lambda x: np.sin(np.pi * x[:, 0]))
     assert u @ u == pytest.approx(0.5, rel=1e-8)
-    assert u @ (space.operator([(-1, {0: D(2)})]) @ u) == pytest.approx(np.pi**2 / 2, rel=1e-8)
+    matrix = space.operator([(-1, {0: D(2)})])
+    energy, gradient = jax.jit(jax.value_and_grad(lambda u, a: u @ (a @ u)))(u, matrix)
+    np.testing.assert_allclose([2 * energy, gradient @ u], np.pi**2, rtol=1e-8)
 
 
 def test_a_vanishing_diagonal_entry_does_not_hide_the_residual():
