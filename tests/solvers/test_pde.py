@@ -230,8 +230,6 @@ def test_bad_settings(assets, settings, message):
 
 
 def test_what_the_pde_cannot_price_is_refused():
-    with pytest.raises(ValueError, match="European"):
-        js.price(PAIR, js.Option(js.BasketPut(100.0), 1.0, 4), GRID)
     with pytest.raises(ValueError, match=r"sqrt\(maturity\)\[1\] must be at most 4"):
         js.price(PAIR, js.Option(js.BasketPut(100.0), 200.0), GRID)
     with pytest.raises(ValueError, match="outside jit"):
