@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import pde_cases
 from common import data_file, timed
+from exercise_cases import uneven_market
 from parts import is_quick, log, row, run, table
 from pde_cases import geometric_call, quasi_monte_carlo
 
@@ -22,13 +23,6 @@ _SOBOL_POINTS = 2**19  # in each of 8 scramblings
 _GENZ_POINTS = (2**13, 2**15, 2**17, 2**19)
 _RANDOM_CASES, _EXTREMA = 120, 12
 COLUMNS = ("Case", "Error", "Stated", "Unknowns", "First, s", "Warm, s")
-
-
-def _uneven(assets: int) -> js.BlackScholes:
-    """A synthetic market whose neighbours are the most correlated."""
-    gaps = np.abs(np.subtract.outer(*2 * [np.arange(assets)]))
-    spot, volatility = np.linspace(90, 110, assets), np.linspace(0.15, 0.4, assets)
-    return js.BlackScholes(spot, volatility, 0.05, 0.01, 0.2 + 0.8 * 0.6**gaps)
 
 
 @table("Rows", "Count", "Largest relative error", "Covered")
@@ -92,15 +86,15 @@ def dow() -> None:
 
 @table(*COLUMNS)
 def many() -> None:
-    market, option = _uneven(10), js.Option(js.BasketCall(100.0), 1.0)
+    market, option = uneven_market(10), js.Option(js.BasketCall(100.0), 1.0)
     truth = _reference(market, option)
     _compare("Basket of 10", market, option, js.SparseGrid(), truth)
     _compare("The same, `TensorPDE`", market, option, js.TensorPDE(), truth)
-    market, option = _uneven(8), js.Option(js.GeometricCall(100.0), 1.0)
+    market, option = uneven_market(8), js.Option(js.GeometricCall(100.0), 1.0)
     _compare("Geometric mean of 8", market, option, js.SparseGrid(), geometric_call(market, option))
     for assets in (5, 8, 10):
         general = pde_cases.random_extremum(0, assets, "nearly singular")[0]
-        for kind, market in [("banded", _uneven(assets)), ("random", general)]:
+        for kind, market in [("banded", uneven_market(assets)), ("random", general)]:
             for name, payoff in [("Best-of call", js.MaxCall), ("Worst-of put", js.MinPut)]:
                 option, case = (
                     js.Option(payoff(100.0), 1.0),
@@ -135,8 +129,7 @@ def _far_spots(solution: Any, market: js.BlackScholes, seed: int) -> js.BlackSch
     "Covered",
     "At other spots",
     "Deltas",
-    "Median, s",
-    "Longest, s",
+    slow=True,
 )
 def extrema() -> None:
     """TensorPDE on calls and puts on the best and the worst, against Genz's method.
@@ -147,7 +140,7 @@ def extrema() -> None:
         outcomes = []
         for seed in range(_EXTREMA):
             market, option = pde_cases.random_extremum(seed, assets, kind)
-            solution, seconds = timed(js.price, market, option, js.TensorPDE(), throw=False)
+            solution = js.price(market, option, js.TensorPDE(), throw=False)
             delta = js.greeks(market, option, js.TensorPDE(), throw=False)[1].delta
             truth, stderr = _by_genz(market, option)
             gaps = abs(np.r_[solution.value, delta.value] - truth)
@@ -162,24 +155,15 @@ def extrema() -> None:
                     covered[0],
                     abs(there - far) <= error + 3 * noise,
                     covered[1:].mean(),
-                    seconds,
                 )
             )
-        converged, errors, covered, elsewhere, deltas, times = np.array(outcomes, float).T
+        converged, errors, covered, elsewhere, deltas = np.array(outcomes, float).T
         counts = (f"{x.sum():.0f}" for x in (covered, elsewhere))
-        figures = f"{deltas.mean():.0%}", f"{np.median(times):.2f}", f"{times.max():.1f}"
-        row(
-            assets,
-            kind,
-            _EXTREMA,
-            f"{converged.sum():.0f}",
-            f"{errors.max():.1e}",
-            *counts,
-            *figures,
-        )
+        size = f"{converged.sum():.0f}", f"{errors.max():.1e}"
+        row(assets, kind, _EXTREMA, *size, *counts, f"{deltas.mean():.0%}")
 
 
-@table("Options", "Converged", "Covered", "At other spots", "Median, s", "Longest, s")
+@table("Options", "Converged", "Covered", "At other spots")
 def crosses() -> None:
     """TensorPDE on those baskets and spreads of `coverage` that have up to ten assets."""
     outcomes = []
@@ -187,17 +171,14 @@ def crosses() -> None:
         market, option = pde_cases.random_case(seed)
         if isinstance(option.payoff, pde_cases.EXTREMA) or market.assets > 10:
             continue
-        solution, seconds = timed(js.price, market, option, js.TensorPDE(), throw=False)
+        solution = js.price(market, option, js.TensorPDE(), throw=False)
         moved, covered = _far_spots(solution, market, seed), []
         estimates = (solution.value, solution.stats.error), solution.stats.surface(moved.spot)
         for each, (value, error) in zip((market, moved), estimates, strict=True):
             truth, stderr = quasi_monte_carlo(each, option, _SOBOL_POINTS // 4)
             covered.append(abs(value - truth) <= error + 3 * stderr)
-        log(f"Case {seed}, on {market.assets} assets: {seconds:.1f} s, covered {np.array(covered)}")
-        outcomes.append((bool(solution.result == RESULTS.successful), *covered, seconds))
-    *counts, times = np.array(outcomes, float).T
-    figures = f"{np.median(times):.1f}", f"{times.max():.0f}"
-    row(len(times), *(f"{x.sum():.0f}" for x in counts), *figures)
+        outcomes.append((bool(solution.result == RESULTS.successful), *covered))
+    row(len(outcomes), *np.sum(outcomes, axis=0))
 
 
 @table("Assets", "Method", "Delta", "Gamma", "Vega")
@@ -206,7 +187,7 @@ def greeks() -> None:
     option = js.Option(js.GeometricCall(100.0), 1.0)
 
     def errors(assets: int, method: js.SparseGrid | js.TensorPDE) -> list[float]:
-        market = _uneven(assets)
+        market = uneven_market(assets)
         exact = jax.grad(geometric_call)(market, option)
         gamma = np.diag(jax.hessian(geometric_call, 2)(market, option, market.spot))
         found = js.greeks(market, option, method, throw=False)[1]

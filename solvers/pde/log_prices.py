@@ -25,7 +25,7 @@ from ..refinement import refine
 from .galerkin import CUBICS, HATS, GalerkinSpace, bytes_needed
 from .generator import Market, generator, terminal_deviations, without_zeros
 from .problem import PDEProblem, PDEResult
-from .richardson import NestedGrids, NestedSystem, RestrictedOperator, extrapolate, time_grids
+from .richardson import NestedGrids, NestedSystem, RestrictedOperator, time_grids
 from .sizes import GridSettings, check_memory, levels_in_log_prices
 from .surface import Expansion, ValueFunction, basis_of
 from .variational import variational_greeks
@@ -108,6 +108,8 @@ def _solve(
         basis_of(box.space, box.data) if excess else None,
         NestedGrids(time, masks(box.space, costs), masks(grid.space, costs[1:])),
         np.array(problem.solver_rtol),
+        # Linear splines converge slowly and unevenly where a stochastic volatility may vanish.
+        np.array(2.0 if degree == 1 and len(costs) > assets else 16.0),
     )
     localisation = np.array(problem.rtol / 20 * family.vanishing)  # a relative error
     domain = box.centre, box.width, spread
@@ -143,7 +145,9 @@ def _march(
 
     payoffs, finals, residuals = lax.map(solve, system.grids)
     parts = [(finals, system.basis), (payoffs, system.excess)]
-    expansion = Expansion(tuple((extrapolate(rows), basis) for rows, basis in parts if basis))
+    expansion = Expansion(
+        tuple((system.extrapolate(rows), basis) for rows, basis in parts if basis)
+    )
     (centre, width, spread), assets = domain, market.assets
     point, discount = (_state(market) - centre) / width, jnp.exp(-market.rate * maturity)
     whitening, stretch = jnp.diag(1 / spread[:assets]), jnp.diag(spread / width)[:, :assets]

@@ -41,7 +41,7 @@ class RestrictedOperator(NamedTuple):
 
 class NestedSystem(NamedTuple):
     """`transfer` has the steps from the payoff to the initial value; or with an `excess`, to the
-    source."""
+    source. A level is taken to divide the error by `gain`."""
 
     moments: Array
     projection: Projection
@@ -51,6 +51,7 @@ class NestedSystem(NamedTuple):
     excess: SparseBasis | None
     grids: NestedGrids
     rtol: np.ndarray
+    gain: np.ndarray
 
     def data(self, grid: NestedGrids) -> tuple[Array, Array, Array]:
         """The payoff, the initial value and the source."""
@@ -60,10 +61,9 @@ class NestedSystem(NamedTuple):
             load = step(load) * grid.unknowns
         return (payoff, load, jnp.zeros(())) if self.excess is None else (payoff, 0 * load, load)
 
-
-def extrapolate(solves: Array) -> Array:
-    """From the four solves, the value, its error in time, and two errors in space."""
-    fine, half, coarse, coarsest = solves
-    in_time = (fine - half) / 3
-    # One difference may vanish by chance, so the one before it has a say too.
-    return jnp.stack([fine + in_time, in_time, half - coarse, (coarse - coarsest) / 16])
+    def extrapolate(self, solves: Array) -> Array:
+        """From the four solves, the value, its error in time, and two errors in space."""
+        fine, half, coarse, coarsest = solves
+        in_time = (fine - half) / 3
+        # One difference may vanish by chance, so the one before it has a say too.
+        return jnp.stack([fine + in_time, in_time, half - coarse, (coarse - coarsest) / self.gain])

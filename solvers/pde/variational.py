@@ -17,7 +17,7 @@ from ..models.black_scholes import BlackScholes
 from .galerkin import GalerkinSpace
 from .generator import Market, Terms, generator
 from .problem import PDEProblem
-from .richardson import NestedGrids, NestedSystem, RestrictedOperator, extrapolate
+from .richardson import NestedGrids, NestedSystem, RestrictedOperator
 from .surface import ValueFunction
 
 
@@ -111,4 +111,4 @@ def _solve(
             operator, derivative, initial, maturity, grid.time, system.rtol, sources
         )
 
-    return matmul(extrapolate(lax.map(solve, system.grids)), system.basis(point))
+    return matmul(system.extrapolate(lax.map(solve, system.grids)), system.basis(point))

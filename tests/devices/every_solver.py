@@ -21,6 +21,10 @@ def bermudan():
     return js.Option(js.MaxCall(100.0), 1.0, 3)
 
 
+def american():
+    return js.Option(js.BasketPut(100.0), 1.0, "american")
+
+
 def european():
     return js.Option(js.BasketCall(100.0), 1.0)
 
@@ -119,6 +123,7 @@ TRACED = {
     "basket Monte Carlo": (lambda t: priced(assets(t), european(), js.MonteCarlo()), 1e-3),
     "calibration": (calibrated, 1e-2),
     "sparse grid": (lambda t: priced(assets(t), european(), js.SparseGrid(level=4)), 1e-3),
+    "early exercise": (lambda t: priced(assets(t, 3), american(), js.SparseGrid(level=2)), 1e-4),
     "copula": (lambda t: priced(pool(t, copula_correlation=0.3), tranches()), 1e-4),
     "forward equation": (lambda t: priced(pool(t, contagion=0.3), tranches()), 1e-3),
     "exit time": (

@@ -74,6 +74,7 @@ def record_compiled_steps(monkeypatch):
 def test_the_steps_of_an_adaptive_solver_lower_for_cuda(name, monkeypatch, as_on_a_gpu):
     solve, tolerance = STEPWISE[name]
     with jax.enable_x64(tolerance is None):
+        solve(1.0)  # which imports the modules whose steps are recorded
         calls = record_compiled_steps(monkeypatch)
         solve(1.0)
         assert calls

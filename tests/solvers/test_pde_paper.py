@@ -73,13 +73,14 @@ def test_smoothing_lowers_the_error_of_many_assets():
     assert smooth < plain / 5
 
 
-def test_the_box_holds_the_tails_of_a_stochastic_volatility():
+@pytest.mark.parametrize("level", [7, 8])
+def test_the_box_holds_the_tails_of_a_stochastic_volatility(level):
     """A put is worth most where it is knocked out. The factor's square is Heston's variance."""
     terms = {"reversion": 0.5, "mean": 0.0, "factor_volatility": 0.15, "leverage": -0.6}
     market = js.StochasticVolatility(100.0, factor=0.3, rate=0.03, link=lambda y: y, **terms)
     put = js.Put(100.0)
     heston = js.Heston(100.0, v0=0.09, kappa=1.0, theta=0.0225, sigma=0.3, rho=-0.6, rate=0.03)
-    found = js.price(market, js.Option(put, 1.0), js.SparseGrid(degree=1, level=7))
+    found = js.price(market, js.Option(put, 1.0), js.SparseGrid(degree=1, level=level))
     truth = js.price(heston, js.Option(put, 1.0)).value
     assert abs(found.value - truth) < found.stats.error < 2e-3 * truth
 
