@@ -122,7 +122,7 @@ def _noise(values: Array | np.ndarray) -> Array | np.ndarray:
 
 
 def _mask(components: int | Iterable[int], assets: int) -> np.ndarray:
-    if isinstance(components, Iterable):
+    if isinstance(components, Iterable) and getattr(components, "shape", None) != ():
         chosen = np.array(list(components))
     else:
         chosen = np.arange(min(check_count("components", components, 0), assets + 1))

@@ -145,7 +145,9 @@ class AbstractPDE(AbstractMethod[PDEStats]):
                 f"These sizes were found for {kept.assets} assets, not {market.assets}."
             )
         if kept is not None and kept.exercise != _exercise_of(option):
-            raise ValueError("These sizes were found for an option with other exercise dates.")
+            raise ValueError(
+                "These sizes were found for other exercise dates, or another kind of payoff."
+            )
         valid = known(market).check() & known(option).check(market.assets)
         problem, is_narrow = _pose_problem(market, option, self.rtol or _DEFAULT_RTOL, kept)
         in_factors = self.uses_factors(market)
@@ -163,7 +165,9 @@ class AbstractPDE(AbstractMethod[PDEStats]):
         if in_factors and not isinstance(problem.payoff, AbstractWeighted | AbstractSingle):
             # Assets that move as one may sit on a kink, where noise acts in the first order.
             error += problem.scale * added_noise(*known((market, problem.maturity)))
-        has_size = any(getattr(self, name, None) for name in ("level", "steps", "factors"))
+        has_steps = option.is_european or option.is_american  # a Bermudan has no use for them
+        names = "level", "factors", *["steps"] * has_steps
+        has_size = any(getattr(self, name, None) for name in names)
         rtol = self.rtol or (jnp.inf if has_size else _DEFAULT_RTOL)
         tolerance = problem._replace(rtol=rtol).tolerance(price)
         value, result, error, interval = _assess(
@@ -189,7 +193,11 @@ class AbstractPDE(AbstractMethod[PDEStats]):
 
 
 def _exercise_of(option: Option) -> object:
-    return option.is_american or option.exercise_fractions
+    """With early exercise, the kind of payoff decides the kind of grid."""
+    if option.is_european:
+        return None
+    kind = type(option.payoff) if is_built_in(option.payoff) else None
+    return option.is_american or option.exercise_fractions, kind
 
 
 def _is_rough(market: Market, payoff: object) -> bool:

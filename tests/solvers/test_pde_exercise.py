@@ -36,11 +36,11 @@ def test_a_kink_is_integrated_to_a_high_order(root):
     density, normal = scipy.stats.norm.pdf(x) * width, scipy.stats.norm
     truth = np.exp(0.5) * normal.sf(root - 1) - np.exp(root) * normal.sf(root)
 
-    def excess(share=0):
-        return jnp.exp(x + share * width) - np.exp(root)
+    def excess():
+        return jnp.exp(x) - np.exp(root)
 
     assert positive_part(excess()) @ density == pytest.approx(truth, abs=1e-5)
-    found = oversampled(lambda share: jnp.maximum(excess(share), 0), 16)
+    found = oversampled(lambda _, values: jnp.maximum(values, 0), excess(), 16)
     assert found @ density == pytest.approx(truth, abs=1e-5)
 
 
@@ -92,6 +92,52 @@ def test_a_basket_whose_strike_curves_back_takes_a_full_grid():
     solution = js.price(market, js.Option(BASKET.payoff, 1.0, 4), js.SparseGrid(1e-4))
     assert_honest(solution, exact.two_asset_bermudan(basket_put, market, QUARTERS))
     assert round(solution.stats.unknowns**0.5) ** 2 == solution.stats.unknowns
+
+
+def test_two_levels_that_agree_by_chance_do_not_pass_for_convergence():
+    market = js.BlackScholes([100.0, 100.0], [0.53, 0.28], 0.09, [0.0, 0.01], -0.9)
+    option = js.Option(js.BasketCall(111.0), 3.0, 4)
+    truth = exact.two_asset_bermudan(
+        lambda a, b: np.maximum((a + b) / 2 - 111, 0), market, 3 * QUARTERS
+    )
+    assert_honest(js.price(market, option, GRID), truth)
+    fixed = jax.jit(lambda x: js.price(x, option, GRID, throw=False))(market)
+    assert_honest(fixed, truth, rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("bump", "rtol"),
+    [
+        (lambda s: 20 * jnp.maximum(1 - abs(s - 106) / 0.5, 0), 1e-3),
+        (lambda s: 10.0 * ((s > 105) & (s < 106)), 3e-3),
+    ],
+    ids=["tent", "range"],
+)
+def test_a_narrow_feature_counts_before_the_maturity_too(bump, rtol):
+    def payoff(s):
+        return jnp.maximum(100 - s, 0) + bump(s)
+
+    logs, width = np.linspace(-2, 2, 400_001, retstep=True)
+    paid = value = np.asarray(payoff(100 * np.exp(logs)))
+    kernel = scipy.stats.norm.pdf(-logs, 0.015, 0.2 * 0.5**0.5) * width * np.exp(-0.025)
+    for _ in range(2):
+        value = scipy.signal.fftconvolve(np.maximum(value, paid), kernel, "same")
+    option = js.Option(lambda s: payoff(s[0]), 1.0, 2)
+    solution = js.price(js.BlackScholes(100.0, 0.2, 0.05), option, GRID, throw=False)
+    assert_honest(solution, value[200_000], rtol)
+
+
+def test_without_volatility_the_best_time_may_lie_between_the_dates():
+    times = np.linspace(0, 20, 200_001)
+    truth = np.max(100 * np.exp(-0.04 * times) - 80 * np.exp(-0.1 * times))
+    option = js.Option(js.Call(80.0), 20.0, "american")
+    assert_honest(js.price(js.BlackScholes(100.0, 0.0, 0.1, 0.04), option, GRID), truth, slack=0)
+
+
+def test_steps_do_not_excuse_a_bermudan_from_its_tolerance():
+    option = js.Option(lambda s: 1.0 * (s[0] > 110), 1.0, 2)
+    with pytest.raises(jt.NotConvergedError):
+        js.price(js.BlackScholes(100.0, 0.2, 0.05), option, js.SparseGrid(steps=32))
 
 
 def test_blocks_agree_with_a_full_grid_on_three_assets():
@@ -222,6 +268,7 @@ def test_kept_sizes_serve_under_jit_and_for_the_same_dates_only():
     for other, sizes in [
         (BASKET, method),
         (european, method),
+        (js.Option(js.MaxCall(100.0), 1.0, 4), method),
         (option, js.price(market, european, GRID).stats.method),
     ]:
         with pytest.raises(ValueError, match="other exercise dates"):

@@ -18,6 +18,7 @@ from .axes import Axis, lines_of, packed
 from .scheme import Scheme
 
 _PACKS = (32, 64, 320)  # lines in one call; the first serves only if it holds them all
+CHANCE = 1 / 16
 _TOP_LEVEL = 5  # beyond it, the outer nodes have no weight that a float could hold
 
 
@@ -61,17 +62,26 @@ def combination(blocks: tuple[Block, ...], factors: int) -> Combination:
 
 
 def block_weights(scheme: Scheme) -> tuple[np.ndarray, np.ndarray]:
-    """Those in the value; and in the contributions of the outermost and the dropped blocks."""
+    """Those in the value; and in the contributions that show its error.
+
+    These are the outermost and the dropped blocks', and a share of those before the last along
+    one factor, since two levels may agree by chance.
+    """
     if not scheme.blocks:
         return np.ones(1), np.zeros((0, 1))
-    grids, is_dropped = (
-        combination(scheme.blocks, scheme.assets),
-        np.zeros(len(scheme.blocks), bool),
-    )
-    is_dropped[list(map(scheme.blocks.index, scheme.dropped))] = True
-    return grids.differences[~is_dropped].sum(axis=0), grids.differences[
-        grids.is_outermost | is_dropped
-    ]
+    grids, dropped = combination(scheme.blocks, scheme.assets), set(scheme.dropped)
+    is_dropped = np.array([block in dropped for block in scheme.blocks])
+    outermost = itertools.compress(scheme.blocks, grids.is_outermost)
+    before = {block[1:] for block in outermost if is_axial(block)}
+    shares = np.array([CHANCE * (block in before) for block in scheme.blocks])
+    shares[grids.is_outermost | is_dropped] = 1
+    outer = shares[shares > 0, None] * grids.differences[shares > 0]
+    return grids.differences[~is_dropped].sum(axis=0), outer
+
+
+def is_axial(block: Block) -> bool:
+    """Whether it has one factor, above level 1."""
+    return len(block) > 1 and len(set(block)) == 1
 
 
 def _differences(blocks: tuple[Block, ...]) -> np.ndarray:

@@ -25,6 +25,7 @@ from ...contracts.payoffs import (
 )
 from .axes import Axis
 from .quadrature import oversampled, positive_part, roots
+from .scheme import FEW_AXES, SAMPLES
 
 Payoff = AbstractPayoff | FunctionPayoff
 
@@ -80,24 +81,34 @@ def _induct(
 
     shape = dates.allowed.shape[1], *(len(axis.rates) for axis in axes)
     last, allowed = jnp.zeros(shape, process.logs.dtype), dates.allowed
-    # On many axes the lines meet a kink all over their cells, and their errors cancel.
-    positive, samples = (jax.nn.relu, 4) if uniform > 2 else (positive_part, 16)
-    if uniform > 1 or not isinstance(payoff, AbstractWeighted | AbstractSingle):
-        # Not every kink is then a root of the excess. They are sharp at the maturity alone.
+    is_smooth = uniform == 1 and isinstance(payoff, AbstractWeighted | AbstractSingle)
+    samples = 4 if uniform > FEW_AXES else SAMPLES
+    if not is_smooth:
         least = -np.inf if isinstance(payoff, FunctionPayoff) else 0
-        last += oversampled(lambda x: jnp.maximum(gain_at(dates.times[-1], x), least), samples)
+        last += oversampled(
+            lambda share, _: jnp.maximum(gain_at(dates.times[-1], share), least), last[0], samples
+        )
         allowed = jnp.asarray(allowed).at[-1].set(False)
 
-    def step(values: Array, date: tuple[Array, Array, Array]) -> tuple[Array, Array | None]:
+    def premium(time: Array, values: Array) -> Array:
+        """What the right to exercise adds."""
+        if is_smooth:
+            return positive_part(gain_at(time) - values)
+        if uniform > FEW_AXES:  # so many lines meet a kink all over their cells, and errors cancel
+            return jax.nn.relu(gain_at(time) - values)
+        return oversampled(lambda share, x: jax.nn.relu(gain_at(time, share) - x), values, samples)
+
+    def step(continuation: Array, date: tuple[Array, Array, Array]) -> tuple[Array, Array | None]:
         before, time, allowed = date
-        excess = (gain := gain_at(time)) - values
-        values += jnp.where(allowed.reshape(-1, *[1] * len(axes)), positive(excess), 0)
+        allowed = allowed.reshape(-1, *[1] * len(axes))
+        values = continuation + jnp.where(allowed, premium(time, continuation), 0)
         for k, axis in enumerate(axes):
             decay = ((before + axis.today) / (time + axis.today)) ** axis.rates
             values = _along(k + 1, axis.from_modes * decay, axis.to_modes, values)
         if not on_boundary:
             return values, None
-        return values, jnp.sqrt(time + axes[-1].today) * _crossing(excess, gain, axes[-1])
+        place = _crossing((gain := gain_at(time)) - continuation, gain, axes[-1])
+        return values, jnp.sqrt(time + axes[-1].today) * place
 
     # Two levels of checkpoints keep a gradient's memory near the root of the count of dates.
     count = len(dates.times)

@@ -45,19 +45,23 @@ def positive_part(values: Array) -> Array:
     return values * weights
 
 
-def oversampled(sample: Callable[[Array], Array], count: int) -> Array:
-    """From `count` samples in each cell. `sample` gives them at a share of the way through."""
+def oversampled(sample: Callable[[Array, Array], Array], values: Array, count: int) -> Array:
+    """From `count` samples in each cell, which `sample` gives from their share of the way through
+    and from the interpolant of `values` there."""
     shares = (np.arange(count) + 0.5) / count
-    weights = np.array([cardinal(shares) for cardinal in _cardinals()[::-1]]).T / count
+    weights = np.array([cardinal(shares) for cardinal in _cardinals()]).T
+
+    def convolved(rows: Array, kernel: Array, start: int) -> Array:
+        padded = jnp.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(_STENCIL, _STENCIL)], "edge")
+        windows = (padded[..., k : k + rows.shape[-1]] for k in range(start, start + len(kernel)))
+        return jax.tree.reduce(jnp.add, list(map(jnp.multiply, kernel, windows)))
 
     def add(total: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
-        values = sample(row[0])
-        padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(_STENCIL, _STENCIL)], "edge")
-        windows = (padded[..., k : k + values.shape[-1]] for k in range(2 * _STENCIL))
-        return total + sum(map(jnp.multiply, row[1], windows)), None
+        share, kernel = row
+        found = sample(share, convolved(values, kernel, 1))
+        return total + convolved(found, kernel[::-1], 0) / count, None
 
-    zeros = jnp.zeros_like(jax.eval_shape(sample, jnp.zeros(())))
-    return lax.scan(jax.checkpoint(add, prevent_cse=False), zeros, (shares, weights))[0]
+    return lax.scan(jax.checkpoint(add, prevent_cse=False), 0 * values, (shares, weights))[0]
 
 
 @functools.cache

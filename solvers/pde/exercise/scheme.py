@@ -9,6 +9,8 @@ import numpy as np
 from ..blocks import Block
 from .axes import TODAY, lines_of
 
+FEW_AXES, SAMPLES = 2, 8  # on so few, a payoff with kinks is sampled so often in each cell
+
 _MOST_RUNG, _MOST_DATES = 14, 1024
 _MOST_NODES, _MOST_WORK = 12_000_000, 3e11  # multiplications
 _ELEMENTWISE = 150  # their equivalent for each node, beside the products with matrices
@@ -65,7 +67,8 @@ class Scheme(NamedTuple):
     @property
     def fits(self) -> bool:
         lines = [lines_of(block) for block in self.blocks]
-        per_node = _ELEMENTWISE + self.axes * self.size + 2 * max(lines, default=0)
+        samples = 1 if self.is_smooth or self.axes > FEW_AXES else SAMPLES / 2
+        per_node = _ELEMENTWISE * samples + self.axes * self.size + 2 * max(lines, default=0)
         work = self.nodes * per_node * self.allowed().size
         is_bounded = self.rung <= _MOST_RUNG and self.nodes <= _MOST_NODES and work <= _MOST_WORK
         return is_bounded and not (self.orders and len(self.dates) > _MOST_DATES)

@@ -25,10 +25,10 @@ from ..subdivision import Piecewise
 from ..surface import ValueFunction
 from .axes import lines_of
 from .boundary import BoundaryFinder
-from .combination import combination, is_small
+from .combination import CHANCE, combination, is_axial, is_small
 from .greeks import exercise_greeks
 from .induction import Payoff
-from .scheme import Scheme
+from .scheme import SAMPLES, Scheme
 from .settings import ExerciseSettings, first_scheme, if_fits, on_full_grid, resolving, widths
 from .value import TWO_DERIVATIVES, ExerciseValue, Reading, deviations, exercise_value, whitening
 
@@ -75,7 +75,9 @@ def solve_with_exercise(
     def shares(found: _Attempt) -> list[Array]:
         """Of the tolerance, that the nodes, the dates and the blocks take."""
         rows, own = found.reading.rows, known(problem)
-        in_space = xp.abs(rows.in_space).sum() + _pilot_error(own, found.reading)
+        in_space = xp.abs(rows.in_space).sum() + _sampling_error(
+            own, found.reading, found.value.scheme
+        )
         parts = in_space, xp.abs(rows.in_time).sum(), xp.abs(rows.in_blocks)
         return [x / own.tolerance(rows.value) for x in parts]
 
@@ -103,7 +105,7 @@ def solve_with_exercise(
 
     value = dataclasses.replace(last.value, scheme=scheme)
     value, reading = if_traced(differentiable, (value, last.reading), market, payoff, maturity)
-    floor = known(_pilot_error(problem, reading))
+    floor = _sampling_error(*known((problem, reading)), scheme)
     error = xp.abs(xp.hstack(known(reading.rows[1:]))).sum() + floor
     function = ValueFunction(value, *_frame(market, maturity, roots, floor))
 
@@ -123,10 +125,11 @@ def _with_indicators(
 ) -> _Attempt:
     """The error in blocks becomes what those left out are predicted to contribute."""
     scheme, (rows, by_block, _) = found.value.scheme, found.reading
-    sizes = np.abs(combination(scheme.blocks, scheme.assets).differences @ by_block)
+    sizes = np.abs(combination(scheme.blocks, scheme.assets).differences @ by_block).max(axis=1)
     goal = float(problem.tolerance(rows.value)) / 3
     measured = dict(zip(scheme.blocks, sizes.tolist(), strict=True))
     measured[()] = max(measured[()], goal)
+    measured |= {x: max(measured[x], CHANCE * measured[x[1:]]) for x in filter(is_axial, measured)}
     newest = before.best if before and before.best else scheme.blocks
     newest = [block for block in newest if block in measured]
     indicators = error_indicators(measured, newest, goal, not scheme.is_smooth)
@@ -144,9 +147,23 @@ def _with_indicators(
     return _Attempt(found.value, found.reading._replace(rows=rows), best, ratio)
 
 
-def _pilot_error(problem: PDEProblem[BlackScholes], reading: Reading) -> Array:
-    """The nodes may miss a narrow feature of a user's payoff, which the European then shows."""
-    return problem.error_floor(reading.european)
+def _sampling_error(problem: PDEProblem[BlackScholes], reading: Reading, scheme: Scheme) -> Array:
+    """The samples may miss a narrow feature of a user's payoff, which the European then shows. And
+    on a single line, nothing averages out where a jump falls between two of them."""
+    error = problem.error_floor(reading.european)
+    if not isinstance(problem.payoff, Piecewise) or scheme.assets > 1:
+        return error
+    height = _largest_jump(problem.market, problem.payoff.function, problem.maturity)
+    spacing = 2 * scheme.reach / scheme.size / SAMPLES
+    return error + problem.jumps * height * spacing * len(scheme.dates) ** 0.5 / 3
+
+
+@eqx.filter_jit
+def _largest_jump(market: BlackScholes, payoff: Payoff, maturity: Array) -> Array:
+    """Weighted by its distance from the spot, as the normal density is."""
+    z = jnp.linspace(-6, 6, 2**14)
+    paid = payoff(market.spot * jnp.exp(z[:, None] * deviations(market, maturity)))
+    return jnp.max(jnp.abs(jnp.diff(paid, 2)) * jnp.exp(-(z[1:-1] ** 2) / 4))
 
 
 def _refusing(

@@ -23,6 +23,7 @@ from .induction import Dates, LogPrices, Payoff, induct
 from .scheme import Scheme
 
 _RIDGE = 1e-4
+_SHIFTS = (-0.5, 0.5)  # of the first factor; one contribution alone may vanish by chance
 TWO_DERIVATIVES = "With early exercise, a PDE has two derivatives."
 _NO_CURVATURE = (
     "With early exercise, a PDE has a second derivative of this payoff in the spots only. `greeks` "
@@ -44,10 +45,10 @@ class Rows(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """With each block's continuation value, and the European's value."""
+    """With each block's continuation value, here and at `_SHIFTS`; and the European's value."""
 
     rows: Rows
-    by_block: Float[Array, " blocks"]
+    by_block: Float[Array, "blocks places"]
     european: Array
 
 
@@ -72,6 +73,8 @@ class ExerciseValue(eqx.Module):
         factors, rest = _split(self.to_factors[: self.scheme.axes], self.process.loadings, move)
         grids = self.grids or self._moved(rest).induct()
         reading = _read(grids, factors, self.scheme)
+        if self.scheme.orders:
+            reading = reading._replace(rows=_with_timing(reading.rows, self.process, self.scheme))
         if self.scheme.fractions[0] == 0:
             paid = _paid(self.payoff, self.process.logs, move)
         elif isinstance(self.payoff, AbstractPayoff):
@@ -161,6 +164,13 @@ def _paid(payoff: Payoff, logs: Array, move: Array) -> Array:
 
 
 @in_numpy
+def _with_timing(rows: Rows, process: LogPrices, scheme: Scheme) -> Rows:
+    """Without volatility, all the Bermudans may share one date that is just off the best time."""
+    carry = known(xp.abs(process.rate) + xp.abs(process.drift).max()) / len(scheme.dates)
+    return rows._replace(in_time=xp.append(rows.in_time, rows.value * carry**2))
+
+
+@in_numpy
 def _with_exercise(rows: Rows, paid: Array) -> Rows:
     """Where an American is exercised, its Bermudans' limit is `paid` but for a trace."""
     premium = rows.value - paid
@@ -172,15 +182,19 @@ def _with_exercise(rows: Rows, paid: Array) -> Rows:
 
 @in_numpy
 def _read(grids: Sequence[Array], factors: Array, scheme: Scheme) -> Reading:
-    values = []
-    for grid, own in zip(grids, scheme.grids, strict=True):
+    def at(grid: Array, own: Scheme, shift: float = 0) -> Array:
         for k in range(own.axes):
-            grid = xp.matmul(grid, interpolation(own.size, own.reach, factors[k]))
-        values.append(grid)
+            grid = xp.matmul(grid, interpolation(own.size, own.reach, factors[k] + shift))
+        return grid
+
+    values = list(map(at, grids, scheme.grids))
     (weights, outer), in_time = block_weights(scheme), scheme.in_time()
     totals = xp.stack([xp.matmul(in_time, xp.matmul(weights, x)) for x in values])
-    by_block = xp.matmul(values[0], in_time[0])
+    beside = [at(grids[0], scheme, shift) for shift in _SHIFTS if scheme.blocks]
+    by_block = xp.matmul(xp.stack([values[0], *beside]), in_time[0]).T
+    sizes = known(xp.abs(xp.matmul(weights, by_block))) + 1e-30
+    by_block = by_block * xp.minimum(sizes[0] / sizes, 1)
     in_space = xp.diff(totals[:, 0]) / 4.0 ** np.arange(len(grids) - 1)
-    in_blocks = scheme.error_ratio * xp.abs(xp.matmul(outer, by_block)).sum()
+    in_blocks = scheme.error_ratio * xp.abs(xp.matmul(outer, by_block)).max(axis=1).sum()
     rows = Rows(totals[0, 0], in_space, totals[0, 1:], in_blocks)
     return Reading(rows, by_block, xp.matmul(weights, values[0][:, -1]))
