@@ -109,9 +109,9 @@ def coverage() -> None:
     for seed in range(60):
         market, option = cases.random_exercise_case(seed)
         solution = js.price(market, option, js.SparseGrid(), throw=False)
-        rtol = min(
-            3e-4 * max(1, 0.5 / float(solution.value)), 0.05
-        )  # cheap options need many paths
+        # Cheap options need many paths, and on a ridge no count of them closes the duality gap.
+        on_ridge = option.is_american and isinstance(option.payoff, js.MinCall | js.MaxPut)
+        rtol = min(3e-4 * max(1, (5 if on_ridge else 0.5) / float(solution.value)), 0.05)
         (low, high), (least, most) = bracket(market, option, rtol), solution.stats.interval
         covered = least <= high and low <= most
         log(f"Case {seed}: {solution.stats.interval}, {low, high}{'' if covered else ', missed'}")

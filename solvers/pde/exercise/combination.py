@@ -18,7 +18,7 @@ from .axes import Axis, lines_of, packed
 from .scheme import Scheme
 
 _PACKS = (32, 64, 320)  # lines in one call; the first serves only if it holds them all
-CHANCE = 1 / 16
+_CHANCE = 1 / 16, 1 / 64
 _TOP_LEVEL = 5  # beyond it, the outer nodes have no weight that a float could hold
 
 
@@ -72,16 +72,17 @@ def block_weights(scheme: Scheme) -> tuple[np.ndarray, np.ndarray]:
     grids, dropped = combination(scheme.blocks, scheme.assets), set(scheme.dropped)
     is_dropped = np.array([block in dropped for block in scheme.blocks])
     outermost = itertools.compress(scheme.blocks, grids.is_outermost)
-    before = {block[1:] for block in outermost if is_axial(block)}
-    shares = np.array([CHANCE * (block in before) for block in scheme.blocks])
+    before = dict(pair for block in outermost for pair in predecessors(block))
+    shares = np.array([before.get(block, 0.0) for block in scheme.blocks])
     shares[grids.is_outermost | is_dropped] = 1
     outer = shares[shares > 0, None] * grids.differences[shares > 0]
     return grids.differences[~is_dropped].sum(axis=0), outer
 
 
-def is_axial(block: Block) -> bool:
-    """Whether it has one factor, above level 1."""
-    return len(block) > 1 and len(set(block)) == 1
+def predecessors(block: Block) -> list[tuple[Block, float]]:
+    """Along one factor, the blocks below it, and the least that it may be as a share of each."""
+    pairs = zip((block[1:], block[2:]), _CHANCE, strict=True)
+    return [(lower, share) for lower, share in pairs if lower and len(set(block)) == 1]
 
 
 def _differences(blocks: tuple[Block, ...]) -> np.ndarray:

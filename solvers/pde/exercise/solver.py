@@ -25,7 +25,7 @@ from ..subdivision import Piecewise
 from ..surface import ValueFunction
 from .axes import lines_of
 from .boundary import BoundaryFinder
-from .combination import CHANCE, combination, is_axial, is_small
+from .combination import combination, is_small, predecessors
 from .greeks import exercise_greeks
 from .induction import Payoff
 from .scheme import SAMPLES, Scheme
@@ -129,7 +129,10 @@ def _with_indicators(
     goal = float(problem.tolerance(rows.value)) / 3
     measured = dict(zip(scheme.blocks, sizes.tolist(), strict=True))
     measured[()] = max(measured[()], goal)
-    measured |= {x: max(measured[x], CHANCE * measured[x[1:]]) for x in filter(is_axial, measured)}
+    measured = {
+        block: max([size, *(share * measured[x] for x, share in predecessors(block))])
+        for block, size in measured.items()
+    }
     newest = before.best if before and before.best else scheme.blocks
     newest = [block for block in newest if block in measured]
     indicators = error_indicators(measured, newest, goal, not scheme.is_smooth)
