@@ -87,8 +87,10 @@ def principal_components(
     market: BlackScholes,
     payoff: AbstractPayoff | FunctionPayoff,
     maturity: Array,
-    may_tilt: bool = True,
+    tilts: bool | None = None,
 ) -> Roots:
+    """The first factor `tilts` towards all others, or none; by default, towards those that matter
+    to a payoff whose kinks may meet."""
     values, vectors = lapack.eigh(correlation_matrix(market))
     roots = _noisy_roots(values)
     deviations = market.volatility * jnp.sqrt(maturity)
@@ -115,7 +117,9 @@ def principal_components(
         for share, rows in sources
     )
     sizes, rotation = (each[..., ::-1] for each in lapack.eigh(gram))
-    if may_tilt and not isinstance(payoff, AbstractWeighted | AbstractSingle):
+    if tilts:
+        rotation = _tilt(rotation, jnp.ones(market.assets, bool))
+    elif tilts is None and not isinstance(payoff, AbstractWeighted | AbstractSingle):
         rotation = _tilt(rotation, sizes > 1e-4 * sizes[0])
     return matmul(vectors * roots, rotation), matmul(rotation.T, (vectors / roots).T)
 

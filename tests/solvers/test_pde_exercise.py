@@ -106,14 +106,15 @@ def test_two_levels_that_agree_by_chance_do_not_pass_for_convergence():
 
 
 @pytest.mark.parametrize(
-    ("bump", "rtol"),
+    ("bump", "assets", "rtol"),
     [
-        (lambda s: 20 * jnp.maximum(1 - abs(s - 106) / 0.5, 0), 1e-3),
-        (lambda s: 10.0 * ((s > 105) & (s < 106)), 3e-3),
+        (lambda s: 20 * jnp.maximum(1 - abs(s - 106) / 0.5, 0), 1, 1e-3),
+        (lambda s: 10.0 * ((s > 105) & (s < 106)), 1, 3e-3),
+        (lambda s: 10.0 * ((s > 112) & (s < 114)), 2, 1e-3),
     ],
-    ids=["tent", "range"],
+    ids=["tent", "range", "range on one of two"],
 )
-def test_a_narrow_feature_counts_before_the_maturity_too(bump, rtol):
+def test_a_narrow_feature_counts_before_the_maturity_too(bump, assets, rtol):
     def payoff(s):
         return jnp.maximum(100 - s, 0) + bump(s)
 
@@ -123,7 +124,7 @@ def test_a_narrow_feature_counts_before_the_maturity_too(bump, rtol):
     for _ in range(2):
         value = scipy.signal.fftconvolve(np.maximum(value, paid), kernel, "same")
     option = js.Option(lambda s: payoff(s[0]), 1.0, 2)
-    solution = js.price(js.BlackScholes(100.0, 0.2, 0.05), option, GRID, throw=False)
+    solution = js.price(js.BlackScholes([100.0] * assets, 0.2, 0.05), option, GRID, throw=False)
     assert_honest(solution, value[200_000], rtol)
 
 

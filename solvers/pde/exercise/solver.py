@@ -15,6 +15,7 @@ from jaxtensor.extend import Progress
 from jaxtensor.runtime import if_known, if_traced, known, refusing_derivatives, xp
 
 from ...contracts.option import Option
+from ...contracts.payoffs import AbstractWeighted
 from ...estimates import Greeks, SecondOrder
 from ...models.black_scholes import BlackScholes
 from ...refinement import refine
@@ -27,7 +28,7 @@ from .axes import lines_of
 from .boundary import BoundaryFinder
 from .combination import combination, is_small, predecessors
 from .greeks import exercise_greeks
-from .induction import Payoff
+from .induction import LogPrices, Payoff
 from .scheme import SAMPLES, Scheme
 from .settings import ExerciseSettings, first_scheme, if_fits, on_full_grid, resolving, widths
 from .value import TWO_DERIVATIVES, ExerciseValue, Reading, deviations, exercise_value, whitening
@@ -61,7 +62,9 @@ def solve_with_exercise(
     payoff = problem.payoff.function if isinstance(problem.payoff, Piecewise) else problem.payoff
     first = problem.kept or first_scheme(known(problem), option, settings)
     fixed = known((market, payoff, maturity))
-    roots, still = principal_components(*fixed, not first.blocks), xp.zeros(market.assets)
+    # On a full grid no kink may run along an axis, or all lines would share one error.
+    tilts = not (first.blocks or isinstance(payoff, AbstractWeighted))
+    roots, still = principal_components(*fixed, tilts), xp.zeros(market.assets)
 
     def attempt(scheme: Scheme, before: _Attempt | None) -> _Attempt:
         progress(f"{scheme.nodes:,} nodes, {len(scheme.dates)} dates", 0, 0)
@@ -75,9 +78,7 @@ def solve_with_exercise(
     def shares(found: _Attempt) -> list[Array]:
         """Of the tolerance, that the nodes, the dates and the blocks take."""
         rows, own = found.reading.rows, known(problem)
-        in_space = xp.abs(rows.in_space).sum() + _sampling_error(
-            own, found.reading, found.value.scheme
-        )
+        in_space = xp.abs(rows.in_space).sum() + _sampling_error(own, found.reading, found.value)
         parts = in_space, xp.abs(rows.in_time).sum(), xp.abs(rows.in_blocks)
         return [x / own.tolerance(rows.value) for x in parts]
 
@@ -105,7 +106,7 @@ def solve_with_exercise(
 
     value = dataclasses.replace(last.value, scheme=scheme)
     value, reading = if_traced(differentiable, (value, last.reading), market, payoff, maturity)
-    floor = _sampling_error(*known((problem, reading)), scheme)
+    floor = _sampling_error(*known((problem, reading, value)))
     error = xp.abs(xp.hstack(known(reading.rows[1:]))).sum() + floor
     function = ValueFunction(value, *_frame(market, maturity, roots, floor))
 
@@ -150,22 +151,24 @@ def _with_indicators(
     return _Attempt(found.value, found.reading._replace(rows=rows), best, ratio)
 
 
-def _sampling_error(problem: PDEProblem[BlackScholes], reading: Reading, scheme: Scheme) -> Array:
+def _sampling_error(
+    problem: PDEProblem[BlackScholes], reading: Reading, value: ExerciseValue
+) -> Array:
     """The samples may miss a narrow feature of a user's payoff, which the European then shows. And
-    on a single line, nothing averages out where a jump falls between two of them."""
-    error = problem.error_floor(reading.european)
-    if not isinstance(problem.payoff, Piecewise) or scheme.assets > 1:
+    on a single uniform axis, nothing averages out where a jump falls between two of them."""
+    error, scheme = problem.error_floor(reading.european), value.scheme
+    if not scheme.has_european or scheme.axes > 1:
         return error
-    height = _largest_jump(problem.market, problem.payoff.function, problem.maturity)
     spacing = 2 * scheme.reach / scheme.size / SAMPLES
-    return error + problem.jumps * height * spacing * len(scheme.dates) ** 0.5 / 3
+    height = problem.jumps * _largest_jump(value.process, value.payoff)
+    return error + height * spacing * len(scheme.dates) ** 0.5 / 3
 
 
 @eqx.filter_jit
-def _largest_jump(market: BlackScholes, payoff: Payoff, maturity: Array) -> Array:
-    """Weighted by its distance from the spot, as the normal density is."""
+def _largest_jump(process: LogPrices, payoff: Payoff) -> Array:
+    """Along the first factor, weighted by its distance from the spots."""
     z = jnp.linspace(-6, 6, 2**14)
-    paid = payoff(market.spot * jnp.exp(z[:, None] * deviations(market, maturity)))
+    paid = payoff(jnp.exp(process.logs + jnp.outer(z, process.loadings[:, 0])))
     return jnp.max(jnp.abs(jnp.diff(paid, 2)) * jnp.exp(-(z[1:-1] ** 2) / 4))
 
 
