@@ -62,6 +62,11 @@ def greeks_of(
     return jax.tree.map(lambda x: Estimate(x[0], spread(x[1:])), found)
 
 
+def absolute_sum(differences: Array) -> Array:
+    """The `spread` of errors from separate sources, which may add up."""
+    return jnp.abs(differences).sum(axis=0)
+
+
 def with_differenced_volga(
     found: Greeks,
     prices: Prices[BlackScholes],

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtensor.extend import Levels, Progress, einsum, levels_within, padded, unknowns_within
 from jaxtensor.runtime import if_known, if_traced, known, xp
 
-from ..autodiff import greeks_of
+from ..autodiff import absolute_sum, greeks_of
 from ..estimates import Greeks, SecondOrder
 from ..models.black_scholes import BlackScholes
 from ..refinement import refine
@@ -156,4 +156,4 @@ def _greeks(
         means = einsum("rlk,lk->r", adjoint[:, : len(moments)], moments)
         return jnp.exp(-market.rate * maturity) * means
 
-    return greeks_of(prices, market, maturity, lambda x: jnp.abs(x).sum(axis=0), second)
+    return greeks_of(prices, market, maturity, absolute_sum, second)

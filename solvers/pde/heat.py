@@ -23,7 +23,6 @@ from jaxtensor.extend import (
     Space,
     Wavelets,
     kronecker_sum,
-    lapack,
     series,
     solve_parabolic,
     wavelets,
@@ -34,7 +33,7 @@ from ..models.black_scholes import BlackScholes
 from .preintegration import MomentRule
 from .projection import LineGrid, Projection, projection_onto
 from .richardson import time_grids
-from .surface import Expansion, Rows, SparseBasis, ValueFunction, basis_of
+from .surface import Expansion, Rows, SparseBasis, ValueFunction, basis_of, whitening
 
 _TODAY = 0.25
 FAMILY = Family(3, "normal", (1 + _TODAY) ** 0.5)
@@ -131,9 +130,8 @@ def value_function(
 ) -> tuple[ValueFunction, Array]:
     """And its rows at today's spots, discounted. `error` is that of the payoff's mean."""
     discount, centre = jnp.exp(-market.rate * maturity), jnp.zeros(market.assets)
-    deviations = jnp.maximum(market.volatility * jnp.sqrt(maturity), 1e-12)
-    whitening = lapack.solve(root, jnp.diag(1 / deviations))
+    to_factors = whitening(market, maturity, root)
     rows, error = discount * expansion(centre), lax.stop_gradient(discount * error)
     relative = lax.stop_gradient(error / (jnp.abs(rows[0]) + error + 1e-30))
     stretch = STRETCH * jnp.eye(market.assets)
-    return ValueFunction(expansion, whitening, stretch, centre, discount, relative, error), rows
+    return ValueFunction(expansion, to_factors, stretch, centre, discount, relative, error), rows

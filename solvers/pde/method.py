@@ -114,7 +114,7 @@ class AbstractPDE(AbstractMethod[PDEStats]):
         if options.throw:
             raise_if_known(solution)
         greeks, second = found.greeks(options.second_order), options.second_order
-        on_lines = found.on_lines and contract.is_european and self.uses_factors(market)
+        on_lines = found.on_lines and self.uses_factors(market)
         if not on_lines or not _is_rough(market, contract.payoff):
             return solution, greeks
         greeks = error_if(greeks, jumps & second.vanna_volga, _CORNERS)

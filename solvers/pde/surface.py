@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxtensor.extend import Basis, LinearTable, Space, Table, matmul
+from jaxtensor.extend import Basis, LinearTable, Space, Table, lapack, matmul
 from jaxtensor.runtime import error_if, if_known, is_eager, known, refusing_derivatives
 
 from ..estimates import Estimate
+from ..models.black_scholes import BlackScholes
 from ..models.parameters import Numbers
 
 _REACH = 1.5  # of a surface, in standard deviations of the move until maturity
@@ -73,6 +74,16 @@ class ValueFunction(NamedTuple):
     discount: Float[Array, ""]
     relative_error: Float[Array, ""]
     least_error: Float[Array, ""]
+
+
+def deviations_of(market: BlackScholes, maturity: Array) -> Array:
+    """Of the terminal log prices; never quite zero, so that they may divide."""
+    return jnp.maximum(market.volatility * jnp.sqrt(maturity), 1e-12)
+
+
+def whitening(market: BlackScholes, maturity: Array, root: Array) -> Array:
+    """From a move of the log prices to that of the factors."""
+    return lapack.solve(root, jnp.diag(1 / deviations_of(market, maturity)))
 
 
 @final

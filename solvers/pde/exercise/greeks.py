@@ -8,13 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtensor.extend import reciprocal
-from jaxtensor.runtime import error_if, known
+from jaxtensor.runtime import known
 
-from ...autodiff import greeks_of, with_differenced_volga
+from ...autodiff import absolute_sum, greeks_of, with_differenced_volga
 from ...estimates import Greeks, SecondOrder
 from ...models.black_scholes import BlackScholes
 from ..principal_components import Roots
-from ..problem import PDEProblem
 from .induction import Payoff
 from .scheme import Scheme
 from .value import exercise_value
@@ -22,20 +21,8 @@ from .value import exercise_value
 _VOLATILITY_STEP = 0.1  # relative; wide, since a full grid is noisy
 
 
-def exercise_greeks(
-    problem: PDEProblem[BlackScholes],
-    payoff: Payoff,
-    roots: Roots,
-    scheme: Scheme,
-    second: SecondOrder,
-    if_jumps: str,
-) -> Greeks:
-    market = error_if(problem.market, problem.jumps, if_jumps)
-    return _greeks(market, payoff, problem.maturity, roots, scheme, second)
-
-
 @eqx.filter_jit
-def _greeks(
+def exercise_greeks(
     market: BlackScholes,
     payoff: Payoff,
     maturity: Array,
@@ -52,12 +39,9 @@ def _greeks(
         logs = jnp.log(market.spot)
         return value.with_grids()(logs - known(logs))
 
-    def spread(rows: Array) -> Array:
-        return jnp.abs(rows).sum(axis=0)
-
     direct = second._replace(vanna_volga=second.vanna_volga and scheme.is_smooth)
-    found = greeks_of(prices, market, maturity, spread, direct)
+    found = greeks_of(prices, market, maturity, absolute_sum, direct)
     if direct == second:
         return found
     steps = _VOLATILITY_STEP * market.volatility
-    return with_differenced_volga(found, prices, market, maturity, spread, steps)
+    return with_differenced_volga(found, prices, market, maturity, absolute_sum, steps)

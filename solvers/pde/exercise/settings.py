@@ -25,8 +25,8 @@ from ..blocks import Block, blocks_within
 from ..principal_components import least_eigenvalue
 from ..problem import PDEProblem
 from ..subdivision import Piecewise
+from ..surface import deviations_of
 from .scheme import Scheme
-from .value import deviations
 
 _FIRST_RUNGS = (7, 7, 5, 4, 3)  # for each count of uniform axes
 _LEAST_RUNG, _MOST_RESOLVING = 2, 12
@@ -115,7 +115,7 @@ def first_scheme(
 @jax.jit
 def widths(market: BlackScholes, maturity: Array) -> tuple[Array, Array]:
     """The largest deviation of a log price, and whether no direction's is next to nothing."""
-    sizes = deviations(market, maturity)
+    sizes = deviations_of(market, maturity)
     least = least_eigenvalue(market) * sizes.min() ** 2
     limit = max(_REGULAR, 1e3 * float(jnp.finfo(sizes.dtype).eps))
     is_regular = least > limit * jnp.maximum(sizes.max() ** 2, 1e-4)

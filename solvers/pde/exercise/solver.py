@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxtensor.extend import Progress
-from jaxtensor.runtime import if_known, if_traced, known, refusing_derivatives, xp
+from jaxtensor.runtime import error_if, if_known, if_traced, known, refusing_derivatives, xp
 
 from ...contracts.option import Option
 from ...contracts.payoffs import AbstractWeighted
@@ -23,7 +23,7 @@ from ..blocks import SAFETY, Block, error_indicators, most_profitable
 from ..principal_components import Roots, factor_model, principal_components
 from ..problem import PDEProblem, PDEResult
 from ..subdivision import Piecewise
-from ..surface import ValueFunction
+from ..surface import ValueFunction, deviations_of, whitening
 from .axes import lines_of
 from .boundary import BoundaryFinder
 from .combination import combination, is_small, predecessors
@@ -31,7 +31,7 @@ from .greeks import exercise_greeks
 from .induction import LogPrices, Payoff
 from .scheme import SAMPLES, Scheme
 from .settings import ExerciseSettings, first_scheme, if_fits, on_full_grid, resolving, widths
-from .value import TWO_DERIVATIVES, ExerciseValue, Reading, deviations, exercise_value, whitening
+from .value import TWO_DERIVATIVES, ExerciseValue, Reading, exercise_value
 
 _JUMPS = (
     "With early exercise, a PDE has derivatives of a payoff that jumps in the spots only, and "
@@ -111,11 +111,12 @@ def solve_with_exercise(
     function = ValueFunction(value, *_frame(market, maturity, roots, floor))
 
     def greeks(second: SecondOrder) -> Greeks:
-        return exercise_greeks(problem, payoff, roots, scheme, second, _JUMPS)
+        checked = error_if(market, problem.jumps, _JUMPS)
+        return exercise_greeks(checked, payoff, maturity, roots, scheme, second)
 
     found = reading.rows.value, error, function, scheme.nodes, len(scheme.dates), xp.zeros(())
     boundary = BoundaryFinder(known(value), known(maturity))
-    return PDEResult(*found, greeks, scheme, boundary)
+    return PDEResult(*found, greeks, scheme, boundary, on_lines=False)
 
 
 def _with_indicators(
@@ -190,6 +191,6 @@ def _refusing(
 def _frame(market: BlackScholes, maturity: Array, roots: Roots, floor: Array) -> tuple[Array, ...]:
     """The rest of a `ValueFunction` whose coordinates are the move itself."""
     root = factor_model(market, maturity, roots).root
-    stretch = deviations(market, maturity)[:, None] * root
+    stretch = deviations_of(market, maturity)[:, None] * root
     zeros, one = jnp.zeros(market.assets), jnp.ones(())
     return whitening(market, maturity, root), stretch, zeros, one, 0 * one, floor

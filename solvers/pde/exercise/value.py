@@ -17,6 +17,7 @@ from ...contracts.payoffs import AbstractGeometric, AbstractPayoff
 from ...differences import map_solves
 from ...models.black_scholes import BlackScholes
 from ..principal_components import Roots, factor_model
+from ..surface import whitening
 from .axes import interpolation, uniform_axes
 from .combination import block_weights, combination
 from .induction import Dates, LogPrices, Payoff, induct
@@ -142,14 +143,6 @@ def _process(
     covariance = known(matmul(loadings, loadings.T))
     ridge = (_RIDGE * jnp.trace(covariance) / market.assets + 1e-12) * jnp.eye(market.assets)
     return process, lapack.solve(covariance + ridge, known(loadings)).T
-
-
-def whitening(market: BlackScholes, maturity: Array, root: Array) -> Array:
-    return lapack.solve(root, jnp.diag(1 / deviations(market, maturity)))
-
-
-def deviations(market: BlackScholes, maturity: Array) -> Array:
-    return jnp.maximum(market.volatility * jnp.sqrt(maturity), 1e-12)
 
 
 @in_numpy

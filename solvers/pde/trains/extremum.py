@@ -19,7 +19,7 @@ from jaxtyping import Float
 from jaxtensor.extend import Progress, lapack
 from jaxtensor.runtime import cached_per_precision, if_traced, in_numpy, is_concrete, known, xp
 
-from ...autodiff import greeks_of
+from ...autodiff import absolute_sum, greeks_of
 from ...contracts.payoffs import AbstractMax, AbstractMin
 from ...estimates import Greeks, SecondOrder
 from ...models.black_scholes import BlackScholes
@@ -303,4 +303,4 @@ def _from_series(
         means = [expansion.integral(levels, taylor.at) for levels, taylor in series]
         return jnp.exp(-market.rate * maturity) * expansion.rows(means, series[0][0], defects)
 
-    return greeks_of(prices, market, maturity, lambda x: jnp.abs(x).sum(axis=0), second)
+    return greeks_of(prices, market, maturity, absolute_sum, second)
