@@ -82,5 +82,9 @@ class WithAttributes:
         return type(self)(**self._named() | changes)
 
     def __repr__(self) -> str:
-        shown = (f"{k}={x!r}" for k, x in self._named().items() if k in self._fields or x)
+        shown = (
+            f"{k}={x!r}"
+            for k, x in self._named().items()
+            if k in self._fields or hasattr(x, "shape") or x
+        )
         return f"{type(self).__name__}({', '.join(shown)})"

@@ -16,7 +16,8 @@ from jaxtensor.extend import Progress, concluded, einsum, matmul, silent
 from jaxtensor.runtime import if_known, if_traced, known
 
 from ..checks import as_real, require
-from ..contracts.tranches import NthToDefault
+from ..contracts.day_counts import DateLike
+from ..contracts.schedules import Conventions, Maturities, is_listed
 from ..credit import single_name
 from ..credit.derivatives import warning_of_curvature
 from ..credit.forward.factor_grid import factor_grid
@@ -85,10 +86,12 @@ _par_spreads = jax.jit(jax.vmap(single_name.par_spreads, (0, None, None)))
 def fit_intensities(
     pool: CreditPool,
     spreads: Spreads,
-    tenors: float | Sequence[float],
+    tenors: Maturities,
     method: ForwardEquation | None = None,
     *,
     payments_per_year: int = 4,
+    trade_date: DateLike | None = None,
+    day_count: str | None = None,
     throw: bool = True,
     progress: Progress | None = None,
 ) -> Solution[CreditPool, FitStats]:
@@ -96,9 +99,10 @@ def fit_intensities(
 
     `spreads` has one entry for all names or one for each, and a last axis if `tenors` is a list.
     The intensities are constant between tenors. They are differentiable in the spreads and in the
-    rest of the pool.
+    rest of the pool. `trade_date` and `day_count` are as for `Tranches`.
     """
-    pool, problem = spread_problem(pool, spreads, tenors, payments_per_year)
+    conventions = Conventions.of(payments_per_year, trade_date, day_count)
+    pool, problem = spread_problem(pool, spreads, tenors, conventions)
     valid = known(pool).check()  # whose intensities are the spreads
     fit = solve_intensities(*known((pool, problem)), method, progress or silent)
     root, fixed = fit.root, fit.discretisation
@@ -124,17 +128,17 @@ def method_for_spreads(method: object) -> ForwardEquation | None:
 
 
 def spread_problem(
-    pool: CreditPool, spreads: Spreads, tenors: float | Sequence[float], per_year: int
+    pool: CreditPool, spreads: Spreads, tenors: Maturities, conventions: Conventions
 ) -> tuple[CreditPool, SpreadProblem]:
     """The pool with intensities of the right shape, and the checked quotes."""
     if not isinstance(pool, CreditPool):
         raise TypeError(f"pool must be a CreditPool, got {pool!r}.")
     if obstacle := backward_only(pool):
         raise ValueError(f"Intensities cannot be fitted with {obstacle}.")
-    times = increasing_times("tenors", tenors)
-    NthToDefault(1, times[-1], per_year)  # checks the dates
+    swaps = NameSwaps(tuple(map(conventions.schedule, conventions.ends(tenors, "tenors"))))
+    times = increasing_times("tenors", swaps.tenors)
     quoted = as_real("spreads", spreads, 2)
-    last = np.shape(tenors)
+    last = (len(times),) * is_listed(tenors)
     if quoted.shape not in (last, (pool.names, *last)):
         raise ValueError(
             f"spreads must have shape {(pool.names, *last)} or {last}, got {quoted.shape}."
@@ -146,8 +150,8 @@ def spread_problem(
     quoted = jnp.broadcast_to(quoted.reshape(-1, len(times)), (rows, len(times)))
     kept = {name: getattr(pool, name) for name in vars(pool) if name not in ("intensity", "times")}
     pool = CreditPool(quoted[0] if homogeneous else quoted, times=times, **kept)
-    grids = time_grids(times, per_year, pool.knots, _STEPS)[:2]
-    return pool, SpreadProblem(quoted, NameSwaps(times, per_year), grids)
+    grids = time_grids(swaps, pool.knots, _STEPS)[:2]
+    return pool, SpreadProblem(quoted, swaps, grids)
 
 
 def with_log_intensities(pool: CreditPool, point: Array) -> CreditPool:
@@ -210,7 +214,7 @@ def _check_reachable(tenors: tuple[float, ...], *found: Array) -> None:
     hazards, residuals = map(np.asarray, found)
     for name, tenor in np.argwhere(~(hazards > 0) | ~(np.abs(residuals) < 1e-3))[:1]:
         if hazards[name, tenor] <= 0:
-            cause = f"its {tenors[tenor]:g}-year spread is too low beside the one before."
+            cause = f"its {tenors[tenor]:.3g}-year spread is too low beside the one before."
         else:
             cause = "its spreads rise too steeply with the tenor."
         raise UnreachableSpread(int(name), f"{cause} No positive intensity gives that.")

@@ -118,9 +118,9 @@ def calibrate_pool(
     rtol = tolerance_for(settings.rtol, dtype) ** (0.75 if settings.rtol is None else 1)
     count = int(if_known(np.count_nonzero, known(quotes.weight), otherwise=len(contract.attach)))
     search = settings.within(box, count, dtype, rtol, 100 if settings.optimizer is None else 1000)
-    spreads, per_year = None, contract.payments_per_year
+    spreads, conventions = None, contract.terms.conventions
     if quotes.spreads is not None:
-        pool, spreads = intensities.spread_problem(pool, quotes.spreads, quotes.tenors, per_year)
+        pool, spreads = intensities.spread_problem(pool, quotes.spreads, quotes.tenors, conventions)
     problem = _TrancheProblem(pool, quotes, tuple(box), method)
     point = jnp.stack([parameter(known(pool), name) for name in box])
     steps, earlier = jnp.int32(0), None
@@ -140,7 +140,7 @@ def calibrate_pool(
     result = RESULTS.where(jnp.asarray(valid), found.result, RESULTS.invalid_input)
     if quotes.spreads is not None:
         terms = (quotes.spreads, quotes.tenors, intensities.method_for_spreads(method))
-        fit = fit_intensities(pool, *terms, payments_per_year=per_year, throw=False)
+        fit = fit_intensities(pool, *terms, **vars(conventions), throw=False)
         pool, result = fit.value, _first_failure(result, fit.result)
     prices = _prices(method, pool, contract)
     errors, on_bounds = _errors(prices.stats, quotes), dict(zip(box, active, strict=True))

@@ -48,13 +48,13 @@ def year_fraction(today: DateLike, dates: Any, day_count: str = "act/365") -> fl
         raise ValueError(f"day_count must be one of {', '.join(_DAY_COUNTS)}; got {day_count!r}.")
     if np.ndim(dates):
         return [year_fraction(today, date, day_count) for date in dates]
-    start, end = _date(today), _date(dates)
+    start, end = as_date(today), as_date(dates)
     if end < start:
         raise ValueError(f"{end} is before the valuation date, {start}.")
     return count(start, end)
 
 
-def _date(given: object) -> Date:
+def as_date(given: object) -> Date:
     if isinstance(given, datetime.datetime):
         return given.date()
     if isinstance(given, np.datetime64):

@@ -4,15 +4,14 @@ from collections.abc import Sequence
 from typing import final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from jaxtensor.runtime import ensure_concrete
-
 from ..checks import as_real, require
 from ..models.parameters import Numbers, optional_real
+from .day_counts import Date
+from .schedules import Maturities, is_listed
 from .tranches import AbstractSwap
 
 
@@ -21,14 +20,15 @@ class TrancheQuotes(eqx.Module):
     """Each tranche trades at its contract's `running` premium plus `upfront`, as fractions.
 
     With `spreads` and `tenors`, as for `fit_intensities`, a calibration refits the intensities at
-    every step. Without them it keeps the pool's own.
+    every step, under the contract's conventions. `tenors` default to its distinct maturities.
+    Without spreads it keeps the pool's own intensities.
     """
 
     contract: AbstractSwap
     upfront: Float[Array, " tranches"]
     weight: Float[Array, " tranches"]
     spreads: Float[Array, "*names_and_tenors"] | None
-    tenors: float | tuple[float, ...] = eqx.field(static=True)
+    tenors: float | Date | tuple[float | Date, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -36,7 +36,7 @@ class TrancheQuotes(eqx.Module):
         upfront: ArrayLike | Sequence[float] = 0.0,
         *,
         spreads: Numbers | None = None,
-        tenors: float | Sequence[float] | None = None,
+        tenors: Maturities | None = None,
         weight: ArrayLike | Sequence[float] = 1.0,
     ) -> None:
         if not isinstance(contract, AbstractSwap):
@@ -47,10 +47,9 @@ class TrancheQuotes(eqx.Module):
                 raise ValueError(f"{name} has {len(array)} entries, for {count} tranches.")
             setattr(self, name, jnp.broadcast_to(array, count))
         self.spreads = optional_real("spreads", spreads, 2)
-        ensure_concrete("tenors set the dates, so they cannot be traced.", tenors)
-        with jax.ensure_compile_time_eval():
-            years = as_real("tenors", contract.maturity if tenors is None else tenors, 1).tolist()
-        self.tenors = tuple(years) if isinstance(years, list) else years
+        terms = contract.terms
+        ends = terms.ends if tenors is None else terms.conventions.ends(tenors, "tenors")
+        self.tenors = ends if len(ends) > 1 or is_listed(tenors) else ends[0]
 
     def __check_init__(self) -> None:
         require("upfront", self.upfront, "a fraction from -1 to 1", lambda x: abs(x) < 1)

@@ -14,7 +14,7 @@ from jaxtensor import RESULTS
 from jaxtensor.extend import Progress, einsum, matmul
 from jaxtensor.runtime import error_if, if_known, known
 
-from ..contracts.tranches import AbstractSwap, AbstractTranched
+from ..contracts.tranches import AbstractSwap, AbstractTranched, WriteDown
 from ..models.pool import CreditPool
 from . import lattice
 from .lattice import Distribution, LossLattice, loss_lattice
@@ -42,11 +42,18 @@ class CopulaDiscretisation(AbstractDiscretisation):
     def losses(self, pool: CreditPool, contract: AbstractSwap) -> tuple[Array, Distribution]:
         """The columns of `LossCurves` at each time, from all nodes and from every other one."""
         hazards = cumulative_hazards(pool.intensities, self.grids[0])
-        jumps: Array | None = contract.jumps(pool)
-        if self.lattice.exact:  # remainders of zero need no moments, unless they have a derivative
-            jumps = if_known(lambda _: None, jumps, otherwise=jumps)
         rho, rules = pool.copula_correlation, _rules(self.nodes)
-        return _losses(hazards, rho, _loading(0, rho), contract, jumps, self.lattice, rules)
+
+        def written_down(part: WriteDown, points: LossLattice) -> tuple[Array, Distribution]:
+            jumps: Array | None = part.jumps
+            if points.exact:  # remainders of zero need no moments, unless they have a derivative
+                jumps = if_known(lambda _: None, jumps, otherwise=jumps)
+            return _losses(hazards, rho, _loading(0, rho), part, jumps, points, rules)
+
+        (lost, final), *others = map(written_down, contract.write_downs(pool), self.lattice.each)
+        for amortised, _ in others:
+            lost = jnp.concatenate([lost[..., :-1], amortised], axis=-1)
+        return lost, final
 
     def on_grids(self, pool: CreditPool, lost: Array) -> list[Legs]:
         last = len(lost) - 1
@@ -81,7 +88,7 @@ def _estimate(
     pool: CreditPool, contract: AbstractSwap, sizes: Sizes
 ) -> LegEstimate[CopulaDiscretisation]:
     steps, nodes, bins = sizes.values()
-    grids = time_grids([contract.maturity], contract.payments_per_year, pool.knots, steps)
+    grids = time_grids(contract, pool.knots, steps)
     fine = CopulaDiscretisation(grids, loss_lattice(pool, contract, bins, False), nodes)
     lost, final = fine.losses(pool, contract)
     each = fine.on_grids(pool, lost[:, 0])
@@ -130,7 +137,7 @@ def _losses(
     hazards: Array,
     correlation: Array,
     loading: Array,
-    contract: AbstractSwap,
+    contract: WriteDown,
     jumps: Array | None,
     points: LossLattice,
     rules: tuple[Array, Array],

@@ -111,7 +111,7 @@ def _later(
     factor = pool.factor and shifted(pool.factor, ("volatility", "drift"))
     times = pool.times and tuple(time - years for time in pool.times)
     scales = ("coupon_scale", "recovery_scale", "final_scale")
-    later = shifted(contract, scales, maturity=contract.maturity - years)
+    later = shifted(contract.later(years), scales)
     return shifted(pool, ("rate",), factor=factor, times=times), later
 
 

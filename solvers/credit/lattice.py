@@ -1,5 +1,6 @@
 """Unequal losses on a lattice, with the mean and variance of what each point leaves over."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jaxtyping import Float, Int
 from jaxtensor.extend import reciprocal
 from jaxtensor.runtime import is_concrete, known
 
-from ..contracts.tranches import AbstractSwap, NthToDefault
+from ..contracts.tranches import AbstractSwap, NthToDefault, WriteDown
 from ..models.pool import CreditPool
 
 _FINEST = 32  # points within the smallest loss
@@ -20,7 +21,10 @@ _WHOLE = 1e-5  # of a unit
 
 
 class LossLattice(eqx.Module):
-    """A default moves the level by about `base + shifts[name]` units, and the bin by its shift."""
+    """A default moves the level by about `base + shifts[name]` units, and the bin by its shift.
+
+    `recovered` is the lattice of the recoveries, for a contract that they amortise.
+    """
 
     unit: Float[Array, ""]
     base: Int[Array, ""]
@@ -28,6 +32,12 @@ class LossLattice(eqx.Module):
     bins: int = eqx.field(static=True)
     most_base: int = eqx.field(static=True)
     exact: bool = eqx.field(static=True)
+    recovered: "LossLattice | None" = None
+
+    @property
+    def each(self) -> tuple["LossLattice", ...]:
+        """One for each of the contract's `write_downs`."""
+        return (self,) if self.recovered is None else (self, self.recovered)
 
     def remainders(self, jumps: Float[Array, " names"]) -> Float[Array, " names"]:
         return jumps - (self.base + self.shifts) * self.unit
@@ -45,9 +55,17 @@ def loss_lattice(
 ) -> LossLattice:
     """Of about `bins` at most. With `by_count`, the loss that all names share needs no bins."""
     with jax.ensure_compile_time_eval():
-        jumps = contract.jumps(known(pool))
-    if isinstance(contract, NthToDefault) or not (pool.recovery.ndim or pool.notional.ndim):
-        shifts, size = np.full(pool.names, 1 - by_count), 1 if by_count else pool.names + 1
+        write_downs = known(contract).write_downs(known(pool))
+    equal = isinstance(contract, NthToDefault) or not (pool.recovery.ndim or pool.notional.ndim)
+    lost, *others = (_lattice(x.jumps, equal, bins, by_count) for x in write_downs)
+    if not others:
+        return lost
+    return dataclasses.replace(lost, exact=lost.exact and others[0].exact, recovered=others[0])
+
+
+def _lattice(jumps: Array, equal: bool, bins: int, by_count: bool) -> LossLattice:
+    if equal:
+        shifts, size = np.full(len(jumps), 1 - by_count), 1 if by_count else len(jumps) + 1
         return LossLattice(jumps[0], jnp.asarray(int(by_count)), jnp.asarray(shifts), size, 1, True)
     if not is_concrete(jumps):  # the losses cannot set a shape, or be searched for a common unit
         least = jumps.min() * by_count
@@ -91,7 +109,7 @@ def mean_and_variance(moments: Array) -> tuple[Array, Array]:
     return first * inverse, second * inverse - (first * inverse) ** 2
 
 
-def tranche_losses(contract: AbstractSwap, level: Array, variance: Array) -> tuple[Array, Array]:
+def tranche_losses(contract: WriteDown, level: Array, variance: Array) -> tuple[Array, Array]:
     """Each tranche's mean loss if the level is normal, and its derivative in the level."""
     width = contract.detach - contract.attach
     is_random = (variance > jnp.finfo(level.dtype).eps * width.min() ** 2)[..., None]

@@ -9,8 +9,9 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxtensor import RESULTS, Solution
-from jaxtensor.runtime import known
+from jaxtensor.runtime import known, xp
 
+from ..contracts.schedules import Schedule
 from ..contracts.tranches import AbstractSwap
 from ..estimates import WithMethod
 
@@ -24,8 +25,11 @@ MethodDetails = TypeVar("MethodDetails")
 class NameSwaps(eqx.Module):
     """A default swap on each name, for each tenor."""
 
-    tenors: tuple[float, ...] = eqx.field(static=True)
-    payments_per_year: int = eqx.field(static=True)
+    schedules: tuple[Schedule, ...] = eqx.field(static=True)
+
+    @property
+    def tenors(self) -> tuple[float, ...]:
+        return tuple(schedule.maturity for schedule in self.schedules)
 
 
 Target = AbstractSwap | NameSwaps
@@ -36,7 +40,8 @@ class Legs(NamedTuple):
 
     Attributes:
         protection: The present value of the payments at default.
-        annuity: That of a premium of 1 a year, with its accrual at default.
+        annuity: That of a premium of 1 a year, with its accrual at default, less what has
+            accrued by today.
         expected_loss: The fraction that is written off by maturity, undiscounted.
     """
 
@@ -61,10 +66,19 @@ class SwapStats(WithMethod, _SwapStats[MethodDetails]):  # type: ignore[misc]
     Attributes:
         error: The estimated error in each spread.
         upfront: What the buyer of protection pays today, beside the contract's running premium.
+            It is clean, as quoted.
+        accrued: The running premium since the last coupon date, which the buyer gets back today.
         errors: The estimated error in each leg.
         details: What the method reports of its own work.
         method: The method, with the sizes that it ended on.
     """
+
+    accrued: Float[Array, " tranches"]
+
+    @property
+    def dirty_upfront(self) -> Float[Array, " tranches"]:
+        """The cash that the buyer of protection pays: `upfront` less `accrued`."""
+        return self.upfront - self.accrued
 
     @property
     def interval(self) -> Float[Array, "tranches 2"]:
@@ -96,7 +110,10 @@ def swap_solution(
     spread = legs.protection / legs.annuity
     error = (errors.protection + jnp.abs(spread) * errors.annuity) / legs.annuity
     upfront = legs.protection - contract.running * legs.annuity
-    stats: SwapStats[MethodDetails] = SwapStats(error, upfront, *legs, errors, details)
+    accrued = contract.running * xp.asarray([x.accrued for x in contract.schedules], spread.dtype)
+    stats: SwapStats[MethodDetails] = SwapStats(
+        error, upfront, *legs, errors, details, accrued=accrued
+    )
     finite = jnp.isfinite(spread).all() & jnp.isfinite(error).all()
     finite |= result == RESULTS.invalid_input  # which names the cause
     return Solution(spread, RESULTS.where(finite, result, RESULTS.not_finite), stats)

@@ -10,8 +10,7 @@ from jaxtyping import Float
 from jaxtensor.extend import matmul
 from jaxtensor.runtime import xp
 
-from ..contracts.tranches import payment_dates
-from .legs import Legs
+from .legs import Legs, NameSwaps, Target
 
 _LONGEST = 0.25  # years, for a period
 _LEAST_PERIODS = 4
@@ -27,7 +26,9 @@ class TimeGrid(NamedTuple):
     pieces: np.ndarray  # of the piecewise constant intensities
     at_maturity: np.ndarray
     integral: np.ndarray
-    accrued: np.ndarray  # the integral's weights, times the time since the last payment
+    accruing: np.ndarray  # the integral's weights, times the rate at which the premium accrues
+    accrued: np.ndarray  # and times the premium that has accrued
+    rows: np.ndarray | None  # each tranche's maturity; a name has them all
 
     @property
     def times(self) -> Array:
@@ -37,7 +38,8 @@ class TimeGrid(NamedTuple):
 class LossCurves(NamedTuple):
     """At each time E[w], E[D w] and E[r D w], for the discount factor D and the short rate r.
 
-    Each column is one fraction w that is written off. The last is the constant 1.
+    Each column is one fraction w that is written off. Those that are amortised follow, if there
+    are any. The last is the constant 1.
     """
 
     plain: Float[Array, "times columns"]
@@ -45,12 +47,15 @@ class LossCurves(NamedTuple):
     interest: Float[Array, "times columns"]
 
 
-def time_grids(
-    maturities: Sequence[float], per_year: int, knots: Sequence[float], steps: int
-) -> tuple[TimeGrid, ...]:
+def time_grids(target: Target, knots: Sequence[float], steps: int) -> tuple[TimeGrid, ...]:
     """With `steps` in each period, and half and a quarter of those, padded to one shape."""
-    dates = [np.append(0, payment_dates(maturity, per_year)) for maturity in maturities]
-    edges = np.sort(np.concatenate([*dates, np.minimum(knots, max(maturities))]))
+    if isinstance(target, NameSwaps):
+        schedules, rows = target.schedules, None
+    else:
+        schedules = target.terms.schedules
+        rows = np.resize(target.terms.rows, len(target.attach))
+    dates = [np.append(0, schedule.dates) for schedule in schedules]
+    edges = np.sort(np.concatenate([*dates, np.minimum(knots, dates[-1][-1])]))
     edges = edges[np.diff(edges, prepend=-1) > _SAME_TIME]
     longest = min(_LONGEST, edges[-1] / _LEAST_PERIODS)
     parts = np.ceil(np.diff(edges) / longest - _SAME_TIME).astype(int)
@@ -61,23 +66,32 @@ def time_grids(
         active, order = order < len(lengths), np.minimum(order, len(lengths) - 1)
         starts, lengths = (np.cumsum(lengths) - lengths)[order], lengths[order]
         middles = starts + lengths / 2
-        at_maturity, integral, accrued = np.zeros((3, len(dates), len(order) + 1))
-        for k, own in enumerate(dates):
-            halves = lengths / 2 * (active & (middles < own[-1]))
-            since = starts - own[np.searchsorted(own, middles) - 1]
-            at_maturity[k, np.count_nonzero(halves)] = 1
-            integral[k] = np.append(halves, 0) + np.append(0, halves)
-            accrued[k] = np.append(halves * since, 0) + np.append(0, halves * (since + lengths))
+        weights = np.zeros((4, len(dates), len(order) + 1))
+        for k, schedule in enumerate(schedules):
+            halves = lengths / 2 * (active & (middles < schedule.maturity))
+            rate, accrued = schedule.accrual(middles)
+            weights[0, k, np.count_nonzero(halves)] = 1
+            for side, ends in [(-1, slice(-1)), (1, slice(1, None))]:
+                at_end = accrued + side * rate * lengths / 2
+                weights[1:, k, ends] += [halves, halves * rate, halves * at_end]
         pieces = np.searchsorted(knots, middles)
-        return TimeGrid(starts, lengths, active, pieces, at_maturity, integral, accrued)
+        return TimeGrid(starts, lengths, active, pieces, *weights, rows)  # type: ignore[call-arg]
 
     return tuple(grid(steps // part) for part in (1, 2, 4))
 
 
 def legs_of(curves: LossCurves, grid: TimeGrid) -> Legs:
-    """With a row for each maturity. Integration by parts puts each payment at its default."""
+    """With a row for each tenor of the names, or one row of tranches at their own maturities.
+
+    Integration by parts puts each payment at its default, and leaves out today's accrued premium.
+    """
     protection = matmul(grid.at_maturity, curves.discounted)
     protection += matmul(grid.integral, curves.interest)
-    paid = matmul(grid.integral, curves.discounted) - matmul(grid.accrued, curves.interest)
+    paid = matmul(grid.accruing, curves.discounted) - matmul(grid.accrued, curves.interest)
     lost = matmul(grid.at_maturity, curves.plain)
-    return Legs(protection[:, :-1], paid[:, -1:] - paid[:, :-1], lost[:, :-1])
+    if grid.rows is None:
+        return Legs(protection[:, :-1], paid[:, -1:] - paid[:, :-1], lost[:, :-1])
+    count = len(grid.rows)
+    unpaid = paid[:, :-1].reshape(len(paid), -1, count).sum(axis=1)
+    legs = (protection[:, :count], paid[:, -1:] - unpaid, lost[:, :count])
+    return Legs(*(leg if len(leg) == 1 else leg[grid.rows, np.arange(count)][None] for leg in legs))

@@ -113,6 +113,12 @@ class CreditPool(eqx.Module):
         notional = jnp.broadcast_to(self.notional, self.names)
         return notional * (1 - self.recovery) / notional.sum()
 
+    @property
+    def recoveries(self) -> Float[Array, " names"]:
+        # What each default recovers, as a fraction of the pool.
+        notional = jnp.broadcast_to(self.notional, self.names)
+        return notional * self.recovery / notional.sum()
+
     def rate_at(self, time: ArrayLike, y: Float[Array, " variables"]) -> Float[Array, ""]:
         """Without a factor, `y` is empty."""
         if callable(self.rate):

@@ -14,7 +14,7 @@ from jaxtensor.extend import check_count
 from jaxtensor.runtime import refusing_derivatives
 
 from ...checks import check_rtol
-from ...contracts.tranches import AbstractTranched, CashCDO
+from ...contracts.tranches import AbstractSwap, AbstractTranched, CashCDO
 from ...estimates import with_method
 from ...method import Options
 from ...models.pool import CreditPool
@@ -62,6 +62,13 @@ class HierarchicalTucker(AbstractCredit[BackwardStats]):
             raise ValueError(
                 f'preconditioner must be "factor" or "jacobi", got {self.preconditioner!r}.'
             )
+
+    def obstacle(self, market: CreditPool, option: AbstractTranched) -> str | None:
+        if isinstance(option, AbstractSwap):
+            terms = option.terms
+            if terms.conventions.day_count or terms.amortise or len(terms.ends) > 1:
+                return "HierarchicalTucker takes no day count, amortisation or second maturity."
+        return super().obstacle(market, option)
 
     def solve(
         self, market: CreditPool, contract: AbstractTranched, options: Options

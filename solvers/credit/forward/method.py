@@ -91,9 +91,7 @@ class ForwardDiscretisation(AbstractDiscretisation):
 
 def _by_refitting(fixed: ForwardDiscretisation, pool: CreditPool, target: AbstractSwap) -> Array:
     point, (counts, rank) = pool.intensity.ravel(), fixed.basis.cores.shape[2:4]
-    grids = time_grids(
-        [fixed.maturity], target.payments_per_year, pool.knots, 4
-    )  # for a correction
+    grids = time_grids(target, pool.knots, 4)  # for a correction
     fixed = dataclasses.replace(fixed, grids=grids)
 
     def gain(move: Array) -> Array:
@@ -157,7 +155,7 @@ class ForwardEquation(AbstractRefining):
 
         def estimate(sizes: Sizes) -> LegEstimate[ForwardDiscretisation]:
             counts, rank, steps, nodes, bins = sizes.values()
-            grids = time_grids(maturities, target.payments_per_year, pool.knots, steps)
+            grids = time_grids(target, pool.knots, steps)
             if (counts, rank) not in bases:
                 bases[counts, rank] = _basis(pool, chain, grids[0], counts, rank, nodes)
             points = lattice_of(pool, target, bins)

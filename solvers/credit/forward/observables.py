@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxtensor.extend import einsum, graded
 
-from ...contracts.tranches import AbstractSwap
+from ...contracts.tranches import WriteDown
 from ...models.pool import CreditPool
 from .. import lattice
 from ..lattice import Distribution, LossLattice
@@ -28,7 +28,7 @@ def lattice_of(pool: CreditPool, target: Target, bins: int) -> LossLattice | Non
 class Observables(NamedTuple):
     """The last of `means` is the constant's.
 
-    For tranches, the others are their losses. For names, they are each one's survival; and
+    For tranches, the others are as in `LossCurves`. For names, they are each one's survival; and
     `weighted_survivals` are those times its contagion's multiplier.
     """
 
@@ -47,7 +47,12 @@ def observables_of(
 ) -> Observables:
     if isinstance(target, NameSwaps):
         return _survivals(chain, basis, 1 if is_homogeneous(pool) else pool.names)
-    return _tranches(chain, basis, target, target.jumps(pool), points)
+    assert points is not None
+    parts = zip(target.write_downs(pool), points.each, strict=True)
+    lost, *amortised = (_tranches(chain, basis, *part) for part in parts)
+    for each in amortised:
+        lost = lost._replace(means=jnp.concatenate([lost.means[..., :-1], each.means], -1))
+    return lost
 
 
 @jax.jit
@@ -110,8 +115,7 @@ def _survivals(chain: DefaultChain, basis: CountBasis, names: int) -> Observable
 def _tranches(
     chain: DefaultChain,
     basis: CountBasis,
-    contract: AbstractSwap,
-    jumps: Array,
+    contract: WriteDown,
     points: LossLattice,
 ) -> Observables:
     moments = graded.expectations(
@@ -119,7 +123,7 @@ def _tranches(
         basis.logits(chain),
         lattice.zero_loss_moments(points.bins),
         lattice.after_default,
-        (points.shifts[chain.order], points.remainders(jumps)[chain.order]),
+        (points.shifts[chain.order], points.remainders(contract.jumps)[chain.order]),
     )
     mean, variance = lattice.mean_and_variance(moments[:, 0])
     levels = _places(points, len(moments)) * points.unit + mean
