@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
 from jaxtensor import RESULTS
 from jaxtensor.extend import gmres, matmul, result_of
-from jaxtensor.runtime import error_if, known, while_loop
+from jaxtensor.runtime import error_if, in_numpy, known, while_loop, xp
 
 from .levenberg_marquardt import Residuals
 
@@ -30,33 +30,47 @@ class Root(NamedTuple):
         return float(jnp.finfo(self.point.dtype).eps) ** 0.6
 
     @property
+    def largest(self) -> Array:
+        return xp.max(xp.abs(known(self.residuals)))
+
+    @property
+    def is_found(self) -> Array:
+        return self.largest <= self.tolerance
+
+    @property
     def result(self) -> RESULTS:
-        largest = known(jnp.abs(self.residuals).max())
-        return result_of(largest, self.tolerance, self.steps >= _MOST_STEPS)
+        return result_of(self.largest, self.tolerance, self.steps >= _MOST_STEPS)
 
 
 def broyden(function: Residuals, start: Root) -> Root:
     """No step moves a variable by more than 1."""
 
     def step(root: Root) -> Root:
-        move = -matmul(root.inverse, root.residuals.ravel())
-        point = root.point + (move / jnp.maximum(jnp.abs(move).max(), 1)).reshape(root.point.shape)
+        point = _next_point(root)
         return _update(root, point, known(function(point)))
 
     def unfinished(root: Root) -> Array:
-        return (jnp.abs(root.residuals).max() > root.tolerance) & (root.steps < _MOST_STEPS)
+        return (root.largest > root.tolerance) & (root.steps < _MOST_STEPS)
 
     first = function(start.point)
-    root = while_loop(unfinished, step, start._replace(residuals=known(first), steps=jnp.int32(0)))
+    root = while_loop(
+        unfinished, step, start._replace(residuals=known(first), steps=xp.zeros((), np.int32))
+    )
     # The residuals stay traced if `function` closes over a tracer, so that the caller sees that.
     return root._replace(residuals=root.residuals + 0 * first)
 
 
-@jax.jit
+@in_numpy
+def _next_point(root: Root) -> Array:
+    move = -xp.matmul(root.inverse, root.residuals.ravel())
+    return root.point + (move / xp.maximum(xp.abs(move).max(), 1)).reshape(root.point.shape)
+
+
+@in_numpy
 def _update(root: Root, point: Array, residuals: Array) -> Root:
     move, change = (point - root.point).ravel(), (residuals - root.residuals).ravel()
-    expected, row = matmul(root.inverse, change), matmul(move, root.inverse)
-    inverse = root.inverse + jnp.outer(move - expected, row) / matmul(move, expected)
+    expected, row = xp.matmul(root.inverse, change), xp.matmul(move, root.inverse)
+    inverse = root.inverse + xp.outer(move - expected, row) / xp.matmul(move, expected)
     return Root(point, inverse, residuals, root.steps + 1)
 
 

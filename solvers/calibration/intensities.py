@@ -12,8 +12,8 @@ from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from jaxtensor import RESULTS, Solution
-from jaxtensor.extend import Progress, concluded, einsum, matmul, silent
-from jaxtensor.runtime import if_known, if_traced, known
+from jaxtensor.extend import Progress, concluded, silent
+from jaxtensor.runtime import if_known, if_traced, known, xp
 
 from ..checks import as_real, require
 from ..contracts.day_counts import DateLike
@@ -22,7 +22,7 @@ from ..credit import single_name
 from ..credit.derivatives import warning_of_curvature
 from ..credit.forward.factor_grid import factor_grid
 from ..credit.forward.method import ForwardDiscretisation, ForwardEquation
-from ..credit.legs import NameSwaps
+from ..credit.legs import NameSwaps, as_array
 from ..credit.method import backward_only
 from ..credit.time_grid import TimeGrid, time_grids
 from ..models.curves import increasing_times
@@ -64,11 +64,14 @@ class SpreadProblem(NamedTuple):
         """In the logarithms of the spreads, at these logarithms of the intensities."""
         if self.discretisation is None:
             rates = tuple(single_name.short_rates(pool, grid) for grid in self.grids)
-            found = _par_spreads(jnp.exp(point), rates, self.grids)
+            found = _par_spreads(xp.exp(point), rates, self.grids)
         else:
             legs, _ = self.discretisation.legs(with_log_intensities(pool, point), self.swaps)
-            found = (legs.protection / legs.annuity).T
-        return jnp.log(found * (1 - pool.recovery[..., None]) / self.spreads)
+            found = xp.divide(legs.protection, legs.annuity).T
+        return xp.log(xp.divide(found, self.for_unit_loss(pool)))
+
+    def for_unit_loss(self, pool: CreditPool) -> Float[Array, "names tenors"]:
+        return xp.divide(self.spreads, 1 - xp.asarray(pool.recovery)[..., None])
 
 
 class IntensityFit(NamedTuple):
@@ -107,7 +110,7 @@ def fit_intensities(
     fit = solve_intensities(*known((pool, problem)), method, progress or silent)
     root, fixed = fit.root, fit.discretisation
     valid &= fixed is None or fixed.check(known(pool))
-    result = RESULTS.where(jnp.asarray(valid), fit.result, RESULTS.invalid_input)
+    result = RESULTS.where(xp.asarray(valid), fit.result, RESULTS.invalid_input)
 
     def differentiable(_: Array) -> Array:
         quoted = problem.spreads
@@ -118,7 +121,8 @@ def fit_intensities(
         return implicit_root(partial(own.residuals, pool), root)
 
     point = if_traced(differentiable, root.point, pool, problem, root.residuals)
-    stats = FitStats(problem.spreads * jnp.expm1(known(root.residuals)), fit.error, root.steps)
+    residuals = xp.multiply(problem.spreads, xp.expm1(known(root.residuals)))
+    stats = FitStats(*map(as_array, (residuals, fit.error, root.steps)))
     return concluded(with_log_intensities(pool, point), result, stats, throw)
 
 
@@ -147,7 +151,7 @@ def spread_problem(
     require("recovery", known(pool.recovery), "below 1 to fit a spread", lambda x: x < 1)
     homogeneous = quoted.shape == last and not (pool.recovery.ndim or jnp.ndim(pool.contagion))
     rows = 1 if homogeneous else pool.names
-    quoted = jnp.broadcast_to(quoted.reshape(-1, len(times)), (rows, len(times)))
+    quoted = xp.broadcast_to(xp.asarray(quoted).reshape(-1, len(times)), (rows, len(times)))
     kept = {name: getattr(pool, name) for name in vars(pool) if name not in ("intensity", "times")}
     pool = CreditPool(quoted[0] if homogeneous else quoted, times=times, **kept)
     grids = time_grids(swaps, pool.knots, _STEPS)[:2]
@@ -155,7 +159,8 @@ def spread_problem(
 
 
 def with_log_intensities(pool: CreditPool, point: Array) -> CreditPool:
-    return eqx.tree_at(lambda p: p.intensity, pool, jnp.exp(point).reshape(pool.intensity.shape))
+    intensity = as_array(xp.exp(point).reshape(pool.intensity.shape))
+    return eqx.tree_at(lambda p: p.intensity, pool, intensity)
 
 
 def solve_intensities(
@@ -171,7 +176,7 @@ def solve_intensities(
     start = _start(pool, problem)
     if pool.copula_correlation is not None:
         root = broyden(partial(problem.residuals, pool), start)
-        return IntensityFit(root, None, jnp.zeros(()), root.result)
+        return IntensityFit(root, None, xp.zeros(()), root.result)
 
     def solve(attempt: int, last: IntensityFit | None) -> IntensityFit:
         guess = start if last is None else last.root
@@ -181,9 +186,9 @@ def solve_intensities(
         progress("fitting intensities", 0, 0)
         fixed = problem._replace(discretisation=found.discretisation)
         root = broyden(partial(fixed.residuals, pool), guess)
-        protection, annuity, _ = jax.tree.map(jnp.divide, found.errors, found.legs)
-        error = known(jnp.max(problem.spreads * (protection + annuity).T))
-        result = RESULTS.where(root.result == RESULTS.successful, result, root.result)
+        protection, annuity, _ = jax.tree.map(xp.divide, found.errors, found.legs)
+        error = known(xp.max(xp.multiply(problem.spreads, (protection + annuity).T)))
+        result = RESULTS.where(root.is_found, result, root.result)
         return IntensityFit(root, found.discretisation, error, result)
 
     # The first sizes suit a guess, so they are chosen once more if the solution lies elsewhere.
@@ -194,20 +199,21 @@ def _start(pool: CreditPool, problem: SpreadProblem) -> Root:
     """Each name's own hazards, less the multiplier at the expected number of defaults."""
     grid = problem.grids[0]
     rates = known(tuple(single_name.short_rates(pool, each) for each in problem.grids))
-    quoted = problem.spreads / (1 - pool.recovery[..., None])
-    hazards, residuals, jacobian = single_name.bootstrap_hazards(quoted, rates, problem.grids)
+    found = single_name.bootstrap_hazards(problem.for_unit_loss(pool), rates, problem.grids)
+    hazards, residuals, jacobian = map(xp.asarray, found)
     if_known(partial(_check_reachable, problem.swaps.tenors), hazards, residuals, otherwise=None)
-    lost = -jnp.expm1(-single_name.cumulative_hazards(hazards, grid)[:, 1:])
+    lost = -xp.expm1(-single_name.cumulative_hazards(hazards, grid)[:, 1:])
     sectors = np.array(pool.sectors) if pool.contagion.ndim else np.zeros(pool.names, int)
-    lost = jnp.broadcast_to(lost, (pool.names, lost.shape[1]))
-    counts = jax.ops.segment_sum(lost, sectors, sectors.max() + 1)
-    multipliers = 1 + matmul(jnp.atleast_2d(pool.contagion), counts)[sectors[: len(hazards)]]
-    found = known(factor_grid(pool, grid, 6, 6))
-    multipliers *= matmul(found.multipliers, found.start)
+    members = np.eye(sectors.max() + 1)[sectors].T
+    counts = xp.matmul(members, xp.broadcast_to(lost, (pool.names, lost.shape[1])))
+    multipliers = 1 + xp.matmul(xp.atleast_2d(pool.contagion), counts)[sectors[: len(hazards)]]
+    factor = known(factor_grid(pool, grid, 6, 6))
+    multipliers = multipliers * xp.matmul(factor.multipliers, factor.start)
     shares = (grid.pieces[:, None] == np.arange(hazards.shape[1])) * grid.lengths[:, None]
-    point = jnp.log(hazards / matmul(multipliers, shares / shares.sum(axis=0)))
-    inverse = einsum("iab,ij->iajb", jacobian, jnp.eye(len(jacobian))).reshape(point.size, -1)
-    return Root(point, inverse, residuals, jnp.int32(0))
+    point = xp.log(hazards / xp.matmul(multipliers, shares / shares.sum(axis=0)))
+    inverse = xp.einsum("iab,ij->iajb", jacobian, np.eye(len(jacobian))).reshape(point.size, -1)
+    point, inverse = (x.astype(hazards.dtype) for x in (point, inverse))
+    return Root(point, inverse, residuals, xp.zeros((), np.int32))
 
 
 def _check_reachable(tenors: tuple[float, ...], *found: Array) -> None:

@@ -18,7 +18,7 @@ from ..checks import Valid, require
 from ..messages import naming, suggestion
 from ..models.heston import Heston
 from ..models.pool import CreditPool
-from .levenberg_marquardt import Minimum, Residuals, Search, levenberg_marquardt
+from .levenberg_marquardt import Minimum, Residuals, Search, by_forward_mode, levenberg_marquardt
 
 Bounds = Mapping[str, tuple[float, float]]
 Optimizer: TypeAlias = optax.GradientTransformation | None
@@ -79,7 +79,7 @@ def check_start(market: Model, name: str, low: float, high: float) -> Valid:
 def minimise(optimizer: Optimizer, residuals: Residuals, start: Array, search: Search) -> Minimum:
     """Optax steps in logits, until the gradient is within sqrt(`rtol`) of the cost."""
     if optimizer is None:
-        return levenberg_marquardt(residuals, start, search)
+        return levenberg_marquardt(by_forward_mode(residuals), start, search)
     lower, upper, rtol, most = search
     update = optax.with_extra_args_support(optimizer).update
 

@@ -12,11 +12,11 @@ from jaxtyping import Float
 
 from jaxtensor import RESULTS, Solution
 from jaxtensor.extend import silent, tolerance_for
-from jaxtensor.runtime import if_known, if_traced, known
+from jaxtensor.runtime import if_known, if_traced, in_numpy, is_eager, known, xp
 
 from ..contracts.tranche_quotes import TrancheQuotes
 from ..contracts.tranches import AbstractSwap
-from ..credit.legs import Legs, SwapStats
+from ..credit.legs import Legs, SwapStats, as_array
 from ..credit.refinement import AbstractDiscretisation, AbstractRefining, Details, Sizes, swap_legs
 from ..method import Method, Options
 from ..models.pool import CreditPool
@@ -24,7 +24,14 @@ from ..pricing import choose_method
 from . import intensities, least_squares
 from .broyden import Root, broyden, implicit_root
 from .intensities import SpreadProblem, fit_intensities
-from .least_squares import SearchSettings, parameter, with_parameters
+from .least_squares import Optimizer, SearchSettings, parameter, with_parameters
+from .levenberg_marquardt import Linearised, Minimum, Search, levenberg_marquardt
+from .quoted_values import (
+    check_against_riskless,
+    check_quoted_values,
+    quoted_values,
+    warn_if_undated,
+)
 
 Prices = Solution[Array, SwapStats[Details]]
 
@@ -36,6 +43,7 @@ BOUNDS = {
 }
 _LEAST_VALUE = 1e-8  # of a tranche: smaller legs count alike
 _MOST_SEARCHES = 4
+_STEP = 2e-5  # relative: the root of the tolerance of the intensities' fit
 
 
 class TrancheFit(NamedTuple):
@@ -69,25 +77,74 @@ class _TrancheProblem(NamedTuple):
     pricer: Method | AbstractDiscretisation
     spreads: tuple[SpreadProblem, Root] | None = None
 
+    def pool_at(self, point: Array) -> CreditPool:
+        return with_parameters(self.pool, self.names, map(as_array, xp.asarray(point)))
+
     def residuals(self, point: Array) -> Array:
-        pool = with_parameters(self.pool, self.names, point)
-        quotes, contract = self.quotes, self.quotes.contract
+        pool = self.pool_at(point)
         if self.spreads is not None:
             problem, start = self.spreads
             root = broyden(partial(known(problem).residuals, known(pool)), start)
             point = implicit_root(partial(problem.residuals, pool), root)
             pool = intensities.with_log_intensities(pool, point)
+        return self._residuals_of(pool)
+
+    def _residuals_of(self, pool: CreditPool) -> Array:
+        quotes, contract = self.quotes, self.quotes.contract
+        legs: Legs | SwapStats[Details]
         if isinstance(self.pricer, AbstractDiscretisation):
-            errors = _errors(swap_legs(self.pricer.legs(pool, contract)[0], pool, contract), quotes)
+            legs = swap_legs(self.pricer.legs(pool, contract)[0], pool, contract)
         else:
-            errors = _errors(_prices(self.pricer, pool, contract).stats, quotes)
-        return errors * jnp.sqrt(quotes.weight / quotes.weight.sum())
+            legs = _prices(self.pricer, pool, contract).stats
+        weight = xp.asarray(quotes.weight)
+        return _errors(legs.protection, legs.annuity, quotes) * xp.sqrt(weight / weight.sum())
+
+    def values_at(self, point: Array) -> tuple[Array, Self]:
+        """The residuals, and the problem whose intensities start from their fit at this point."""
+        pool = self.pool_at(point)
+        if self.spreads is None:
+            return self._residuals_of(pool), self
+        problem, start = self.spreads
+        root = known(broyden(partial(problem.residuals, pool), start))
+        found = self._residuals_of(intensities.with_log_intensities(pool, root.point))
+        start = root if if_known(bool, root.is_found, otherwise=False) else start
+        return found, self._replace(spreads=(problem, start))
+
+    def minimum(self, start: Array, search: Search, optimizer: Optimizer) -> Minimum:
+        """Known values are searched by differences, with the programs that a price compiles.
+
+        One loop of derivatives and nested fits would take longer to compile than all those solves.
+        """
+        problem = known(self)
+        is_discretised = isinstance(self.pricer, AbstractDiscretisation)
+        suits = is_discretised and optimizer is None and start.dtype == np.float64
+        if suits and is_eager(problem, start):
+            found, fitted = problem.values_at(start)
+            if is_eager(found):  # a function in the pool may hold a traced number
+                return levenberg_marquardt(fitted.by_differences(search), start, search)
+        residuals = eqx.Partial(_TrancheProblem.residuals, problem)
+        return least_squares.minimise(optimizer, residuals, start, search)
+
+    def by_differences(self, search: Search) -> Linearised:
+        latest = self
+
+        def linearised(trial: Array) -> tuple[Array, Array]:
+            nonlocal latest
+            point = xp.asarray(trial)
+            found, latest = latest.values_at(point)
+            above, below = search.upper - point, point - search.lower
+            size = np.minimum(_STEP * np.maximum(np.abs(point), 0.1), np.maximum(above, below))
+            steps = np.where(size <= above, size, -size)
+            moved = np.array([latest.values_at(x)[0] for x in point + np.diag(steps)])
+            return (moved - found).T / steps, found
+
+        return linearised
 
     def discretise(
         self, point: Array, method: Method, spreads: SpreadProblem | None
     ) -> tuple[Self, Sizes]:
         """The problem on discretisations that suit this point, and the sizes for the tranches."""
-        pool = known(with_parameters(self.pool, self.names, point))
+        pool = known(self.pool_at(point))
         problem, contract = self, known(self.quotes.contract)
         if spreads is not None:
             own = intensities.method_for_spreads(method)
@@ -110,6 +167,7 @@ def calibrate_pool(
     valid = known(contract).check(known(pool))
     if not isinstance(method, AbstractRefining):
         _check_method(method, *known((pool, contract)))
+    check_against_riskless(quotes, pool)
     defaults = {name: BOUNDS[name] for name in parameters(pool)}
     box = least_squares.search_box(known(pool), defaults, settings.bounds, settings.fixed)
     for name, side in box.items():
@@ -122,29 +180,35 @@ def calibrate_pool(
     if quotes.spreads is not None:
         pool, spreads = intensities.spread_problem(pool, quotes.spreads, quotes.tenors, conventions)
     problem = _TrancheProblem(pool, quotes, tuple(box), method)
-    point = jnp.stack([parameter(known(pool), name) for name in box])
-    steps, earlier = jnp.int32(0), None
+    point = xp.stack([parameter(known(pool), name) for name in box])
+    steps, earlier = xp.zeros((), np.int32), None
     for attempt in range(_MOST_SEARCHES + 1):
         problem, sizes = problem.discretise(point, method, spreads)
         if attempt == _MOST_SEARCHES or (attempt > 1 and sizes == earlier):
             break
-        residuals = eqx.Partial(_TrancheProblem.residuals, known(problem))
-        found = least_squares.minimise(settings.optimizer, residuals, point, search)
-        point, steps, earlier = known(found.point), steps + found.steps, sizes
+        found = problem.minimum(point, search, settings.optimizer)
+        point, steps, earlier = known(found.point), xp.add(steps, found.steps), sizes
     active = search.on_bound(point)
     if not if_known(np.all, active, otherwise=False):
         # A function in the pool may hold a traced number, which shows only in what it computes.
         attach = partial(least_squares.with_derivative, problem.residuals, search=search)
         point = if_traced(attach, point, problem, found)
-    pool = with_parameters(pool, box, point)
-    result = RESULTS.where(jnp.asarray(valid), found.result, RESULTS.invalid_input)
+    pool = problem.pool_at(point)
+    result = RESULTS.where(xp.asarray(valid), found.result, RESULTS.invalid_input)
     if quotes.spreads is not None:
         terms = (quotes.spreads, quotes.tenors, intensities.method_for_spreads(method))
         fit = fit_intensities(pool, *terms, **vars(conventions), throw=False)
         pool, result = fit.value, _first_failure(result, fit.result)
     prices = _prices(method, pool, contract)
-    errors, on_bounds = _errors(prices.stats, quotes), dict(zip(box, active, strict=True))
-    stats = TrancheFit(jnp.sqrt(jnp.mean(errors**2)), errors, prices, on_bounds, steps)
+    protection, annuity = prices.stats.protection, prices.stats.annuity
+    result = RESULTS.where(check_quoted_values(quotes, annuity), result, RESULTS.invalid_input)
+    warn_if_undated(quotes, annuity)
+    errors, on_bounds = (
+        _errors(protection, annuity, quotes),
+        dict(zip(box, map(as_array, active), strict=True)),
+    )
+    rmse = xp.sqrt(xp.mean(errors**2))
+    stats = TrancheFit(as_array(rmse), as_array(errors), prices, on_bounds, as_array(steps))
     return Solution(pool, _first_failure(result, prices.result), stats)
 
 
@@ -175,10 +239,12 @@ def parameters(pool: CreditPool) -> list[str]:
     return [name for name in names if getattr(parameter(pool, name), "shape", None) == ()]
 
 
-def _errors(legs: Legs | SwapStats[Details], quotes: TrancheQuotes) -> Array:
-    paid = quotes.upfront + quotes.contract.running * legs.annuity
-    model, market = (jnp.maximum(each, 0) + _LEAST_VALUE for each in (legs.protection, paid))
-    return jnp.log(model / market)
+@in_numpy
+def _errors(protection: Array, annuity: Array, quotes: TrancheQuotes) -> Array:
+    """A quote may imply no value at a trial's annuity. At the fit's own, that is refused."""
+    values = (protection, quoted_values(quotes, annuity))
+    model, market = (xp.maximum(each, 0) + _LEAST_VALUE for each in values)
+    return xp.log(model / market)
 
 
 def _first_failure(first: RESULTS, second: RESULTS) -> RESULTS:

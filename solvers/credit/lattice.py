@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxtensor.extend import reciprocal
-from jaxtensor.runtime import is_concrete, known
+from jaxtensor.runtime import is_concrete, known, xp
 
 from ..contracts.tranches import AbstractSwap, NthToDefault, WriteDown
 from ..models.pool import CreditPool
@@ -66,7 +66,9 @@ def loss_lattice(
 def _lattice(jumps: Array, equal: bool, bins: int, by_count: bool) -> LossLattice:
     if equal:
         shifts, size = np.full(len(jumps), 1 - by_count), 1 if by_count else len(jumps) + 1
-        return LossLattice(jumps[0], jnp.asarray(int(by_count)), jnp.asarray(shifts), size, 1, True)
+        return LossLattice(
+            xp.asarray(jumps)[0], xp.asarray(int(by_count)), xp.asarray(shifts), size, 1, True
+        )
     if not is_concrete(jumps):  # the losses cannot set a shape, or be searched for a common unit
         least = jumps.min() * by_count
         unit = jnp.maximum(jnp.sum(jumps - least) / bins, least / _FINEST) + 1e-30

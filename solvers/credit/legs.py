@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxtensor import RESULTS, Solution
-from jaxtensor.runtime import known, xp
+from jaxtensor.runtime import in_numpy, known, xp
 
 from ..contracts.schedules import Schedule
 from ..contracts.tranches import AbstractSwap
@@ -86,34 +86,51 @@ class SwapStats(WithMethod, _SwapStats[MethodDetails]):  # type: ignore[misc]
         return jnp.stack([spread - self.error, spread + self.error], axis=-1)
 
 
+@in_numpy
 def error_ratio(values: Legs, errors: Legs, rtol: float) -> Array:
     """The largest error over what `rtol` allows it."""
-    ratios = jax.tree.map(lambda x, e: jnp.max(e / (rtol * (jnp.abs(x) + FLOOR))), values, errors)
-    return jnp.max(jnp.stack(jax.tree.leaves(ratios)))
+    ratios = jax.tree.map(lambda x, e: xp.max(e / (rtol * (abs(x) + FLOOR))), values, errors)
+    return xp.max(xp.stack(jax.tree.leaves(ratios)))
 
 
+@in_numpy
 def richardson(fine: Tree, coarse: Tree) -> Tree:
     """Cancel the error of second order, from results on steps of one and of two lengths."""
     return jax.tree.map(lambda a, b: a + (a - b) / 3, fine, coarse)
 
 
+@in_numpy
 def distance(a: Legs, b: Legs) -> Legs:
-    return jax.tree.map(lambda x, y: jnp.abs(x - y), a, b)
+    return jax.tree.map(lambda x, y: abs(x - y), a, b)
 
 
 def swap_solution(
     contract: AbstractSwap, legs: Legs, errors: Legs, result: RESULTS, details: MethodDetails
 ) -> Solution[Array, SwapStats[MethodDetails]]:
-    # Roundoff may take a leg just out of its range. The nearest value inside keeps the derivative.
-    inside = Legs(*(jnp.clip(x, 0, most) for x, most in zip(legs, (None, None, 1), strict=True)))
-    legs = Legs(*(known(y) + (x - known(x)) for x, y in zip(legs, inside, strict=True)))
-    spread = legs.protection / legs.annuity
-    error = (errors.protection + jnp.abs(spread) * errors.annuity) / legs.annuity
-    upfront = legs.protection - contract.running * legs.annuity
-    accrued = contract.running * xp.asarray([x.accrued for x in contract.schedules], spread.dtype)
+    found, errors = jax.tree.map(as_array, (_quoted(contract, legs, errors), errors))
+    legs, spread, error, upfront, accrued = found
     stats: SwapStats[MethodDetails] = SwapStats(
         error, upfront, *legs, errors, details, accrued=accrued
     )
-    finite = jnp.isfinite(spread).all() & jnp.isfinite(error).all()
-    finite |= result == RESULTS.invalid_input  # which names the cause
+    finite = xp.isfinite(spread).all() & xp.isfinite(error).all()
+    finite = xp.logical_or(finite, result == RESULTS.invalid_input)  # which names the cause
     return Solution(spread, RESULTS.where(finite, result, RESULTS.not_finite), stats)
+
+
+def as_array(x: Array) -> Array:
+    """JAX's array for NumPy's. `jnp.asarray` would compile for each shape."""
+    return x if isinstance(x, Array) else jax.device_put(x)
+
+
+@in_numpy
+def _quoted(
+    contract: AbstractSwap, legs: Legs, errors: Legs
+) -> tuple[Legs, Array, Array, Array, Array]:
+    # Roundoff may take a leg just out of its range. The nearest value inside keeps the derivative.
+    inside = Legs(*(xp.clip(x, 0, most) for x, most in zip(legs, (None, None, 1), strict=True)))
+    legs = Legs(*(known(y) + (x - known(x)) for x, y in zip(legs, inside, strict=True)))
+    spread = legs.protection / legs.annuity
+    error = (errors.protection + abs(spread) * errors.annuity) / legs.annuity
+    upfront = legs.protection - contract.running * legs.annuity
+    accrued = contract.running * xp.asarray([x.accrued for x in contract.schedules], spread.dtype)
+    return legs, spread, error, upfront, accrued

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxtensor import RESULTS, Solution
 from jaxtensor.extend import Progress, check_count, check_tolerance
-from jaxtensor.runtime import if_traced, known
+from jaxtensor.runtime import if_traced, in_numpy, known, xp
 
 from ..checks import Valid
 from ..contracts.tranches import AbstractSwap
@@ -22,7 +22,7 @@ from ..models.pool import CreditPool
 from ..refinement import refine
 from .derivatives import warning_at_zero
 from .lattice import Distribution
-from .legs import FLOOR, Legs, SwapStats, error_ratio, swap_solution
+from .legs import FLOOR, Legs, SwapStats, as_array, error_ratio, swap_solution
 from .method import AbstractCredit, check_inputs
 
 Sizes = dict[str, int]
@@ -78,7 +78,7 @@ class LegEstimate(NamedTuple, Generic[Fixed]):
     @property
     def errors(self) -> Legs:
         eps = _ROUNDOFF * jnp.finfo(self.legs.annuity.dtype).eps
-        roundoff = jax.tree.map(lambda leg: eps * (abs(leg) + FLOOR), self.legs)
+        roundoff = jax.tree.map(lambda leg: eps * (xp.abs(leg) + FLOOR), self.legs)
         return jax.tree.map(lambda *each: sum(each), roundoff, *self.parts.values())
 
 
@@ -122,9 +122,11 @@ class AbstractRefining(AbstractCredit[SwapStats[Details]]):
         plain = (found.legs, found.distribution, valid)
         legs, distribution, holds = if_traced(differentiable, plain, market, contract)
         legs, errors = (swap_legs(each, market, contract) for each in (legs, known(found.errors)))
-        details = Details(distribution, found.lost_mass, {x: found.sizes[x] for x in found.parts})
+        details = Details(
+            distribution, as_array(found.lost_mass), {x: found.sizes[x] for x in found.parts}
+        )
         solution = swap_solution(contract, legs, errors, result, details)
-        result = RESULTS.where(jnp.asarray(holds), solution.result, RESULTS.invalid_input)
+        result = RESULTS.where(xp.asarray(holds), solution.result, RESULTS.invalid_input)
         sizes = {name: size for name, size in found.sizes.items() if hasattr(self, name)}
         stats = solution.stats._replace(method=dataclasses.replace(self, **sizes))
         return Solution(solution.value, result, stats)
@@ -138,6 +140,7 @@ class AbstractRefining(AbstractCredit[SwapStats[Details]]):
         return dataclasses.replace(self, **sizes | {"steps": 4 * steps if steps % 4 else steps})
 
 
+@in_numpy
 def swap_legs(legs: Legs, pool: CreditPool, contract: AbstractSwap) -> Legs:
     """From a discretisation's legs, which have a row for each maturity and pay 1 for a loss."""
     legs = jax.tree.map(lambda leg: leg[0], legs)
@@ -179,4 +182,4 @@ def refine_legs(
     _, found = refine(first, solve, lambda x: ratio(x) > 1, finer)
     total = ratio(found)
     result = RESULTS.where(total <= 1, RESULTS.successful, RESULTS.too_coarse)
-    return found, RESULTS.where(jnp.isfinite(total), result, RESULTS.not_finite)
+    return found, RESULTS.where(xp.isfinite(total), result, RESULTS.not_finite)

@@ -6,6 +6,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxtensor.extend import lapack
+from jaxtensor.runtime import compiled, in_numpy, xp
 
 from ..models.pool import CreditPool
 from .legs import richardson
@@ -16,24 +17,28 @@ _NEWTON_STEPS = 40
 
 def short_rates(pool: CreditPool, grid: TimeGrid) -> Float[Array, " times"]:
     """With any factor held at its start."""
+    if not callable(pool.rate):
+        return xp.broadcast_to(pool.rate, grid.times.shape)
     y = jnp.zeros(0) if pool.factor is None else pool.factor.origin
     return jax.vmap(pool.rate_at, (0, None))(jnp.asarray(grid.times), y)
 
 
+@in_numpy
 def cumulative_hazards(intensities: Float[Array, "*names pieces"], grid: TimeGrid) -> Array:
     """The integral of the intensity up to each time, on a last axis."""
     return cumulative_integral(intensities[..., grid.pieces], grid)
 
 
 def cumulative_integral(rates: Array, grid: TimeGrid) -> Array:
-    sums = jnp.cumsum(rates * grid.lengths * grid.active, axis=-1)
-    return jnp.concatenate([0 * sums[..., :1], sums], axis=-1)
+    sums = xp.cumsum(rates * grid.lengths * grid.active, axis=-1)
+    return xp.concatenate([0 * sums[..., :1], sums], axis=-1)
 
 
+@in_numpy
 def discounted_curves(
     plain: Float[Array, "times columns"], rates: Array, grid: TimeGrid
 ) -> LossCurves:
-    present = plain * jnp.exp(-cumulative_integral((rates[1:] + rates[:-1]) / 2, grid))[:, None]
+    present = plain * xp.exp(-cumulative_integral((rates[1:] + rates[:-1]) / 2, grid))[:, None]
     return LossCurves(plain, present, present * rates[:, None])
 
 
@@ -51,7 +56,7 @@ def par_spreads(
     return (protection / annuity)[:, 0]
 
 
-@jax.jit
+@compiled
 def bootstrap_hazards(
     quoted: Float[Array, "names tenors"], rates: tuple[Array, ...], grids: tuple[TimeGrid, ...]
 ) -> tuple[Array, Array, Array]:

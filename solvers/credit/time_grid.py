@@ -1,14 +1,13 @@
 """Time grids that hold every payment date, and the legs as integrals on them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxtensor.extend import matmul
-from jaxtensor.runtime import xp
+from jaxtensor.runtime import in_numpy, xp
 
 from .legs import Legs, NameSwaps, Target
 
@@ -33,6 +32,11 @@ class TimeGrid(NamedTuple):
     @property
     def times(self) -> Array:
         return xp.append(0, self.starts + self.lengths)
+
+    @property
+    def unweighted(self) -> Self:
+        """The steps alone, so that contracts on the same dates share a compiled solve."""
+        return self._replace(**dict.fromkeys(self._fields[4:], np.zeros(0)))
 
 
 class LossCurves(NamedTuple):
@@ -80,15 +84,16 @@ def time_grids(target: Target, knots: Sequence[float], steps: int) -> tuple[Time
     return tuple(grid(steps // part) for part in (1, 2, 4))
 
 
+@in_numpy
 def legs_of(curves: LossCurves, grid: TimeGrid) -> Legs:
     """With a row for each tenor of the names, or one row of tranches at their own maturities.
 
     Integration by parts puts each payment at its default, and leaves out today's accrued premium.
     """
-    protection = matmul(grid.at_maturity, curves.discounted)
-    protection += matmul(grid.integral, curves.interest)
-    paid = matmul(grid.accruing, curves.discounted) - matmul(grid.accrued, curves.interest)
-    lost = matmul(grid.at_maturity, curves.plain)
+    protection = xp.matmul(grid.at_maturity, curves.discounted)
+    protection += xp.matmul(grid.integral, curves.interest)
+    paid = xp.matmul(grid.accruing, curves.discounted) - xp.matmul(grid.accrued, curves.interest)
+    lost = xp.matmul(grid.at_maturity, curves.plain)
     if grid.rows is None:
         return Legs(protection[:, :-1], paid[:, -1:] - paid[:, :-1], lost[:, :-1])
     count = len(grid.rows)

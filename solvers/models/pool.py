@@ -1,9 +1,11 @@
 """A pool of names, whose defaults form a Markov chain."""
 
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -110,14 +112,12 @@ class CreditPool(eqx.Module):
     @property
     def losses(self) -> Float[Array, " names"]:
         """What each default costs, as a fraction of the pool."""
-        notional = jnp.broadcast_to(self.notional, self.names)
-        return notional * (1 - self.recovery) / notional.sum()
+        return _shares(self.notional, self.recovery, self.names)[0]
 
     @property
     def recoveries(self) -> Float[Array, " names"]:
         # What each default recovers, as a fraction of the pool.
-        notional = jnp.broadcast_to(self.notional, self.names)
-        return notional * self.recovery / notional.sum()
+        return _shares(self.notional, self.recovery, self.names)[1]
 
     def rate_at(self, time: ArrayLike, y: Float[Array, " variables"]) -> Float[Array, ""]:
         """Without a factor, `y` is empty."""
@@ -146,3 +146,9 @@ class CreditPool(eqx.Module):
         if (count := common_length("names", shapes)) > MOST_NAMES:
             raise ValueError(f"There are {count} names, above the limit of {MOST_NAMES}.")
         return count
+
+
+@partial(jax.jit, static_argnums=2)
+def _shares(notional: Array, recovery: Array, names: int) -> tuple[Array, Array]:
+    notional = jnp.broadcast_to(notional, names)
+    return notional * (1 - recovery) / notional.sum(), notional * recovery / notional.sum()

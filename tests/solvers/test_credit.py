@@ -271,7 +271,8 @@ def test_a_method_of_ones_own_is_calibrated():
 
     stats = js.price(pool(0.35), SMALL, LargePool()).stats
     quotes = js.TrancheQuotes(SMALL, stats.protection - SMALL.running * stats.annuity)
-    fit = js.calibrate(pool(0.1), quotes, LargePool())
+    with pytest.warns(UserWarning, match="Give the trade_date"):
+        fit = js.calibrate(pool(0.1), quotes, LargePool())
     assert fit.value.copula_correlation == pytest.approx(0.35, rel=1e-5)
     assert isinstance(fit.stats.prices.stats, PoolStats)
 

@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxtensor.extend import graded, matmul
+from jaxtensor.runtime import compiled, xp
 
 from .scenarios import DefaultChain, scenarios, with_floor
 
@@ -37,7 +38,9 @@ class ProjectedGenerator(NamedTuple):
 
 def constant_basis(names: int, counts: int) -> CountBasis:
     """The basis that is exact for names that are all alike."""
-    return CountBasis(jnp.ones((names, 2, counts, 1, 1)), jnp.zeros((names, counts)), jnp.ones(()))
+    return jax.device_put(
+        CountBasis(xp.ones((names, 2, counts, 1, 1)), xp.zeros((names, counts)), xp.ones(()))
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
@@ -52,7 +55,7 @@ def fit_basis(
     return CountBasis(cores, jnp.where(jnp.abs(plain) < 1e20, logits - plain, 0), time_change)
 
 
-@jax.jit
+@compiled
 def project_generator(chain: DefaultChain, basis: CountBasis) -> ProjectedGenerator:
     pieces, counts = len(chain.spans), basis.cores.shape[2]
     level, raised = graded.project_operator(basis.cores, basis.logits(chain), _operator(chain))

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxtensor.extend import einsum, graded, matmul
+from jaxtensor.runtime import compiled
 
 from ..time_grid import TimeGrid
 from .basis import ProjectedGenerator
@@ -24,7 +25,7 @@ _POWERS = tuple(np.linalg.solve(_TAYLOR, np.ones(5)).tolist())
 _Step = tuple[Array, Array, Array | None, Array, Array | None]
 
 
-@jax.jit
+@compiled
 def evolve(
     generator: ProjectedGenerator, factor: FactorGrid, grid: TimeGrid
 ) -> Float[Array, "4 times counts rank"]:

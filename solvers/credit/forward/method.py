@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxtensor import RESULTS
 from jaxtensor.extend import Progress, graded, matmul
-from jaxtensor.runtime import if_known, is_eager, known
+from jaxtensor.runtime import if_known, is_eager, known, xp
 
 from ...checks import Valid
 from ...contracts.tranches import AbstractSwap, AbstractTranched
@@ -179,14 +179,14 @@ def _estimate(
     solutions = [_evolve(pool, generator, grid, nodes, nodes) for grid in grids]
     reads = [read_legs(x, columns, grid) for x, grid in zip(solutions, grids, strict=True)]
     legs, final, _ = richardson(*reads[:2])
-    lost = jnp.abs(1 - reads[0][2])
+    lost = abs(1 - reads[0][2])
     # Roundoff scales the probabilities about alike, and the mass shows its mean. Any other loss
     # may be the tail's.
     roundoff = max(1000, 4 * len(grids[0].lengths)) * jnp.finfo(lost.dtype).eps
-    tail = jnp.maximum(lost - roundoff, 0)
+    tail = xp.maximum(lost - roundoff, 0)
     parts = {
         "steps": distance(legs, richardson(*reads[1:])[0]),
-        "counts": jax.tree.map(lambda leg: tail + 2 * lost * jnp.abs(leg), legs),
+        "counts": jax.tree.map(lambda leg: tail + 2 * lost * abs(leg), legs),
     }
 
     def distance_to(solution: Array, columns: Observables) -> Legs:
@@ -203,7 +203,7 @@ def _estimate(
     if (rank := sizes["rank"]) < _full_rank(pool):
         # One coarser basis may agree by chance, so a much coarser one has a say too.
         near, far = distance_at_rank(2 * rank // 3), distance_at_rank(rank // 3)
-        parts["rank"] = jax.tree.map(lambda a, b: jnp.maximum(a, b / 4), near, far)
+        parts["rank"] = jax.tree.map(lambda a, b: xp.maximum(a, b / 4), near, far)
     if points is not None and not points.exact:
         fewer = lattice_of(pool, target, sizes["bins"] // 2 + 1)
         parts["bins"] = distance_to(solutions[1], observables_of(pool, target, chain, basis, fewer))
@@ -261,4 +261,5 @@ def _truncate(basis: CountBasis, rank: int) -> CountBasis:
 def _evolve(
     pool: CreditPool, generator: ProjectedGenerator, grid: TimeGrid, nodes: int, size: int
 ) -> Array:
+    grid = grid.unweighted
     return evolve(generator, factor_grid(pool, grid, nodes, size), grid)

@@ -1,6 +1,5 @@
 """The means of what contracts pay, against each function of a basis."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxtensor.extend import einsum, graded
+from jaxtensor.runtime import compiled, in_numpy, xp
 
 from ...contracts.tranches import WriteDown
 from ...models.pool import CreditPool
@@ -55,15 +55,17 @@ def observables_of(
     return lost
 
 
-@jax.jit
+@in_numpy
 def read_legs(solution: Array, columns: Observables, grid: TimeGrid) -> tuple[Legs, Array, Array]:
     """The legs, and at the last maturity the coefficients and their total probability."""
-    curves = LossCurves(*einsum("ctma,maf->ctf", solution[:3], columns.means))
+    curves = LossCurves(*xp.tensordot(solution[:3], columns.means, 2))
     if columns.weighted_survivals is not None and columns.intensities is not None:
-        weighted = einsum("tma,maf->tf", solution[3], columns.weighted_survivals)
+        weighted = xp.tensordot(solution[3], columns.weighted_survivals, 2)
         curves = _name_curves(curves, weighted, columns.intensities, grid)
-    final = einsum("t,tma->ma", grid.at_maturity[-1], solution[0])
-    return legs_of(curves, grid), final, jnp.sum(final * columns.means[..., -1])
+    final = xp.tensordot(grid.at_maturity[-1], solution[0], 1)
+    found = legs_of(curves, grid), final, xp.sum(final * columns.means[..., -1])
+    # The grid's weights are doubles, and the errors count the roundoff of the solve's own type.
+    return jax.tree.map(lambda x: x.astype(solution.dtype), found)
 
 
 def _name_curves(
@@ -74,20 +76,20 @@ def _name_curves(
     The basis is too small to tell when one name defaults, but it holds those means well.
     """
     floor = jnp.finfo(weighted.dtype).eps ** 0.5
-    present = jnp.maximum(alive.discounted, 0) + floor * alive.discounted[:, -1:]
+    present = xp.maximum(alive.discounted, 0) + floor * alive.discounted[:, -1:]
     multipliers, rates = ((x + floor * x[:, -1:]) / present for x in (weighted, alive.interest))
 
     def middles(x: Array) -> Array:
         return (x[1:] + x[:-1]).T[:-1] / 2
 
     hazards = intensities[:, grid.pieces] * middles(multipliers) + middles(rates - rates[:, -1:])
-    lost = -jnp.expm1(-cumulative_integral(hazards, grid)).T
-    lost = jnp.pad(lost, [(0, 0), (0, 1)], constant_values=1)
+    lost = -xp.expm1(-cumulative_integral(hazards, grid)).T
+    lost = xp.pad(lost, [(0, 0), (0, 1)], constant_values=1)
     discount = alive.discounted[:, -1:]
     return LossCurves(lost, discount * lost, discount * (rates[:, -1:] - rates * (1 - lost)))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@compiled
 def _survivals(chain: DefaultChain, basis: CountBasis, names: int) -> Observables:
     """Of the first few names. The channels are 1 and each sector's defaults, for each name."""
     sectors = len(chain.contagion) if chain.contagion.ndim else 0
@@ -111,7 +113,7 @@ def _survivals(chain: DefaultChain, basis: CountBasis, names: int) -> Observable
     return Observables(alive, None, alive + contagion, chain.intensities[places[:names]])
 
 
-@jax.jit
+@compiled
 def _tranches(
     chain: DefaultChain,
     basis: CountBasis,
@@ -135,7 +137,7 @@ def _tranches(
     return Observables(jnp.concatenate([tranches, mass], -1), moments)
 
 
-@jax.jit
+@compiled
 def final_distribution(
     final: Array, moments: Array | None, points: LossLattice | None
 ) -> Distribution | None:
