@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from .bermudan.bracket import Bracket
     from .bermudan.method import ChaosDual, LongstaffSchwartz
     from .bermudan.policy import ExercisePolicy
+    from .calibration.base_correlations import fit_base_correlations
     from .calibration.calibrate import calibrate
     from .calibration.intensities import fit_intensities
     from .calibration.premiums import premium_surrogate
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
     from .greedy.state_prices import state_prices
     from .implied import implied_volatility
     from .method import AbstractMethod
+    from .models.base_correlations import BaseCorrelations
     from .models.black_scholes import BlackScholes
     from .models.curves import Curve, Dividends
     from .models.diffusion import Diffusion
@@ -71,6 +73,7 @@ __all__ = [
     "ADI",
     "AbstractMethod",
     "AbstractModel",
+    "BaseCorrelations",
     "BasketCall",
     "BasketPut",
     "BlackScholes",
@@ -122,6 +125,7 @@ __all__ = [
     "exit_probability",
     "exit_time",
     "find_arbitrage",
+    "fit_base_correlations",
     "fit_intensities",
     "greeks",
     "implied_volatility",

@@ -19,6 +19,7 @@ from ..contracts.tranches import AbstractSwap
 from ..credit.legs import Legs, SwapStats, as_array
 from ..credit.refinement import AbstractDiscretisation, AbstractRefining, Details, Sizes, swap_legs
 from ..method import Method, Options
+from ..models.base_correlations import BaseCorrelations
 from ..models.pool import CreditPool
 from ..pricing import choose_method
 from . import intensities, least_squares
@@ -95,7 +96,7 @@ class _TrancheProblem(NamedTuple):
         if isinstance(self.pricer, AbstractDiscretisation):
             legs = swap_legs(self.pricer.legs(pool, contract)[0], pool, contract)
         else:
-            legs = _prices(self.pricer, pool, contract).stats
+            legs = prices_of(self.pricer, pool, contract).stats
         weight = xp.asarray(quotes.weight)
         return _errors(legs.protection, legs.annuity, quotes) * xp.sqrt(weight / weight.sum())
 
@@ -163,6 +164,8 @@ def calibrate_pool(
 ) -> Solution[CreditPool, TrancheFit]:
     if not isinstance(quotes, TrancheQuotes):
         raise TypeError(f"A CreditPool is calibrated to TrancheQuotes, got {quotes!r}.")
+    if isinstance(pool.copula_correlation, BaseCorrelations):
+        raise ValueError("Base correlations are not searched for. Use fit_base_correlations.")
     contract, method = quotes.contract, choose_method(pool, quotes.contract, given)
     valid = known(contract).check(known(pool))
     if not isinstance(method, AbstractRefining):
@@ -195,24 +198,41 @@ def calibrate_pool(
         point = if_traced(attach, point, problem, found)
     pool = problem.pool_at(point)
     result = RESULTS.where(xp.asarray(valid), found.result, RESULTS.invalid_input)
-    if quotes.spreads is not None:
-        terms = (quotes.spreads, quotes.tenors, intensities.method_for_spreads(method))
-        fit = fit_intensities(pool, *terms, **vars(conventions), throw=False)
-        pool, result = fit.value, _first_failure(result, fit.result)
-    prices = _prices(method, pool, contract)
+    pool, refit = with_quoted_spreads(pool, quotes, method)
+    on_bounds = dict(zip(box, map(as_array, active), strict=True))
+    prices = prices_of(method, pool, contract)
+    return fit_at(pool, quotes, prices, _first_failure(result, refit), on_bounds, steps)
+
+
+def with_quoted_spreads(
+    pool: CreditPool, quotes: TrancheQuotes, method: object = None
+) -> tuple[CreditPool, RESULTS]:
+    if quotes.spreads is None:
+        return pool, RESULTS.successful
+    terms = (quotes.spreads, quotes.tenors, intensities.method_for_spreads(method))
+    fit = fit_intensities(pool, *terms, **vars(quotes.contract.terms.conventions), throw=False)
+    return fit.value, fit.result
+
+
+def fit_at(
+    pool: CreditPool,
+    quotes: TrancheQuotes,
+    prices: Prices,
+    result: RESULTS,
+    on_bound: dict[str, Array],
+    steps: Array,
+) -> Solution[CreditPool, TrancheFit]:
+    """The result of a search that ended on this pool."""
     protection, annuity = prices.stats.protection, prices.stats.annuity
     result = RESULTS.where(check_quoted_values(quotes, annuity), result, RESULTS.invalid_input)
     warn_if_undated(quotes, annuity)
-    errors, on_bounds = (
-        _errors(protection, annuity, quotes),
-        dict(zip(box, map(as_array, active), strict=True)),
-    )
+    errors = _errors(protection, annuity, quotes)
     rmse = xp.sqrt(xp.mean(errors**2))
-    stats = TrancheFit(as_array(rmse), as_array(errors), prices, on_bounds, as_array(steps))
+    stats = TrancheFit(as_array(rmse), as_array(errors), prices, on_bound, as_array(steps))
     return Solution(pool, _first_failure(result, prices.result), stats)
 
 
-def _prices(method: Method, pool: CreditPool, contract: AbstractSwap) -> Prices:
+def prices_of(method: Method, pool: CreditPool, contract: AbstractSwap) -> Prices:
     """A random method gets the same numbers at every point."""
     return cast(Prices, method.solve(pool, contract, Options(jax.random.key(0), throw=False)))
 
@@ -220,7 +240,7 @@ def _prices(method: Method, pool: CreditPool, contract: AbstractSwap) -> Prices:
 def _check_method(method: Method, pool: CreditPool, contract: AbstractSwap) -> None:
     """The search is one compiled loop, which differentiates the legs."""
     try:
-        stats = eqx.filter_eval_shape(lambda x: _prices(method, x, contract).stats, pool)
+        stats = eqx.filter_eval_shape(lambda x: prices_of(method, x, contract).stats, pool)
     except (ValueError, jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise ValueError(
             f"A calibration needs a method that works under jit. {type(method).__name__} does not."

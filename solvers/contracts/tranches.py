@@ -118,10 +118,14 @@ class AbstractSwap(AbstractTranched):
         )
 
     @property
+    def rows(self) -> np.ndarray:
+        # The place of each tranche's maturity among the distinct ones.
+        return np.resize(self.terms.rows, len(self.attach))
+
+    @property
     def schedules(self) -> tuple[Schedule, ...]:
         # One for each tranche.
-        terms = self.terms
-        return tuple(terms.schedules[k] for k in np.broadcast_to(terms.rows, len(self.attach)))
+        return tuple(map(self.terms.schedules.__getitem__, self.rows))
 
     @property
     def dates(self) -> np.ndarray:

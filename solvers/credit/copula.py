@@ -1,24 +1,32 @@
 """The one-factor Gaussian copula, by the recursion of Andersen, Sidenius and Basu (2003)."""
 
+import dataclasses
 import math
+from collections.abc import Sequence
 from functools import partial
-from typing import final
+from typing import Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxtensor import RESULTS
-from jaxtensor.extend import Progress, einsum, matmul
-from jaxtensor.runtime import error_if, if_known, known
+from jaxtensor.extend import Progress, einsum, matmul, silent
+from jaxtensor.runtime import compiled, error_if, if_known, known, xp
 
-from ..contracts.tranches import AbstractSwap, AbstractTranched, WriteDown
+from ..contracts.tranches import AbstractSwap, AbstractTranched, Tranches, WriteDown
+from ..differences import map_solves
+from ..models.base_correlations import BaseCorrelations
 from ..models.pool import CreditPool
-from . import lattice
+from . import base_tranches, lattice
+from .base_tranches import Curves
+from .derivatives import has_single_names
 from .lattice import Distribution, LossLattice, loss_lattice
-from .legs import Legs, distance, richardson
+from .legs import Legs, as_array, distance, richardson
 from .method import backward_only
 from .refinement import AbstractDiscretisation, AbstractRefining, LegEstimate, Sizes, refine_legs
 from .single_name import cumulative_hazards, discounted_curves, short_rates
@@ -33,27 +41,52 @@ class CopulaDiscretisation(AbstractDiscretisation):
     nodes: int = eqx.field(static=True)
 
     def check(self, pool: CreditPool) -> Array:
-        return ~jnp.any(known(pool.contagion))
+        return ~xp.any(known(pool.contagion))
 
-    def legs(self, pool: CreditPool, contract: AbstractSwap) -> tuple[Legs, Distribution]:
+    def legs(self, pool: CreditPool, contract: AbstractSwap) -> tuple[Legs, Distribution | None]:
         lost, final = self.losses(pool, contract)
-        return richardson(*self.on_grids(pool, lost[:, 0])[:2]), final
+        return self.extrapolated(pool, lost), final
 
-    def losses(self, pool: CreditPool, contract: AbstractSwap) -> tuple[Array, Distribution]:
+    def losses(
+        self, pool: CreditPool, contract: AbstractSwap
+    ) -> tuple[Curves, Distribution | None]:
         """The columns of `LossCurves` at each time, from all nodes and from every other one."""
-        hazards = cumulative_hazards(pool.intensities, self.grids[0])
-        rho, rules = pool.copula_correlation, _rules(self.nodes)
+        if not isinstance(rho := pool.copula_correlation, BaseCorrelations):
+            assert rho is not None
+            return self._written_down(pool, contract.write_downs(pool), rho)
+        each = base_tranches.end_correlations(pool, contract)[0]
+        distinct, places = if_known(np.unique_inverse, each, otherwise=(each, np.arange(len(each))))
+        found = map_solves(partial(self.calls, pool, contract), distinct, pool, contract)
+        # Each column comes from the solve at its own tranche's correlation.
+        columns = np.arange(found.shape[-1])
+        ends = (found[x[columns % len(x)], ..., columns] for x in np.split(places, 2))
+        return base_tranches.tranched(contract, *(xp.moveaxis(x, 0, -1) for x in ends)), None
+
+    def calls(self, pool: CreditPool, contract: AbstractSwap, correlation: Array) -> Curves:
+        parts = [base_tranches.calls(part) for part in contract.write_downs(pool)]
+        return self._written_down(pool, parts, as_array(correlation))[0]
+
+    def _written_down(
+        self, pool: CreditPool, parts: Sequence[WriteDown], rho: Array
+    ) -> tuple[Curves, Distribution]:
+        # The binomial distribution's logarithms would cost a float32 two of its digits.
+        alike = not (has_single_names(pool) or pool.recovery.ndim or pool.notional.ndim)
+        alike &= pool.intensity.dtype == np.float64
+        hazards = cumulative_hazards(pool.intensities, self.grids[0])[: 1 if alike else None]
 
         def written_down(part: WriteDown, points: LossLattice) -> tuple[Array, Distribution]:
             jumps: Array | None = part.jumps
             if points.exact:  # remainders of zero need no moments, unless they have a derivative
                 jumps = if_known(lambda _: None, jumps, otherwise=jumps)
-            return _losses(hazards, rho, _loading(0, rho), part, jumps, points, rules)
+            return _losses(hazards, rho, _loading(0, rho), part, jumps, points, _rules(self.nodes))
 
-        (lost, final), *others = map(written_down, contract.write_downs(pool), self.lattice.each)
+        (lost, final), *others = map(written_down, parts, self.lattice.each)
         for amortised, _ in others:
-            lost = jnp.concatenate([lost[..., :-1], amortised], axis=-1)
-        return lost, final
+            lost = xp.concatenate([xp.asarray(lost)[..., :-1], amortised], axis=-1)
+        return xp.asarray(lost), final
+
+    def extrapolated(self, pool: CreditPool, lost: Curves) -> Legs:
+        return richardson(*self.on_grids(pool, lost[:, 0])[:2])
 
     def on_grids(self, pool: CreditPool, lost: Array) -> list[Legs]:
         last = len(lost) - 1
@@ -75,18 +108,44 @@ class Recursion(AbstractRefining):
     def obstacle(self, market: CreditPool, option: AbstractTranched) -> str | None:
         if market.copula_correlation is None:
             return "Recursion needs a copula_correlation."
+        if isinstance(market.copula_correlation, BaseCorrelations) and not isinstance(
+            option, Tranches
+        ):
+            return "Base correlations price only Tranches."
         return (part := backward_only(market)) and f"Recursion does not take {part}."
 
     def estimate_legs(
         self, pool: CreditPool, contract: AbstractSwap, progress: Progress, truncate: bool = True
     ) -> tuple[LegEstimate[CopulaDiscretisation], RESULTS]:
+        pool, contract = known((pool, contract))
+        found, result, lost = self._refined(pool, contract, progress)
+        if isinstance(pool.copula_correlation, BaseCorrelations):
+            valid = base_tranches.check_losses(pool, contract, *known((found.legs, found.errors)))
+            result = RESULTS.where(xp.asarray(valid), result, RESULTS.invalid_input)
+            base_tranches.warn_of_falling_losses(lost, found.discretisation.grids[0], self.rtol)
+        return found, result
+
+    def sized_for(self, pool: CreditPool, contract: AbstractSwap) -> Self:
+        # With the sizes that a price would choose.
+        return dataclasses.replace(self, **self._refined(pool, contract, silent)[0].sizes)
+
+    def _refined(
+        self, pool: CreditPool, contract: AbstractSwap, progress: Progress
+    ) -> tuple[LegEstimate[CopulaDiscretisation], RESULTS, Curves]:
+        curves = []
+
+        def estimate(sizes: Sizes) -> LegEstimate[CopulaDiscretisation]:
+            found, lost = _estimate(pool, contract, sizes)
+            curves.append(lost)
+            return found
+
         ranges = {"steps": (4, 64), "nodes": (96, 1536), "bins": (256, 2048)}
-        return refine_legs(partial(_estimate, *known((pool, contract))), self, ranges, progress)
+        return *refine_legs(estimate, self, ranges, progress), curves[-1]
 
 
 def _estimate(
     pool: CreditPool, contract: AbstractSwap, sizes: Sizes
-) -> LegEstimate[CopulaDiscretisation]:
+) -> tuple[LegEstimate[CopulaDiscretisation], Curves]:
     steps, nodes, bins = sizes.values()
     grids = time_grids(contract, pool.knots, steps)
     fine = CopulaDiscretisation(grids, loss_lattice(pool, contract, bins, False), nodes)
@@ -101,7 +160,7 @@ def _estimate(
         fewer = loss_lattice(pool, contract, bins // 2 + 1, False)
         coarse = CopulaDiscretisation(grids, fewer, nodes)
         parts["bins"] = distance(legs, coarse.legs(pool, contract)[0])
-    return LegEstimate(legs, parts, fine, final, jnp.abs(1 - lost[-1, 0, -1]), sizes)
+    return LegEstimate(legs, parts, fine, final, abs(1 - lost[-1, 0, -1]), sizes), lost
 
 
 def _rules(nodes: int) -> tuple[np.ndarray, np.ndarray]:
@@ -132,7 +191,7 @@ def _loading_jvp(order: int, primals: tuple[Array], tangents: tuple[Array]) -> t
     return _loading(order, *primals), derivative * tangents[0]
 
 
-@jax.jit
+@compiled
 def _losses(
     hazards: Array,
     correlation: Array,
@@ -154,13 +213,19 @@ def _losses(
             defaulted = lattice.after_default(moments, (shift, remainder))
         return (1 - probability) * moments + probability * defaulted, None
 
+    def given_factor(gaps: Array) -> Array:
+        if len(gaps) < len(points.shifts):  # one hazard stands for all
+            remainders = np.arange(points.bins) * (0 if names[1] is None else names[1][0])
+            powers = jnp.stack([remainders**k for k in range(len(first))])
+            return _binomial(gaps[0], points.bins - 1)[:, None] * powers
+        start = jnp.broadcast_to(first, (len(rules[0]), *first.shape))
+        return lax.scan(add, start, (jax.scipy.special.ndtr(gaps), names))[0]
+
     @jax.checkpoint
     def at(hazard: Array) -> tuple[Array, Array]:
         probability = -jnp.expm1(-hazard) * (1 - eps) + eps**2
         gaps = jax.scipy.special.ndtri(probability)[:, None] - loading * rules[0]
-        probabilities = jax.scipy.special.ndtr(gaps * lax.rsqrt(1 - correlation))
-        start = jnp.broadcast_to(first, (len(rules[0]), *first.shape))
-        moments = einsum("rq,qjb->rjb", rules[1], lax.scan(add, start, (probabilities, names))[0])
+        moments = einsum("rq,qjb->rjb", rules[1], given_factor(gaps * lax.rsqrt(1 - correlation)))
         moments = jnp.pad(moments, [(0, 0), (0, 3 - len(first)), (0, 0)])
         mean, variance = lattice.mean_and_variance(moments)
         levels = jnp.arange(points.bins) * points.unit + mean
@@ -172,6 +237,14 @@ def _losses(
     return lost, lattice.loss_distribution(moments[-1], points.unit)
 
 
-@jax.jit
+def _binomial(gaps: Float[Array, " nodes"], names: int) -> Float[Array, "nodes counts"]:
+    """Of the number of defaults, where each has the probability Phi(gap)."""
+    k = np.arange(names + 1)
+    ways = -scipy.special.betaln(k + 1, names - k + 1)  # up to a constant
+    dead, alive = jax.scipy.special.log_ndtr(jnp.stack([gaps, -gaps]))[..., None]
+    return jax.nn.softmax(ways + k * dead + (names - k) * alive)
+
+
+@compiled
 def _legs(lost: Array, rates: Array, grid: TimeGrid) -> Legs:
     return legs_of(discounted_curves(lost, rates, grid), grid)

@@ -33,10 +33,10 @@ def _hazards(pool: CreditPool, maturity: float) -> Array:
 
 def warning_at_zero(pool: CreditPool, maturity: float) -> CreditPool:
     """`pool`, which under a copula warns of a derivative in an intensity of zero."""
-    if pool.copula_correlation is None:
+    if pool.correlations is None:
         return pool
     unreliable = (_hazards(pool, maturity)[0] < _LEAST_HAZARD) & (
-        known(pool.copula_correlation) > 0
+        known(pool.correlations).max() > 0
     )
     return eqx.tree_at(
         lambda p: p.intensity, pool, _warning(1, _AT_ZERO, pool.intensity, unreliable)

@@ -64,9 +64,8 @@ def _diagonal(matrix: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _numbers(pool: CreditPool) -> dict[str, Array]:
-    own = vars(pool) | {
-        f"factor.{k}": x for k, x in (vars(pool.factor) if pool.factor else {}).items()
-    }
+    own: dict[str, Any] = vars(pool) | {"copula_correlation": pool.correlations}
+    own |= {f"factor.{k}": x for k, x in (vars(pool.factor) if pool.factor else {}).items()}
     idle = ["contagion"] * (pool.copula_correlation is not None)
     idle += ["factor.correlation"] * (pool.factor is not None and pool.factor.variables == 1)
     return {name: x for name, x in own.items() if eqx.is_inexact_array(x) and name not in idle}
@@ -92,6 +91,7 @@ def _derivatives(
 
 
 def _field(pool: CreditPool, name: str) -> Array:
+    name = "correlations" if name == "copula_correlation" else name
     return getattr(pool.factor if "." in name else pool, name.rpartition(".")[2])
 
 

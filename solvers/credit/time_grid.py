@@ -56,8 +56,7 @@ def time_grids(target: Target, knots: Sequence[float], steps: int) -> tuple[Time
     if isinstance(target, NameSwaps):
         schedules, rows = target.schedules, None
     else:
-        schedules = target.terms.schedules
-        rows = np.resize(target.terms.rows, len(target.attach))
+        schedules, rows = target.terms.schedules, target.rows
     dates = [np.append(0, schedule.dates) for schedule in schedules]
     edges = np.sort(np.concatenate([*dates, np.minimum(knots, dates[-1][-1])]))
     edges = edges[np.diff(edges, prepend=-1) > _SAME_TIME]

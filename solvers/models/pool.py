@@ -14,7 +14,8 @@ from jaxtyping import ArrayLike, Float
 from jaxtensor.extend import check_count
 from jaxtensor.runtime import ensure, known, xp
 
-from ..checks import Valid, as_real
+from ..checks import Valid, as_real, require
+from .base_correlations import BaseCorrelations
 from .curves import increasing_times
 from .factor import Factor, number_or_function
 from .parameters import Numbers, check_ranges, common_length, must_be, optional_real
@@ -34,7 +35,8 @@ class CreditPool(eqx.Module):
             b adds for a name in sector a, with sectors in sorted order. Or a function of rows of
             zeros and ones, where one is a default, that gives each row's whole multiplier.
         sectors: A label for each name.
-        copula_correlation: Joins the defaults by the one-factor Gaussian copula instead.
+        copula_correlation: Joins the defaults by the one-factor Gaussian copula instead. A number,
+            or `BaseCorrelations`.
         names: How many there are, if nothing else shows that.
     """
 
@@ -44,9 +46,7 @@ class CreditPool(eqx.Module):
     notional: Float[Array, "*#names"] = eqx.field(metadata=must_be("positive"))
     contagion: Any = eqx.field(metadata=must_be("zero or positive"))
     factor: Factor | None
-    copula_correlation: Float[Array, ""] | None = eqx.field(
-        metadata=must_be("at least 0 and below 1")
-    )
+    copula_correlation: Float[Array, ""] | BaseCorrelations | None
     times: tuple[float, ...] | None = eqx.field(static=True)
     sectors: tuple[int, ...] | None = eqx.field(static=True)
     names: int = eqx.field(static=True)
@@ -61,7 +61,7 @@ class CreditPool(eqx.Module):
         contagion: Numbers | Callable[[Array], ArrayLike] = 0.0,
         sectors: Sequence[Hashable] | None = None,
         factor: Factor | None = None,
-        copula_correlation: ArrayLike | None = None,
+        copula_correlation: ArrayLike | BaseCorrelations | None = None,
         times: Sequence[float] | None = None,
         names: int | None = None,
     ) -> None:
@@ -74,7 +74,9 @@ class CreditPool(eqx.Module):
         if not isinstance(factor, Factor | None):
             raise TypeError(f"factor must be a Factor, got {factor!r}.")
         self.factor = factor
-        self.copula_correlation = optional_real("copula_correlation", copula_correlation)
+        if not isinstance(copula_correlation, BaseCorrelations):
+            copula_correlation = optional_real("copula_correlation", copula_correlation)
+        self.copula_correlation = copula_correlation
         labels = None if sectors is None else np.unique_inverse(np.asarray(sectors))
         self.sectors = labels and tuple(labels.inverse_indices.tolist())
         self.names = self._count(names)
@@ -96,7 +98,21 @@ class CreditPool(eqx.Module):
 
     def check(self) -> Valid:
         """Raise for a known parameter that is invalid; return whether the traced ones are valid."""
-        return check_ranges(self) & (self.factor is None or self.factor.check())
+        valid = check_ranges(self) & (self.factor is None or self.factor.check())
+        if (correlation := self.copula_correlation) is None:
+            return valid
+        if isinstance(correlation, BaseCorrelations):
+            return valid & correlation.check()
+        wanted = "at least 0 and below 1"
+        return valid & require(
+            "copula_correlation", correlation, wanted, lambda x: (x >= 0) & (x < 1)
+        )
+
+    @property
+    def correlations(self) -> Float[Array, "*points"] | None:
+        # The copula's one correlation, or its base correlations.
+        own = self.copula_correlation
+        return own.correlation if isinstance(own, BaseCorrelations) else own
 
     @property
     def knots(self) -> tuple[float, ...]:
