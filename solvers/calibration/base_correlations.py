@@ -170,7 +170,10 @@ def _correlation(tranche: _Tranche, k: int) -> tuple[Array, Valid, Array]:
 
     def implicit(_: Array) -> Array:
         return lax.custom_root(
-            lambda x: tranche.excess(k, x), root, lambda _, x: x, lambda f, y: y / f(1 + 0 * y)
+            lambda x: tranche.excess(k, x),
+            root,
+            lambda _, x: x,
+            lambda f, y: y / f(np.ones((), dtype)),
         )
 
     # A rate that is a function may hold a traced number, which shows only in what it computes.

@@ -2,13 +2,14 @@
 
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from rich.console import Console
+from rich.table import Table
 from rich.text import Text
 
 from jaxtensor import RESULTS, Solution
@@ -16,17 +17,29 @@ from jaxtensor.extend import Progress, silent
 
 from .. import pricing
 from ..calibration import calibrate as calibration
+from ..calibration.base_correlations import fit_base_correlations
 from ..contracts.tranches import AbstractSwap, CashCDO, NthToDefault
+from ..credit.copula import Recursion
 from ..files import credit_results
 from ..files.credit_schema import CreditFile
 from ..files.credit_spec import CreditSpec, credit_calibration, credit_spec
 from ..messages import naming
+from ..models.base_correlations import BaseCorrelations
 from ..models.pool import CreditPool
 from . import display, plots
 from .conventions import publish
-from .display import new_table, parameter_table, print_footer, printable, tranche_label, with_error
+from .display import (
+    maturity_label,
+    new_table,
+    parameter_table,
+    print_footer,
+    printable,
+    tranche_labels,
+    with_error,
+)
 from .outcomes import require_finite, require_success
 
+_KINDS = {CashCDO: "Cash CDO", NthToDefault: "Nth-to-default"}
 _OVERFLOW = "the calculation overflowed. Check the sizes of intensities and rates."
 _ADVICE = "rtol was not reached. Under [method], loosen it, raise the sizes or try another name."
 
@@ -55,7 +68,11 @@ def calibrate(path: Path, file: CreditFile, plot: Path | None, as_json: bool) ->
         start = time.perf_counter()
         progress("calibrating", 0, 0)
         with spec.errors_by_ticker():
-            solution = calibration.calibrate(spec.pool, quotes, spec.method, **options)
+            if file.calibration.fit_base_correlations:
+                method = cast(Recursion, spec.method)
+                solution = fit_base_correlations(spec.pool, quotes, method, throw=False)
+            else:
+                solution = calibration.calibrate(spec.pool, quotes, spec.method, **options)
         require_finite(solution, _OVERFLOW)
         copula = None
         # Without spreads, a copula would give the same intensities other default probabilities.
@@ -106,9 +123,11 @@ def _as_copula(pool: CreditPool) -> CreditPool:
 
 def _price_title(spec: CreditSpec) -> str:
     pool, contract = spec.pool, spec.contract
-    kind = {CashCDO: "Cash CDO", NthToDefault: "Nth-to-default"}.get(type(contract), "Tranches")
+    kind = next((x for kind, x in _KINDS.items() if isinstance(contract, kind)), "Tranches")
     parts = [f"{kind} on {pool.names} name{'s' * (pool.names > 1)}", f"T = {contract.maturity:g}"]
-    if pool.copula_correlation is not None:
+    if isinstance(pool.copula_correlation, BaseCorrelations):
+        parts.append("base correlations")
+    elif pool.copula_correlation is not None:
         parts.append(f"copula correlation {pool.copula_correlation:g}")
     else:
         parts.append("contagion " + ("by sector" if pool.contagion.ndim else f"{pool.contagion:g}"))
@@ -117,19 +136,23 @@ def _price_title(spec: CreditSpec) -> str:
 
 def _print_price(console: Console, report: dict[str, Any], title: str) -> None:
     rows = report["tranches"]
+    labels = tranche_labels(rows)
     if "value" in rows[0]:
         table = new_table("tranche", "value")
-        for row in rows:
-            table.add_row(tranche_label(row), f"{row['value']:.6g} \u00b1 {row['error']:.1g}")
+        for label, row in zip(labels, rows, strict=True):
+            table.add_row(label, f"{row['value']:.6g} \u00b1 {row['error']:.1g}")
     else:
         coupons = any(row["running_bp"] for row in rows)
-        table = new_table("tranche", "expected loss", "spread, bp", *["upfront"] * coupons)
-        for row in rows:
+        accrued = any(row["accrued"] for row in rows)
+        headers = ["upfront"] * coupons + ["less accrued"] * accrued
+        table = new_table("tranche", "expected loss", "spread, bp", *headers)
+        for label, row in zip(labels, rows, strict=True):
             cells = [
                 with_error(row["expected_loss"], row["expected_loss_error"]),
                 f"{row['spread_bp']:.5g} \u00b1 {row['error_bp']:.2g}",
             ]
-            table.add_row(tranche_label(row), *cells, *[_terms(row["upfront"], row)] * coupons)
+            cells += [_terms(row["upfront"], row)] * coupons
+            table.add_row(label, *cells, *[f"{row['dirty_upfront']:.2%}"] * accrued)
     console.print(Text(title, "bold"), table)
     if "greeks" in report:
         _print_greeks(console, report)
@@ -143,14 +166,13 @@ def _print_price(console: Console, report: dict[str, Any], title: str) -> None:
 def _print_calibration(console: Console, report: dict[str, Any], title: str) -> None:
     copula = report.get("copula")
     table = new_table("tranche", "quoted", "model", "residual", *["copula's"] * bool(copula))
+    labels = tranche_labels(report["tranches"])
     for k, row in enumerate(report["tranches"]):
         upfront = row["quoted_upfront"]
         model = _terms(row["upfront"], row) if upfront else f"{row['spread_bp']:.4g} bp"
         residuals = [row["residual"], *([copula["residuals"][k]] if copula else [])]
-        table.add_row(
-            tranche_label(row), _terms(upfront, row), model, *(f"{x:+.3f}" for x in residuals)
-        )
-    console.print(Text(title, "bold"), parameter_table(report), table)
+        table.add_row(labels[k], _terms(upfront, row), model, *(f"{x:+.3f}" for x in residuals))
+    console.print(Text(title, "bold"), _fitted(report), table)
     console.print("A residual is the logarithm of the model's protection over its quoted cost.")
     if copula:
         best = f"The best single copula correlation, {copula['correlation']:.3f},"
@@ -160,6 +182,15 @@ def _print_calibration(console: Console, report: dict[str, Any], title: str) -> 
     print_footer(console, f"{report['steps']} steps by {report['method']}", report["seconds"])
 
 
+def _fitted(report: dict[str, Any]) -> Table:
+    if (base := report.get("base_correlations")) is None:
+        return parameter_table(report)
+    table = new_table("maturity", "detach", "base correlation")
+    for detach, correlation, maturity in zip(*base.values(), strict=True):
+        table.add_row(maturity_label(maturity), f"{100 * detach:g}%", f"{correlation:.4f}")
+    return table
+
+
 def _terms(upfront: float, row: dict[str, float]) -> str:
     return f"{upfront:.2%} + " * bool(upfront) + f"{row['running_bp']:g} bp"
 
@@ -167,7 +198,7 @@ def _terms(upfront: float, row: dict[str, float]) -> str:
 def _print_greeks(console: Console, report: dict[str, Any]) -> None:
     greeks = report["greeks"]
     of = "spread" if "spread" in greeks else "value"
-    table = new_table("name", *map(tranche_label, report["tranches"]))
+    table = new_table("name", *tranche_labels(report["tranches"]))
     for name, *derivatives in zip(report["names"], *greeks[of], strict=True):
         table.add_row(Text(printable(name)), *(f"{x:.3g}" for x in derivatives))
     table.add_section()

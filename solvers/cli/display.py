@@ -162,8 +162,21 @@ def calibration_title(report: dict[str, Any]) -> str:
     )
 
 
-def tranche_label(row: dict[str, float]) -> str:
-    return f"n = {row['n']}" if "n" in row else f"{100 * row['attach']:g}-{100 * row['detach']:g}%"
+def tranche_labels(rows: list[dict[str, Any]]) -> list[str]:
+    """With the maturities, if they differ."""
+
+    def label(row: dict[str, Any]) -> str:
+        return (
+            f"n = {row['n']}" if "n" in row else f"{100 * row['attach']:g}-{100 * row['detach']:g}%"
+        )
+
+    if len({row.get("maturity") for row in rows}) == 1:
+        return [label(row) for row in rows]
+    return [f"{label(row)}, {maturity_label(row['maturity'])}" for row in rows]
+
+
+def maturity_label(maturity: float | str) -> str:
+    return maturity if isinstance(maturity, str) else f"{maturity:g}Y"
 
 
 def print_footer(console: Console, work: str, seconds: float) -> None:

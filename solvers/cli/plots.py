@@ -13,7 +13,7 @@ from ..bermudan.region import Region
 from ..estimates import Z_95
 from ..files.results import EstimateKey, PriceReport
 from ..pde.surface import Surface
-from .display import bounds_note, calibration_title, interval_name, premium_name, tranche_label
+from .display import bounds_note, calibration_title, interval_name, premium_name, tranche_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,7 +81,9 @@ def draw_credit(path: Path, title: str, report: dict[str, Any]) -> None:
     panels = figure.subplots(1, 1 + ("distribution" in report), squeeze=False)[0]
     if "distribution" in report:
         _draw_distribution(panels[0], report)
-    axes, labels = panels[-1], [tranche_label(row) for row in rows]
+    axes, labels = panels[-1], tranche_labels(rows)
+    if max(map(len, labels)) > 10:
+        axes.tick_params("x", labelrotation=90)
     if "value" in rows[0]:
         axes.bar(labels, [row["value"] for row in rows])
         axes.set_ylabel("value")

@@ -99,6 +99,13 @@ class Conventions:
             )
         return end
 
+    def tenor(self, end: float | Date) -> float:
+        """The least one that reaches one of `ends`."""
+        if not isinstance(end, Date):
+            return end
+        assert self.trade_date is not None
+        return max(_last_quarter(end - _DAY) + 1 - _first_quarter(self.trade_date), 1) / 4
+
     def schedule(self, end: float | Date) -> Schedule:
         """For one of `ends`."""
         if isinstance(end, Date):
@@ -135,13 +142,17 @@ def _last_quarter(day: Date) -> int:
     return quarter - (_imm_date(quarter) > day)
 
 
+def _first_quarter(trade_date: Date) -> int:
+    """Tenors run from the June or December after the last roll, in March or September."""
+    return _last_quarter(trade_date) // 2 * 2 + 1
+
+
 def _standard_maturity(trade_date: Date, tenor: float, name: str) -> Date:
-    """The tenor runs from the June or December after the last roll, in March or September."""
     if abs(4 * tenor - round(4 * tenor)) > 1e-6:
         raise ValueError(
             f"With a trade_date, {name} must be a date or a tenor of whole quarters; got {tenor:g}."
         )
-    return _imm_date(_last_quarter(trade_date) // 2 * 2 + 1 + round(4 * tenor))
+    return _imm_date(_first_quarter(trade_date) + round(4 * tenor))
 
 
 def _imm_schedule(trade_date: Date, maturity: Date, day_count: str) -> Schedule:

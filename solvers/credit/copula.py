@@ -18,7 +18,7 @@ from jaxtensor import RESULTS
 from jaxtensor.extend import Progress, einsum, matmul, silent
 from jaxtensor.runtime import compiled, error_if, if_known, known, xp
 
-from ..contracts.tranches import AbstractSwap, AbstractTranched, Tranches, WriteDown
+from ..contracts.tranches import AbstractSwap, AbstractTranched, WriteDown
 from ..differences import map_solves
 from ..models.base_correlations import BaseCorrelations
 from ..models.pool import CreditPool
@@ -27,7 +27,7 @@ from .base_tranches import Curves
 from .derivatives import has_single_names
 from .lattice import Distribution, LossLattice, loss_lattice
 from .legs import Legs, as_array, distance, richardson
-from .method import backward_only
+from .method import backward_only, base_obstacle
 from .refinement import AbstractDiscretisation, AbstractRefining, LegEstimate, Sizes, refine_legs
 from .single_name import cumulative_hazards, discounted_curves, short_rates
 from .time_grid import TimeGrid, legs_of, time_grids
@@ -108,11 +108,9 @@ class Recursion(AbstractRefining):
     def obstacle(self, market: CreditPool, option: AbstractTranched) -> str | None:
         if market.copula_correlation is None:
             return "Recursion needs a copula_correlation."
-        if isinstance(market.copula_correlation, BaseCorrelations) and not isinstance(
-            option, Tranches
-        ):
-            return "Base correlations price only Tranches."
-        return (part := backward_only(market)) and f"Recursion does not take {part}."
+        if part := backward_only(market):
+            return f"Recursion does not take {part}."
+        return base_obstacle(market, option)
 
     def estimate_legs(
         self, pool: CreditPool, contract: AbstractSwap, progress: Progress, truncate: bool = True

@@ -37,7 +37,7 @@ class LossLattice(eqx.Module):
     @property
     def each(self) -> tuple["LossLattice", ...]:
         """One for each of the contract's `write_downs`."""
-        return (self,) if self.recovered is None else (self, self.recovered)
+        return (dataclasses.replace(self, recovered=None), *filter(None, [self.recovered]))
 
     def remainders(self, jumps: Float[Array, " names"]) -> Float[Array, " names"]:
         return jumps - (self.base + self.shifts) * self.unit

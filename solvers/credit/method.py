@@ -12,9 +12,10 @@ from jaxtensor.extend import check_reachable, raise_if_known
 from jaxtensor.runtime import known
 
 from ..checks import Valid
-from ..contracts.tranches import AbstractTranched
+from ..contracts.tranches import AbstractTranched, Tranches
 from ..estimates import Greeks
 from ..method import AbstractMethod, Options, Stats
+from ..models.base_correlations import BaseCorrelations
 from ..models.pool import CreditPool
 from .greeks import credit_greeks
 
@@ -28,7 +29,7 @@ class AbstractCredit(AbstractMethod[Stats]):
     def obstacle(self, market: CreditPool, option: AbstractTranched) -> str | None:
         if market.copula_correlation is None:
             return None
-        return f"{type(self).__name__} does not price a copula."
+        return base_obstacle(market, option) or f"{type(self).__name__} does not price a copula."
 
     def greeks(
         self, market: CreditPool, contract: AbstractTranched, options: Options
@@ -54,6 +55,12 @@ def check_inputs(pool: CreditPool, contract: AbstractTranched, rtol: float) -> V
     """Raise for a known input that is invalid; return whether the traced ones are valid."""
     check_reachable(rtol, pool.intensity.dtype)
     return known(pool).check() & known(contract).check(known(pool))
+
+
+def base_obstacle(pool: CreditPool, contract: AbstractTranched) -> str | None:
+    if isinstance(pool.copula_correlation, BaseCorrelations) and not isinstance(contract, Tranches):
+        return "Base correlations price only Tranches."
+    return None
 
 
 def backward_only(pool: CreditPool) -> str | None:

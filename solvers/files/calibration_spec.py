@@ -47,7 +47,7 @@ def read_calibration_spec(path: Path) -> CalibrationSpec | CreditFile:
 
 def search_options(section: CalibrationSection) -> CalibrationOptions:
     """A failure does not raise, since its result is still printed."""
-    given = section.model_dump(exclude={"surrogate"})
+    given = section.model_dump(include=set(CalibrationOptions.__annotations__))
     optimizer = _OPTIMIZERS[section.optimizer]()
     return cast(CalibrationOptions, given | {"optimizer": optimizer, "throw": False})
 

@@ -12,6 +12,7 @@ from ..calibration.tranches import Prices, parameter, parameters
 from ..contracts.tranche_quotes import TrancheQuotes
 from ..contracts.tranches import AbstractSwap, NthToDefault
 from ..method import method_name
+from ..models.base_correlations import BaseCorrelations
 from ..models.pool import CreditPool
 from .credit_spec import CreditSpec
 from .results import converged, error_kind, parameter_report
@@ -54,7 +55,7 @@ def calibration_report(
     prices = stats.prices
     quoted = (quotes.upfront / prices.stats.annuity + contract.running) / BASIS_POINT
     report: dict[str, object] = {
-        **parameter_report({x: parameter(pool, x) for x in parameters(pool)}, stats.on_bound),
+        **_parameters(pool, stats.on_bound),
         "quotes": len(contract.attach),
         "rmse": float(stats.rmse),
         "converged": converged(solution),
@@ -80,16 +81,35 @@ def calibration_report(
     return report | _distribution(prices.stats.details)
 
 
+def _parameters(pool: CreditPool, on_bound: dict[str, jax.Array]) -> dict[str, object]:
+    if not isinstance(base := pool.copula_correlation, BaseCorrelations):
+        return parameter_report({x: parameter(pool, x) for x in parameters(pool)}, on_bound)
+    curve = {
+        "detach": base.detach.tolist(),
+        "correlation": base.correlation.tolist(),
+        "maturity": list(map(_plain, base.maturity or ())),
+    }
+    return parameter_report({}, {}) | {"base_correlations": curve}
+
+
+def _plain(maturity: object) -> float | str:
+    return maturity if isinstance(maturity, float) else str(maturity)
+
+
 def _swap_columns(contract: AbstractSwap, solution: Prices) -> dict[str, ArrayLike]:
     stats = solution.stats
     running = np.broadcast_to(contract.running, stats.error.shape)
+    accrued = running * [schedule.accrued for schedule in contract.schedules]
     return {
+        "maturity": np.array([_plain(contract.terms.ends[k]) for k in contract.rows]),
         "expected_loss": stats.expected_loss,
         "expected_loss_error": stats.errors.expected_loss,
         "spread_bp": solution.value / BASIS_POINT,
         "error_bp": stats.error / BASIS_POINT,
         "running_bp": np.round(running / BASIS_POINT, 9),
         "upfront": stats.upfront,
+        "accrued": accrued,
+        "dirty_upfront": stats.upfront - accrued,
         "protection": stats.protection,
         "annuity": stats.annuity,
     }
@@ -101,7 +121,7 @@ def _rows(**columns: ArrayLike) -> list[dict[str, float]]:
 
 
 def _distribution(details: object) -> dict[str, object]:
-    """The backward equation has none."""
+    """The backward equation has none, and nor have base correlations."""
     if (found := getattr(details, "distribution", None)) is None:
         return {}
     levels, probabilities = jax.device_get(found)

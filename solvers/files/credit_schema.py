@@ -12,6 +12,10 @@ Nested = Annotated[
     float | list[float] | list[list[float]] | None,
     Field(description="a number, a list of numbers or a list of such lists"),
 ]
+Maturity = float | datetime.date | list[float | datetime.date]
+Day = Annotated[datetime.date | None, Field(description="a date without quotes")]
+
+_MATURITY = "a number of years, a date without quotes, or a list of them"
 
 
 class FactorSection(Section):
@@ -33,18 +37,26 @@ class PoolSection(Section):
     times: Numbers = None
     spreads: schema.FileName | None = Field(default=None, description="a file's name in quotes")
     tenors: Numbers = None
-    date: datetime.date | None = Field(default=None, description="a date without quotes")
+    date: Day = None
     tickers: list[str] | None = Field(default=None, description="a list of names in quotes")
     recovery: PerAsset = None
     contagion: Nested = None
     sectors: list[str] | list[int] | None = Field(default=None, description="a list of labels")
-    copula_correlation: float | None = None
+    copula_correlation: float | dict[str, Maturity] | None = Field(
+        default=None, description="a number, or a table of detach, correlation and maturity"
+    )
     factor: FactorSection | None = None
 
 
-class TranchedSection(Section):
+class ConventionsSection(Section):
+    trade_date: Day = None
+    day_count: str | None = None
+    amortise: bool | None = None
+
+
+class TranchedSection(ConventionsSection):
     payoff: Literal["tranches", "nth-to-default", "cash-cdo"]
-    maturity: float = Field(description="a number of years")
+    maturity: Maturity = Field(description=_MATURITY)
     points: Nested = None
     n: int | list[int] | None = Field(default=None, description="a whole number or a list of them")
     payments_per_year: int | None = None
@@ -53,9 +65,14 @@ class TranchedSection(Section):
     final: PerAsset = None
 
 
-class TrancheQuotesSection(Section):
+class TrancheQuotesSection(ConventionsSection):
     file: schema.FileName
+    maturity: Maturity | Literal["all"] | None = Field(default=None, description=_MATURITY)
     payments_per_year: int = 4
+
+
+class TrancheCalibrationSection(CalibrationSection):
+    fit_base_correlations: bool = False
 
 
 class CreditFile(Section):
@@ -65,5 +82,5 @@ class CreditFile(Section):
     vary: dict[str, object] | None = None
     surrogate: SurrogateSection = SurrogateSection()
     quotes: TrancheQuotesSection | None = None
-    calibration: CalibrationSection = CalibrationSection()
+    calibration: TrancheCalibrationSection = TrancheCalibrationSection()
     files: FilesSection = FilesSection()

@@ -1,9 +1,10 @@
 """From a credit spec to the arguments of `price` and of `calibrate`."""
 
 import contextlib
+import datetime
 import warnings
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -14,25 +15,34 @@ from jaxtensor.extend import Progress, silent
 from ..calibration import intensities
 from ..calibration.calibrate import CalibrationOptions
 from ..calibration.intensities import FitStats, UnreachableSpread, fit_intensities
+from ..contracts.schedules import Conventions
 from ..contracts.tranche_quotes import TrancheQuotes
-from ..contracts.tranches import AbstractTranched, CashCDO, NthToDefault, Tranches
+from ..contracts.tranches import AbstractSwap, AbstractTranched, CashCDO, NthToDefault, Tranches
 from ..messages import naming
 from ..method import Method
+from ..models.base_correlations import BaseCorrelations
 from ..models.factor import Factor
 from ..models.pool import CreditPool
 from .calibration_spec import search_options
-from .credit_schema import CreditFile, PoolSection, TranchedSection
+from .credit_schema import (
+    ConventionsSection,
+    CreditFile,
+    PoolSection,
+    TranchedSection,
+    TrancheQuotesSection,
+)
 from .options import Form
 from .schema import check_keys
 from .spec import method_of
 from .spreads import SpreadFile, read_spreads
-from .tranche_quotes import read_tranche_quotes
+from .tranche_quotes import TrancheFile, read_tranche_quotes
 from .vocabulary import BASIS_POINT
 
+_SWAP_KEYS = ["payments_per_year", "running_bp", "trade_date", "day_count"]
 # Each contract, the keys that it needs, and the others that it takes.
 _CONTRACTS: dict[str, tuple[type[AbstractTranched], list[str], list[str]]] = {
-    "tranches": (Tranches, ["points"], ["payments_per_year", "running_bp"]),
-    "nth-to-default": (NthToDefault, ["n"], ["payments_per_year", "running_bp"]),
+    "tranches": (Tranches, ["points"], [*_SWAP_KEYS, "amortise"]),
+    "nth-to-default": (NthToDefault, ["n"], _SWAP_KEYS),
     "cash-cdo": (CashCDO, ["coupon", "points"], ["final"]),
 }
 _DEPENDENCE = {"contagion", "copula_correlation", "factor"}
@@ -59,8 +69,12 @@ class CreditSpec(NamedTuple):
             return pool, None
         method = intensities.method_for_spreads(self.method)
         spreads, tenors = self.spreads.spreads + shift, self.spreads.tenors
+        own = _conventions(self.contract)
+        terms: dict[str, Any] = {"trade_date": own.trade_date, "day_count": own.day_count}
         with self.errors_by_ticker():
-            fit = fit_intensities(pool, spreads, tenors, method, throw=throw, progress=progress)
+            fit = fit_intensities(
+                pool, spreads, tenors, method, **terms, throw=throw, progress=progress
+            )
         return fit.value, fit
 
     @contextlib.contextmanager
@@ -85,28 +99,21 @@ def credit_calibration(file: CreditFile) -> tuple[CreditSpec, TrancheQuotes, Cal
         raise ValueError("the [quotes] section is missing.")
     if file.calibration.surrogate is not None:
         raise ValueError("calibration.surrogate is for Heston's model.")
-    path = file.quotes.file
-    maturity = None if file.contract is None else file.contract.maturity
-    found = read_tranche_quotes(path, date=file.market.date, maturity=maturity, **file.files.form)
+    found, contract = _quoted(file, file.quotes)
     options = search_options(file.calibration)
-    terms, per_year = found.terms, file.quotes.payments_per_year
-    if file.contract is not None:
-        terms = {"maturity": file.contract.maturity} | terms
-        per_year = file.contract.payments_per_year or per_year
-    if "maturity" not in terms:
-        raise ValueError(f"{path}: has no maturity column, and there is no [contract] with one.")
-    with naming(path):
-        contract = Tranches(found.points, terms["maturity"], per_year, running=found.running)
     given = file.market.given()
     start: dict[str, object] = {}
-    if not _DEPENDENCE & set(given):
+    if file.calibration.fit_base_correlations:
+        _check_bootstrap(file)
+        start = {"copula_correlation": 0.0}
+    elif not _DEPENDENCE & set(given):
         start = {"contagion": 0.1, "factor": {"volatility": 0.5}}
-    start |= {key: terms[key] for key in ("rate", "recovery") if key in terms}
+    start |= {key: found.terms[key] for key in ("rate", "recovery") if key in found.terms}
     kept = "intensity" in options["fixed"] or isinstance(given.get("intensity"), list)
     options["fixed"] = [name for name in options["fixed"] if name != "intensity"]
-    index = None if kept or "spreads" in given else terms.get("index")
+    index = None if kept or "spreads" in given else found.spreads
     if index is not None:
-        start["intensity"] = index
+        start["intensity"] = float(np.max(index))
     if "spreads" in given:
         start.pop("recovery", None)
     spec = _spec(file, PoolSection.model_validate(start | given), contract)
@@ -115,11 +122,57 @@ def credit_calibration(file: CreditFile) -> tuple[CreditSpec, TrancheQuotes, Cal
     return spec, TrancheQuotes(contract, found.upfront, spreads=spreads, tenors=tenors), options
 
 
+def _quoted(file: CreditFile, section: TrancheQuotesSection) -> tuple[TrancheFile, Tranches]:
+    """The quotes, and their tranches. Conventions may stand under [contract] or [quotes]."""
+    keys = {*ConventionsSection.model_fields, "payments_per_year"}
+    terms: dict[str, Any] = section.model_dump(include=keys, exclude_none=True)
+    wanted = section.maturity
+    if file.contract is not None:
+        own = file.contract.model_dump(include=keys, exclude_none=True)
+        for key in own.keys() & ConventionsSection.model_fields.keys():
+            if terms.get(key, own[key]) != own[key]:
+                raise ValueError(f"contract.{key} and quotes.{key} differ. Give one.")
+        terms |= own
+        wanted = file.contract.maturity if wanted is None else wanted
+    # Unlike the contract's maturity, the one under [quotes] must be in the file.
+    picked = [wanted] if isinstance(section.maturity, float | datetime.date) else wanted
+    found = read_tranche_quotes(
+        section.file,
+        date=file.market.date,
+        maturity="all" if picked is None else picked,  # type: ignore[arg-type]
+        trade_date=terms.get("trade_date"),
+        **file.files.form,
+    )
+    is_more_exact = isinstance(wanted, datetime.date) and isinstance(found.maturity, float)
+    maturity = wanted if found.maturity is None or is_more_exact else found.maturity
+    with naming(section.file):
+        if maturity is None or isinstance(maturity, str):
+            raise ValueError("has no maturity column, and there is no [contract] with one.")
+        return found, Tranches(found.points, maturity, running=found.running, **terms)
+
+
+def _check_bootstrap(file: CreditFile) -> None:
+    searching = file.calibration.model_fields_set - {"fit_base_correlations", "fixed"}
+    keys = [f"calibration.{key}" for key in searching]
+    keys += [f"market.{key}" for key in _DEPENDENCE & set(file.market.given())]
+    keys += [f"fixing {name}" for name in file.calibration.fixed if name != "intensity"]
+    if keys:
+        raise ValueError(f"{min(keys)} does not go with fit_base_correlations.")
+
+
+def _conventions(contract: AbstractTranched) -> Conventions:
+    return contract.terms.conventions if isinstance(contract, AbstractSwap) else Conventions()
+
+
 def _spec(file: CreditFile, section: PoolSection, contract: AbstractTranched) -> CreditSpec:
     if section.rate is None:
         raise ValueError("market.rate is missing.")
+    conventions, tenor = _conventions(contract), contract.maturity
+    if isinstance(contract, AbstractSwap):
+        tenor = conventions.tenor(contract.terms.ends[-1])
+    section = section.model_copy(update={"date": section.date or conventions.trade_date})
     with naming("[market]"):
-        pool, names, spreads = _pool(section, contract.maturity, file.files.form)
+        pool, names, spreads = _pool(section, tenor, file.files.form)
     with naming("[contract]"):
         contract.check(pool)
     return CreditSpec(pool, contract, method_of(file.method, pool, contract), names, spreads)
@@ -132,6 +185,10 @@ def _pool(
     if "factor" in values:
         with naming("factor"):
             values["factor"] = Factor(**values["factor"])
+    if isinstance(base := section.copula_correlation, dict):
+        with naming("copula_correlation"):
+            check_keys(base, ["detach", "correlation"], ["maturity"], "is not one of its keys")
+            values["copula_correlation"] = BaseCorrelations(**values["copula_correlation"])
     names, spreads = section.tickers, None
     if (section.spreads is None) == (section.intensity is None):
         raise ValueError("give either intensity or a file of spreads.")

@@ -139,8 +139,11 @@ def _spreads(sheets: list[Sheet], request: Request) -> dict[str, object]:
 
 
 def _tranches(sheets: list[Sheet], request: Request) -> dict[str, object]:
-    file = read_tranche_quotes(sheets[0], date=request.date)
-    return {"tranches": file.points.tolist(), **file.terms}
+    file = read_tranche_quotes(sheets[0], date=request.date, maturity="all")
+    found = {"tranches": file.points.tolist(), **file.terms}
+    if isinstance(file.maturity, list):
+        found["maturities"] = [x if isinstance(x, float) else str(x) for x in file.maturity]
+    return found
 
 
 _READERS = dict(zip(TABLE_KINDS, [_history, _chain, _spreads, _tranches], strict=True))

@@ -1,17 +1,22 @@
 """Files of tranche quotes, with a row or some columns for each tranche."""
 
 import datetime
+import itertools
 import re
-from typing import NamedTuple, Unpack
+from typing import Any, ClassVar, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 
+from jaxtensor.extend import WithAttributes
+
+from ..contracts.day_counts import DateLike
+from ..contracts.schedules import Conventions, Maturities
 from .credit_columns import CreditColumns
-from .dates import looks_like_date
 from .options import Form
 from .sheets import Sheet, Source, open_sheet
 from .tables import ENOUGH, sample, share
+from .tranche_maturities import keep_maturities
 from .vocabulary import FRACTIONS, TRANCHES, Match
 
 _POINT = r"(\d+(?:[.,]\d+)?) ?%?"
@@ -19,43 +24,71 @@ _POINTS = re.compile(rf"(?i)(?<![\d.,-]){_POINT} ?(?:[-_\u2013]|to) ?{_POINT}(?!
 _HOW = "or set the option units"
 
 
-class TrancheFile(NamedTuple):
-    """`terms` holds what the file says of them all: maturity, index spread, rate or recovery."""
-
+class _TrancheFile(NamedTuple):
     points: np.ndarray
     running: np.ndarray
     upfront: np.ndarray
     terms: dict[str, float]
 
 
+class TrancheFile(WithAttributes, _TrancheFile):  # type: ignore[misc]
+    """`terms` holds what the file says of them all: maturity, index spread, rate or recovery.
+
+    Attributes:
+        maturity: As `Tranches` takes it: one, or that of each quote. None if the file has none.
+        spreads: The index's, as `TrancheQuotes` takes them: one, or that of each maturity.
+    """
+
+    _static: ClassVar = ("maturity",)
+    maturity: Maturities | None
+    spreads: float | list[float] | None
+
+
 def read_tranche_quotes(
     source: Source,
     *,
     date: datetime.date | None = None,
-    maturity: float | None = None,
+    maturity: Maturities | None = None,
+    trade_date: DateLike | None = None,
     **form: Unpack[Form],
 ) -> TrancheFile:
-    """One day's quotes of one maturity. If the file has several, `date` and `maturity` pick."""
+    """One day's quotes. If the file has several days, `date` picks, or else `trade_date`.
+
+    If it has several maturities, `maturity` is one of them, a list, or "all". With a `trade_date`,
+    a column of maturity dates prevails over one of tenors.
+    """
+    conventions = Conventions.of(4, trade_date, None)
     with open_sheet(source, form) as sheet:
-        table = CreditColumns.of_day(sheet, TRANCHES, in_header, date)
-        _pass_over_labels(table)
-        _keep_maturity(table, maturity)
+        table = CreditColumns.of_day(sheet, TRANCHES, in_header, date or conventions.trade_date)
+        _pass_over_index_name(table)
+        ends = keep_maturities(table, maturity, conventions)
         is_wide = any(map(in_header, table.headers)) and not table.best("attach")
-        points, running, upfront = (_from_columns if is_wide else _from_rows)(table)
+        points, running, upfront, lines = (
+            _from_columns(table, ends) if is_wide else _from_rows(table)
+        )
         if (is_wide or len(upfront) >= ENOUGH) and np.abs(upfront).max() >= 1:
             upfront = _from_percent(sheet, "upfront", upfront)
 
         def refuse(faulty: np.ndarray, cause: str) -> None:
-            table.refuse([faulty.any()] if is_wide else faulty, cause)
+            table.refuse(table.body.index.isin(lines[faulty]), cause)
 
         refuse(points.max(axis=1) > 1, f"a point is above 1; 3% is written 0.03, or 3%; {_HOW}")
         refuse(points[:, 0] < 0, "attach is negative")
         refuse(points[:, 0] >= points[:, 1], "detach must be above attach")
         refuse(np.abs(upfront) >= 1, f"upfront must be a fraction; or name it upfront_pct, {_HOW}")
         refuse((running < 0) | (np.maximum(running, upfront) <= 0), "nothing is paid")
-        terms = _terms(table)
-        refuse(pd.DataFrame(points).duplicated().to_numpy(), "this tranche is there twice")
-        return TrancheFile(points, running, upfront, terms)
+        ends = ends[lines]
+        terms, spreads = _terms(table), _index_spreads(table, ends)
+        twice = pd.DataFrame(points).assign(end=ends.to_numpy()).duplicated().to_numpy()
+        refuse(twice, "this tranche is there twice")
+        if ends.nunique() > 1:
+            return TrancheFile(
+                points, running, upfront, terms, maturity=list(ends), spreads=spreads
+            )
+        end, spread = ends.iloc[0], spreads and spreads[0]
+        shared = {"maturity": end, "index": spread}
+        terms = {name: float(x) for name, x in shared.items() if isinstance(x, float)} | terms
+        return TrancheFile(points, running, upfront, terms, maturity=end, spreads=spread)
 
 
 def _points(text: str) -> tuple[float, float] | None:
@@ -75,27 +108,15 @@ def in_header(header: str) -> tuple[tuple[float, float], str] | None:
     return (points, match.role) if match and match.role in ("running", "upfront") else None
 
 
-def _pass_over_labels(table: CreditColumns) -> None:
-    """The index's name is no spread, and the date of maturity no number of years."""
-    for place in [*table.best("index"), *table.best("maturity")]:
+def _pass_over_index_name(table: CreditColumns) -> None:
+    for place in table.best("index"):
         first, *others = table.body[place].unique()
-        is_index = table.role(place) == "index"
-        if not others and (first[:1].isalpha() if is_index else looks_like_date(first)):
+        if not others and first[:1].isalpha():
             table.matches[place] = None
 
 
-def _keep_maturity(table: CreditColumns, maturity: float | None) -> None:
-    if (place := table.one("maturity")) is None:
-        return
-    years = table.numbers(place, "maturity", "years")
-    if np.ptp(years) and maturity is not None and np.isclose(years, maturity).any():
-        table.body = table.body[np.isclose(years, maturity)]
-    else:
-        listed = ", ".join(f"{x:g}" for x in np.unique(years)[:8])
-        table.refuse(years != years[0], f"the maturity changes. Give the maturity, one of {listed}")
-
-
 def _from_rows(table: CreditColumns) -> tuple[np.ndarray, ...]:
+    """The points, the running spread, the upfront and the line of each quote."""
     lower, upper = table.one("attach"), table.one("detach")
     labelled = [k for k in table.body if share(sample(table.body[k]), _points) > 0.5]
     labelled.sort(key=lambda k: -share(sample(table.body[k]), _points))
@@ -121,17 +142,18 @@ def _from_rows(table: CreditColumns) -> tuple[np.ndarray, ...]:
     if (place := table.one("running")) is None:
         raise table.missing("has no running column", "running")
     running = table.numbers(place, "spread", "bp")
-    if (place := table.one("upfront")) is None:
-        return points, running, 0 * running
-    return points, running, table.numbers(place, "upfront", "fraction", blank=0.0)
+    upfront = 0 * running
+    if (place := table.one("upfront")) is not None:
+        upfront = table.numbers(place, "upfront", "fraction", blank=0.0)
+    return points, running, upfront, table.body.index.to_numpy()
 
 
-def _from_columns(table: CreditColumns) -> tuple[np.ndarray, ...]:
+def _from_columns(table: CreditColumns, ends: pd.Series) -> tuple[np.ndarray, ...]:
     cause = "this is a second row of quotes. Give each row its date and tenor"
-    table.refuse(np.arange(len(table.body)) > 0, cause)
+    table.refuse(ends.duplicated(), cause)
     quotes: dict[tuple[float, float], dict[str, int]] = {}
     for place, found in enumerate(map(in_header, table.headers)):
-        if found and table.body[place].iloc[0]:
+        if found and any(table.body[place]):
             table.matches[place] = Match("quote")
             table.headers[place] = _POINTS.sub(r"\1-\2", table.headers[place])  # its % is no unit
             if quotes.setdefault(found[0], {}).setdefault(found[1], place) != place:
@@ -141,12 +163,18 @@ def _from_columns(table: CreditColumns) -> tuple[np.ndarray, ...]:
             f"has no running spread to go with {table.headers[bare[0]]!r}. Add its column."
         )
     table.refuse([not quotes], "no tranche is quoted")
-    running = np.array([table.numbers(x["running"], "spread", "bp")[0] for x in quotes.values()])
-    upfront = [
-        table.numbers(x["upfront"], "upfront", "fraction", blank=0.0)[0] if "upfront" in x else 0
-        for x in quotes.values()
-    ]
-    return np.array(list(quotes)), running, np.array(upfront, float)
+    each: list[tuple[Any, ...]] = []
+    for points, places in quotes.items():
+        is_quoted = (table.body[list(places.values())] != "").any(axis=1).to_numpy()
+        is_blank = table.body[places["running"]] == ""
+        table.refuse(is_quoted & is_blank, f"{table.headers[places['running']]} is blank")
+        running = table.numbers(places["running"], "spread", "bp", blank=0.0)
+        upfront = 0 * running
+        if "upfront" in places:
+            upfront = table.numbers(places["upfront"], "upfront", "fraction", blank=0.0)
+        rows = zip(running, upfront, table.body.index, strict=True)
+        each += [(points, *row) for row in itertools.compress(rows, is_quoted)]
+    return tuple(map(np.array, zip(*sorted(each, key=lambda x: x[-1]), strict=True)))
 
 
 def _from_percent(sheet: Sheet, role: str, values: np.ndarray) -> np.ndarray:
@@ -160,12 +188,21 @@ def _from_percent(sheet: Sheet, role: str, values: np.ndarray) -> np.ndarray:
 
 def _terms(table: CreditColumns) -> dict[str, float]:
     terms = {}
-    units = {"maturity": "years", "index": "bp", "rate": "fraction", "recovery": "fraction"}
-    for name, unit in units.items():
+    for name in ("rate", "recovery"):
         if (place := table.one(name)) is not None:
-            values = table.numbers(place, name, unit, most=1 if unit == "fraction" else np.inf)
+            values = table.numbers(place, name, "fraction", most=1)
             table.refuse(values != values[0], f"the {name} changes. Keep the quotes of one")
-            cause = f"the {name} is over 100%. Write 5% as 0.05, {_HOW}"
-            table.refuse((unit == "fraction") & (values > 1), cause)
+            table.refuse(values > 1, f"the {name} is over 100%. Write 5% as 0.05, {_HOW}")
             terms[name] = float(values[0])
     return terms
+
+
+def _index_spreads(table: CreditColumns, ends: pd.Series) -> list[float] | None:
+    """One for each maturity, in their order."""
+    if (place := table.one("index")) is None:
+        return None
+    values = pd.Series(table.numbers(place, "index", "bp"), table.body.index)[ends.index]
+    groups = values.groupby(ends.to_numpy(), dropna=False)
+    changes = values.index[values != groups.transform("first")]
+    table.refuse(table.body.index.isin(changes), "the index changes. Keep the quotes of one")
+    return groups.first().tolist()
