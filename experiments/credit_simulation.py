@@ -1,5 +1,6 @@
 """Simulations of credit pools in NumPy, which share nothing with the solvers."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,18 @@ import numpy as np
 
 def final_losses(pool: Any, maturity: float, paths: int, seed: int = 0) -> np.ndarray:
     """The loss of each path, by exact event times. A factor is held on steps of 0.02 years."""
-    rng, factor = np.random.default_rng(seed), pool.factor
-    rates, losses = np.asarray(pool.intensities), np.asarray(pool.losses)
+    edges = np.linspace(0, maturity, 2 if pool.factor is None else round(50 * maturity) + 1)
+    edges = np.union1d(edges, [knot for knot in pool.knots if knot < maturity])
+    *_, defaulted = default_flags(pool, edges, paths, seed)
+    blocks = np.array_split(defaulted, paths // 4096 + 1)
+    return np.concatenate([block @ np.asarray(pool.losses) for block in blocks])
+
+
+def default_flags(pool: Any, edges: np.ndarray, paths: int, seed: int) -> Iterator[np.ndarray]:
+    """Those of each path and name after each step. The next step overwrites them."""
+    rng, factor, rates = np.random.default_rng(seed), pool.factor, np.asarray(pool.intensities)
     contagion = np.atleast_2d(pool.contagion)
     sectors = np.array(pool.sectors) if len(contagion) > 1 else np.zeros(pool.names, int)
-    edges = np.linspace(0, maturity, 2 if factor is None else round(50 * maturity) + 1)
-    edges = np.union1d(edges, [knot for knot in pool.knots if knot < maturity])
     defaulted, counts = np.zeros((paths, pool.names), bool), np.zeros((paths, len(contagion)))
     y = None if factor is None else np.tile(factor.origin, (paths, 1))
     for start, length in zip(edges, np.diff(edges), strict=False):
@@ -23,8 +30,7 @@ def final_losses(pool: Any, maturity: float, paths: int, seed: int = 0) -> np.nd
             y = _factor_step(factor, y, length / 2, rng)
         own = rates[:, np.searchsorted(pool.knots, start + length / 2)]
         _simulate_by_thinning(own, sectors, contagion, defaulted, counts, left, rng)
-    blocks = np.array_split(defaulted, paths // 4096 + 1)
-    return np.concatenate([block @ losses for block in blocks])
+        yield defaulted
 
 
 def _simulate_by_thinning(

@@ -148,31 +148,5 @@ def coverage() -> None:
     row(len(pools), hard, len(pools) - len(converged), *worst)
 
 
-@table("Model", "RMS residual")
-def itraxx() -> None:
-    file = js.read_tranche_quotes(data_file("market/itraxx_europe_2007-01-31.csv"))
-    contract = js.Tranches(file.points, file.terms["maturity"], running=file.running)
-    quotes = js.TrancheQuotes(contract, file.upfront, spreads=file.terms["index"])
-
-    def pool(intensity: float, **model: object) -> js.CreditPool:
-        return js.CreditPool(intensity, rate=file.terms["rate"], names=125, **model)
-
-    def rms_in_bp(prices: jt.Solution) -> float:
-        running = (prices.stats.upfront - file.upfront) / prices.stats.annuity
-        return 1e4 * np.sqrt(np.mean(running**2))
-
-    fit = js.calibrate(pool(0, copula_correlation=0.3), quotes)
-    row(f"Gaussian copula, correlation {fit.value.copula_correlation:.3f}", f"{fit.stats.rmse:.3f}")
-    row("Contagion", f"{js.calibrate(pool(0, contagion=0.3), quotes).stats.rmse:.3f}")
-    fit, seconds = timed(js.calibrate, pool(0, contagion=0.1, factor=js.Factor(0.5)), quotes)
-    row("Contagion and a factor", f"{fit.stats.rmse:.3f}")
-    residuals = ", ".join(f"{x:+.2f}" for x in fit.stats.errors)
-    note(f"The last is fitted in {seconds:.0f} s, with the residuals {residuals}.")
-    copulas = (pool(0.00382, copula_correlation=rho) for rho in np.linspace(0, 0.9, 91))
-    least = min(rms_in_bp(js.price(copula, contract)) for copula in copulas)
-    note(f"As running spreads they are {rms_in_bp(fit.stats.prices):.1f} bp RMS.")
-    note(f"No copula correlation reaches less than {least:.1f} bp.")
-
-
 if __name__ == "__main__":
     run(quick=equal)

@@ -67,6 +67,27 @@ def cdx(inputs: Inputs) -> dict[str, float]:
     return _price(pool, js.Tranches(inputs["points"], 5))
 
 
+def itraxx(inputs: Inputs) -> dict[str, float]:
+    """The fit of contagion and a factor, twice. Compiling includes lowering, but not tracing."""
+    import jax
+
+    from jaxtensor import solvers as js
+
+    contract = js.Tranches(inputs["points"], float(inputs["maturity"]), running=inputs["running"])
+    quotes = js.TrancheQuotes(contract, inputs["upfront"], spreads=inputs["index"])
+    pool = js.CreditPool(0, rate=inputs["rate"], names=125, contagion=0.1, factor=js.Factor(0.5))
+    events: list[tuple[str, float]] = []
+    jax.monitoring.register_event_duration_secs_listener(lambda *event, **_: events.append(event))
+    figures = {}
+    for call in ("first", "warm"):
+        start = time.perf_counter()
+        figures["rmse"] = float(js.calibrate(pool, quotes).stats.rmse)
+        figures[call] = time.perf_counter() - start
+        figures.setdefault("compiling", sum(x for name, x in events if "trace" not in name))
+        figures.setdefault("programs", sum("backend_compile" in name for name, _ in events))
+    return figures
+
+
 def dow(inputs: Inputs) -> dict[str, float]:
     from jaxtensor import solvers as js
 
@@ -150,8 +171,7 @@ def barrier_greeks(inputs: Inputs) -> dict[str, object]:
 
 if __name__ == "__main__":
     case, source, target = sys.argv[1:]
-    cases = {x.__name__: x for x in (demo, rounding, cdx, dow, headline, book, barrier_greeks)}
-    result = cases[case](dict(np.load(source)))
+    result = globals()[case](dict(np.load(source)))
     for name, module in list(sys.modules.items()):
         if "jaxtensor" in name and not Path(module.__file__).resolve().is_relative_to(Path.cwd()):
             raise SystemExit(f"{name} came from {module.__file__}, and not from {Path.cwd()}.")

@@ -87,7 +87,7 @@ def fit_base_correlations(
     return raise_on_failure(solution) if throw else solution
 
 
-def _order(pool: CreditPool, contract: Tranches) -> tuple[list[int], Valid]:
+def _order(pool: CreditPool, contract: Tranches) -> tuple[np.ndarray, Valid]:
     """The tranches that have a base correlation, by maturity and from the bottom.
 
     Traced points must come in that order.
@@ -110,11 +110,11 @@ def _order(pool: CreditPool, contract: Tranches) -> tuple[list[int], Valid]:
     inside = if_known(np.asarray, detach < xp.sum(pool.losses) * (1 - 1e-6), otherwise=rows >= 0)
     if not inside[order[is_first]].all():
         raise ValueError("No correlation changes a first tranche that takes all the pool's loss.")
-    return order[inside[order]].tolist(), valid
+    return order[inside[order]], valid
 
 
 def _bootstrap(
-    pool: CreditPool, quotes: TrancheQuotes, order: list[int], fixed: CopulaDiscretisation
+    pool: CreditPool, quotes: TrancheQuotes, order: np.ndarray, fixed: CopulaDiscretisation
 ) -> tuple[Array, Valid, Array]:
     rows = quotes.contract.rows
     correlations: list[Array] = []

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 from copula_quadrature import DAY, RATE, quadrature
+from credit_cash_flows import simulated_legs
 from credit_chain import Chain
 
 from jaxtensor import solvers as js
@@ -128,3 +129,11 @@ def test_derivatives_of_a_dated_contract():
 def test_bad_terms_are_refused(terms, message):
     with pytest.raises(ValueError, match=message):
         js.Tranches(POINTS, **terms)
+
+
+def test_simulated_cash_flows_agree_with_contagion_and_a_factor():
+    pool = js.CreditPool(0.08, rate=RATE, names=10, contagion=0.5, factor=js.Factor(0.5))
+    contract = js.Tranches([0, 0.1, 0.3, 1], [1, 2, 2], trade_date=TRADE)
+    stats, (means, stderrs) = js.price(pool, contract).stats, simulated_legs(pool, contract, 40_000)
+    assert (np.abs(np.array([stats.protection, stats.annuity]) - means) < 3.5 * stderrs).all()
+    assert stderrs[1, 2] < 2e-3  # a tenth of what ACT/360 adds
