@@ -1,15 +1,21 @@
-"""Tables 1 to 5 of Bayer, Eigel, Sallandt and Trunschke (2021), by the paper's own methods.
+"""Tables 1 to 5 and Figure 3 of Bayer, Eigel, Sallandt and Trunschke (2021), by their methods.
 
 The paper counts today as a date, so its N dates are N - 1 steps. All parts take about 2.5 hours
 on one core.
 """
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from common import KEY, symmetric_market, timed
+from common import KEY, peak_gigabytes, save_figure, symmetric_market, timed
+from matplotlib.figure import Figure
 from parts import note, row, run, table
 
 from jaxtensor import solvers as js
+from jaxtensor.solvers.bermudan.settings import task_for
+from jaxtensor.solvers.bermudan.solve import solve_bermudan
+from jaxtensor.solvers.method import Options
+from jaxtensor.solvers.montecarlo.moments import SampleStream
 
 # By (spot, N): the printed dual bounds and lower bounds, each at degrees 2 and 3.
 TABLE_1 = {
@@ -108,6 +114,36 @@ def table_3() -> None:
             row(assets, spot, degree, *_dual(market, option, degree, paths, dual))
 
 
+def _both_maxima(paths: object, martingales: tuple, chunk: jax.Array) -> jax.Array:
+    def of_block(block: jax.Array) -> jax.Array:
+        fixed, adaptive = (each.gains(paths, block).max(axis=0) for each in martingales)
+        return jnp.stack([fixed, adaptive, adaptive - fixed], axis=1)
+
+    return jax.lax.map(of_block, paths.blocks_of(chunk)).reshape(-1, 3)
+
+
+@table("Assets", "Spot", "Degree", "Rank 4", "Adaptive", "Difference", "Ranks", "Paper")
+def adaptive() -> None:
+    """Table 3 with `rank="auto"`. Both martingales meet the same million fresh paths."""
+    option = js.Option(js.MaxCall(100.0), 3.0, 9)
+    for (assets, spot), duals in TABLE_3.items():
+        market = js.BlackScholes(np.full(assets, float(spot)), 0.2, 0.05, 0.1)
+        for degree, dual in zip((2, 3), duals, strict=True):
+            training, martingales = 40_000 if (assets, degree) == (5, 3) else 20_000, ()
+            for rank in (4, "auto"):
+                method = js.ChaosDual(
+                    degree=degree, rank=rank, alpha=50.0, training_paths=training, pricing_paths=2
+                )
+                task = task_for(market, option, method)
+                solution, valuation = solve_bermudan(task, method, Options(KEY))
+                paths, martingales = valuation.paths, (*martingales, valuation.dual_dates)
+            stream = SampleStream(_both_maxima, (paths, martingales), 10 * paths.chunk_work)
+            found = stream.draw(-(-(10**6) // paths.chunk))
+            cells = map(_with_stderr, map(js.Estimate, found.mean, found.stderr()))
+            chosen = " ".join(map(str, solution.stats.dual_ranks))
+            row(assets, spot, degree, *cells, chosen, f"{dual:.2f}")
+
+
 def _max_calls(
     assets: int, degrees: tuple[tuple[int, ...], ...], rank: int, training: int, pricing: int
 ) -> None:
@@ -148,6 +184,37 @@ def few_assets() -> None:
 def many_assets() -> None:
     for assets in (100, 200, 500, 750, 1000):
         _max_calls(assets, ((3,), (2,)), 1, 2**16, 2**16)
+
+
+def _at_free_ranks(assets: int, degree: int, paths: int) -> js.Bracket:
+    """A sweep pays for the largest rank allowed, so that rises only when a date reaches it."""
+    case = symmetric_market(assets), js.Option(js.MaxCall(100.0), 3.0, 8)
+    settings = {"degree": degree, "training_paths": paths, "pricing_paths": 2**17}
+    for limit in (2, 4, 6)[2 * (assets <= 10) :]:
+        found = _primal(*case, basis="sorted-assets", rank=limit, **settings)
+        jax.clear_caches()
+        if found.ranks.max() < limit:
+            break
+    return found
+
+
+@table("Assets", "Degree", "Training paths", "Mean rank", "Largest", "Lower bound", "Paper")
+def ranks() -> None:
+    """Figure 3, and Table 5 at the ranks that stable ALS chooses."""
+    chosen = []
+    for assets, (_, printed) in TABLES_4_AND_5.items():
+        degree, paths = (3 if assets <= 50 else 2), (2**17 if assets <= 20 else 2**16)
+        found = _at_free_ranks(assets, degree, paths)
+        chosen.append(np.asarray(found.ranks))
+        cells = f"{chosen[-1].mean():.1f}", chosen[-1].max(), _with_stderr(found.lower)
+        row(assets, degree, f"{paths:,}", *cells, printed.split()[degree - 1])
+    figure, mean = Figure(layout="constrained"), np.mean(chosen, axis=1)
+    above = np.stack([0 * mean, np.max(chosen, axis=1) - mean])
+    axes = figure.subplots()
+    axes.bar(list(map(str, TABLES_4_AND_5)), mean, yerr=above, capsize=4)
+    axes.set(xlabel="assets", ylabel="TT rank: the mean over the dates, and the largest")
+    save_figure(figure, "bermudan_figure3.png")
+    note(f"The run takes {peak_gigabytes():.1f} GB at its peak.")
 
 
 if __name__ == "__main__":

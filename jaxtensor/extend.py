@@ -43,10 +43,13 @@ if TYPE_CHECKING:
     from .formats.runs import sweep
     from .formats.stacks import stacked
     from .formats.tree import attainable_ranks, chain, nested, uniform_ranks
+    from .formats.truncation import round_net
     from .linalg import lapack
+    from .linalg.convergence import annotate_failure
     from .linalg.gmres import gmres
     from .linalg.host import truncated_svd
     from .linalg.theta_scheme import Schedule, ThetaStep, schedule, theta_step
+    from .linear.method import SolveStats
     from .records import Constant, WithAttributes
     from .solution import Progress, concluded, raise_if_known, raise_on_failure, result_of, silent
     from .sparse.exponential import Series, series

@@ -74,7 +74,11 @@ class Bracket(WithMethod, _Bracket):  # type: ignore[misc]
         policy: The fitted policy, or None where there is only one date.
         dates: The simulated dates after today, in years.
         method: The method, with the training paths and the American dates that it ended on.
+        dual_ranks: The TT ranks of `ChaosDual`'s martingale, between each date and the next;
+            otherwise None.
     """
+
+    dual_ranks: Array | None
 
 
 class BoundSamples(NamedTuple):

@@ -1,45 +1,36 @@
-"""A dual bound whose martingale is a Wiener chaos expansion in the TT format.
+"""A dual bound whose martingale is a Wiener chaos expansion, fitted by conjugate gradients.
 
 Section 5 of Bayer, Eigel, Sallandt and Trunschke (2021), arXiv:2103.01934.
-
-The coefficients are a TT with one mode for each date, which indexes the Hermite polynomials of
-bounded total degree in that step's normals. Dropping the later dates' terms gives a conditional
-expectation, so every tensor gives a true martingale.
 """
 
-import functools
-import itertools
 import math
 from functools import partial
-from typing import Any, NamedTuple, final
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 import jaxtensor as jt
-from jaxtensor.extend import (
-    Progress,
-    absorb,
-    attainable_ranks,
-    chain,
-    from_runs,
-    matmul,
-    runs_of,
-    sweep,
-    uniform_ranks,
-)
+from jaxtensor.extend import Progress, from_runs, runs_of
 from jaxtensor.runtime import compiled, if_known, while_loop
 from jaxtensor.runtime.sharding import Split, sharded, share_of, sum_of
 
 from ..montecarlo.generators import Purpose
 from ..montecarlo.moments import Moments, SampleStream
-from ..montecarlo.paths import BlockState, ExactPaths, Paths
+from ..montecarlo.paths import Paths
 from ..montecarlo.payouts import Payouts
 from . import bracket
+from .chaos_expansion import (
+    ChaosMartingale,
+    ChaosSamples,
+    chaos_samples,
+    exponents,
+    martingale,
+    nearly_one,
+)
+from .chaos_ranks import adapt_ranks
 from .features import AbstractFeatures
 from .settings import ChaosSettings, pricing_chunks
 from .targets import check_memory
@@ -47,29 +38,7 @@ from .targets import check_memory
 _MOST_TERMS = 2000
 _PATIENCE = 15  # steps
 _LEAST_GAIN = 1e-4
-
-
-class ChaosSamples(NamedTuple):
-    """Discounted payoffs and the polynomials of each step. Dates, and blocks, may be stacked."""
-
-    payoffs: Float[Array, "*dates m"]
-    tables: Float[Array, "*dates terms m"]
-
-
-@final
-class ChaosMartingale(eqx.Module):
-    coefficients: jt.TT
-    features: AbstractFeatures  # for their payoff
-    degree: int = eqx.field(static=True)
-
-    def gains(self, paths: Paths, block: Array) -> Float[Array, "dates m"]:
-        """The payoffs less the martingale, on a block of the bound's paths."""
-        payoffs, tables = _samples(paths, self.features, self.degree, Purpose.CHAOS_BOUND, block)
-        return payoffs - martingale(self.coefficients, tables)
-
-    def __call__(self, paths: Paths, block: Array) -> Int[Array, " m"]:
-        """The dates of the pathwise maxima."""
-        return jnp.argmax(self.gains(paths, block), axis=0)
+_FIRST_RANK = 4  # the paper's, from which the ranks adapt
 
 
 class _Descent(NamedTuple):
@@ -90,51 +59,6 @@ def check_chaos_size(paths: Paths, method: ChaosSettings) -> None:
     check_memory(method.training_paths, 2 * paths.dates * terms, paths)
 
 
-@functools.lru_cache(maxsize=8)
-def exponents(variables: int, degree: int) -> np.ndarray:
-    """Those of total degree up to `degree`, the lowest first. Shape (terms, variables)."""
-    choices = (
-        itertools.combinations_with_replacement(range(variables), k) for k in range(degree + 1)
-    )
-    rows = [np.bincount(np.array(c, int), minlength=variables) for c in itertools.chain(*choices)]
-    return np.array(rows)
-
-
-def _samples(
-    paths: Paths, features: AbstractFeatures, degree: int, purpose: Purpose, block: Array
-) -> ChaosSamples:
-    assert isinstance(paths, ExactPaths)
-    powers = exponents(paths.drivers, degree)
-    # A term has at most `degree` factors that are not 1.
-    variables = np.argsort(-powers, axis=1, kind="stable")[:, :degree]
-    orders = np.take_along_axis(powers, variables, axis=1)
-
-    def step(state: BlockState, date: Array) -> tuple[BlockState, ChaosSamples]:
-        normals = paths.normals(purpose, block, date, (paths.drivers, paths.block))
-        state = paths.advance(state, date, paths.increments(normals, date))
-        table = jnp.prod(jt.Hermite(degree)(normals)[orders, variables], axis=1)
-        return state, ChaosSamples(paths.discounts[date] * features(state, date).payoff, table)
-
-    return lax.scan(step, paths.today(paths.block), jnp.arange(paths.dates))[1]
-
-
-def martingale(
-    coefficients: jt.TT, tables: Float[Array, "dates terms m"]
-) -> Float[Array, "dates m"]:
-    """The expansion's conditional expectations, less its mean."""
-
-    def expect(later: Array, core: Array) -> tuple[Array, tuple[Array]]:
-        return matmul(core[:, 0], later), (later,)
-
-    def reveal(known: Array, core: Array, table: Array, later: Array) -> tuple[Array, tuple[Array]]:
-        known = absorb(known, core, table)
-        return known, (matmul(later, known),)
-
-    cores, ones = runs_of(coefficients), jnp.ones((1, tables.shape[-1]), tables.dtype)
-    mean, (laters,) = sweep(expect, ones[:, 0], cores, reverse=True)
-    return jnp.concatenate(sweep(reveal, ones, cores, (tables,), laters)[1][0]) - mean
-
-
 def _fitting_gains(coefficients: jt.TT, samples: ChaosSamples) -> Float[Array, "dates m"]:
     """Payoffs less the martingale, centred: else the fit could chase its sample mean for ever."""
     values = martingale(coefficients, samples.tables)
@@ -153,12 +77,12 @@ def _training_data(
 ) -> tuple[Split, Split, Array, jt.TT]:
     """Training and validation samples, the sharpness, and a martingale that is nearly zero.
 
-    The samples come with a weight for each block.
+    The samples come with a weight for each block. Zero itself would have no tangent space.
     """
     blocks = -(-method.training_paths // paths.block)
     held = -(-blocks // 9)
     (training, used), (validation, checked) = share_of(blocks), share_of(held)
-    draw = partial(_samples, paths, features, method.degree, Purpose.CHAOS)
+    draw = partial(chaos_samples, paths, features, method.degree, Purpose.CHAOS)
     drawn = paths.map(draw, jnp.concatenate([training, blocks + validation]))
     squares = jnp.mean(drawn.payoffs**2, axis=(1, 2))
     size = jnp.sqrt(sum_of(squares, jnp.concatenate([used, checked])) / (blocks + held))
@@ -169,7 +93,8 @@ def _training_data(
 
     alpha = 500 / size if method.alpha is None else jnp.asarray(method.alpha, size.dtype)
     parts = part(slice(len(used)), used / blocks), part(slice(len(used), None), checked / held)
-    return *parts, alpha, _start(paths, method, size)
+    rank = _FIRST_RANK if method.rank == "auto" else method.rank
+    return *parts, alpha, nearly_one(paths, method.degree, rank) * size
 
 
 @sharded
@@ -185,20 +110,6 @@ def _mean_maximum(paths: Paths, coefficients: jt.TT, blocks: Split, alpha: Array
 
     samples, weights = blocks.rows
     return sum_of(weights * paths.map(of_block, samples))
-
-
-def _start(paths: Paths, method: ChaosSettings, size: Array) -> jt.TT:
-    """A constant with a little of the lowest orders, since zero itself has no tangent space."""
-    degrees = exponents(paths.drivers, method.degree).sum(axis=1)
-    tree, sizes = chain(paths.dates), [len(degrees)] * paths.dates
-    ranks = [1, *attainable_ranks(tree, sizes, uniform_ranks(tree, method.rank))]
-    rng, cores = np.random.default_rng(0), []
-    for left, right in itertools.pairwise(ranks):
-        core = rng.normal(size=(left, len(degrees), right)) * 0.1 ** degrees[:, None]
-        core /= math.sqrt(paths.dates * paths.drivers)
-        core[:, 0] = np.eye(left, right) if right > 1 else 1
-        cores.append(core.astype(paths.dtype))
-    return jt.TT(cores) * size
 
 
 @compiled
@@ -233,21 +144,36 @@ def _fit_coefficients(
     """Each degree starts from the best martingale of the degree below."""
     training, validation, alpha, start = _training_data(paths, features, method)
     degrees, zero = exponents(paths.drivers, method.degree).sum(axis=1), jnp.int32(0)
-    search = _Descent(None, start, jnp.asarray(jnp.inf, paths.dtype), zero, zero)
-    for degree in range(1, method.degree + 1):
+    unknown = jnp.asarray(jnp.inf, paths.dtype)
 
-        def step(search: _Descent, degree: int = degree) -> _Descent:
-            report = partial(progress, f"martingale of degree {degree}")
+    def descend(search: _Descent, degree: int, stage: str) -> _Descent:
+        def step(search: _Descent) -> _Descent:
+            report = partial(progress, stage)
             if_known(lambda done: report(int(done), method.max_steps), search.steps, otherwise=None)
             return _descend(paths, training, validation, alpha, degrees <= degree, search)
 
-        state = _restart(search.best, start, degrees >= degree)
-        search = while_loop(
+        return while_loop(
             lambda s: (s.idle < _PATIENCE) & (s.steps < method.max_steps),
             step,
-            search._replace(state=state, steps=zero, idle=zero),
+            search._replace(steps=zero, idle=zero),
         )
-    return search.best
+
+    def refit(x: jt.TT) -> jt.TT:
+        search = _Descent(_first_state(x), x, unknown, zero, zero)
+        return descend(search, method.degree, f"martingale of rank {max(x.ranks)}").best
+
+    search = _Descent(None, start, unknown, zero, zero)
+    for degree in range(1, method.degree + 1):
+        search = search._replace(state=_restart(search.best, start, degrees >= degree))
+        search = descend(search, degree, f"martingale of degree {degree}")
+    if method.rank != "auto":
+        return search.best
+    return adapt_ranks(paths, features, method, search.best, refit)
+
+
+@compiled
+def _first_state(x: jt.TT) -> Any:
+    return jt.RiemannianCG().init(x)
 
 
 @compiled

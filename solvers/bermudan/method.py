@@ -92,13 +92,14 @@ class ChaosDual(ChaosSettings, AbstractSimulation):
     Attributes:
         rtol: Paths are drawn for each bound until 1.96 standard errors are within this fraction.
         degree: The total degree of the Hermite polynomials at each date.
-        rank: The TT rank.
+        rank: The TT rank. "auto" starts from the fit at rank 4, and adapts each bond's rank up to
+            16 while that lowers the bound on held-out paths. `stats.dual_ranks` has the ranks.
         alpha: The sharpness of the smoothed maximum, per unit of money. By default it is 500 over
             the root mean square of the payoff; the paper's is 50.
         training_paths: Paths that fit the martingale. A ninth as many again choose the best step.
         pricing_paths: Fresh paths for each bound, in place of `rtol`.
         max_paths: Where `rtol` gives up.
-        max_steps: Of conjugate gradients, at each degree.
+        max_steps: Of conjugate gradients, at each degree and each change of the ranks.
     """
 
     models: ClassVar = (BlackScholes,)

@@ -44,6 +44,8 @@ class AbstractSettings(eqx.Module):
         check_rtol(self.rtol)
         for name, (least, most) in _RANGES.items():
             count = getattr(self, name, None)
+            if name == "rank" and isinstance(self, ChaosSettings) and isinstance(count, str):
+                continue
             if count is not None and check_count(name, count, least) > most:
                 raise ValueError(f"{name} must be at most {most}, got {count}.")
 
@@ -84,7 +86,7 @@ class RegressionSettings(AbstractSettings):
 class ChaosSettings(AbstractSettings):
     rtol: float = eqx.field(default=1e-3, static=True)
     degree: int = eqx.field(default=2, static=True, kw_only=True)
-    rank: int = eqx.field(default=4, static=True, kw_only=True)
+    rank: int | Literal["auto"] = eqx.field(default=4, static=True, kw_only=True)
     alpha: float | None = eqx.field(default=None, static=True, kw_only=True)
     training_paths: int = eqx.field(default=20_000, static=True, kw_only=True)
     pricing_paths: int | None = eqx.field(default=None, static=True, kw_only=True)
@@ -92,6 +94,8 @@ class ChaosSettings(AbstractSettings):
     max_steps: int = eqx.field(default=500, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
+        if isinstance(self.rank, str) and self.rank != "auto":
+            raise ValueError(f'rank must be an integer or "auto", got {self.rank!r}.')
         if self.alpha is not None and not 0 < self.alpha < float("inf"):
             raise ValueError(f"alpha must be positive, got {self.alpha}.")
 

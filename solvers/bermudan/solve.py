@@ -31,6 +31,7 @@ from ..refinement import refine
 from . import american, bracket
 from .bracket import Bracket
 from .chaos_dual import chaos_bound, check_chaos_size
+from .chaos_ranks import ranks_in_use
 from .feature_selection import (
     FeatureChoice,
     choose_features,
@@ -111,6 +112,9 @@ def solve_bermudan(
 
     adapted = with_sizes(method, fine.training_paths, count if plan.american else None)
     solution = with_method(solution, adapted if settings is method else settings)
+    if dual_dates is not None:
+        stats = solution.stats._replace(dual_ranks=ranks_in_use(dual_dates.coefficients))
+        solution = Solution(solution.value, solution.result, stats)
 
     def valuation_on(grid: _GridResult) -> PolicyValuation:
         refit = Partial(_refit, grid.choice, adapted, grid.rules is not None)

@@ -16,7 +16,7 @@ from jaxtensor import solvers as js
 from jaxtensor.fit.functional import contract, tabulate
 from jaxtensor.fit.regression import starting_point
 from jaxtensor.fit.salsa import fit_by_salsa
-from jaxtensor.solvers.bermudan import chaos_dual
+from jaxtensor.solvers.bermudan import chaos_expansion
 from jaxtensor.solvers.bermudan.tt_primal import sobolev_basis
 
 PAIR = js.BlackScholes([100.0, 100.0], 0.2, 0.05, 0.1)
@@ -58,7 +58,7 @@ def test_the_chaos_martingale_drops_the_later_terms():
     for index, date in itertools.product(np.ndindex(3, 3, 3), range(3)):
         if any(index) and not any(index[date + 1 :]):
             expected[date] += dense[index] * np.prod(np.asarray(tables)[range(3), index], axis=0)
-    assert_allclose(jax.jit(chaos_dual.martingale)(coefficients, tables), expected, atol=1e-12)
+    assert_allclose(jax.jit(chaos_expansion.martingale)(coefficients, tables), expected, atol=1e-12)
 
 
 @pytest.mark.slow
@@ -89,3 +89,38 @@ def test_a_chaos_too_large_is_refused_at_once():
     many = js.BlackScholes(np.full(100, 100.0), 0.2, 0.05)
     with pytest.raises(ValueError, match="5,151 polynomials"):
         js.price(many, js.Option(js.MaxCall(100.0), 3.0, 9), js.ChaosDual(), key=KEY)
+
+
+@pytest.mark.extended
+@pytest.mark.optimised
+def test_adaptive_ranks_tighten_the_chaos_dual():
+    option = js.Option(js.MaxCall(100.0), 3.0, 9)
+    fixed, adaptive = (
+        js.price(PAIR, option, js.ChaosDual(rank=rank, pricing_paths=10**5), key=KEY).stats
+        for rank in (4, "auto")
+    )
+    assert 13.91 < adaptive.upper.value < fixed.upper.value - 0.1  # the price is 13.90
+    assert set(fixed.dual_ranks.tolist()) == {4}
+    assert adaptive.dual_ranks.max() > max(4, adaptive.dual_ranks.min())
+
+
+@pytest.mark.slow
+def test_adaptive_ranks_under_jit_with_few_terms():
+    def price(spot):
+        method = js.ChaosDual(5e-3, rank="auto", training_paths=8192)
+        market = js.BlackScholes(spot, 0.2, 0.05)
+        return js.price(market, js.Option(js.Put(100.0), 1.0, 4), method, key=KEY)
+
+    traced, plain = jax.jit(price)(100.0), price(100.0)
+    truth = exact.bermudan(-1, 100, 100, 0.05, 0, 0.2, np.arange(1, 5) / 4)
+    assert_covers(traced, truth, width=0.06)
+    assert traced.stats.upper.value == pytest.approx(plain.stats.upper.value, rel=0.01)
+    assert np.all(traced.stats.dual_ranks <= np.array([3, 9, 3]))
+
+
+@pytest.mark.parametrize(
+    ("method", "rank"), [(js.ChaosDual, "any"), (js.LongstaffSchwartz, "auto")]
+)
+def test_only_the_chaos_dual_takes_an_automatic_rank(method, rank):
+    with pytest.raises(ValueError, match="rank must be an integer"):
+        method(rank=rank)
