@@ -1,9 +1,12 @@
 """Falcó's experiments (2010), and exit problems whose solutions are not of rank one."""
 
+from functools import reduce
+
 import jax
 import numpy as np
 import scipy.optimize
-from common import save_figure, timed
+import scipy.sparse.linalg
+from common import least_seconds, save_figure, timed
 from matplotlib.figure import Figure
 from parts import digits, note, row, run, table
 from passage_cases import cube_exit_time, power_of_sines, simulated_exits
@@ -11,6 +14,7 @@ from passage_cases import cube_exit_time, power_of_sines, simulated_exits
 import jaxtensor as jt
 from jaxtensor import solvers as js
 from jaxtensor.solvers.greedy.galerkin import galerkin_system, spectral_basis
+from jaxtensor.solvers.greedy.poisson import solve_on_grid
 
 _MODES = (5, 9, 13)
 _PAPERS = jt.Greedy(rtol=1e-5, max_rank=10, max_sweeps=5, reproject=False)
@@ -73,6 +77,43 @@ def examples() -> None:
     save_figure(figure, "greedy_figures3and5.png")
 
 
+def _direct_solve(source: jt.CP) -> np.ndarray:
+    """The same finite elements at the inner nodes, by sparse LU factors."""
+    nodes = source.shape[0]
+    load = scipy.sparse.diags([1 / 6, 4 / 6, 1 / 6], [0, 1, 2], (nodes - 2, nodes)).tocsc()
+    stiffness = scipy.sparse.diags([-1.0, 2, -1], [-1, 0, 1], (nodes - 2,) * 2) * (nodes - 1) ** 2
+    matrix = sum(
+        reduce(scipy.sparse.kron, [stiffness if j == k else load[:, 1:-1] for j in range(3)])
+        for k in range(3)
+    )
+    rhs = reduce(np.kron, [load @ np.ravel(factor) for factor in source.factors])
+    found = scipy.sparse.linalg.spsolve(matrix.tocsc(), rhs, permc_spec="MMD_AT_PLUS_A")
+    return found.reshape((nodes - 2,) * 3)
+
+
+@table("Cells a side", "Unknowns", "Direct, s", "Greedy first, s", "Warm, s", "Terms", "Distance")
+def direct() -> None:
+    """Figure 4, and the error of Figure 3: Example 7 against a direct solve."""
+    figure, seconds = Figure(layout="constrained"), {}
+    for cells in (8, 16, 24, 32, 160):
+        problem = _sines(cells)[0], np.ones(3), _PAPERS
+        found, first = timed(solve_on_grid, *problem)
+        warm, slow, distance = least_seconds(solve_on_grid, *problem), np.nan, ""
+        if cells <= 32:
+            truth, slow = timed(_direct_solve, problem[0])
+            error = np.asarray(found.value.to_dense())[1:-1, 1:-1, 1:-1] - truth
+            distance = f"{np.linalg.norm(error) / np.linalg.norm(truth):.0e}"
+        unknowns = (cells - 1) ** 3
+        seconds[unknowns] = slow, warm
+        times = (digits(x, 2) if x > 0 else "" for x in (slow, first, warm))
+        row(cells, f"{unknowns:,}", *times, found.stats.steps, distance)
+    axes = figure.subplots()
+    axes.loglog(list(seconds), list(seconds.values()), "o-", label=["direct", "greedy, warm"])
+    axes.set(xlabel="unknowns", ylabel="seconds")
+    axes.legend()
+    save_figure(figure, "greedy_figure4.png")
+
+
 @table("d", "Method", "Relative error", "Stated", "First, s", "Warm, s")
 def scaling() -> None:
     """Example 8 on 160 cells, with ten terms whatever the residual."""
@@ -109,6 +150,29 @@ def cube() -> None:
     found = js.exit_time(centre, (0, 1))
     error, stated = abs(found.value / truth - 1), found.stats.error / truth
     note(f"By default `exit_time` is off by {error:.1e} there, and states {stated:.1e}.")
+    found = js.exit_time(centre, (0, 1), jt.Greedy(), throw=False)
+    error, stated = abs(found.value / truth - 1), found.stats.error / truth
+    ending = "succeeds" if found.result == jt.RESULTS.successful else "fails"
+    note(f"With `Greedy()` it is off by {error:.1e}, states {stated:.1e}, and {ending}.")
+
+
+@table("d", "Method", "Residual", "Error at the centre", "Off the centre", "Stated", "Result")
+def nodes() -> None:
+    """The same exit time by `poisson`, whose nodes are single entries."""
+    loose = {"`Greedy()`": jt.Greedy(), "`Greedy(0.02, refits=3)`": jt.Greedy(0.02, refits=3)}
+    cases = [(20, *each) for each in loose.items()] + [(50, "`AMEn(1e-6)`", jt.AMEn(1e-6))]
+    for order, name, method in cases + [(d, "The default", None) for d in (20, 50, 100)]:
+        found = js.poisson(2.0, [(0, 1)] * order, method, throw=False)
+        indices = np.full(order, 16), np.resize([8, 16, 20], order)
+        errors = (abs(found.value[tuple(i)] / cube_exit_time(order, i / 32) - 1) for i in indices)
+        cells = (f"{x:.1e}" for x in (found.stats.residual, *errors, found.stats.error))
+        codes = ("successful", "too_coarse", "step_limit", "stalled")
+        row(
+            order,
+            name,
+            *cells,
+            *(f"`{x}`" for x in codes if found.result == getattr(jt.RESULTS, x)),
+        )
 
 
 @table("d", "rtol", "Quantity", "Value", "Stated error", "Simulation", "Seconds")

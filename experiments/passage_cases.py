@@ -15,14 +15,16 @@ def power_of_sines(order: int, cells: int) -> tuple[jt.TT, jt.CP]:
     return jt.kron_sum(list(sources), powers), jt.CP(powers)
 
 
-def cube_exit_time(order: int) -> float:
-    """From the centre of the unit cube: the integral of one coordinate's survival to that power."""
+def cube_exit_time(order: int, start: float | np.ndarray = 0.5) -> float:
+    """From the unit cube: the integral of the product of each coordinate's survival."""
     odd = np.arange(1, 4001, 2)
+    places, counts = np.unique(np.broadcast_to(start, order), return_counts=True)
+    sines = 4 / np.pi / odd * np.sin(np.pi * np.outer(places, odd))
 
     def survival(t: float) -> float:
-        return np.sum(4 / np.pi / odd * (-1) ** (odd // 2) * np.exp(-((odd * np.pi) ** 2) * t / 2))
+        return np.prod((sines @ np.exp(-((odd * np.pi) ** 2) * t / 2)) ** counts)
 
-    return scipy.integrate.quad(lambda t: survival(t) ** order, 0, 6, points=[0.02, 0.1, 1])[0]
+    return scipy.integrate.quad(survival, 0, 6, points=[0.002, 0.02, 0.1, 1])[0]
 
 
 def simulated_exits(

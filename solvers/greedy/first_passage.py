@@ -13,8 +13,16 @@ from jax import Array
 from jaxtyping import Float
 
 import jaxtensor as jt
-from jaxtensor.extend import concluded, from_fields, tolerance_for
-from jaxtensor.runtime import error_if, if_traced, is_eager, known, refusing_derivatives, xp
+from jaxtensor.extend import annotate_failure, concluded, from_fields, tolerance_for
+from jaxtensor.runtime import (
+    error_if,
+    if_traced,
+    is_eager,
+    known,
+    refusing_derivatives,
+    warn_if,
+    xp,
+)
 
 from ..checks import Valid, require
 from ..models.black_scholes import BlackScholes
@@ -30,6 +38,7 @@ _SIDES = ("lower", "upper")
 _COUNTS = (12, 16, 24, 32, 48, 64)  # of polynomials in each coordinate
 _FIRST_RANK, _MOST_RANK = 20, 80
 _SWEEPS = 8
+_MOST_MAGNIFICATION = 30  # of the solver's error, from the start to another point
 _LEAST_PROBABILITY = 0.01  # rtol for a smaller one is relative to this
 
 Face = tuple[int, str]
@@ -44,6 +53,7 @@ class ExitFunction(eqx.Module):
     _basis: SpectralBasis
     _ends: Float[Array, "order 2"]
     _parameters: tuple[Array, ...]
+    _depth: Float[Array, ""]  # of the start that was solved for
     _in_logs: bool = eqx.field(static=True)
 
     def __call__(self, starts: Numbers) -> Array:
@@ -57,8 +67,20 @@ class ExitFunction(eqx.Module):
             "box, solve from that start."
         )
         refusing_derivatives(message, self._parameters)
+        if 2 ** (len(lower) / 2) > _MOST_MAGNIFICATION:
+            deepest = _depth(known(shares)).max(initial=-np.inf)
+            warn_if(
+                deepest - jnp.maximum(self._depth, 0) > np.log(_MOST_MAGNIFICATION),
+                "A start is much deeper in the box than the one that was solved for, so the error "
+                "there may be far above stats.error. Solve from the deepest start.",
+            )
         found = evaluate(self._cores, self._basis, shares)
         return error_if(found, outside, "A start is outside the box.")
+
+
+def _depth(shares: Array) -> Array:
+    """The logarithm of the slowest mode, of unit norm, which magnifies an error in the norm."""
+    return jnp.log(2**0.5 * jnp.abs(jnp.sin(np.pi * shares))).sum(axis=-1)
 
 
 class ExitStats(NamedTuple):
@@ -85,7 +107,7 @@ def exit_time(
     risk-neutral drift. `method` is one for `jt.solve`; by default `AMEn`, as tight as `rtol` needs.
     The value has two derivatives in every number of the process and the box.
     """
-    return concluded(*_solve_exit(process, box, None, method, rtol), throw)
+    return _conclude(*_solve_exit(process, box, None, method, rtol), throw)
 
 
 def exit_probability(
@@ -101,7 +123,17 @@ def exit_probability(
 
     The rest is as for `exit_time`. `rtol` is relative to the value, or to 0.01 if that is more.
     """
-    return concluded(*_solve_exit(process, box, faces or (), method, rtol), throw)
+    return _conclude(*_solve_exit(process, box, faces or (), method, rtol), throw)
+
+
+def _conclude(
+    value: Array, result: jt.RESULTS, stats: ExitStats, throw: bool
+) -> jt.Solution[Array, ExitStats]:
+    def reached() -> str:
+        return f"The value is {known(value):.4g}, with an error of {known(stats.error):.1e}."
+
+    with annotate_failure(reached):
+        return concluded(value, result, stats, throw)
 
 
 def _solve_exit(
@@ -169,8 +201,8 @@ def _solve_exit(
     result = jt.RESULTS.where(jnp.isfinite(error), result, jt.RESULTS.not_finite)
     result = jt.RESULTS.where(jnp.asarray(valid), result, jt.RESULTS.invalid_input)
     parameters = (diffusion.volatility, diffusion.drift, diffusion.correlation)
-    in_logs = isinstance(process, BlackScholes)
-    function = ExitFunction(cores, basis, known(ends), parameters, in_logs)
+    in_logs, depth = isinstance(process, BlackScholes), _depth(known(diffusion.start))
+    function = ExitFunction(cores, basis, known(ends), parameters, depth, in_logs)
     interval = jnp.stack([value - error, value + error])
     return value, result, ExitStats(error, interval, function, count, rank)
 

@@ -114,7 +114,7 @@ def test_adaptive_ranks_under_jit_with_few_terms():
     traced, plain = jax.jit(price)(100.0), price(100.0)
     truth = exact.bermudan(-1, 100, 100, 0.05, 0, 0.2, np.arange(1, 5) / 4)
     assert_covers(traced, truth, width=0.06)
-    assert traced.stats.upper.value == pytest.approx(plain.stats.upper.value, rel=0.01)
+    assert traced.stats.upper.value == pytest.approx(float(plain.stats.upper.value), rel=0.01)
     assert np.all(traced.stats.dual_ranks <= np.array([3, 9, 3]))
 
 

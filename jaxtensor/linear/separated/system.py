@@ -1,6 +1,7 @@
 """What `solve` does for the methods that give a CP tensor."""
 
 import abc
+import math
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from ...analysis import largest_entry
 from ...checks import tolerance_for
 from ...formats.base import AbstractTensor, abbreviate
 from ...formats.cp import CP
@@ -17,7 +19,7 @@ from ...formats.matrices import AbstractMatrix, TTMatrix
 from ...formats.networks import HT, TT
 from ...linalg.convergence import annotate_failure
 from ...linalg.dense import Dense, split_scale
-from ...runtime import ensure, if_traced, known, while_loop, xp
+from ...runtime import ensure, if_known, if_traced, known, warn_if, while_loop, xp
 from ...solution import Progress, Solution, concluded, result_of
 from ..method import AbstractSolver, SolveStats, check_train, describe, report
 from ..residual_check import ResidualSketch, with_residual_check
@@ -25,6 +27,8 @@ from .derivative import with_derivative
 from .rows import RowSystem, row_system
 from .terms import SeparatedSystem, Terms, separated
 from .trains import TrainSystem, train_system
+
+_MOST_ENTRY = 0.1  # of the residual, against the right side, that passes without a warning
 
 Operand = AbstractMatrix | AbstractTensor | ArrayLike
 # The system, the solution's shape, the norm of the right side, and the power of two taken from it
@@ -124,8 +128,26 @@ def solve_separated(
 
     value = if_traced(check, value, system) if method._solves_exactly else value
     result = result_of(stats.residual, rtol, method._exhausted(state))
+    if throw and method._solves_exactly and isinstance(matrix, TTMatrix):
+        if_known(_warn_of_entries, *known((matrix, value, rhs, stats)), rtol, otherwise=None)
     with annotate_failure(lambda: describe(stats, rtol)):
         return concluded(value, result, stats, throw)
+
+
+def _warn_of_entries(matrix: TTMatrix, x: CP, rhs: object, stats: SolveStats, rtol: float) -> None:
+    """An entry of a residual may be the root of their count times its share of the norm."""
+    limit = max(_MOST_ENTRY, 10 * rtol)
+    if not limit * math.exp(-np.log(matrix.row_shape).sum() / 2) < stats.residual <= rtol:
+        return
+    b = _train(rhs)
+    worst, size = (largest_entry(y, magnitude=True).value for y in (b - matrix @ x.to_tt(), b))
+    warn_if(
+        abs(worst) > limit * abs(size),
+        "The residual is {:.1e} in the norm, but {:.1e} of the largest right side in one entry. So "
+        "single entries of the solution may be far off. Lower rtol, or use AMEn.",
+        stats.residual,
+        abs(worst / size),
+    )
 
 
 def _train(rhs: object) -> TT:
