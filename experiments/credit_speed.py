@@ -1,6 +1,6 @@
 """The forward equation on 125 real names: accuracy, time and memory, against Monte Carlo.
 
-All parts but `equal` and `coverage` read quotes from the folder in JAXTENSOR_DATA.
+All parts but `equal`, `coverage` and `sectors` read quotes from the folder in JAXTENSOR_DATA.
 """
 
 from typing import Any
@@ -123,29 +123,47 @@ def _random_pool(seed: int) -> js.CreditPool:
     return js.CreditPool(intensity[groups], rate=0.04, times=[2.1, 5], **terms)
 
 
-@table(
-    "Pools",
-    "With 125 names in sectors",
-    "Not converged",
-    "Of the others: worst true / tolerance",
-    "Worst true / stated",
-)
-def coverage() -> None:
-    """The stated error against the true one, on random pools that have an exact solution."""
-    pools, converged = [_random_pool(seed) for seed in range(100, 118)], []
+def _coverage(pools: list[js.CreditPool]) -> list[object]:
+    """The stated error against the true one, on pools that have an exact solution."""
+    converged = []
     for pool in pools:
         solution = js.price(pool, TRANCHES, throw=False)
         stats, exact = solution.stats, Chain(pool).swap_legs(TRANCHES)
         errors = np.abs(np.array([stats.protection, stats.annuity, stats.expected_loss]) - exact)
         tolerance = 1e-3 * (exact + 1e-3)
         true, stated = (np.max(each / tolerance) for each in (errors, np.array(stats.errors)))
+        log(f"{pool.names} names, {stats.details.sizes}: true {true:.2g}, stated {stated:.2g}")
         if solution.result == jt.RESULTS.successful:
             converged.append((true, true / stated))
-        else:
-            log(f"Not converged, on {pool.names} names: true / stated is {true / stated:.2g}.")
+    return [len(pools) - len(converged), *(f"{x:.2f}" for x in np.max(converged, axis=0))]
+
+
+_COVERAGE = ("Not converged", "Worst true / tolerance", "Worst true / stated")
+
+
+@table("Pools", "With 125 names in sectors", *_COVERAGE)
+def coverage() -> None:
+    pools = [_random_pool(seed) for seed in range(100, 118)]
     hard = sum(pool.names == 125 and pool.sectors is not None for pool in pools)
-    worst = (f"{x:.2f}" for x in np.max(converged, axis=0))
-    row(len(pools), hard, len(pools) - len(converged), *worst)
+    row(len(pools), hard, *_coverage(pools))
+
+
+def _sector_pool(seed: int, sectors: int, sizes: list[int]) -> js.CreditPool:
+    """With groups of equal names, and unequal losses for one seed in four."""
+    rng, groups = np.random.default_rng([sectors, seed]), np.repeat(np.arange(len(sizes)), sizes)
+    spreads = rng.normal(size=(len(sizes), 1)) + 0.5 * rng.normal(size=(len(sizes), 2))
+    intensity = rng.uniform(0.1, 0.5) / len(groups) * np.exp(spreads)
+    between = rng.exponential(0.3, (sectors, sectors)) * (rng.random((sectors, sectors)) < 0.5)
+    contagion = rng.uniform(0.3, 1) * (np.diag(rng.uniform(0.5, 2.5, sectors)) + between)
+    recovery = rng.uniform(0.1, 0.7, len(sizes))[groups] if seed % 4 == 3 else 0.4
+    terms = {"contagion": contagion, "sectors": groups % sectors, "recovery": recovery}
+    return js.CreditPool(intensity[groups], rate=0.04, times=[2.1, 5], **terms)
+
+
+@table("Sectors", "Names", "Pools", *_COVERAGE)
+def sectors() -> None:
+    for count, sizes in [(2, [30, 15, 4, 1]), (5, [12, 8, 5, 3, 1, 1]), (12, [8, 4] + [1] * 10)]:
+        row(count, sum(sizes), 4, *_coverage([_sector_pool(x, count, sizes) for x in range(4)]))
 
 
 if __name__ == "__main__":

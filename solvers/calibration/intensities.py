@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike, Float
 
 from jaxtensor import RESULTS, Solution
 from jaxtensor.extend import Progress, concluded, silent
-from jaxtensor.runtime import if_known, if_traced, known, xp
+from jaxtensor.runtime import if_known, if_traced, is_eager, known, xp
 
 from ..checks import as_real, require
 from ..contracts.day_counts import DateLike
@@ -21,7 +21,7 @@ from ..contracts.schedules import Conventions, Maturities, is_listed
 from ..credit import single_name
 from ..credit.derivatives import warning_of_curvature
 from ..credit.forward.factor_grid import factor_grid
-from ..credit.forward.method import ForwardDiscretisation, ForwardEquation
+from ..credit.forward.method import ForwardDiscretisation, ForwardEquation, suits_paths
 from ..credit.legs import NameSwaps, as_array
 from ..credit.method import backward_only
 from ..credit.time_grid import TimeGrid, time_grids
@@ -178,9 +178,13 @@ def solve_intensities(
         root = broyden(partial(problem.residuals, pool), start)
         return IntensityFit(root, None, xp.zeros(()), root.result)
 
+    # Paths are dear, so a first search takes few.
+    rough = method is None and suits_paths(pool) and is_eager((pool, problem))
+
     def solve(attempt: int, last: IntensityFit | None) -> IntensityFit:
         guess = start if last is None else last.root
-        found, result = (method or ForwardEquation()).estimate_legs(
+        own = ForwardEquation(1e-2) if rough and last is None else method or ForwardEquation()
+        found, result = own.estimate_legs(
             with_log_intensities(pool, guess.point), problem.swaps, progress, truncate
         )
         progress("fitting intensities", 0, 0)
@@ -192,7 +196,10 @@ def solve_intensities(
         return IntensityFit(root, found.discretisation, error, result)
 
     # The first sizes suit a guess, so they are chosen once more if the solution lies elsewhere.
-    return refine(1, solve, lambda fit: fit.root.steps > 0, lambda k, _: 2 if k < 2 else None)[1]
+    def is_provisional(fit: IntensityFit) -> ArrayLike:
+        return rough or fit.root.steps > 0
+
+    return refine(1, solve, is_provisional, lambda k, _: 2 if k < 2 else None)[1]
 
 
 def _start(pool: CreditPool, problem: SpreadProblem) -> Root:

@@ -28,6 +28,7 @@ from .method import AbstractCredit, check_inputs
 Sizes = dict[str, int]
 
 _FAR_OFF = 100  # tolerances
+_GROWTH = {"paths": 4}  # which halves a sampling error; other sizes double
 _ROUNDOFF = 16  # epsilons of a leg, which no coarser solve would show
 
 
@@ -127,9 +128,12 @@ class AbstractRefining(AbstractCredit[SwapStats[Details]]):
         )
         solution = swap_solution(contract, legs, errors, result, details)
         result = RESULTS.where(xp.asarray(holds), solution.result, RESULTS.invalid_input)
-        sizes = {name: size for name, size in found.sizes.items() if hasattr(self, name)}
-        stats = solution.stats._replace(method=dataclasses.replace(self, **sizes))
+        stats = solution.stats._replace(method=self.with_sizes(found.sizes))
         return Solution(solution.value, result, stats)
+
+    def with_sizes(self, sizes: Sizes) -> "AbstractRefining":
+        # The method that repeats a solve of these sizes.
+        return dataclasses.replace(self, **{k: x for k, x in sizes.items() if hasattr(self, k)})
 
     def compared(self) -> Self:
         sizes = {"rank": 2 / 3, "nodes": 3 / 4, "bins": 1 / 2, "steps": 1 / 2}
@@ -171,11 +175,16 @@ def refine_legs(
         # A rank that is far off and gains nothing by doubling would only cost minutes more.
         if shares.get("rank", 0) > max(before.get("rank", math.inf) / 2, _FAR_OFF):
             return None
+        # So would paths that could not meet the tolerance even if their error fell as 1 / paths.
+        if "paths" in shares and shares["paths"] > max(ranges["paths"][1] / sizes["paths"], 4):
+            return None
         free = [name for name in shares if name not in given and sizes[name] < ranges[name][1]]
         # What cannot be refined sets a floor, far below which the rest need not go.
         floor = max([1, *(shares[name] for name in shares if name not in free)]) / len(shares)
         before = {name: shares[name] for name in free if shares[name] > floor}
-        doubled = {name: min(2 * sizes[name], ranges[name][1]) for name in before}
+        doubled = {
+            name: min(_GROWTH.get(name, 2) * sizes[name], ranges[name][1]) for name in before
+        }
         return sizes | doubled if doubled else None
 
     first = {name: size for name, (size, _) in ranges.items()} | given

@@ -29,11 +29,16 @@ class CountBasis(NamedTuple):
 
 
 class ProjectedGenerator(NamedTuple):
-    """gram[k] a[k]' = arrivals[k] a[k - 1] - departures[k] a[k], for coefficients a."""
+    """gram[k] a[k]' = arrivals[k] a[k - 1] - departures[k] a[k], for coefficients a.
+
+    With `vectors`, the gram matrix is 1. They are the departures' eigenvectors, in which the
+    departures and the rows of the arrivals are then given.
+    """
 
     gram: Float[Array, "counts rank rank"]
     departures: Float[Array, "pieces counts rank rank"]
     arrivals: Float[Array, "pieces counts rank rank"]
+    vectors: Float[Array, "pieces counts rank rank"] | None = None
 
 
 def constant_basis(names: int, counts: int) -> CountBasis:

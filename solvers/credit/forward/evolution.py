@@ -32,11 +32,12 @@ def evolve(
     """The coefficients of the distribution: plain, discounted, and that times the short rate and
     times the factor's multiplier."""
     copies = 1 if factor.middle_rates is None else 2
+    defaults = _defaults if generator.vectors is None else _diagonal_defaults
 
     def advance(state: Array, inputs: _Step) -> Array:
         length, piece, transitions, multipliers, rates = inputs
         state = state if transitions is None else matmul(state, transitions[0])
-        state = _defaults(generator, piece, length * multipliers, state)
+        state = defaults(generator, piece, length * multipliers, state)
         state = state if rates is None else state.at[:, 1].multiply(jnp.exp(-length * rates))
         return state if transitions is None else matmul(state, transitions[1])
 
@@ -104,6 +105,41 @@ def _defaults(generator: ProjectedGenerator, piece: Array, durations: Array, sta
 
     changes = lax.scan(resolve, jnp.zeros_like(state), length=len(_POWERS))[1]
     return state + einsum("j,j...->...", np.array(_POWERS), changes)
+
+
+def _diagonal_defaults(
+    generator: ProjectedGenerator, piece: Array, durations: Array, state: Array
+) -> Array:
+    """The same step in the eigenvectors of the departures, which suits a high rank.
+
+    The departures are diagonal there, but their derivative is not, so the solves are implicit.
+    """
+    assert generator.vectors is not None
+    _, copies, rank, _ = state.shape
+    lengths = jnp.tile(_GAMMA * durations, copies)
+
+    def count(below: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        departures, arrivals, vectors, own = row
+        rates = lax.stop_gradient(jnp.diagonal(departures)[:, None] * lengths)
+        arriving = einsum("ab,bjn->jan", arrivals, below) * lengths
+        changes, rotated = [jnp.zeros_like(own)], matmul(vectors.T, own)
+        leaving = matmul(departures, rotated) * lengths
+        for inflow in arriving:
+            changes.append(
+                lax.custom_linear_solve(
+                    lambda x: x + matmul(departures, x) * lengths,
+                    inflow - leaving + changes[-1],
+                    lambda _, x: x / (1 + rates),
+                    symmetric=True,
+                )
+            )
+        found = einsum("ab,jbn->ajn", vectors, jnp.stack(changes[1:]))
+        return own[:, None] + found, own + einsum("j,ajn->an", np.array(_POWERS), found)
+
+    columns = state.swapaxes(1, 2).reshape(len(state), rank, -1)
+    rows = generator.departures[piece], generator.arrivals[piece], generator.vectors[piece], columns
+    found = lax.scan(count, jnp.zeros((rank, len(_POWERS), len(lengths)), state.dtype), rows)[1]
+    return found.reshape(len(state), rank, copies, -1).swapaxes(1, 2)
 
 
 @jax.custom_jvp

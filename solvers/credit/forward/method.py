@@ -28,7 +28,7 @@ from ..derivatives import (
     with_intensity,
 )
 from ..lattice import Distribution, LossLattice
-from ..legs import FLOOR, Legs, NameSwaps, Target, distance, richardson
+from ..legs import FLOOR, Legs, NameSwaps, Target, distance, error_ratio, richardson
 from ..method import backward_only
 from ..refinement import AbstractDiscretisation, AbstractRefining, LegEstimate, Sizes, refine_legs
 from ..time_grid import TimeGrid, time_grids
@@ -37,19 +37,22 @@ from .evolution import evolve
 from .factor_grid import check_multipliers, factor_grid
 from .observables import Observables, final_distribution, lattice_of, observables_of, read_legs
 from .scenarios import DefaultChain, default_chain, is_homogeneous
+from .sector_basis import LEAST_PATHS, SectorBasis, sector_basis
+from .sector_projection import Sampled, orthonormalised, path_means, sampled
 
 _FEW_NAMES = 20
+_MOST_FLAGS = 2**27  # names times paths
 
 
 class ForwardDiscretisation(AbstractDiscretisation):
-    basis: CountBasis
+    basis: CountBasis | SectorBasis
     grids: tuple[TimeGrid, ...]
     lattice: LossLattice | None
     nodes: int = eqx.field(static=True)
     maturity: float = eqx.field(static=True)
 
     def has_full_rank(self, pool: CreditPool) -> bool:
-        return self.basis.cores.shape[-1] >= _full_rank(pool)
+        return isinstance(self.basis, CountBasis) and self.basis.cores.shape[-1] >= _full_rank(pool)
 
     def check(self, pool: CreditPool) -> Valid:
         """Whether a loading that is a function is valid at the nodes. If known, it raises."""
@@ -79,8 +82,12 @@ class ForwardDiscretisation(AbstractDiscretisation):
 
     def legs(self, pool: CreditPool, target: Target) -> tuple[Legs, Distribution | None]:
         chain = default_chain(pool, self.maturity)
-        generator = project_generator(chain, self.basis)
-        columns = observables_of(pool, target, chain, self.basis, self.lattice)
+        if isinstance(self.basis, SectorBasis):
+            means = path_means(pool, target, chain, self.basis, self.lattice)
+            generator, columns = orthonormalised(chain, self.basis, means)
+        else:
+            generator = project_generator(chain, self.basis)
+            columns = observables_of(pool, target, chain, self.basis, self.lattice)
         reads = (
             read_legs(_evolve(pool, generator, grid, self.nodes, self.nodes), columns, grid)
             for grid in self.grids[:2]
@@ -90,6 +97,7 @@ class ForwardDiscretisation(AbstractDiscretisation):
 
 
 def _by_refitting(fixed: ForwardDiscretisation, pool: CreditPool, target: AbstractSwap) -> Array:
+    assert isinstance(fixed.basis, CountBasis)
     point, (counts, rank) = pool.intensity.ravel(), fixed.basis.cores.shape[2:4]
     grids = time_grids(target, pool.knots, 4)  # for a correction
     fixed = dataclasses.replace(fixed, grids=grids)
@@ -114,9 +122,10 @@ def _jacobian(fixed: ForwardDiscretisation, pool: CreditPool, target: AbstractSw
     return (jax.jacfwd if few else jax.jacrev)(legs)(pool.intensity.ravel())
 
 
-@final
 class ForwardEquation(AbstractRefining):
     """The distribution of the defaults, as a tensor train with a scale for each count.
+
+    With a contagion matrix, over 20 names and no `rank`, polynomials stand in for the train.
 
     Attributes:
         rtol: For the estimated error in each leg, relative to that leg plus 0.001.
@@ -152,6 +161,12 @@ class ForwardEquation(AbstractRefining):
             "bins": (128, 1024),
         }
         bases: dict[tuple[int, int], CountBasis] = {}
+        on_paths = None
+        if suits_paths(pool) and self._takes_paths():
+            on_paths = _on_paths(self, pool, target, chain, maturities[-1], ranges, progress)
+            missed = if_known(lambda x: x != RESULTS.successful, on_paths[1], otherwise=False)
+            if self.rank is not None or not missed:
+                return on_paths
 
         def estimate(sizes: Sizes) -> LegEstimate[ForwardDiscretisation]:
             counts, rank, steps, nodes, bins = sizes.values()
@@ -162,20 +177,83 @@ class ForwardEquation(AbstractRefining):
             fixed = ForwardDiscretisation(bases[counts, rank], grids, points, nodes, maturities[-1])
             return _estimate(pool, target, chain, fixed, sizes)
 
-        return refine_legs(estimate, self, ranges, progress)
+        found = refine_legs(estimate, self, ranges, progress)
+        if on_paths is None:
+            return found
+        # Sampling limits the accuracy on paths. If contagion is weak, the train may go further.
+        return min(on_paths, found, key=lambda x: error_ratio(x[0].legs, x[0].errors, self.rtol))
+
+    def with_sizes(self, sizes: Sizes) -> "ForwardEquation":
+        own = {name: sizes[name] for name in ("rank", "steps", "nodes", "bins")}
+        if "paths" in sizes:
+            return AdaptedForwardEquation(self.rtol, **own, paths=sizes["paths"])
+        return dataclasses.replace(self, **own)
+
+    def _takes_paths(self) -> bool:
+        return self.rank is None
 
 
-def _estimate(
+@final
+class AdaptedForwardEquation(ForwardEquation):
+    """A `stats.method` of a solve on paths. A new field would rename the journals of samples."""
+
+    paths: int = eqx.field(static=True, kw_only=True)
+
+    def compared(self) -> "AdaptedForwardEquation":
+        return dataclasses.replace(super().compared(), paths=max(self.paths // 4, LEAST_PATHS))
+
+    def _takes_paths(self) -> bool:
+        return True
+
+
+def suits_paths(pool: CreditPool) -> bool:
+    """Few names have few enough states for the train."""
+    return pool.contagion.ndim > 0 and pool.names > _FEW_NAMES
+
+
+def _on_paths(
+    method: ForwardEquation,
     pool: CreditPool,
     target: Target,
     chain: DefaultChain,
+    maturity: float,
+    ranges: dict[str, tuple[int, int]],
+    progress: Progress,
+) -> tuple[LegEstimate[ForwardDiscretisation], RESULTS]:
+    """Refinement of a `SectorBasis`. The lattice serves only the distribution."""
+    most = LEAST_PATHS << (_MOST_FLAGS // pool.names // LEAST_PATHS).bit_length() - 1
+    first = 12 if isinstance(target, NameSwaps) else 24  # a name's spread needs no tail
+    ranges = ranges | {"rank": (first, 72), "paths": (2 * LEAST_PATHS, most)}
+    last: dict[tuple[int, ...], tuple[SectorBasis, Sampled]] = {}
+
+    def estimate(sizes: Sizes) -> LegEstimate[ForwardDiscretisation]:
+        counts, rank, steps, nodes, bins, paths = sizes.values()
+        grids, points = time_grids(target, pool.knots, steps), lattice_of(pool, target, bins)
+
+        def rough_legs(generator: ProjectedGenerator, columns: Observables) -> Legs:
+            return read_legs(_evolve(pool, generator, grids[2], nodes, nodes), columns, grids[2])[0]
+
+        if (key := (counts, rank, paths)) not in last:
+            last.clear()
+            basis = sector_basis(pool, chain, _level(pool, grids[0], nodes), counts, paths, rank)
+            last[key] = basis, sampled(pool, target, chain, basis, points, rough_legs)
+        basis, projection = last[key]
+        fixed = ForwardDiscretisation(basis, grids, points, nodes, maturity)
+        found = _solved(pool, projection.generator, projection.columns, fixed, sizes)[0]
+        return found._replace(parts=found.parts | projection.errors)
+
+    return refine_legs(estimate, method, ranges, progress)
+
+
+def _solved(
+    pool: CreditPool,
+    generator: ProjectedGenerator,
+    columns: Observables,
     fixed: ForwardDiscretisation,
     sizes: Sizes,
-) -> LegEstimate[ForwardDiscretisation]:
-    """The legs, and their distances to those of a coarser solve in each size."""
-    basis, grids, points, nodes = fixed.basis, fixed.grids, fixed.lattice, fixed.nodes
-    columns = observables_of(pool, target, chain, basis, points)
-    generator = project_generator(chain, basis)
+) -> tuple[LegEstimate[ForwardDiscretisation], Array]:
+    """The legs, with the errors that no basis decides; and the solution on the second grid."""
+    grids, nodes = fixed.grids, fixed.nodes
     solutions = [_evolve(pool, generator, grid, nodes, nodes) for grid in grids]
     reads = [read_legs(x, columns, grid) for x, grid in zip(solutions, grids, strict=True)]
     legs, final, _ = richardson(*reads[:2])
@@ -189,26 +267,43 @@ def _estimate(
         "counts": jax.tree.map(lambda leg: tail + 2 * lost * abs(leg), legs),
     }
 
+    if pool.factor is not None:
+        coarse = _evolve(pool, generator, grids[1], max(3 * nodes // 4, 1), nodes)
+        parts["nodes"] = distance(reads[1][0], read_legs(coarse, columns, grids[1])[0])
+    distribution = final_distribution(final, columns.moments, fixed.lattice)
+    return LegEstimate(legs, parts, fixed, distribution, lost, sizes), solutions[1]
+
+
+def _estimate(
+    pool: CreditPool,
+    target: Target,
+    chain: DefaultChain,
+    fixed: ForwardDiscretisation,
+    sizes: Sizes,
+) -> LegEstimate[ForwardDiscretisation]:
+    """The legs on a train, and their distances to those of a coarser solve in each size."""
+    basis, grid, points, nodes = fixed.basis, fixed.grids[1], fixed.lattice, fixed.nodes
+    assert isinstance(basis, CountBasis)
+    columns = observables_of(pool, target, chain, basis, points)
+    found, solution = _solved(pool, project_generator(chain, basis), columns, fixed, sizes)
+    legs, parts = read_legs(solution, columns, grid)[0], {}
+
     def distance_to(solution: Array, columns: Observables) -> Legs:
-        return distance(reads[1][0], read_legs(solution, columns, grids[1])[0])
+        return distance(legs, read_legs(solution, columns, grid)[0])
 
     def distance_at_rank(rank: int) -> Legs:
         low = _truncate(basis, rank)
-        solution = _evolve(pool, project_generator(chain, low), grids[1], nodes, nodes)
+        solution = _evolve(pool, project_generator(chain, low), grid, nodes, nodes)
         return distance_to(solution, observables_of(pool, target, chain, low, points))
 
-    if pool.factor is not None:
-        coarse = _evolve(pool, generator, grids[1], max(3 * nodes // 4, 1), nodes)
-        parts["nodes"] = distance_to(coarse, columns)
     if (rank := sizes["rank"]) < _full_rank(pool):
         # One coarser basis may agree by chance, so a much coarser one has a say too.
         near, far = distance_at_rank(2 * rank // 3), distance_at_rank(rank // 3)
         parts["rank"] = jax.tree.map(lambda a, b: xp.maximum(a, b / 4), near, far)
     if points is not None and not points.exact:
         fewer = lattice_of(pool, target, sizes["bins"] // 2 + 1)
-        parts["bins"] = distance_to(solutions[1], observables_of(pool, target, chain, basis, fewer))
-    distribution = final_distribution(final, columns.moments, points)
-    return LegEstimate(legs, parts, fixed, distribution, lost, sizes)
+        parts["bins"] = distance_to(solution, observables_of(pool, target, chain, basis, fewer))
+    return found._replace(parts=found.parts | parts)
 
 
 def _first_counts(pool: CreditPool, chain: DefaultChain, rtol: float, truncate: bool) -> int:
@@ -245,9 +340,13 @@ def _basis(
 ) -> CountBasis:
     if is_homogeneous(pool) and rank == 1:
         return constant_basis(pool.names, counts)
+    return fit_basis(chain, pool.losses, _level(pool, grid, nodes), counts, rank)
+
+
+def _level(pool: CreditPool, grid: TimeGrid, nodes: int) -> Array:
+    """The factor's typical multiplier."""
     found = known(factor_grid(pool, grid, nodes, nodes))
-    level = matmul(found.multipliers.mean(axis=0), found.start)
-    return fit_basis(chain, pool.losses, level, counts, rank)
+    return matmul(found.multipliers.mean(axis=0), found.start)
 
 
 def _truncate(basis: CountBasis, rank: int) -> CountBasis:
