@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -116,15 +117,18 @@ def _order(pool: CreditPool, contract: Tranches) -> tuple[np.ndarray, Valid]:
 def _bootstrap(
     pool: CreditPool, quotes: TrancheQuotes, order: np.ndarray, fixed: CopulaDiscretisation
 ) -> tuple[Array, Valid, Array]:
-    rows = quotes.contract.rows
-    correlations: list[Array] = []
-    steps = xp.zeros((), np.int32)
+    contract, dtype = quotes.contract, pool.intensity.dtype
+    extremes = [fixed.calls(*known((pool, contract)), xp.asarray(x, dtype)) for x in (0, _HIGHEST)]
+    correlations, steps, below = [], xp.zeros((), np.int32), None
     valid: Valid = True
-    for place, k in enumerate(order):
-        is_first = not place or rows[k] != rows[order[place - 1]]
-        below = None if is_first else fixed.calls(pool, quotes.contract, correlations[-1])
-        found, is_reached, count = _correlation(_Tranche(pool, quotes, below, fixed), k)
-        correlations.append(found)
+    for k, is_first in zip(order, np.diff(contract.rows[order], prepend=-1) > 0, strict=True):
+        tranche = _Tranche(pool, quotes, None if is_first else below, fixed)
+        root, is_reached, count = _root(known(tranche), k, extremes)
+        below = tranche.calls(root)
+        # A rate that is a function may hold a traced number, which shows only in the legs.
+        attach = partial(_with_derivative, tranche, k)
+        root, below = if_traced(attach, (root, below), tranche, tranche.excess(k, below))
+        correlations.append(root)
         valid, steps = valid & is_reached, steps + count
     return xp.stack(correlations), valid, steps
 
@@ -137,27 +141,42 @@ class _Tranche(NamedTuple):
     below: Curves | None
     fixed: CopulaDiscretisation
 
-    def excess(self, k: int, correlation: Array) -> Array:
-        """The model's upfront over the quoted one. It falls as the correlation rises."""
+    def calls(self, correlation: Array) -> Curves:
+        return self.fixed.calls(self.pool, self.quotes.contract, correlation)
+
+    def excess(self, k: int, above: Curves) -> Array:
+        """The model's upfront over the quoted one. It falls as the correlation `above` rises."""
         pool, quotes, below, fixed = self
-        above = fixed.calls(pool, quotes.contract, correlation)
         lost = tranched(quotes.contract, above if below is None else below, above)
         protection, annuity, _ = (xp.asarray(x)[0] for x in fixed.extrapolated(pool, lost))
         running, upfront = xp.asarray(quotes.contract.running), xp.asarray(quotes.upfront)
         return (protection - running * annuity - upfront)[k]
 
 
-def _correlation(tranche: _Tranche, k: int) -> tuple[Array, Valid, Array]:
-    def excess(correlation: Array) -> Array:
-        return known(known(tranche).excess(k, correlation))
+def _with_derivative(
+    tranche: _Tranche, k: int, found: tuple[Array, Curves]
+) -> tuple[Array, Curves]:
+    root = lax.custom_root(
+        lambda x: tranche.excess(k, tranche.calls(x)),
+        found[0],
+        lambda _, x: x,
+        lambda linear, rhs: rhs / linear(np.ones((), rhs.dtype)),
+    )
+    return root, tranche.calls(root)
 
-    dtype = tranche.pool.intensity.dtype
-    low, high = xp.zeros((), dtype), xp.asarray(_HIGHEST, dtype)
-    most, least = excess(low), excess(high)
-    tolerance = 64 * np.finfo(dtype).eps
+
+def _root(tranche: _Tranche, k: int, extremes: list[Curves]) -> tuple[Array, Valid, Array]:
+    """The correlation at its detachment, whether one reaches the quote, and the steps."""
+
+    def excess(correlation: Array) -> Array:
+        return known(tranche.excess(k, tranche.calls(correlation)))
+
+    most, least = (known(tranche.excess(k, x)) for x in extremes)
+    low, high = (xp.asarray(x, extremes[0].dtype) for x in (0, _HIGHEST))
+    roundoff = 64 * np.finfo(most.dtype).eps
 
     def message() -> str:
-        contract, quoted = known((tranche.quotes.contract, tranche.quotes.upfront[k]))
+        contract, quoted = tranche.quotes.contract, tranche.quotes.upfront[k]
         return (
             f"No base correlation from 0 to {_HIGHEST} reaches the quote of tranche {k}, from "
             f"{contract.attach[k]:g} to {contract.detach[k]:g} at "
@@ -165,33 +184,20 @@ def _correlation(tranche: _Tranche, k: int) -> tuple[Array, Valid, Array]:
             f"upfronts from {quoted + least:.4%} to {quoted + most:.4%}, and not {quoted:.4%}."
         )
 
-    is_reached = ensure((most >= -tolerance) & (least <= tolerance), message)
-    root, steps = _false_position(excess, low, most, high, least, tolerance)
-
-    def implicit(_: Array) -> Array:
-        return lax.custom_root(
-            lambda x: tranche.excess(k, x),
-            root,
-            lambda _, x: x,
-            lambda f, y: y / f(np.ones((), dtype)),
-        )
-
-    # A rate that is a function may hold a traced number, which shows only in what it computes.
-    return if_traced(implicit, root, tranche, tranche.excess(k, root)), is_reached, steps
+    is_reached = ensure((most >= -roundoff) & (least <= roundoff), message)
+    root, steps = _false_position(excess, low, most, high, least)
+    return root, is_reached, steps
 
 
 _Bracket = tuple[Array, Array, Array, Array, Array]
 
 
 def _false_position(
-    function: Callable[[Array], Array],
-    a: Array,
-    at_a: Array,
-    b: Array,
-    at_b: Array,
-    tolerance: float,
+    function: Callable[[Array], Array], a: Array, at_a: Array, b: Array, at_b: Array
 ) -> tuple[Array, Array]:
     """A root between two points, by the Illinois method: an end that stays has its value halved."""
+    eps = np.finfo(at_a.dtype).eps
+    small = 4 * eps * abs(at_a - at_b)
 
     def step(state: _Bracket) -> _Bracket:
         a, at_a, b, at_b, count = state
@@ -202,7 +208,7 @@ def _false_position(
 
     def unfinished(state: _Bracket) -> Array:
         a, _, b, at_b, count = state
-        return (abs(at_b) > tolerance) & (abs(b - a) > tolerance) & (count < _MOST_STEPS)
+        return (abs(at_b) > small) & (abs(b - a) > 64 * eps) & (count < _MOST_STEPS)
 
     found = while_loop(unfinished, step, (a, at_a, b, at_b, xp.zeros((), np.int32)))
     return as_array(found[2]), found[4]

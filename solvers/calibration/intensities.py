@@ -64,7 +64,7 @@ class SpreadProblem(NamedTuple):
         """In the logarithms of the spreads, at these logarithms of the intensities."""
         if self.discretisation is None:
             rates = tuple(single_name.short_rates(pool, grid) for grid in self.grids)
-            found = _par_spreads(xp.exp(point), rates, self.grids)
+            found = single_name.par_spreads(xp.exp(point), rates, self.grids)
         else:
             legs, _ = self.discretisation.legs(with_log_intensities(pool, point), self.swaps)
             found = xp.divide(legs.protection, legs.annuity).T
@@ -81,9 +81,6 @@ class IntensityFit(NamedTuple):
     discretisation: ForwardDiscretisation | None
     error: Array
     result: RESULTS
-
-
-_par_spreads = jax.jit(jax.vmap(single_name.par_spreads, (0, None, None)))
 
 
 def fit_intensities(
@@ -206,8 +203,8 @@ def _start(pool: CreditPool, problem: SpreadProblem) -> Root:
     """Each name's own hazards, less the multiplier at the expected number of defaults."""
     grid = problem.grids[0]
     rates = known(tuple(single_name.short_rates(pool, each) for each in problem.grids))
-    found = single_name.bootstrap_hazards(problem.for_unit_loss(pool), rates, problem.grids)
-    hazards, residuals, jacobian = map(xp.asarray, found)
+    quoted = problem.for_unit_loss(pool)
+    hazards, residuals, jacobian = single_name.bootstrap_hazards(quoted, rates, problem.grids)
     if_known(partial(_check_reachable, problem.swaps.tenors), hazards, residuals, otherwise=None)
     lost = -xp.expm1(-single_name.cumulative_hazards(hazards, grid)[:, 1:])
     sectors = np.array(pool.sectors) if pool.contagion.ndim else np.zeros(pool.names, int)

@@ -120,26 +120,11 @@ class _TrancheProblem(NamedTuple):
         is_discretised = isinstance(self.pricer, AbstractDiscretisation)
         suits = is_discretised and optimizer is None and start.dtype == np.float64
         if suits and is_eager(problem, start):
-            found, fitted = problem.values_at(start)
-            if is_eager(found):  # a function in the pool may hold a traced number
-                return levenberg_marquardt(fitted.by_differences(search), start, search)
+            first = problem.values_at(start)
+            if is_eager(first):  # a function in the pool may hold a traced number
+                return levenberg_marquardt(_by_differences(start, *first, search), start, search)
         residuals = eqx.Partial(_TrancheProblem.residuals, problem)
         return least_squares.minimise(optimizer, residuals, start, search)
-
-    def by_differences(self, search: Search) -> Linearised:
-        latest = self
-
-        def linearised(trial: Array) -> tuple[Array, Array]:
-            nonlocal latest
-            point = xp.asarray(trial)
-            found, latest = latest.values_at(point)
-            above, below = search.upper - point, point - search.lower
-            size = np.minimum(_STEP * np.maximum(np.abs(point), 0.1), np.maximum(above, below))
-            steps = np.where(size <= above, size, -size)
-            moved = np.array([latest.values_at(x)[0] for x in point + np.diag(steps)])
-            return (moved - found).T / steps, found
-
-        return linearised
 
     def discretise(
         self, point: Array, method: Method, spreads: SpreadProblem | None
@@ -157,6 +142,25 @@ class _TrancheProblem(NamedTuple):
             return problem, {}
         found, _ = method.estimate_legs(pool, contract, silent, truncate=False)
         return problem._replace(pricer=found.discretisation), found.sizes
+
+
+def _by_differences(
+    point: Array, found: Array, problem: _TrancheProblem, search: Search
+) -> Linearised:
+    """Each fit of the intensities starts from the last. The residuals at `point` are `found`."""
+
+    def linearised(trial: Array) -> tuple[Array, Array]:
+        nonlocal point, found, problem
+        if not np.array_equal(trial, point):
+            point, (found, problem) = trial, problem.values_at(trial)
+        at = xp.asarray(point)
+        above, below = search.upper - at, at - search.lower
+        size = np.minimum(_STEP * np.maximum(np.abs(at), 0.1), np.maximum(above, below))
+        steps = np.where(size <= above, size, -size)
+        moved = xp.stack([problem.values_at(x)[0] for x in at + np.diag(steps)])
+        return (moved - found).T / steps, found
+
+    return linearised
 
 
 def calibrate_pool(

@@ -69,21 +69,26 @@ class CopulaDiscretisation(AbstractDiscretisation):
     def _written_down(
         self, pool: CreditPool, parts: Sequence[WriteDown], rho: Array
     ) -> tuple[Curves, Distribution]:
+        rules, are_equal = _rules(self.nodes), not (pool.recovery.ndim or pool.notional.ndim)
         # The binomial distribution's logarithms would cost a float32 two of its digits.
-        alike = not (has_single_names(pool) or pool.recovery.ndim or pool.notional.ndim)
-        alike &= pool.intensity.dtype == np.float64
+        alike = are_equal and not has_single_names(pool) and pool.intensity.dtype == np.float64
         hazards = cumulative_hazards(pool.intensities, self.grids[0])[: 1 if alike else None]
 
         def written_down(part: WriteDown, points: LossLattice) -> tuple[Array, Distribution]:
             jumps: Array | None = part.jumps
             if points.exact:  # remainders of zero need no moments, unless they have a derivative
                 jumps = if_known(lambda _: None, jumps, otherwise=jumps)
-            return _losses(hazards, rho, _loading(0, rho), part, jumps, points, _rules(self.nodes))
+            return _losses(hazards, rho, _loading(0, rho), part, jumps, points, rules, are_equal)
 
-        (lost, final), *others = map(written_down, parts, self.lattice.each)
-        for amortised, _ in others:
-            lost = xp.concatenate([xp.asarray(lost)[..., :-1], amortised], axis=-1)
-        return xp.asarray(lost), final
+        lost, final = written_down(parts[0], self.lattice.each[0])
+        lost = xp.asarray(lost)
+        for part, points in zip(parts[1:], self.lattice.each[1:], strict=True):
+            if if_known(_is_out_of_reach, part, otherwise=False):
+                amortised = xp.concatenate([0 * lost[..., :-1], lost[..., -1:]], axis=-1)
+            else:
+                amortised = written_down(part, points)[0]
+            lost = xp.concatenate([lost[..., :-1], amortised], axis=-1)
+        return lost, final
 
     def extrapolated(self, pool: CreditPool, lost: Curves) -> Legs:
         return richardson(*self.on_grids(pool, lost[:, 0])[:2])
@@ -161,6 +166,10 @@ def _estimate(
     return LegEstimate(legs, parts, fine, final, abs(1 - lost[-1, 0, -1]), sizes), lost
 
 
+def _is_out_of_reach(part: WriteDown) -> bool:
+    return bool(xp.min(xp.asarray(part.attach)) >= xp.sum(xp.asarray(part.jumps)))
+
+
 def _rules(nodes: int) -> tuple[np.ndarray, np.ndarray]:
     """The trapezoidal rule, and that on half the nodes. Unlike Gauss's, it copes with steps."""
     points = np.linspace(-_REACH, _REACH, nodes + 1)
@@ -189,7 +198,7 @@ def _loading_jvp(order: int, primals: tuple[Array], tangents: tuple[Array]) -> t
     return _loading(order, *primals), derivative * tangents[0]
 
 
-@compiled
+@partial(jax.jit, static_argnames="are_equal")
 def _losses(
     hazards: Array,
     correlation: Array,
@@ -198,6 +207,7 @@ def _losses(
     jumps: Array | None,
     points: LossLattice,
     rules: tuple[Array, Array],
+    are_equal: bool,
 ) -> tuple[Array, Distribution]:
     eps = jnp.finfo(hazards.dtype).eps
     names = (points.shifts, None if jumps is None else points.remainders(jumps))
@@ -205,7 +215,9 @@ def _losses(
 
     def add(moments: Array, name: tuple[Array, tuple[Array, Array | None]]) -> tuple[Array, None]:
         probability, (shift, remainder) = name[0][:, None, None], name[1]
-        if remainder is None:
+        if remainder is None and are_equal:  # a fixed shift is twice as fast
+            defaulted = jnp.pad(moments[..., :-1], [(0, 0), (0, 0), (1, 0)])
+        elif remainder is None:
             defaulted = jnp.roll(moments, shift, -1)
         else:
             defaulted = lattice.after_default(moments, (shift, remainder))
