@@ -114,7 +114,7 @@ def direct() -> None:
     save_figure(figure, "greedy_figure4.png")
 
 
-@table("d", "Method", "Relative error", "Stated", "First, s", "Warm, s")
+@table("d", "Method", "Relative error", "Centre", "Stated", "First, s", "Warm, s")
 def scaling() -> None:
     """Example 8 on 160 cells, with ten terms whatever the residual."""
     for order, galerkin in [(25, True), (50, True), (100, True), (200, True), (100, False)]:
@@ -123,7 +123,8 @@ def scaling() -> None:
         (found, first), (_, warm) = (
             timed(js.poisson, source, (0, np.pi), method, throw=False) for _ in range(2)
         )
-        errors = (f"{_distance(found.value, truth):.1e}", f"{found.stats.error:.1e}")
+        centre = digits(float(found.value[(80,) * order]))
+        errors = f"{_distance(found.value, truth):.1e}", centre, f"{found.stats.error:.1e}"
         name = "`galerkin=True`" if galerkin else "The paper's least squares"
         row(order, name, *errors, digits(first, 2), digits(warm, 2))
 
