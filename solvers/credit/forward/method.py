@@ -181,7 +181,8 @@ class ForwardEquation(AbstractRefining):
         if on_paths is None:
             return found
         # Sampling limits the accuracy on paths. If contagion is weak, the train may go further.
-        return min(on_paths, found, key=lambda x: error_ratio(x[0].legs, x[0].errors, self.rtol))
+        ratios = [error_ratio(x.legs, x.errors, self.rtol) for x, _ in (on_paths, found)]
+        return found if np.nan_to_num(ratios, nan=np.inf).argmin() else on_paths
 
     def with_sizes(self, sizes: Sizes) -> "ForwardEquation":
         own = {name: sizes[name] for name in ("rank", "steps", "nodes", "bins")}
