@@ -182,6 +182,8 @@ def refine_legs(
         # What cannot be refined sets a floor, far below which the rest need not go.
         floor = max([1, *(shares[name] for name in shares if name not in free)]) / len(shares)
         before = {name: shares[name] for name in free if shares[name] > floor}
+        if before.get("paths", 0) > 2 * before.get("rank", math.inf):
+            del before["rank"]  # whose share may be sampling error too
         doubled = {
             name: min(_GROWTH.get(name, 2) * sizes[name], ranges[name][1]) for name in before
         }

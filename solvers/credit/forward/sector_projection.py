@@ -85,6 +85,8 @@ def sampled(
     # errors differ, which more paths would mend and a higher rank would not.
     lower = (orthonormalised(chain, basis, means, k * basis.rank // 3) for k in (2, 1))
     near, far = (distance(legs, solve(*each)) for each in lower)
+    if points is not None and points.bins > 1:  # polynomials approach a kink in the loss slowly
+        near = jax.tree.map(lambda x: 3 * x, near)
     rank = jax.tree.map(
         lambda a, b, x: xp.maximum(xp.maximum(a, b / 4) - 2 * x, 0), near, far, noise
     )
