@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from .fit.weighted_cross import weighted_cross
     from .formats import graded
     from .formats.base import from_fields, kept_on_host
+    from .formats.graded_sweep import enriched
     from .formats.operations import relative_error
     from .formats.padding import bucket
     from .formats.runs import sweep

@@ -61,7 +61,7 @@ def _add_mode(log_weights: Array, log_odds: Array) -> tuple[Array, Array]:
     return jnp.logaddexp(log_weights, one), one - log_weights
 
 
-def _probabilities(logits: Array) -> Array:
+def probabilities_of(logits: Array) -> Array:
     return jax.nn.sigmoid(jnp.stack([-logits, logits]))
 
 
@@ -99,7 +99,7 @@ def mixture_basis(
         log_weights -= jax.nn.softplus(own)
         # The root of each probability, so that no rare count rests on one product.
         weights = jax.nn.softmax(log_weights / 2, axis=1)
-        probabilities = _probabilities(logits)
+        probabilities = probabilities_of(logits)
         # A reference with thin tails would make projected equations unstable.
         broad = (1 - _EVEN) * jax.nn.softmax(log_weights / 4, axis=1) + _EVEN / len(shares)
         reference = einsum("sme,me->sm", probabilities, broad)
@@ -133,23 +133,27 @@ def truncate(cores: Cores, rank: int) -> Cores:
     return cores * (jnp.arange(cores.shape[-1]) < rank)
 
 
-def project_operator(cores: Cores, logits: Logits, operator: Operator) -> tuple[Array, Array]:
+def project_operator(
+    cores: Cores, logits: Logits, operator: Operator, lowering: bool = False
+) -> tuple[Array, Array]:
     """Each channel's matrices E[f(image) g(state) | count] over the basis, for either kind.
 
-    The axes are the state's count, f, the channel and g.
+    The axes are the state's count, f, the channel and g. With `lowering` the mean is over the
+    images instead, which projects the operator that turns the 1 back into a 0.
     """
 
     @jax.checkpoint
     def step(state: tuple[Array, Array], inputs: Arrays) -> tuple[tuple[Array, Array], None]:
         core, logit, diagonal, raising, switch = inputs
-        trial = core * _probabilities(logit)[..., None, None]
-        ahead = [shift(each, -1) for each in core]
+        weighted = core * probabilities_of(logit)[..., None, None]
+        image, trial = (weighted, core) if lowering else (core, weighted)
+        ahead = [shift(each, -1) for each in image]
 
-        def term(mixing: Array, test: Array, grams: Array, s: int) -> Array:
+        def term(mixing: Array, test: Array, grams: Array, s: int, trial: Array = trial) -> Array:
             mixed = einsum("dc,macb->madb", mixing, shift(grams, s))
             return einsum("mAdb,mbB->mAdB", einsum("maA,madb->mAdb", test, mixed), trial[s])
 
-        level = sum(term(diagonal[s], core[s], state[0], s) for s in (0, 1))
+        level = sum(term(diagonal[s], core[s], state[0], s, weighted) for s in (0, 1))
         raised = sum(term(raising[s], ahead[s], state[1], s) for s in (0, 1))
         return (level, raised + term(switch, ahead[1], state[0], 0)), None  # type: ignore[return-value]
 
@@ -173,7 +177,7 @@ def expectations(
     @jax.checkpoint
     def step(state: Array, inputs: tuple[Array, Array, Data]) -> tuple[Array, None]:
         core, logit, own = inputs
-        zero, one = core * _probabilities(logit)[..., None, None]
+        zero, one = core * probabilities_of(logit)[..., None, None]
         moved = on_one(shift(state, 1), own)
         stayed = einsum("mab,ma...->mb...", zero, state)
         return stayed + einsum("mab,ma...->mb...", one, moved), None
