@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxtensor.bases.multiwavelets import Multiwavelets
 from jaxtensor.solvers.contracts.tranches import CashCDO
+from jaxtensor.solvers.credit.backward.space import PRECISION
 
 
 class Line(NamedTuple):
@@ -28,16 +29,21 @@ class Line(NamedTuple):
 
 
 def wavelets(lower: float, upper: float, knock_out: bool, level: int) -> Line:
+    """Galerkin's method, without a knock-out in the solver's Gaussian weight."""
     basis, width = Multiwavelets(level, knock_out), upper - lower
-    x, weights = Multiwavelets(max(level, 3)).quadrature(7)
+    x, weights = Multiwavelets(max(level, 4)).quadrature(7)
     values, derivatives = basis(x), basis(x, derivative=True) / width
+    slope = -PRECISION * (x - 0.5) * (not knock_out)  # of the weight's logarithm
+    weights = weights * np.exp(slope * (x - 0.5) / 2)
+    mass = values * weights @ values.T
+    backward = np.linalg.solve(mass, -(derivatives + slope / width * values) * weights)
     return Line(
         lower + width * x,
-        values * weights,
+        np.linalg.solve(mass, values * weights),
         values.T,
         derivatives.T,
-        -derivatives * weights,
-        -derivatives * weights @ derivatives.T,
+        backward,
+        backward @ derivatives.T,
         lambda y: basis((y - lower) / width),
     )
 
@@ -103,7 +109,8 @@ def dense_values(
     grid, n, cash = Grid(lines), pool.names, isinstance(contract, CashCDO)
     states = np.arange(2**n)
     defaulted = states[:, None] >> np.arange(n) & 1
-    after = states[:, None] | 1 << np.arange(n)
+    after = states[:, None] ^ 1 << np.arange(n)
+    cures = defaulted * np.asarray(0 if pool.cure is None else pool.cure)
     level = defaulted @ np.asarray(contract.jumps(pool))
     lost = np.asarray(contract.written_off(level))
     loading = grid.sample(pool.factor.multiplier if lines else 1.0)
@@ -127,23 +134,28 @@ def dense_values(
         rate, hits = grid.sample(pool.rate, time), lost[after] - lost[:, None]
         if cash:
             coupon = alive @ (notional * np.asarray(contract.coupon))
-            recovered = np.einsum("si,sit->st", rates * np.asarray(pool.recovery), hits) * sizes
+            recovery = grid.sample(contract.recovery_scale, time)
+            each = hits * np.broadcast_to(pool.recovery, n)[:, None] * sizes
             sources = [
                 paid(coupon[:, None] * share, grid.sample(contract.coupon_scale, time))
-                + paid(recovered, loading * grid.sample(contract.recovery_scale, time))
+                + paid(np.einsum("si,sit->st", rates, each), loading * recovery)
+                + paid(np.einsum("si,sit->st", cures, each), recovery)
             ]
         else:
             previous = max([0, *contract.dates[contract.dates < (start + end) / 2]])
             loss_rate = paid(np.einsum("si,sit->st", rates, hits), loading)
+            loss_rate += paid(np.einsum("si,sit->st", cures, hits), 1 + 0 * loading)
             premium = paid(1 - lost, 1 - rate * (time - previous))
             sources = [loss_rate * float(contract.severity(pool)), premium, loss_rate]
         motion, discount = grid.generator(pool.factor, time), grid.test * rate @ grid.trial
         for leg, source in enumerate(sources):
-            # Defaults only add bits, so the states can be solved from the last to the first.
+            # Defaults only add bits, so one pass from the last state solves them. Cures take more.
             mean = np.zeros_like(source)
-            for s in states[::-1]:
+            for s in np.tile(states[::-1], 40 if cures.any() else 1):
                 own = motion - (leg < 2) * discount - rates[s].sum() * reaction
                 inflow = source[s] + reaction @ np.tensordot(rates[s], mean[after[s]], 1)
+                own = own - cures[s].sum() * same
+                inflow += np.tensordot(cures[s], mean[after[s]], 1)
                 implicit = same - theta * step * own
                 mean[s] = np.linalg.solve(implicit, u[leg, s] + theta * step * inflow)
             u[leg] += (mean - u[leg]) / theta

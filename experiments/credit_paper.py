@@ -1,25 +1,24 @@
-"""The experiments of Kiesel, Rupp and Urban, by the backward equation in hierarchical Tucker form.
+"""The experiments of Kiesel, Rupp and Urban on the backward equation.
 
-`figure_4` and `scaling` draw its figures in build/figures. The slow parts `realistic` and
-`realistic_factor` read CDS spreads from the folder in JAXTENSOR_DATA.
+`wavelets`, `figure_4` and `scaling` draw its figures in build/figures.
 """
 
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from common import data_file, save_figure, timed
+from common import save_figure, timed
 from credit_dense import dense_legs
+from credit_krylov import solve_model_problem
 from matplotlib.figure import Figure
 from parts import is_quick, log, row, run, table
 
-from jaxtensor import RESULTS, Solution
+from jaxtensor import RESULTS, Multiwavelets, Solution
 from jaxtensor import solvers as js
 
 # The paper gives no coefficients for its model problem, so these are ours.
 RATE, VOLATILITY, DRIFT, START, MATURITY = 0.05, 0.4, 0.1, 0.5, 1.0
-NAMES = (16, 32, 64, 128, 256, 512)
-AGAINST_FORWARD = ("Years", "rtol", "Minutes", "Largest difference in an expected loss")
+NAMES = (8, 16, 32, 64, 128, 256)
 
 
 def model_problem(names: int) -> tuple[js.CreditPool, js.CashCDO]:
@@ -49,8 +48,8 @@ def _price(pool: js.CreditPool, contract: object, **settings: object) -> tuple[S
     details = solution.stats.details
     log(
         f"{'Converged' if solution.result == RESULTS.successful else 'Not converged'}: "
-        f"{len(details.iterations)} steps of {details.iterations.mean():.1f} iterations, "
-        f"{details.basis_size} wavelets, rank {details.ranks.max()}."
+        f"{len(details.iterations)} steps, {details.basis_size} wavelets, "
+        f"rank {details.ranks.max()}."
     )
     return solution, seconds
 
@@ -73,9 +72,9 @@ def model() -> None:
 @table("Names", "Seconds")
 def scaling() -> None:
     """With Figure 5."""
-    _price(*model_problem(128))  # compiles what all sizes share
     times = []
     for names in NAMES:
+        _price(*model_problem(names))  # which compiles
         solution, seconds = _price(*model_problem(names))
         log(f"The relative error is {_error(names, solution):.1e}.")
         times.append(seconds)
@@ -96,8 +95,7 @@ def scaling() -> None:
 @table("State", "Largest exact value", "Largest error")
 def figure_4() -> None:
     problem, y = model_problem(128), np.linspace(0, 1, 41)
-    # The state with every name in default is so unlikely that only a tight truncation reaches it.
-    details = _price(*problem, steps=20, level=4, rtol=1e-7)[0].stats.details
+    details = _price(*problem, steps=20, level=4)[0].stats.details
     exact = closed_form(*problem, details.times[:, None], y).sum(axis=-1)
     figure = Figure(figsize=(11, 4.5), layout="constrained")
     for state, (name, truth) in enumerate([("No default", exact), ("All in default", 0 * exact)]):
@@ -140,6 +138,7 @@ def dense() -> None:
         (uneven, cash, 2),
         (plain | {"factor": two}, swap, 1),
         (plain | function, swap, 2),
+        (plain | {"cure": np.linspace(0.8, 0.1, 8)}, swap, 1),
     ]
     differences = []
     for terms, contract, level in cases[:1] if is_quick() else cases:
@@ -153,27 +152,38 @@ def dense() -> None:
     row(len(intensity), 2 ** len(intensity), f"{np.max(differences):.1e}")
 
 
-@table(*AGAINST_FORWARD, slow=True)
-def realistic() -> None:
-    """125 unequal names with contagion, against the forward equation."""
-    _compare_with_forward(None, 5.0, 1e-2)
+@table(
+    "Preconditioner", "Relative error", "All in default", "Iterations a step", "Seconds", slow=True
+)
+def krylov() -> None:
+    """The paper's own algorithm and sizes: 128 names, 20 steps, level 4 and rank 5."""
+    problem = model_problem(128)
+    for label, jacobi in [("Jacobi", True), ("None", False)]:
+        (value, last, count), seconds = timed(solve_model_problem, *problem, 20, 4, 5, 1e-6, jacobi)
+        error = abs(value / closed_form(*problem).sum() - 1)
+        row(label, f"{error:.1e}", f"{abs(last):.0e}", f"{count:.0f}", f"{seconds:.0f}")
 
 
-@table(*AGAINST_FORWARD, slow=True)
-def realistic_factor() -> None:
-    """Over one year only, because longer maturities take too long with a factor."""
-    _compare_with_forward(js.Factor(0.3, reversion=0.5), 1.0, 3e-2)
-
-
-def _compare_with_forward(factor: js.Factor | None, maturity: float, rtol: float) -> None:
-    path = data_file("market/CDX_NA_IG_S7_SPREADS.csv")
-    spreads = np.loadtxt(path, delimiter=",", skiprows=1, usecols=2, encoding="utf-8-sig") / 1e4
-    pool = js.CreditPool(spreads / 0.6, rate=0.03, contagion=0.3, factor=factor)
-    contract = js.Tranches([0, 0.03, 0.07, 0.1, 0.15, 0.3, 1], maturity)
-    forward = js.price(pool, contract, js.ForwardEquation())
-    backward, seconds = _price(pool, contract, rtol=rtol)
-    difference = np.abs(backward.stats.expected_loss - forward.stats.expected_loss).max()
-    row(f"{maturity:g}", rtol, f"{seconds / 60:.0f}", f"{difference:.1e}")
+@table("Boundary", "Functions", "Distance from orthonormal", "Largest jump in a derivative")
+def wavelets() -> None:
+    """With Figures 1 and 2."""
+    figure, x = Figure(figsize=(11, 6), layout="constrained"), np.linspace(0, 1, 1001)
+    for place, (label, zero) in enumerate([("Free", False), ("Zero", True)]):
+        basis, knots = Multiwavelets(3, zero), np.arange(1, 24) / 24
+        nodes, weights = basis.quadrature()
+        distance = np.abs(basis(nodes) * weights @ basis(nodes).T - np.eye(basis.size)).max()
+        left, right = (basis(knots + side, derivative=True) for side in (-1e-15, 1e-15))
+        row(label, basis.size, f"{distance:.0e}", f"{np.abs(left - right).max():.0e}")
+        finest = basis(x)[basis.levels == 3]
+        kinds = [
+            ("inside a cell", finest[:4]),
+            ("at an end", finest[8:10]),
+            ("at a knot", finest[10:14]),
+        ]
+        for k, (kind, values) in enumerate(kinds):
+            axes = figure.add_subplot(2, 3, 3 * place + k + 1, title=f"{label} boundary, {kind}")
+            axes.plot(x, values.T)
+    save_figure(figure, "credit-figures-1-and-2.png")
 
 
 if __name__ == "__main__":

@@ -67,6 +67,17 @@ def cdx(inputs: Inputs) -> dict[str, float]:
     return _price(pool, js.Tranches(inputs["points"], 5))
 
 
+def hierarchical_tucker(inputs: Inputs) -> dict[str, object]:
+    """One call only, since the release takes minutes."""
+    from jaxtensor import solvers as js
+
+    pool = js.CreditPool(inputs["intensity"], rate=0.03, contagion=0.3)
+    start = time.perf_counter()
+    stats = js.price(pool, js.Tranches(inputs["points"], 5), js.HierarchicalTucker(1e-2)).stats
+    losses = np.asarray(stats.expected_loss).tolist()
+    return {"first": time.perf_counter() - start, "losses": losses}
+
+
 def itraxx(inputs: Inputs) -> dict[str, float]:
     """The fit of contagion and a factor, twice. Compiling includes lowering, but not tracing."""
     import jax

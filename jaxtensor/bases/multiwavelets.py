@@ -1,4 +1,4 @@
-"""Orthonormal, continuous, piecewise cubic multiwavelets on [0, 1].
+"""Orthonormal, piecewise cubic multiwavelets on [0, 1], with a continuous derivative.
 
 They come from intertwining (Donovan, Geronimo and Hardin 1996). Here a function is a row of
 coefficients of orthonormal Legendre polynomials on equal pieces, so integrals are dot products.
@@ -12,22 +12,26 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike
 from numpy.polynomial import legendre
-from scipy.linalg import null_space
+from scipy.interpolate import BSpline, CubicHermiteSpline
+from scipy.linalg import null_space, orth
 
 from ..checks import check_count
 from ..runtime import known, xp
 
 MOST_LEVELS = 8
 _NORMS = np.sqrt(2 * np.arange(4) + 1)
+_PIECES = 6  # of a cell
+_OWN = 8  # scaling functions of a cell: two at its left knot, and six inside
 
 
 @final
 class Multiwavelets(eqx.Module):
     """Orthonormal, locally supported cubic multiwavelets on [0, 1], coarsest first.
 
-    They hold the continuous cubics on 2**level equal cells (Donovan, Geronimo and Hardin 1996).
-    A lower level gives the leading functions of a higher one. With `zero_boundary`, all vanish
-    at 0 and 1. Beyond those ends the outermost pieces extend.
+    They have a continuous derivative, and hold all such cubics on 1.5 * 2**level equal cells
+    (Donovan, Geronimo and Hardin 1996); level 0 has the cubic splines on three. A lower level gives
+    the leading functions of a higher one. With `zero_boundary`, all vanish at 0 and 1. Beyond
+    those ends the outermost pieces extend.
     """
 
     level: int = eqx.field(static=True)
@@ -40,7 +44,7 @@ class Multiwavelets(eqx.Module):
     @property
     def size(self) -> int:
         """How many functions there are."""
-        return 4 * 2**self.level + (-1 if self.zero_boundary else 1)
+        return 4 * 2**self.level + (0 if self.zero_boundary else 2)
 
     @property
     def levels(self) -> np.ndarray:
@@ -50,19 +54,23 @@ class Multiwavelets(eqx.Module):
 
     def __call__(self, x: ArrayLike, *, derivative: bool = False) -> Any:
         """Every function, or its derivative, at every point. Functions are on the first axis."""
-        x, pieces = xp.asarray(x), 2 ** (self.level + 1)
+        x, pieces = xp.asarray(x), _pieces(self.level)
         piece = xp.clip(xp.floor(known(x) * pieces), 0, pieces - 1).astype(int)
         z = 2 * (x * pieces - piece) - 1
         if derivative:
             shapes = 2 * pieces * xp.stack([0 * z, 1 + 0 * z, 3 * z, 7.5 * z**2 - 1.5], axis=-1)
         else:
             shapes = xp.stack([1 + 0 * z, z, 1.5 * z**2 - 0.5, 2.5 * z**3 - 1.5 * z], axis=-1)
-        rows = _basis(self.level, self.zero_boundary).reshape(self.size, pieces, 4)
+        rows = _basis(max(self.level, 1), self.zero_boundary)[: self.size].reshape(-1, pieces, 4)
         return (xp.take(rows * _NORMS * pieces**0.5, piece, axis=1) * shapes).sum(axis=-1)
 
     def quadrature(self, points: int = 4) -> tuple[np.ndarray, np.ndarray]:
         """Gauss's nodes and weights. Four `points` a piece are exact for a product of two."""
-        return _gauss(2 ** (self.level + 1), points)
+        return _gauss(_pieces(self.level), points)
+
+
+def _pieces(level: int) -> int:
+    return _PIECES * 2 ** max(level - 1, 0)
 
 
 def _gauss(pieces: int, points: int) -> tuple[np.ndarray, np.ndarray]:
@@ -71,76 +79,99 @@ def _gauss(pieces: int, points: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes.ravel(), np.tile(weights / (2 * pieces), pieces)
 
 
-def _on_halves(*cubics: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """The rows of functions of [0, 1] that are cubic on each half."""
-    x, weights = _gauss(2, 4)
-    shapes = legendre.legvander(legendre.leggauss(4)[0], 3) * _NORMS * 2**0.5
-    return np.stack([((f(x) * weights).reshape(2, 4) @ shapes).ravel() for f in cubics])
+def _rows(functions: Callable[[np.ndarray], np.ndarray], pieces: int = _PIECES) -> np.ndarray:
+    """Of functions of [0, 1], which come on a last axis and are cubic on each piece."""
+    x, weights = _gauss(pieces, 4)
+    shapes = legendre.legvander(legendre.leggauss(4)[0], 3) * _NORMS * pieces**0.5
+    return ((functions(x).T * weights).reshape(-1, pieces, 4) @ shapes).reshape(-1, 4 * pieces)
+
+
+def _splines(cells: int, multiplicity: int) -> np.ndarray:
+    knots = np.r_[[0] * 4, np.repeat(np.arange(1, cells) / cells, multiplicity), [1] * 4]
+    return _rows(BSpline(knots, np.eye(len(knots) - 4), 3))
+
+
+def _orthonormal(rows: np.ndarray) -> np.ndarray:
+    """Gram-Schmidt."""
+    frame, triangle = np.linalg.qr(rows.T)
+    return (frame * np.sign(np.diag(triangle))).T
+
+
+def _without(rows: np.ndarray, orthonormal: np.ndarray) -> np.ndarray:
+    return rows - rows @ orthonormal.T @ orthonormal
+
+
+def _mirrored(rows: np.ndarray) -> np.ndarray:
+    return (rows.reshape(len(rows), -1, 4)[:, ::-1] * [1, -1, 1, -1]).reshape(len(rows), -1)
 
 
 def _refine(rows: np.ndarray) -> np.ndarray:
     """The same functions on twice as many pieces."""
-    split = _on_halves(*(legendre.Legendre.basis(k, (0, 1)) * _NORMS[k] for k in range(4)))
+    split = _rows(lambda x: legendre.legvander(2 * x - 1, 3) * _NORMS, 2)
     return (rows.reshape(len(rows), -1, 4) @ split).reshape(len(rows), -1)
 
 
 @functools.cache
 def _cell() -> np.ndarray:
-    """Five orthonormal functions: the falling ramp, three that vanish at both ends, the rising."""
-    vanishing = _on_halves(
-        lambda x: x * (1 - x),
-        lambda x: x * (1 - x) * (1 - 2 * x),
-        lambda x: np.minimum(x, 1 - x),
-        lambda x: np.minimum(x, 1 - x) ** 3,
-    )
-    frame, triangle = np.linalg.qr(vanishing.T)
-    bubbles, even = np.split((frame * np.sign(np.diag(triangle))).T, 2)
-    ramps = _on_halves(lambda x: 1 - x, lambda x: x)
-    ramps -= ramps @ bubbles.T @ bubbles
-    # Both ramps have the same part along an even function. Its square must cancel their overlap.
-    along = even @ ramps[0]
-    turn = np.arccos(np.sqrt(ramps[0] @ ramps[1]) / np.linalg.norm(along))
-    angle = np.arctan2(along[1], along[0]) - turn
-    extra = np.array([np.cos(angle), np.sin(angle)]) @ even
-    ramps -= np.outer(ramps @ extra, extra)
-    ramps /= np.linalg.norm(ramps, axis=1, keepdims=True)
-    return np.vstack([ramps[0], bubbles, extra, ramps[1]])
+    """The value and the derivative at the left knot, six functions inside, and the right knot's.
+
+    Four inside are the cubics on thirds. An even and an odd one on sixths join them, chosen so
+    that what is left of the two knots' functions no longer overlaps.
+    """
+    inside = _orthonormal(_splines(3, 2)[2:-2])
+    left = _without(_rows(CubicHermiteSpline([0, 1], [[1, 0], [0, 0]], [[0, 1], [0, 0]])), inside)
+    finer = _without(_splines(_PIECES, 2)[2:-2], inside)
+    overlaps, directions = np.linalg.eigh(left @ _mirrored(left).T)
+    for parity, overlap, direction in zip((-1, 1), overlaps, directions.T, strict=True):
+        candidates = orth((finer + parity * _mirrored(finer)).T, 1e-10).T
+        parts = left @ candidates.T
+        least = np.linalg.pinv(parts) @ direction * np.sqrt(parity * overlap)
+        least, spare = least @ candidates, null_space(parts)[:, 0] @ candidates
+        rest = np.sqrt(1 - least @ least) * spare * np.sign(spare[0])
+        inside = np.vstack([inside, least * np.sign(least[0]) + rest])
+    left = _without(left, inside)
+    return np.vstack([left, inside, _mirrored(left) * [[1], [-1]]])
 
 
-def _scaling(level: int) -> np.ndarray:
-    """Row 4 k is the function at knot k, and the next three lie inside cell k."""
-    cells = 2**level
-    rows = np.zeros((4 * cells + 1, cells, 8))
+def _scaling(cells: int) -> np.ndarray:
+    """Cell after cell. Only the first and the last do not vanish at 0 and 1."""
+    by_cell = np.zeros((_OWN * cells + 2, cells, 4 * _PIECES))
     for k in range(cells):
-        rows[4 * k : 4 * k + 5, k] = _cell()
-    rows = rows.reshape(len(rows), -1)
+        by_cell[_OWN * k : _OWN * (k + 1) + 2, k] = _cell()
+    rows = by_cell.reshape(len(by_cell), -1)
+    rows[[1, 0]], rows[-2:] = _orthonormal(rows[[1, 0]]), _orthonormal(rows[[-1, -2]])
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
 
-def _wavelets(level: int, zero_boundary: bool) -> np.ndarray:
-    """What the next level adds: two inside each cell, two at each inner knot, one at each end."""
-    cells, fine = 2**level, _scaling(level + 1)
-    coarse = _refine(_scaling(level)) @ fine.T
+def _wavelets(cells: int, zero_boundary: bool) -> np.ndarray:
+    """What halving them adds: four inside each cell, four at each inner knot, two at each end."""
+    fine, width = _scaling(2 * cells), 2 * _OWN
+    coarse = (_refine(_scaling(cells)) @ fine.T)[slice(1, -1) if zero_boundary else slice(None)]
 
-    def orthogonal(others: np.ndarray, first: int, last: int) -> np.ndarray:
-        """The combinations of the fine functions from `first` to `last`, at right angles."""
-        window = others[:, first : last + 1]
+    def orthogonal(others: np.ndarray, left: int, right: int) -> np.ndarray:
+        """The combinations of the fine functions between these knots, at right angles."""
+        first = max(width * left + 2, int(zero_boundary))
+        last = min(width * right, len(fine) - zero_boundary)
+        window = others[:, first:last]
         local = null_space(window[np.abs(window).max(axis=1) > 1e-10], rcond=1e-10).T
-        return np.pad(local, [(0, 0), (first, len(fine) - 1 - last)])
+        return np.pad(local, [(0, 0), (first, len(fine) - last)])
 
-    inside = np.vstack([orthogonal(coarse, 8 * k + 1, 8 * k + 7) for k in range(cells)])
-    across = []
-    for k in range(cells + 1):
-        absent = [4 * k] if zero_boundary and k in (0, cells) else []
-        others = np.vstack([np.delete(coarse, absent, axis=0), inside])
-        first, last = max(8 * k - 7, zero_boundary), min(8 * k + 7, 8 * cells - zero_boundary)
-        across.append(orthogonal(others, int(first), last))
-    return np.vstack([inside, *across]) @ fine
+    inside = np.vstack([orthogonal(coarse, k, k + 1) for k in range(cells)])
+    others = np.vstack([coarse, inside])
+    return np.vstack([inside, *(orthogonal(others, k - 1, k + 1) for k in range(cells + 1))]) @ fine
 
 
 @functools.cache
 def _basis(level: int, zero_boundary: bool) -> np.ndarray:
-    if level == 0:
-        return _cell()[1:-1] if zero_boundary else _cell()
-    coarser = _refine(_basis(level - 1, zero_boundary))
-    return np.vstack([coarser, _wavelets(level - 1, zero_boundary)])
+    if level > 1:
+        coarser = _refine(_basis(level - 1, zero_boundary))
+        return np.vstack([coarser, _wavelets(2 ** (level - 2), zero_boundary)])
+    # On one cell, the functions nearest to Legendre's polynomials or to sines, so that few suffice.
+    kept = slice(1, -1) if zero_boundary else slice(None)
+    splines, whole = _orthonormal(_splines(3, 1)[kept]), _scaling(1)[kept]
+    if zero_boundary:
+        smooth = _rows(lambda x: np.sin(np.pi * np.outer(x, np.arange(1, len(whole) + 1))))
+    else:
+        smooth = _rows(lambda x: legendre.legvander(2 * x - 1, len(whole) - 1))
+    first, rest = np.split(smooth, [len(splines)])
+    return _orthonormal(np.vstack([first @ splines.T @ splines, rest @ whole.T @ whole]))

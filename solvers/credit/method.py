@@ -67,4 +67,8 @@ def backward_only(pool: CreditPool) -> str | None:
     """What in the pool, if anything, only `HierarchicalTucker` can price."""
     if callable(pool.contagion):
         return "contagion as a function"
+    if pool.cure is not None:
+        return "names that recover from default"
+    if pool.factor is not None and pool.factor.variables > 2:
+        return "a factor of more than two variables"
     return "a knock-out" if pool.factor is not None and pool.factor.knock_out else None

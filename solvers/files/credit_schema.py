@@ -24,7 +24,7 @@ class FactorSection(Section):
     drift: PerAsset = None
     reversion: PerAsset = None
     start: PerAsset = None
-    correlation: float | None = None
+    correlation: Nested = None
     knock_out: Nested = None
 
 
@@ -40,6 +40,7 @@ class PoolSection(Section):
     date: Day = None
     tickers: list[str] | None = Field(default=None, description="a list of names in quotes")
     recovery: PerAsset = None
+    cure: PerAsset = None
     contagion: Nested = None
     sectors: list[str] | list[int] | None = Field(default=None, description="a list of labels")
     copula_correlation: float | dict[str, Maturity] | None = Field(

@@ -23,7 +23,6 @@ from .parameters import Numbers, check_ranges, common_length, must_be, optional_
 MOST_NAMES = 1024
 
 
-@final
 class CreditPool(eqx.Module):
     """Names that default at the rate intensity * (1 + contagion * defaults so far) * factor.
 
@@ -37,6 +36,8 @@ class CreditPool(eqx.Module):
         sectors: A label for each name.
         copula_correlation: Joins the defaults by the one-factor Gaussian copula instead. A number,
             or `BaseCorrelations`.
+        cure: The rate at which a name recovers from default, and undoes its loss. A number, or one
+            for each name.
         names: How many there are, if nothing else shows that.
     """
 
@@ -51,6 +52,9 @@ class CreditPool(eqx.Module):
     sectors: tuple[int, ...] | None = eqx.field(static=True)
     names: int = eqx.field(static=True)
 
+    def __new__(cls, *_: Any, **options: Any) -> "CreditPool":
+        return super().__new__(cls if options.get("cure") is None else _CuringPool)
+
     def __init__(
         self,
         intensity: Numbers,
@@ -64,6 +68,7 @@ class CreditPool(eqx.Module):
         copula_correlation: ArrayLike | BaseCorrelations | None = None,
         times: Sequence[float] | None = None,
         names: int | None = None,
+        cure: ArrayLike | Sequence[float] | None = None,
     ) -> None:
         self.times = None if times is None else increasing_times("times", times)
         self.intensity = as_real("intensity", intensity, 1 if times is None else 2)
@@ -77,6 +82,8 @@ class CreditPool(eqx.Module):
         if not isinstance(copula_correlation, BaseCorrelations):
             copula_correlation = optional_real("copula_correlation", copula_correlation)
         self.copula_correlation = copula_correlation
+        if cure is not None:
+            self._cure = as_real("cure", cure, 1)
         labels = None if sectors is None else np.unique_inverse(np.asarray(sectors))
         self.sectors = labels and tuple(labels.inverse_indices.tolist())
         self.names = self._count(names)
@@ -113,6 +120,11 @@ class CreditPool(eqx.Module):
         # The copula's one correlation, or its base correlations.
         own = self.copula_correlation
         return own.correlation if isinstance(own, BaseCorrelations) else own
+
+    @property
+    def cure(self) -> Float[Array, "*#names"] | None:
+        """The rates at which names recover from default, if they can."""
+        return getattr(self, "_cure", None)
 
     @property
     def knots(self) -> tuple[float, ...]:
@@ -155,6 +167,7 @@ class CreditPool(eqx.Module):
             "intensity": shape,
             "recovery": self.recovery.shape,
             "notional": self.notional.shape,
+            "cure": () if self.cure is None else self.cure.shape,
             "sectors": () if self.sectors is None else (len(self.sectors),),
         }
         if not any(shapes.values()):
@@ -168,3 +181,14 @@ class CreditPool(eqx.Module):
 def _shares(notional: Array, recovery: Array, names: int) -> tuple[Array, Array]:
     notional = jnp.broadcast_to(notional, names)
     return notional * (1 - recovery) / notional.sum(), notional * recovery / notional.sum()
+
+
+@final
+class _CuringPool(CreditPool):
+    """A field of `CreditPool` itself would rename the journals of its samples."""
+
+    _cure: Float[Array, "*#names"]
+    __init__ = CreditPool.__init__
+
+    def check(self) -> Valid:
+        return super().check() & require("cure", self._cure, "zero or positive", lambda x: x >= 0)

@@ -41,6 +41,11 @@ def test_a_solver_lowers_for_cuda(name, as_on_a_gpu):
         assert_suits_cuda(TRACED[name][0], 1.0)
 
 
+@pytest.mark.extended
+def test_the_backward_credit_equation_lowers_for_cuda(as_on_a_gpu):
+    assert_suits_cuda(STEPWISE["backward credit"][0], 1.0)
+
+
 def test_a_host_callback_or_a_rough_product_fails_that_check():
     with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
         assert_suits_cuda(lambda t: js.implied_volatility(t, 100.0, 100.0, 1.0, 0.0), 5.0)

@@ -140,6 +140,7 @@ KINDS = {
     "ADI": lambda: (heston(1.0), js.Option(js.Put(100.0), 1.0, 12), 12),
     "copula": lambda: (pool(1.0, copula_correlation=0.3), tranches(), 20),
     "contagion": lambda: (pool(1.0, contagion=0.3), tranches(), 20),
+    "cures": lambda: (pool(1.0, contagion=0.3, cure=0.2), tranches(), 20),
 }
 # The slow ones run the same loops as the max-call and the convertible.
 MARKS = dict.fromkeys(["basket put", "American", "function", "stepped"], pytest.mark.slow)

@@ -7,7 +7,7 @@ from jaxtensor.bases.multiwavelets import Multiwavelets
 both_boundaries = pytest.mark.parametrize("zero_boundary", [False, True])
 
 
-def rule(pieces=128):
+def rule(pieces=192):
     z, weights = np.polynomial.legendre.leggauss(6)
     x = (np.arange(pieces)[:, None] + (z + 1) / 2).ravel() / pieces
     return x, np.tile(weights, pieces) / (2 * pieces)
@@ -23,9 +23,11 @@ def test_orthonormal_and_nested(level, zero_boundary):
 
 
 @both_boundaries
-def test_continuous_with_the_right_ends(zero_boundary):
-    basis, knots = Multiwavelets(4, zero_boundary), np.arange(1, 32) / 32
-    np.testing.assert_allclose(basis(knots - 1e-13), basis(knots + 1e-13), atol=1e-8)
+def test_the_derivative_is_continuous_and_the_ends_are_right(zero_boundary):
+    basis, knots = Multiwavelets(4, zero_boundary), np.arange(1, 48) / 48
+    for derivative, atol in [(False, 1e-8), (True, 1e-6)]:
+        sides = [basis(knots + step, derivative=derivative) for step in (-1e-13, 1e-13)]
+        np.testing.assert_allclose(*sides, atol=atol)
     assert (np.abs(basis(np.array([0.0, 1.0]))).max() < 1e-10) == zero_boundary
 
 
@@ -33,7 +35,7 @@ def test_continuous_with_the_right_ends(zero_boundary):
 def test_wavelets_are_local_and_have_four_vanishing_moments(zero_boundary):
     basis, (x, weights) = Multiwavelets(5, zero_boundary), rule()
     for values, level in zip(basis(x), basis.levels, strict=True):
-        support, cell = x[np.abs(values) > 1e-9], 2.0 ** (1 - level)
+        support, cell = x[np.abs(values) > 1e-9], 2.0 ** (2 - level)
         assert np.ptp(support) < 2 * cell
         at_an_end = support[0] < cell / 2 or support[-1] > 1 - cell / 2
         if level and not (zero_boundary and at_an_end):

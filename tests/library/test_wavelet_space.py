@@ -49,7 +49,7 @@ def test_the_papers_wavelets_are_those_of_its_example():
     ids=repr,
 )
 def test_the_other_bases_are_orthonormal(basis):
-    x, weights = gauss(256)
+    x, weights = gauss(768)
     values = np.asarray(basis(x))
     np.testing.assert_allclose(values * weights @ values.T, np.eye(basis.size), atol=1e-10)
     rise = (basis(x + 1e-7) - basis(x - 1e-7)) / 2e-7

@@ -1,5 +1,6 @@
 import itertools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +9,14 @@ from credit_chain import Chain
 from credit_dense import dense_legs, dense_values, differences, legs_of
 from credit_paper import closed_form, model_problem
 from scipy.integrate import quad
+from scipy.interpolate import CubicSpline
+from scipy.stats.qmc import MultivariateNormalQMC
 
 from jaxtensor import RESULTS, NotConvergedError
 from jaxtensor import solvers as js
-from jaxtensor.solvers.credit.backward import stepping
+from jaxtensor.solvers.credit.backward import refinement, sizes
+from jaxtensor.solvers.files.credit_spec import credit_spec
+from jaxtensor.solvers.files.spec import read_spec
 
 POINTS = [0, 0.15, 0.4, 1]
 SWAP = js.Tranches(POINTS, 1.0, 2)
@@ -47,20 +52,20 @@ def assert_matches_dense(pool, contract, **settings):
     return solution.stats.details, wanted
 
 
-def test_eight_names_match_a_dense_solve_in_every_state():
-    details, wanted = assert_matches_dense(pool_of(8, factor=FACTOR), SHORT)
-    states = np.arange(256)[::17]
-    found = [np.array(details.values(state >> np.arange(8) & 1))[:, 0] for state in states]
+def test_six_names_match_a_dense_solve_in_every_state():
+    details, wanted = assert_matches_dense(pool_of(6, factor=FACTOR), SHORT)
+    states = np.arange(64)
+    found = [np.array(details.values(state >> np.arange(6) & 1))[:, 0] for state in states]
     np.testing.assert_allclose(found, wanted[states], rtol=0, atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_sectors_and_unequal_names_and_varying_terms_match_a_dense_solve():
     intensity = np.array([[0.2, 0.1], [0.05, 0.15], [0.0, 0.3], [0.1, 0.1]])
     assert_matches_dense(pool_of(intensity=intensity, times=[0.1, 1], **UNEVEN), SHORT)
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_a_cash_cdo_with_varying_payments_matches_a_dense_solve():
     contract = js.CashCDO(
         POINTS,
@@ -86,33 +91,150 @@ def test_contagion_as_a_function_matches_a_dense_solve():
     assert_matches_dense(pool_of(5, contagion=contagion), SHORT)
 
 
-@pytest.mark.slow
-def test_the_jacobi_preconditioner_keeps_the_answer_and_saves_iterations(monkeypatch):
-    pool, contract = pool_of(2, factor=js.Factor(0.6, knock_out=(-1, 1))), SHORT
-    settings = {"rtol": 1e-3, "level": 3, "preconditioner": "jacobi"}
-    jacobi = on_coarse_grid(pool, contract, **settings)
-    wanted = dense_legs(pool, contract, jacobi.stats.details, 3)[0]
-    np.testing.assert_allclose(legs_of(jacobi), wanted, rtol=1e-3, atol=1e-6)
-    monkeypatch.setattr(stepping.Preconditioner, "inverse", lambda *_: None)
-    plain = on_coarse_grid(pool, contract, **settings)
-    assert jacobi.stats.details.iterations.sum() < 0.6 * plain.stats.details.iterations.sum()
+@pytest.mark.parametrize("contract", [SHORT, js.CashCDO(POINTS, 0.25, coupon=0.06)])
+def test_names_that_recover_match_a_dense_solve(contract):
+    terms = {"recovery": [0.6, 0.2, 0.4], "cure": [0.5, 0.0, 1.5], "factor": FACTOR}
+    assert_matches_dense(pool_of(3, **terms), contract)
 
 
-@pytest.mark.slow
+def test_names_that_recover_on_their_own_have_the_two_state_chains_loss():
+    """Too many for the full rank. A name is in default with the chance h (1 - exp(-st)) / s."""
+    hazards, cures = np.linspace(0.05, 0.4, 10), np.linspace(1.0, 0.1, 10)
+    pool = js.CreditPool(hazards, rate=0.03, cure=cures)
+    stats = js.price(pool, js.Tranches(POINTS, 2.0)).stats
+    counts = np.ones(1)
+    for chance in hazards * -np.expm1(-2 * (hazards + cures)) / (hazards + cures):
+        counts = np.convolve(counts, [1 - chance, chance])
+    wanted = counts @ np.asarray(SWAP.written_off(0.06 * np.arange(11)))
+    assert (np.abs(stats.expected_loss - wanted) <= stats.errors.expected_loss).all()
+    assert stats.details.ranks.max() < 64
+    with pytest.raises(ValueError, match="takes no cure"):
+        js.price(pool, js.NthToDefault(1, 1.0))
+    with pytest.raises(ValueError, match="recover from default"):
+        js.price(pool, SWAP, js.ForwardEquation())
+
+
+@pytest.mark.extended
+def test_a_spec_with_cures_has_the_greek_in_them(tmp_path):
+    """One name, whose protection is the discounted integral of h exp(-(h + cure) t)."""
+    path = tmp_path / "cures.toml"
+    path.write_text(
+        '[market]\nmodel = "credit"\nintensity = [0.1]\nrate = 0.03\nrecovery = 0\ncure = 0.5\n'
+        '[contract]\npayoff = "tranches"\npoints = [0, 1]\nmaturity = 1\npayments_per_year = 1\n'
+    )
+
+    def spread(cure):
+        def change(t):
+            return 0.1 * np.exp(-(0.1 + cure) * t)
+
+        accrued = quad(lambda t: t * change(t) * np.exp(-0.03 * t), 0, 1)[0]
+        annuity = accrued + np.exp(-0.03) * (1 - quad(change, 0, 1)[0])
+        return quad(lambda t: change(t) * np.exp(-0.03 * t), 0, 1)[0] / annuity
+
+    spec = credit_spec(read_spec(path))
+    solution, greeks = js.greeks(spec.pool, spec.contract, spec.method)
+    found, wanted = greeks.model["cure"], (spread(0.5001) - spread(0.4999)) / 2e-4
+    assert abs(solution.value[0] - spread(0.5)) <= solution.stats.error[0]
+    assert abs(found.value[0] - wanted) <= found.stderr[0] < 1e-3 * abs(wanted)
+    with pytest.raises(ValueError, match="cure must be zero or positive"):
+        pool_of(cure=-0.1)
+
+
+def test_four_variables_match_a_simulation_of_the_time_change():
+    """With constant intensities, the factor only changes the chain's clock."""
+    volatility, reversion = np.array([0.3, 0.2, 0.4, 0.25]), np.array([0.2, 0.6, 1.0, 1.5])
+    loading, correlation = np.array([1, -0.5, 0.5, 0.8]), 0.7 * np.eye(4) + 0.3
+    correlation[0, 1] = correlation[1, 0] = -0.2
+    factor = js.Factor(volatility, loading=loading, reversion=reversion, correlation=correlation)
+    stats = js.price(pool_of(3, factor=factor), SWAP, js.HierarchicalTucker(3e-3)).stats
+    times, decay = (np.arange(64) + 0.5) / 64, reversion + reversion[:, None]
+    early, lag = np.minimum.outer(times, times), np.abs(times - times[:, None])
+    kernel = -np.expm1(-decay * early[..., None, None]) / decay
+    kernel *= np.exp(-reversion * lag[..., None, None]) * correlation
+    values, vectors = np.linalg.eigh(kernel @ (loading * volatility) @ (loading * volatility))
+    normals = MultivariateNormalQMC(np.zeros(64), seed=0).random(2**13)
+    clocks = np.exp(normals @ (vectors * values**0.5)[:, ::-1].T).mean(axis=1)
+    ages, chain = np.geomspace(clocks.min(), clocks.max(), 8), Chain(pool_of(3))
+    losses = [chain.swap_legs(js.Tranches(POINTS, age, 1))[2] for age in ages]
+    wanted = CubicSpline(ages, losses)(clocks).mean(axis=0)
+    assert (
+        np.abs(stats.expected_loss - wanted) <= stats.errors.expected_loss + 1e-4 * wanted
+    ).all()
+    assert (np.abs(chain.swap_legs(SWAP)[2] - wanted) > 5 * stats.errors.expected_loss).all()
+
+
+def grouped_pool(**terms):
+    """Eighteen names of three kinds, for which the chain of the three counts is exact."""
+    own = {"intensity": [0.02, 0.05, 0.1], "recovery": [0.4, 0.25, 0.55]} | terms
+    each = {name: np.tile(x, 6) if np.ndim(x) == 1 else x for name, x in own.items()}
+    return js.CreditPool(**{"rate": 0.03, "contagion": 0.4} | each)
+
+
+def test_a_low_rank_covers_the_exact_chain_with_market_conventions():
+    pool = grouped_pool(sectors=[0, 1, 1], contagion=np.array([[0.8, 0.1], [0.2, 0.3]]))
+    contract = js.Tranches([0, 0.1, 0.25, 1], [1, 2, 2], trade_date="2007-01-31")
+    solution, wanted = (
+        js.price(pool, contract, js.HierarchicalTucker()),
+        Chain(pool).swap_legs(contract),
+    )
+    assert (np.abs(legs_of(solution) - wanted) <= np.array(solution.stats.errors)).all()
+    assert solution.stats.details.ranks.max() <= 32
+
+
+@pytest.fixture(scope="module")
+def grouped():
+    return js.price(grouped_pool(), SWAP, js.HierarchicalTucker())
+
+
+def test_values_are_right_in_an_unlikely_state(grouped):
+    """Once the six safest names have defaulted, the rest are a pool with other terms."""
+    found = np.array(grouped.stats.details.values(np.tile([1, 0, 0], 6)))[:, 0]
+    rest = {"intensity": np.tile([0.05, 0.1], 6) * 3.4, "recovery": np.tile([0.25, 0.55], 6)}
+    chain = Chain(js.CreditPool(**rest, rate=0.03, contagion=0.4 / 3.4))
+    lost = np.asarray(SWAP.written_off(0.2 + chain.counts @ np.array([0.75, 0.45]) / 18))
+    wanted = chain.legs(lost, SWAP.dates) - [[0], [0], [1]] * lost[0]
+    np.testing.assert_allclose(found, wanted, rtol=2e-3, atol=1e-6)
+
+
+def test_at_a_low_rank_one_name_among_equals_has_its_derivative(grouped):
+    def pool(x):
+        intensity = np.tile([0.02, 0.05, 0.1], 6) + x * np.eye(18)[4]
+        return eqx.tree_at(lambda p: p.intensity, grouped_pool(), jnp.asarray(intensity))
+
+    found = jax.jacrev(lambda x: js.price(pool(x), SWAP, grouped.stats.method).stats.protection)(
+        0.0
+    )
+    down, up = (Chain(pool(x)).swap_legs(SWAP)[0] for x in (-1e-4, 1e-4))
+    np.testing.assert_allclose(found, (up - down) / 2e-4, rtol=3e-3, atol=1e-8)
+
+
+@pytest.mark.extended
+def test_a_low_rank_compiles_whole_with_no_callback(grouped):
+    def spreads(contagion):
+        return js.price(grouped_pool(contagion=contagion), SWAP, grouped.stats.method, throw=False)
+
+    program = jax.jit(spreads).lower(0.5)
+    solution, wanted = program.compile()(0.5), Chain(grouped_pool(contagion=0.5)).swap_legs(SWAP)
+    assert "callback" not in program.as_text()
+    assert (np.abs(legs_of(solution) - wanted) <= np.array(solution.stats.errors)).all()
+    assert (np.array(solution.stats.errors) < 2e-3 * (wanted + 1e-3)).all()
+
+
+@pytest.mark.extended
 def test_finite_differences_agree_within_the_stated_error():
     pool = pool_of(3, factor=FACTOR, rate=UNEVEN["rate"])
     contract = js.Tranches(POINTS, 0.5, 2)
     solution = js.price(pool, contract, js.HierarchicalTucker())
     coarse, fine = (
         dense_values(pool, contract, np.linspace(0, 0.5, k + 1), [differences(-2, 2, False, 4 * k)])
-        for k in (10, 20)
+        for k in (40, 80)
     )
     wanted, stated = (4 * fine[0] - coarse[0]) / 3, np.array(solution.stats.errors)
     assert (np.abs(legs_of(solution) - wanted) <= stated).all()
     assert (stated <= 1e-3 * (wanted + 1e-3)).all()
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_the_model_problem_matches_its_closed_form():
     pool, contract = model_problem(8)
     solution = js.price(pool, contract, js.HierarchicalTucker(1e-4))
@@ -123,7 +245,7 @@ def test_the_model_problem_matches_its_closed_form():
     np.testing.assert_allclose(details.values(gone, y)[..., 0], later, atol=5e-3 * wanted)
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_a_first_to_default_matches_its_premiums_summed_date_by_date():
     pool, dates = pool_of(3, contagion=0.7), [0, 0.2, 0.7, 1.2]
     hazard = float(pool.intensity.sum())
@@ -140,7 +262,7 @@ def test_a_first_to_default_matches_its_premiums_summed_date_by_date():
     assert abs(solution.value[0] - wanted) <= solution.stats.error[0] < 3e-5 * wanted
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_a_distressed_pool_matches_the_birth_chain():
     pool = js.CreditPool(0.25, rate=0.03, contagion=0.3, names=12)
     wanted = Chain(pool).swap_legs(SWAP)[2]
@@ -156,12 +278,12 @@ def test_adaptive_sets_resolve_a_steep_loading_with_fewer_wavelets():
     details = solution.stats.details
     wanted = dense_legs(pool, CASH, details, 6)[0]
     error = np.abs(legs_of(solution) / wanted - 1).max()
-    level = int(np.ceil(np.log2((details.basis_size - 1) / 4)))  # has at least as many
+    level = int(np.ceil(np.log2((details.basis_size - 2) / 4)))  # has at least as many
     assert error < 1e-4
     assert error < np.abs(dense_legs(pool, CASH, details, level)[0] / wanted - 1).max()
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_gradients_match_finite_differences_of_a_dense_solve():
     """Equal names and no contagion, so that each derivative needs more rank than the value."""
     point = np.array([0.1, 0.1, 0.1, 0.0, 0.03, 0.4, 0.8, 0.5, 0.1, 0.2])
@@ -182,7 +304,7 @@ def test_gradients_match_finite_differences_of_a_dense_solve():
     np.testing.assert_allclose(gradient, differenced(dense_spread, point), rtol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_a_cash_cdos_gradient_matches_finite_differences_of_a_dense_solve():
     point = np.array([0.06, 1.0, 0.4, 0.3, 0.1])
 
@@ -222,7 +344,7 @@ def differenced(function, point):
     return [(4 * function(point + h) - function(point + 2 * h) - 3 * here) / 2e-4 for h in steps]
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_too_low_a_rank_does_not_pass_as_converged():
     pool = pool_of(6)
     with pytest.raises(NotConvergedError, match="higher rank") as caught:
@@ -232,20 +354,33 @@ def test_too_low_a_rank_does_not_pass_as_converged():
     assert (np.abs(legs_of(solution) - wanted) <= np.array(solution.stats.errors)).all()
 
 
-def test_lost_mass_is_reported_and_does_not_pass_as_converged(monkeypatch):
-    """Every solve leaks alike, so that no comparison between them could show it."""
-    pool, method = pool_of(2), js.HierarchicalTucker(1e-2, steps=8)
-    assert js.price(pool, SWAP, method).stats.details.lost_mass < 1e-3
-    march = stepping.TimeStepper.march
-
-    def leaking(*arguments):
-        path = march(*arguments)
-        return path._replace(tensors=[x * 0.95 for x in path.tensors])
-
-    monkeypatch.setattr(stepping.TimeStepper, "march", leaking)
+def test_counts_that_are_left_out_are_reported_and_then_added(monkeypatch):
+    pool, method = pool_of(intensity=np.full(6, 0.2)), js.HierarchicalTucker(1e-2)
+    chain = Chain(pool)
+    monkeypatch.setattr(sizes, "_first_counts", lambda _: 4)
+    solution = js.price(pool, SWAP, method)
+    assert (
+        np.abs(legs_of(solution) - chain.swap_legs(SWAP)) <= np.array(solution.stats.errors)
+    ).all()
+    monkeypatch.setattr(refinement, "grown", lambda *_: None)
     with pytest.raises(NotConvergedError, match="lost probability") as caught:
         js.price(pool, SWAP, method)
-    assert caught.value.solution.stats.details.lost_mass == pytest.approx(0.05, abs=1e-3)
+    beyond = chain.legs(1.0 * (chain.counts >= 3), SWAP.dates)[2, 0]
+    assert caught.value.solution.stats.details.lost_mass == pytest.approx(beyond, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ({"volatility": [0.3] * 5}, "at most four"),
+        ({"volatility": [0.3] * 3, "loading": [1, 1]}, "disagree"),
+        ({"volatility": [0.3] * 3, "correlation": -0.6}, "between -0.5 and 1"),
+        ({"volatility": 0.3, "correlation": np.ones((2, 2))}, "positive definite"),
+    ],
+)
+def test_a_bad_factor_is_named(terms, message):
+    with pytest.raises(ValueError, match=message):
+        js.Factor(**terms)
 
 
 def test_too_few_steps_do_not_pass_as_converged():
@@ -283,6 +418,7 @@ def test_a_bad_setting_is_named(name, value):
     [
         ({}, {"steps": 1}, "steps must be at least 2"),
         ({"factor": FACTOR}, {"level": 8}, "level must be at most 7"),
+        ({"factor": js.Factor([0.4] * 3)}, {"level": 1}, "give no level"),
         ({"factor": js.Factor(0.4, loading=lambda y: y[0])}, {}, "loading must give"),
         ({"factor": FACTOR, "rate": lambda t, y: jnp.log(y[0])}, {}, "rate must be finite"),
         ({"contagion": lambda gone: 1 - gone.sum(axis=1)}, {}, "zero or positive"),

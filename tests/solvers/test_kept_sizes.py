@@ -80,13 +80,13 @@ def test_a_credit_calibration_under_jit_and_vmap():
     )
 
 
-def test_the_backward_equation_under_jit_refuses_what_it_cannot_see():
+def test_the_backward_equation_under_jit_sees_a_closure_and_refuses_bad_input():
     def value(rate, intensity=POOL.intensity):
         pool = js.CreditPool(intensity, rate=rate, contagion=0.3)
         return js.price(pool, SWAPS, js.HierarchicalTucker(), throw=False)
 
-    with pytest.raises(ValueError, match="closes over"):
-        jax.jit(lambda r: value(lambda time, y: r * time))(0.03)
+    found = jax.jit(lambda r: value(lambda time, y: r + 0 * time))(0.03).value
+    assert_allclose(found, np.divide(*Chain(POOL).swap_legs(SWAPS)[:2]), rtol=1e-3)
     assert jax.jit(lambda x: value(0.03, x))(-POOL.intensity).result == jt.RESULTS.invalid_input
     with pytest.raises(ValueError, match="first derivatives only"):
         jax.jit(jax.hessian(lambda r: value(r).value))(0.03)

@@ -1,78 +1,73 @@
-"""Functions of the pool's loss in HT form, by carrying partial losses along the tree."""
+"""Functions of the pool's loss on a basis, by carrying the partial loss along the train."""
 
-import math
 from collections.abc import Callable
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
-import jaxtensor as jt
-from jaxtensor.extend import truncated_svd
+from jaxtensor.extend import bucket, graded
+from jaxtensor.runtime import compiled, is_concrete, xp
 
-from .layout import TreeLayout
+from .basis import Basis
 
 _DIGITS = 13  # partial losses that agree so far are one
-_LEAST_POINTS = 64
-_ROUNDOFF = 1e-14
 
 
-class PartialLosses:
-    """The losses that each subtree can hold.
+class Lattice(NamedTuple):
+    """With k defaults the loss is k * `usual`, plus the sum of those names' `deviations`.
 
-    Where they are more than `density` for each name, a lattice stands for them. A loss is shared
-    between the two points around it, so that its mean is kept.
+    Unless it is `exact`, a sum between two `points` is shared between them, which keeps its mean.
     """
 
-    def __init__(self, layout: TreeLayout, jumps: np.ndarray, density: int) -> None:
-        self.layout, self.exact = layout, True
-        self.states = layout.by_group(jumps) @ layout.bits.T
-        self.points = [_distinct(losses) for losses in self.states]
-        names = [layout.slots.shape[1]] * layout.groups
-        for a, b in layout.name_tree.children[:-1]:
-            names.append(names[a] + names[b])
-            points = _distinct(self.points[a][:, None] + self.points[b])
-            if len(points) > (most := max(density * names[-1] + 1, _LEAST_POINTS * density // 2)):
-                # Small losses are the likely ones, so they get the finer spacing.
-                points, self.exact = points[-1] * np.linspace(0, 1, most) ** 2, False
-            self.points.append(points)
-
-    def tensor(self, function: Callable[[np.ndarray], np.ndarray]) -> jt.HT:
-        """`function` maps losses to values with two more axes, for the last two leaves."""
-        layout, children = self.layout, self.layout.name_tree.children
-        root = len(layout.name_tree) - 1
-        shape = function(np.zeros(1)).shape[1:]
-        frames: dict[int, np.ndarray] = {}
-
-        def frame_at(node: int, losses: np.ndarray) -> np.ndarray:
-            if node == root:
-                return function(losses).reshape(*losses.shape, -1)
-            return _interpolate(self.points[node], frames[node], losses)
-
-        transfers = []
-        for node, (a, b) in reversed(list(enumerate(children, layout.groups))):
-            values = frame_at(node, self.points[a][:, None] + self.points[b])
-            frames[a], frames[b] = (
-                _orthonormal_basis(values),
-                _orthonormal_basis(values.swapaxes(0, 1)),
-            )
-            transfers.append(frames[b].T @ np.tensordot(frames[a].T, values, 1))
-        leaves = [frame_at(k, losses) for k, losses in enumerate(self.states)]
-        top = np.eye(math.prod(shape)).reshape(-1, *shape)
-        return layout.tensor(leaves + transfers[::-1], top)
+    usual: Float[Array, ""]
+    deviations: Float[Array, " names"]
+    points: Float[Array, " points"]
+    exact: bool
 
 
-def _distinct(losses: np.ndarray) -> np.ndarray:
-    ordered = np.sort(losses, axis=None)
-    return ordered[np.diff(ordered, prepend=-1) > 10.0**-_DIGITS]
+def lattice_of(jumps: Array | np.ndarray, most: int) -> Lattice:
+    """All the sums, if they are known and at most `most`."""
+    usual = xp.sort(jumps)[len(jumps) // 2]
+    deviations = jumps - usual
+    if is_concrete(jumps):
+        sums = np.zeros(1)
+        for deviation in np.asarray(deviations):
+            sums = np.sort(np.append(sums, sums + deviation))
+            if len(sums := sums[np.diff(sums, prepend=-np.inf) > 10.0**-_DIGITS]) > most:
+                break
+        else:
+            spare = sums[-1] + 1 + np.arange(bucket(len(sums)) - len(sums))
+            return Lattice(usual, deviations, xp.append(sums, spare), True)
+    # Few defaults are likely, so the points are densest around zero.
+    scale = xp.sqrt(xp.mean(deviations**2)) + 10.0**-_DIGITS
+    reach = xp.arcsinh(1 + xp.abs(deviations).sum() / scale)
+    places = (np.arange(most) - most // 2) / (most // 2 - 1)
+    return Lattice(usual, deviations, scale * xp.sinh(reach * places), False)
 
 
-def _interpolate(points: np.ndarray, rows: np.ndarray, losses: np.ndarray) -> np.ndarray:
-    place = np.interp(losses, points, np.arange(len(points)))
-    # Roundoff in a sum must not blur a loss that is one of the points.
-    place = np.where(np.abs(place - place.round()) < 1e-10, place.round(), place)
-    lower, share = place.astype(int), place[..., None] % 1
-    return rows[lower] * (1 - share) + rows[np.ceil(place).astype(int)] * share
+def project_function(
+    basis: Basis, lattice: Lattice, function: Callable[[Array], Array]
+) -> Float[Array, "counts rank *values"]:
+    """`function` maps an array of losses to values on further axes."""
+    moments = _distribution(basis, lattice.deviations, lattice.points)
+    losses = xp.arange(len(moments))[:, None] * lattice.usual + lattice.points
+    values = function(losses)
+    flat = xp.matmul(xp.asarray(moments), values.reshape(*losses.shape, -1))
+    return flat.reshape(*moments.shape[:2], *values.shape[2:])
 
 
-def _orthonormal_basis(values: np.ndarray) -> np.ndarray:
-    """An orthonormal basis for the functions of the first axis, which loses roundoff only."""
-    return truncated_svd(values.reshape(len(values), -1), None, _ROUNDOFF)[0]
+@compiled
+def _distribution(basis: Basis, deviations: Array, points: Array) -> Array:
+    """The mean of each function of the basis over the states at each point, given the count."""
+
+    def moved(moments: Array, deviation: Array) -> Array:
+        place = jnp.interp(points + deviation, points, jnp.arange(len(points), dtype=float))
+        lower, share = jnp.floor(place).astype(int), place % 1
+        shared = jnp.zeros_like(moments).at[..., lower].add(moments * (1 - share))
+        return shared.at[..., jnp.ceil(place).astype(int)].add(moments * share)
+
+    start = (jnp.arange(len(points)) == jnp.argmin(jnp.abs(points))).astype(float)
+    return graded.expectations(*basis, start, moved, deviations)

@@ -1,71 +1,111 @@
-"""Operators on the default states: the chain's generator, and sums over the live names."""
+"""Operators on the default states, as trains with a core for each name."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike
+from jaxtyping import Float, Int
 
 import jaxtensor as jt
-from jaxtensor.runtime import ensure_concrete, if_known, xp
+from jaxtensor.extend import einsum, graded, padded
+from jaxtensor.runtime import ensure_concrete, xp
 
 from ...checks import require
 from ...models.pool import CreditPool
-from .layout import NameOperator, TreeLayout
+
+_MOST_RANK = 32  # of a contagion function
+_SAMPLES = 512
 
 
-def generator(layout: TreeLayout, rates: ArrayLike, pool: CreditPool) -> NameOperator:
-    """The sum over live names of rate * (1 + contagion) * (the change at its default).
+class Contagion(NamedTuple):
+    """A name's multiplier in each state, as a train with the axes name, state, new and old channel.
 
-    Its ranks are the identity, each sector's contagion, each sector's defaults, and the whole.
-    A contagion that is a function is left out, for `cross_contagion`.
+    It runs through `before` from the first channel, `at` the name itself, and through `after` to
+    the last channel.
     """
-    states, size = layout.bits.shape
-    identity = np.eye(states)
-    changes = np.stack([identity[np.arange(states) | 1 << k] - identity for k in range(size)])
-    if callable(pool.contagion) or not if_known(np.any, pool.contagion, otherwise=True):
-        return _kronecker_sum(xp.tensordot(layout.by_group(rates), changes, 1))
-    sectors = np.asarray(pool.sectors if pool.contagion.ndim else 0)
-    strengths = xp.atleast_2d(xp.asarray(pool.contagion))
-    count = len(strengths)
-    members = np.eye(count)[layout.by_group(sectors)]
-    raised = xp.stack([layout.by_group(row[sectors]) @ layout.bits.T for row in strengths], axis=-1)
-    jumps = xp.einsum("gka,kij->gija", layout.by_group(rates)[..., None] * members, changes)
-    whole = ((1 + raised[:, :, None]) * jumps).sum(axis=-1, keepdims=True)
-    diagonals = xp.concatenate([xp.ones_like(raised[..., :1]), raised], axis=-1)
-    leaves = xp.concatenate([identity[..., None] * diagonals[:, :, None], jumps, whole], axis=-1)
-    table, each = _sum_transfer(2 * count + 2), np.arange(1, count + 1)
-    table[each, each + count, -1] = table[each + count, each, -1] = 1
-    return NameOperator(leaves, table)
+
+    before: Float[Array, "names 2 before before"]
+    at: Float[Array, "names after before"]
+    after: Float[Array, "names 2 after after"]
 
 
-def live_sum(layout: TreeLayout, amounts: ArrayLike) -> NameOperator:
-    """The diagonal of the sum of the live names' amounts."""
-    sums = layout.by_group(amounts) @ (1 - layout.bits.T)
-    return _kronecker_sum(sums[..., None] * np.eye(len(layout.bits)))
+def name_order(pool: CreditPool) -> np.ndarray:
+    """The names along the train. A sector's are neighbours, which keeps the ranks low."""
+    return np.argsort(pool.sectors or np.zeros(pool.names), kind="stable")
 
 
-def _sum_transfer(rank: int) -> np.ndarray:
-    """The transfer under which each rank is a Kronecker sum."""
-    table = np.zeros((rank,) * 3)
-    table[0] = table[:, 0] = np.eye(rank)
-    return table
+def no_contagion(names: int) -> Contagion:
+    ones = jnp.ones((names, 2, 1, 1))
+    return Contagion(ones, ones[:, 0], ones)
 
 
-def _kronecker_sum(terms: Array) -> NameOperator:
-    identity = xp.broadcast_to(np.eye(terms.shape[1]), terms.shape)
-    return NameOperator(xp.stack([identity, terms], axis=-1), _sum_transfer(2))
+@jax.jit
+def sector_contagion(strengths: Array, sectors: Int[Array, " names"]) -> Contagion:
+    """Before a name, the channels are 1 and what each sector has gained. After it, they are the
+    name's sector and the whole multiplier."""
+    strengths = jnp.atleast_2d(strengths)
+    size, gains = len(strengths) + 1, strengths.T[sectors]
+    member = jax.nn.one_hot(sectors, size - 1, dtype=gains.dtype)
+    same = jnp.broadcast_to(jnp.eye(size), (len(sectors), 2, size, size))
+    at = jnp.zeros_like(same[:, 0]).at[:, -1, 0].set(1)
+    at = at.at[:, :-1, 0].set(member).at[:, -1, 1:].set(member)
+    return Contagion(same.at[:, 1, 1:, 0].set(gains), at, same.at[:, 1, -1, :-1].set(gains))
 
 
-def contagion_values(pool: CreditPool, defaults: np.ndarray) -> np.ndarray:
-    """A contagion function's values, checked."""
-    values = pool.contagion(defaults.astype(float))
-    ensure_concrete(
-        "HierarchicalTucker has no derivative in a contagion that is a function. "
-        "Give a number or a matrix, or hold the function fixed.",
-        values,
+def live_sum(contagion: Contagion, amounts: Float[Array, " names"]) -> graded.Operator:
+    """Its last channels sum amount * multiplier over the live names: as it is, and times the
+    value after each one's default."""
+    before, at, after = contagion
+    switch = at * amounts[:, None, None]
+    alive = einsum("s,nab->nsab", jnp.eye(2)[0], switch)
+    diagonal = jnp.block([[before, jnp.zeros_like(alive.mT)], [alive, after]])
+    switch = jnp.concatenate([switch, jnp.zeros_like(after[:, 0])], axis=-1)
+    return graded.Operator(jnp.eye(diagonal.shape[-1])[0], diagonal, after, switch)
+
+
+def defaulted_sums(amounts: Float[Array, "names sums"]) -> graded.Operator:
+    """Its channels are 1, and each sum over the names in default. It raises none."""
+    names, size = len(amounts), amounts.shape[1] + 1
+    diagonal = jnp.broadcast_to(jnp.eye(size), (names, 2, size, size)).at[:, 1, 1:, 0].set(amounts)
+    nothing = jnp.zeros((names, 2, 0, 0)), jnp.zeros((names, 0, size))
+    return graded.Operator(jnp.eye(size)[0], diagonal, *nothing)
+
+
+def cross_contagion(pool: CreditPool, rtol: float) -> tuple[Contagion, float]:
+    """A contagion function by cross, and its relative error in states with few defaults.
+
+    Cross tests itself on uniform states, in which half of the names have defaulted, so it also
+    starts from such states.
+    """
+    places, random = np.argsort(name_order(pool)), np.random.default_rng(0)
+    shares = np.linspace(0, 0.8, _SAMPLES)[:, None] ** 3
+    start, states = (random.random((2, _SAMPLES, pool.names)) < shares).astype(int)
+
+    def values(index: np.ndarray) -> np.ndarray:
+        return _contagion_values(pool, index[:, places])
+
+    with jax.core.eval_context():  # the search needs values, even under jit
+        search = {"key": jax.random.key(0), "max_rank": _MOST_RANK, "start": start, "throw": False}
+        found = jt.cross(values, (2,) * pool.names, rtol, **search).value
+        wanted, fitted = values(states), np.asarray(found.at_indices(states))
+        cores = [np.asarray(core).transpose(1, 2, 0) for core in found.cores]
+    error = np.mean(np.abs(fitted - wanted) / (wanted + (wanted.mean() or 1) / _SAMPLES))
+    rank = max(core.shape[1] for core in cores)
+    train = np.stack([padded(core, (2, rank, rank)) for core in cores])
+    train[-1] = train[-1, :, ::-1]  # ends in the last channel
+    return Contagion(*map(xp.asarray, (train, train[:, 0], train))), float(error)
+
+
+def _contagion_values(pool: CreditPool, defaults: np.ndarray) -> np.ndarray:
+    message = (
+        "HierarchicalTucker cannot trace or differentiate the numbers of a contagion that is a "
+        "function. Give a number or a matrix, or hold the function fixed."
     )
+    ensure_concrete(message, pool.contagion)
+    values = pool.contagion(defaults.astype(float))
+    ensure_concrete(message, values)
     if np.shape(values) != (len(defaults),):
         raise ValueError(
             f"For {len(defaults)} rows, contagion must give as many numbers, "
@@ -73,27 +113,3 @@ def contagion_values(pool: CreditPool, defaults: np.ndarray) -> np.ndarray:
         )
     require("contagion's multiplier", values, "zero or positive", lambda x: x >= 0)
     return np.asarray(values, float)
-
-
-def cross_contagion(
-    layout: TreeLayout, pool: CreditPool, likely: Callable[[], np.ndarray], rtol: float
-) -> tuple[list[np.ndarray], float]:
-    """The cores of a contagion function, by cross, and their relative error in likely states.
-
-    Cross tests itself on uniform states, in which half of the names have defaulted, so it also gets
-    states that `likely` draws.
-    """
-    found = jt.cross(
-        lambda index: contagion_values(pool, layout.defaults(index)),
-        (len(layout.bits),) * layout.groups,
-        rtol,
-        key=jax.random.key(0),
-        max_rank=32,
-        tree=layout.name_tree,
-        start=layout.indices(likely()),
-        throw=False,
-    ).value
-    states = likely()
-    wanted = contagion_values(pool, states)
-    error = np.abs(found.at_indices(layout.indices(states)) - wanted).mean() / (wanted.mean() or 1)
-    return [np.asarray(core) for core in jt.round(found, rtol=1e-14).cores], float(error)

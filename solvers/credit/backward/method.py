@@ -1,4 +1,4 @@
-"""The backward equation in hierarchical Tucker form (Kiesel, Rupp and Urban)."""
+"""The backward equation on nested frames of the default states (Kiesel, Rupp and Urban)."""
 
 import dataclasses
 from typing import Any, Literal, Self, final
@@ -9,26 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtensor import Solution
-from jaxtensor.extend import check_count
-from jaxtensor.runtime import refusing_derivatives
+from jaxtensor import RESULTS, Solution
+from jaxtensor.extend import Constant, check_count
+from jaxtensor.runtime import is_eager, known, refusing_derivatives
 
 from ...checks import check_rtol
-from ...contracts.tranches import AbstractSwap, AbstractTranched, CashCDO
+from ...contracts.tranches import AbstractTranched, CashCDO, NthToDefault
 from ...estimates import with_method
 from ...method import Options
 from ...models.pool import CreditPool
 from ..legs import SwapStats, swap_solution
 from ..method import AbstractCredit, check_inputs
-from .details import BackwardDetails, CashStats
+from .derivatives import with_derivatives
+from .details import BackwardDetails, CashStats, details_of
 from .payments import SwapPayments, payments_for
-from .problem import BackwardSettings
-from .transformations import differentiable_columns
+from .problem import BackwardProblem, BackwardSettings
+from .refinement import solve_to_tolerance
+from .sizes import KeptSizes, first_sizes, kept_sizes
 
 BackwardStats = SwapStats[BackwardDetails | None] | CashStats
 
 
-@final
 class HierarchicalTucker(AbstractCredit[BackwardStats]):
     """The value in every default state, by the method of Kiesel, Rupp and Urban.
 
@@ -38,9 +39,11 @@ class HierarchicalTucker(AbstractCredit[BackwardStats]):
         steps: In all, to maturity. By default they double until `rtol` is met, and the last two
             results are extrapolated.
         theta: From 0.5, which is Crank-Nicolson, to 1, which is implicit Euler.
-        level: Use all wavelets up to 2**level cells a variable, and not an adaptive set.
-        max_rank: The limit on the ranks, which adapt to `rtol` below it.
-        preconditioner: "factor" inverts the factor's block; "jacobi" is the paper's.
+        level: Use all wavelets up to this level, 4 * 2**level + 2 for each variable, and not an
+            adaptive set.
+        max_rank: The limit on the rank at each count of defaults, which adapts below it.
+        preconditioner: "factor" or "jacobi", with no effect: each part of the operator is inverted
+            exactly.
     """
 
     rtol: float = eqx.field(static=True, default=1e-3)
@@ -63,13 +66,6 @@ class HierarchicalTucker(AbstractCredit[BackwardStats]):
                 f'preconditioner must be "factor" or "jacobi", got {self.preconditioner!r}.'
             )
 
-    def obstacle(self, market: CreditPool, option: AbstractTranched) -> str | None:
-        if isinstance(option, AbstractSwap):
-            terms = option.terms
-            if terms.conventions.day_count or terms.amortise or len(terms.ends) > 1:
-                return "HierarchicalTucker takes no day count, amortisation or second maturity."
-        return super().obstacle(market, option)
-
     def solve(
         self, market: CreditPool, contract: AbstractTranched, options: Options
     ) -> Solution[Array, BackwardStats]:
@@ -78,24 +74,51 @@ class HierarchicalTucker(AbstractCredit[BackwardStats]):
             raise ValueError(
                 'HierarchicalTucker needs float64: jax.config.update("jax_enable_x64", True).'
             )
+        if market.cure is not None and isinstance(contract, NthToDefault):
+            raise ValueError("An nth-to-default ends at that default, so its pool takes no cure.")
         pool, contract = _refusing(*jax.tree.map(_to_float64, (market, contract)))
         settings = BackwardSettings(*(getattr(self, name) for name in BackwardSettings._fields))
-        columns, errors, result, details = differentiable_columns(
-            pool, contract, settings, options.progress, valid
-        )
-        payments = payments_for(pool, contract)
+        problem, kept = BackwardProblem(pool, contract, settings), self._kept()
+        sizes = first_sizes(problem, kept)
+        free = () if kept and kept.is_final else None
+        sizes, found, result = solve_to_tolerance(problem, sizes, options.progress, free)
+        result = RESULTS.where(jnp.asarray(valid), result, RESULTS.invalid_input)
+        columns = with_derivatives(found.columns, problem, sizes.grid, pool, contract)
+        details = details_of(problem, sizes, found) if is_eager(found.columns) else None
+        payments, method = payments_for(pool, contract), _adapted(self, kept_sizes(problem, sizes))
         if isinstance(payments, SwapPayments):
-            legs = payments.results(columns), payments.results(errors)
-            return with_method(swap_solution(payments.contract, *legs, result, details), self)
-        value, error = payments.results(columns), payments.results(errors)
+            legs = payments.results(columns), known(payments.results(found.errors))
+            return with_method(swap_solution(payments.contract, *legs, result, details), method)
+        value, error = payments.results(columns), known(payments.results(found.errors))
         interval = jnp.stack([value - error, value + error], axis=-1)
-        return Solution(value, result, CashStats(error, interval, details, method=self))
+        return Solution(value, result, CashStats(error, interval, details, method=method))
+
+    def _kept(self) -> KeptSizes | None:
+        return None
 
     def compared(self) -> Self:
-        return dataclasses.replace(self, rtol=min(5 * self.rtol, 0.5), steps=None)
+        kept = self._kept()
+        assert kept is not None, "Only a solution's method has sizes to compare."
+        own = dataclasses.replace(self, steps=self.steps and 2 * self.steps)
+        return _adapted(own, kept.compared())  # type: ignore[return-value]
 
     def fixed_fields(self, contract: AbstractTranched) -> tuple[str, ...]:
         return ("notional",) if isinstance(contract, CashCDO) else ("notional", "recovery")
+
+
+@final
+class AdaptedHierarchicalTucker(HierarchicalTucker):
+    """A `stats.method`. A field of `HierarchicalTucker` itself would rename its journals."""
+
+    sizes: Constant[KeptSizes] = eqx.field(static=True, kw_only=True, repr=False)
+
+    def _kept(self) -> KeptSizes:
+        return self.sizes.value
+
+
+def _adapted(method: HierarchicalTucker, sizes: KeptSizes) -> AdaptedHierarchicalTucker:
+    fields: dict[str, Any] = vars(method) | {"sizes": Constant(sizes)}
+    return AdaptedHierarchicalTucker(**fields)
 
 
 def _refusing(pool: CreditPool, contract: AbstractTranched) -> tuple[CreditPool, AbstractTranched]:

@@ -1,72 +1,77 @@
 """What each contract pays, for each unit of a tranche, as operators on functions of the loss.
 
-Those functions are of two kinds: what a tranche has left, and what it has written off. The
-last column pays 1 at maturity, undiscounted, and so checks that no probability is lost.
+Those functions are of two kinds: what a tranche has left, and what it has written off. The last
+column is the probability of reaching the highest count that a basis keeps.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike
 
-from jaxtensor.runtime import known, xp
+from jaxtensor.runtime import xp
 
-from ...contracts.tranches import AbstractSwap, AbstractTranched, CashCDO
+from ...contracts.tranches import AbstractSwap, AbstractTranched, CashCDO, WriteDown
 from ...models.factor import Coefficient
 from ...models.pool import CreditPool
 from ..legs import Legs
-from .space import Profile
 
 OUTSTANDING, WRITTEN_OFF = 0, 1
 
+Trigger = Literal["always", "live", "default", "cure"]
+LossFunction = Callable[[Array], Array]  # with two more axes, for the kind and the column
+
 
 class Payment(NamedTuple):
-    """To `columns`: a function of the loss, times `scale`, a number or a function of the factor.
+    """A function of the loss, times `scale`, and times each column's `weights` at given times.
 
-    With `per_name`, it is also times the sum of those amounts over the live names. With
-    `at_default`, it is the function's change at each default, times that name's `per_name`.
+    By its `trigger`, that is a rate as it is; a rate for the sum of `per_name` over the live names;
+    or its change at a name's default or cure, times that name's `per_name`.
     """
 
-    columns: np.ndarray
+    trigger: Trigger
     function: int
-    scale: Profile
+    weights: Callable[[np.ndarray], np.ndarray]
+    scale: Coefficient | float = 1.0
     per_name: ArrayLike | None = None
-    at_default: bool = False
 
 
 class SwapPayments:
     """The columns are the tranches' protection, then their annuity, then their expected loss."""
 
+    final = None
+
     def __init__(self, pool: CreditPool, contract: AbstractSwap) -> None:
         self._pool, self.contract, self.dates = pool, contract, contract.dates
         self._leg = np.append(np.repeat([0, 1, 2], len(contract.attach)), 3)
         self.discounted = self._leg < 2
-
-    def functions(self, losses: np.ndarray) -> np.ndarray:
-        lost = np.tile(_written_off(self.contract, losses), 3)
-        return _with_constant(1 - lost, lost)
-
-    def scales(self, lost: np.ndarray) -> np.ndarray:
-        """The rough value of each column, from the tranches' expected losses."""
-        return np.concatenate([lost, (1 - lost) * self.contract.maturity, lost, [1]])
-
-    def cash_flows(self, time: float) -> list[Payment]:
-        accrued = time - np.append(0, self.dates)[np.searchsorted(self.dates, time)]
-        pool = self._pool
-        premium = (
-            (lambda y: 1 - accrued * pool.rate_at(time, y))
-            if callable(pool.rate)
-            else 1 - accrued * pool.rate
-        )
-        return [
-            Payment(self._leg % 2 == 0, WRITTEN_OFF, 1.0, 1.0, at_default=True),
-            Payment(self._leg == 1, OUTSTANDING, premium),
+        premiums = [
+            Payment("always", OUTSTANDING, partial(self._premium, 0, 1)),
+            Payment("always", OUTSTANDING, partial(self._premium, 1, -1), pool.rate),
         ]
+        self.flows = [*_at_events(pool, WRITTEN_OFF, self._protection), *premiums]
 
-    def terminal(self) -> list[Payment]:
-        return [Payment(self._leg == 3, OUTSTANDING, 1.0)]
+    def _protection(self, times: np.ndarray) -> np.ndarray:
+        running = times[:, None] < [each.maturity for each in self.contract.schedules]
+        return np.column_stack([running, 0 * running, running, 1 + 0 * times])
+
+    def _premium(self, part: int, sign: int, times: np.ndarray) -> np.ndarray:
+        """By parts, coupons are worth their rate of accrual less the interest on what accrued."""
+        paid = np.column_stack([each.accrual(times)[part] for each in self.contract.schedules])
+        return np.column_stack([0 * paid, sign * paid, 0 * paid, 0 * times])
+
+    def functions(self, down: WriteDown, is_first: bool) -> LossFunction:
+        """What this write-down adds. The first is by losses, and any other by recoveries."""
+
+        def function(levels: Array) -> Array:
+            taken = xp.tile(_taken(down, levels), 3)
+            return _with_check(is_first - taken, is_first * taken)
+
+        return function
 
     def results(self, columns: ArrayLike) -> Legs:
         """From a last axis of columns, in the contract's units."""
@@ -79,42 +84,29 @@ class CashPayments:
 
     def __init__(self, pool: CreditPool, contract: CashCDO) -> None:
         self._pool, self.contract, self.dates = pool, contract, np.array([contract.maturity])
-        self._jumps = xp.asarray(contract.jumps(pool))
         self.discounted = np.arange(len(contract.attach) + 1) < len(contract.attach)
-
-    def functions(self, losses: np.ndarray) -> np.ndarray:
-        # With no name left the share is 0 / 0, and its limit keeps the rank low.
-        nearly = np.minimum(losses, 1 - 1e-9)[..., None]
-        attach, detach = np.asarray(self.contract.attach), np.asarray(self.contract.detach)
-        share = np.clip((detach - nearly) / (detach - attach), 0, 1) / (1 - nearly)
-        return _with_constant(share, _written_off(self.contract, losses))
-
-    def scales(self, lost: np.ndarray) -> np.ndarray:
-        contract = known(self.contract)
-        paid = np.mean(np.abs(contract.coupon) * contract.maturity + np.abs(contract.final))
-        return np.append((1 - lost) * paid + lost * np.mean(known(self._pool.recovery)), 1)
-
-    def cash_flows(self, time: float) -> list[Payment]:
-        terms, columns = self.contract, self.discounted
-        coupon_scale = _at(terms.coupon_scale, time)
-        recovery_scale = _at(terms.recovery_scale, time)
-        return [
-            Payment(columns, OUTSTANDING, coupon_scale, terms.coupon * self._jumps),
-            Payment(columns, WRITTEN_OFF, recovery_scale, self._pool.recovery, at_default=True),
+        tranches, check = (partial(_constant, x) for x in (self.discounted, ~self.discounted))
+        coupons, finals = (x * contract.jumps(pool) for x in (contract.coupon, contract.final))
+        self.flows = [
+            Payment("default", WRITTEN_OFF, check),
+            Payment("live", OUTSTANDING, tranches, contract.coupon_scale, coupons),
+            *_at_events(pool, WRITTEN_OFF, tranches, contract.recovery_scale, pool.recovery),
         ]
+        self.final = Payment("live", OUTSTANDING, tranches, contract.final_scale, finals)
 
-    def terminal(self) -> list[Payment]:
-        terms, columns = self.contract, self.discounted
-        scale = _at(terms.final_scale, terms.maturity)
-        return [
-            Payment(columns, OUTSTANDING, scale, terms.final * self._jumps),
-            Payment(~columns, OUTSTANDING, 1.0),
-        ]
+    def functions(self, down: WriteDown, is_first: bool) -> LossFunction:
+        def function(losses: Array) -> Array:
+            # With no name left the share is 0 / 0, and its limit keeps the rank low.
+            nearly = xp.minimum(losses, 1 - 1e-9)
+            left = xp.clip((down.detach - nearly[..., None]) / (down.detach - down.attach), 0, 1)
+            return _with_check(left / (1 - nearly[..., None]), _taken(down, losses))
+
+        return function
 
     def results(self, columns: ArrayLike) -> Array:
         notional = jnp.broadcast_to(self._pool.notional, self._pool.names).sum()
         widths = self.contract.detach - self.contract.attach
-        return xp.asarray(columns)[..., :-1] * notional * widths
+        return jnp.asarray(columns)[..., :-1] * notional * widths
 
 
 Payments = SwapPayments | CashPayments
@@ -127,16 +119,26 @@ def payments_for(pool: CreditPool, contract: AbstractTranched) -> Payments:
     return SwapPayments(pool, contract)
 
 
-def _at(scale: Coefficient, time: float) -> Profile:
-    return (lambda y: jnp.asarray(scale(time, y), float).reshape(())) if callable(scale) else scale
+def write_downs(pool: CreditPool, contract: AbstractTranched) -> tuple[WriteDown, ...]:
+    if isinstance(contract, AbstractSwap):
+        return contract.write_downs(pool)
+    return (WriteDown(contract.attach, contract.detach, contract.jumps(pool)),)
 
 
-def _written_off(contract: AbstractTranched, losses: np.ndarray) -> np.ndarray:
-    """As the contract's own, in NumPy: JAX would compile for each node's shape."""
-    attach, detach = np.asarray(contract.attach), np.asarray(contract.detach)
-    return np.clip((losses[..., None] - attach) / (detach - attach), 0, 1)
+def _at_events(pool: CreditPool, *terms: object) -> list[Payment]:
+    """A cure pays back what the default paid."""
+    triggers: list[Trigger] = ["default"] if pool.cure is None else ["default", "cure"]
+    return [Payment(trigger, *terms) for trigger in triggers]  # type: ignore[arg-type]
 
 
-def _with_constant(left: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    constant = np.broadcast_to([[1.0], [0.0]], (*left.shape[:-1], 2, 1))
-    return np.concatenate([np.stack([left, lost], axis=-2), constant], axis=-1)
+def _constant(weights: np.ndarray, times: np.ndarray) -> np.ndarray:
+    return np.outer(np.ones(len(times)), weights)
+
+
+def _taken(down: WriteDown, levels: Array) -> Array:
+    return xp.clip((levels[..., None] - down.attach) / (down.detach - down.attach), 0, 1)
+
+
+def _with_check(left: Array, lost: Array) -> Array:
+    both = xp.stack([left, lost], axis=-2)
+    return xp.concatenate([both, 0 * both[..., :1]], axis=-1)

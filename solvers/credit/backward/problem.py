@@ -1,29 +1,40 @@
-"""A pool and a contract, and one solve of them on a given discretisation."""
+"""A pool and a contract, and their equation at given sizes."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+import functools
+import math
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
+from jax import Array
 
-import jaxtensor as jt
-from jaxtensor.extend import Progress, ThetaStep, theta_step
-from jaxtensor.runtime import known
+from jaxtensor.runtime import in_numpy, known, xp
 
 from ...contracts.tranches import AbstractTranched
 from ...models.pool import CreditPool
 from ..legs import FLOOR
-from .adaptivity import FINEST_LEVEL, index_sets
-from .equation import BackwardEquation
-from .layout import TreeLayout
-from .losses import PartialLosses
-from .markov_chain import cross_contagion
-from .payments import payments_for
-from .space import FactorSpace, Profile, factor_domain, factor_moments
-from .stepping import TimeStepper, Trajectory, WeightedStep
-from .weighting import ReferenceMeasure
+from .basis import Basis, constant_basis, improved
+from .domain import factor_domain
+from .equation import (
+    Chain,
+    Equation,
+    FactorTerms,
+    every_payment,
+    factor_terms,
+    state_terms,
+    widened,
+)
+from .losses import Lattice, lattice_of, project_function
+from .markov_chain import cross_contagion, name_order, sector_contagion
+from .payments import payments_for, write_downs
+from .space import FactorSpace, Indices
+from .stepping import Readings, Scheme
 
-_DENSITIES = (2, 4, 8)  # of the lattice of losses, for each name
 _SAME_TIME = 1e-9
+_FIRST_RANK = 4
+
+Value = TypeVar("Value")
 
 
 class BackwardSettings(NamedTuple):
@@ -34,130 +45,177 @@ class BackwardSettings(NamedTuple):
     theta: float
     level: int | None
     max_rank: int
-    preconditioner: str
 
 
 class Discretisation(NamedTuple):
-    space: FactorSpace
-    functions: jt.HT  # of the loss, on a lattice
-    counts: np.ndarray  # of steps, in each period
-    tolerance: float  # the most that truncation may cost
+    counts: int  # of defaults, from zero
+    rank: int  # at each count
+    points: int  # the most on the lattice of losses
+    steps: tuple[int, ...]  # in each period between dates
+    wavelets: Indices
+    sweeps: int = 2  # at this rank
 
-
-class BackwardSolve(NamedTuple):
-    """Its tensors hold each column over its `BackwardProblem.scales`, from maturity back."""
-
-    grid: Discretisation
-    equation: BackwardEquation
-    times: np.ndarray
-    steps: list[WeightedStep]  # in the order of time
-    trajectory: Trajectory
-    columns: np.ndarray
-    lost_mass: float
+    def lower(self) -> "Discretisation":
+        """With the rank before."""
+        rank = 1 if self.rank <= _FIRST_RANK else 2 ** math.ceil(math.log2(self.rank) - 1)
+        return self._replace(rank=rank, sweeps=2)
 
 
 class BackwardProblem:
+    """From the state `defaults`. It holds no derivatives, and keeps what it has computed."""
+
     def __init__(
         self,
         pool: CreditPool,
         contract: AbstractTranched,
-        method: BackwardSettings,
-        progress: Progress,
+        settings: BackwardSettings,
+        defaults: np.ndarray | None = None,
     ) -> None:
-        self.pool, self.method, self.progress = pool, method, progress
-        self.payments = payments_for(pool, contract)
-        self.fixed_pool, negligible = known(pool), method.rtol * FLOOR
-        self._jumps = np.asarray(contract.jumps(self.fixed_pool))
-        self.layout = TreeLayout(self.fixed_pool, self._jumps)
-        self._moments = factor_moments(self.fixed_pool.factor, contract.maturity)
-        self._domain = factor_domain(pool.factor, self._moments, negligible)
-        self.reference = ReferenceMeasure(self.fixed_pool, self.layout, self._moments, negligible)
-        losses = self._jumps.mean() * np.arange(pool.names + 1)
-        lost = self.reference.counts(contract.maturity) @ np.asarray(contract.written_off(losses))
-        self.scales = self.payments.scales(np.clip(lost, 0, 1)) + FLOOR
-        self._contagion, self.contagion_error = None, 0.0
+        self.pool, self.contract, self.settings = known(pool), known(contract), settings
+        pool, contract, self.negligible = self.pool, self.contract, settings.rtol * FLOOR
+        self.order, self.payments = name_order(pool), payments_for(pool, contract)
+        self.defaults = np.zeros(pool.names, int) if defaults is None else defaults[self.order]
+        self.domain = factor_domain(pool.factor, contract.maturity, self.negligible)
+        self.zero_boundary = bool(pool.factor and pool.factor.knock_out)
+        self.full_rank = math.comb(pool.names, pool.names // 2)
+        # Two iterations have the theta scheme's order. On a user's own steps, more reach it.
+        digits = round(-math.log10(settings.rtol)) if settings.steps else 0
+        self.scheme = Scheme(settings.theta, max(2, 3 * digits - 7))
+        self._function, self.contagion_error = None, 0.0
         if callable(pool.contagion):
-            self._contagion, self.contagion_error = cross_contagion(
-                self.layout, pool, self.reference.likely_states, max(negligible, 1e-12)
-            )
+            tolerance = max(self.negligible, 1e-12)
+            self._function, self.contagion_error = cross_contagion(pool, tolerance)
         knots = np.minimum(pool.knots, contract.maturity)
         edges = np.sort(np.concatenate([[0], self.payments.dates, knots]))
         self.edges = edges[np.diff(edges, prepend=-1) > _SAME_TIME]
+        self._spans = np.diff(np.concatenate([[0], knots, [contract.maturity]]))
+        self.kinds = tuple(payment[:2] for payment in every_payment(self.payments))
+        with jax.ensure_compile_time_eval():  # losses that are constants can have an exact lattice
+            self._downs = in_numpy(lambda x: x)(write_downs(pool, contract))
+        self._chain, self._kept = self.chain(pool, contract), dict[Hashable, Any]()
 
-    def spaces(self) -> Iterator[FactorSpace]:
-        """From coarse to fine."""
-        factor, level = self.fixed_pool.factor, self.method.level
-        if factor is None:
-            yield FactorSpace(self._domain, False, 0)
-        elif level is None:
-            intensity, rtol = self.reference.intensity, self.method.rtol
-            profiles = self._profiles()
-            yield from index_sets(factor, self._domain, self._moments, intensity, profiles, rtol)
-        elif level > (most := FINEST_LEVEL[factor.variables] + 3 - 2 * factor.variables):
-            raise ValueError(f"level must be at most {most} for this factor, got {level}.")
-        else:
-            for each in (level - 1, level):
-                yield FactorSpace(self._domain, factor.knock_out is not None, each)
+    def _once(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        if key not in self._kept:
+            self._kept[key] = compute()
+        return self._kept[key]
 
-    def _profiles(self) -> list[tuple[Profile, str]]:
-        """The functions of the factor that the payments hold, at a few times, and their names."""
-        times = self.edges[-1] * np.array([0.1, 0.45, 0.8])
-        payments = [each for time in times for each in self.payments.cash_flows(time)]
-        rates = [
-            (lambda y, t=time: 1 + self.edges[-1] * self.pool.rate_at(t, y), "rate")
-            for time in (times if callable(self.pool.rate) else ())
-        ]
-        scales = [payment.scale for payment in payments + self.payments.terminal()]
-        return [*rates, *((each, "scale of each payment") for each in scales if callable(each))]
+    def _along(self, numbers: Any) -> Any:
+        return None if numbers is None else xp.broadcast_to(numbers, self.pool.names)[self.order]
 
-    def lattices(self) -> Iterator[jt.HT]:
-        """The functions of the loss, from coarse to fine; only one if that is exact."""
-        for density in _DENSITIES:
-            partial = PartialLosses(self.layout, self._jumps, density)
-            yield partial.tensor(lambda losses: self.payments.functions(losses) / self.scales)
-            if partial.exact:
-                return
-
-    def solve(self, grid: Discretisation) -> BackwardSolve:
-        (space, functions, counts, tolerance), method = grid, self.method
-        equation = BackwardEquation(self.pool, self.payments, self.layout, space, self._contagion)
-        lengths = np.repeat(np.diff(self.edges) / counts, counts)
-        times = np.append(0, np.cumsum(lengths))
-        # Implicit Euler would take the equation at a date, where it jumps.
-        inside = max(1 - method.theta, 1e-10)
-        steps = [
-            (ThetaStep(start + inside * h, h, method.theta), self.reference.at(start + h / 2))
-            for start, h in zip(times, lengths, strict=False)
-        ]
-        # An error near today is averaged over few states, so those steps get a smaller share.
-        shares = tolerance * times[1:] / times[-1] / len(steps) ** 0.5
-        tolerances = list(shares / [weights.amplification for _, weights in steps])[::-1]
-        stepper = TimeStepper(equation, method.max_rank, method.preconditioner)
-        roots = steps[-1][1].roots
-        last = stepper.source(equation.terminal_payments(), functions, roots, tolerances[0])
-        stage = f"{len(steps)} steps" + (f", {space.size} wavelets" if self.pool.factor else "")
-        trajectory = stepper.march(
-            stepper.weigh(last, 1 / roots),
-            steps[::-1],
-            tolerances,
-            functions,
-            lambda done: self.progress(stage, done, len(steps)),
+    def chain(self, pool: CreditPool, contract: AbstractTranched) -> Chain:
+        contagion = self._function
+        if contagion is None:
+            sectors = self._along(np.asarray(pool.sectors) if pool.contagion.ndim else 0)
+            contagion = sector_contagion(pool.contagion, sectors)
+        amounts = tuple(
+            self._along(x.per_name) for x in every_payment(payments_for(pool, contract))
         )
-        self.progress(stage, len(steps), len(steps))
-        origin = np.asarray(known(equation.origin))
-        today = self.layout.at_state(trajectory.tensors[-1], np.zeros(self.pool.names))
-        columns = origin @ today * self.scales
-        lost_mass = float(abs(columns[-1] - origin @ self._survival(space, steps)))
-        return BackwardSolve(grid, equation, times, steps, trajectory, columns, lost_mass)
+        intensities = xp.asarray(pool.intensities)[self.order]
+        return Chain(intensities, contagion, self._along(pool.cure), amounts)
 
-    def _survival(self, space: FactorSpace, steps: list[WeightedStep]) -> np.ndarray:
-        """What the constant column should be: 1, less the probability of a knock-out."""
-        factor, u = self.fixed_pool.factor, np.asarray(space.load(1.0))
+    def times(self, steps: tuple[int, ...]) -> np.ndarray:
+        return np.append(0, np.cumsum(np.repeat(np.diff(self.edges) / steps, steps)))
 
-        def solve(weight: float, rhs: np.ndarray) -> tuple[np.ndarray, None]:
-            return np.linalg.solve(np.eye(len(u)) - weight * generator, rhs), None
+    def space(self, wavelets: Indices) -> FactorSpace:
+        return _space(wavelets, self.zero_boundary)
 
-        for step, _ in steps[::-1] if factor and factor.knock_out else ():
-            generator = np.asarray(known(space.generator(factor, step.time)))
-            u, _ = theta_step(u, step, generator.dot, None, solve)
-        return u
+    def lattices(self, points: int) -> list[Lattice]:
+        def each() -> list[Lattice]:
+            return [lattice_of(self._along(down.jumps), points) for down in self._downs]
+
+        return self._once(("lattices", points), each)
+
+    def higher_rank(self, rank: int) -> int:
+        return min(max(2 * rank, _FIRST_RANK), self.full_rank, self.settings.max_rank)
+
+    def basis(self, grid: Discretisation) -> Basis:
+        """The first call for a rank fits it on this grid."""
+        return self._once(("basis", grid.counts, grid.rank, grid.sweeps), lambda: self._basis(grid))
+
+    def _basis(self, grid: Discretisation) -> Basis:
+        chain, maturity = self._chain, self.contract.maturity
+        hazards = xp.matmul(chain.intensities, self._spans)
+        cures = 0 * hazards if chain.cures is None else chain.cures * maturity
+        if grid.rank == 1:
+            return constant_basis(hazards, cures, self.defaults.astype(bool), grid.counts)
+        is_full = grid.rank == self.full_rank  # then any sweep finds every function
+        lower = grid.lower() if grid.sweeps == 1 else grid._replace(sweeps=grid.sweeps - 1)
+        lower = grid._replace(rank=1) if is_full else lower
+        grams = xp.zeros((2, grid.counts, grid.rank, grid.rank))
+        if not is_full:
+            moments = xp.stack([each.moments for each in self.solutions(lower)])
+            spare = [(0, 0)] * 4 + [(0, grid.rank - lower.rank)]
+            grams = xp.einsum("jtnka,jtnkb->jkab", *[xp.pad(moments, spare)] * 2, optimize=True)
+        amounts = [
+            *(self._along(x.jumps) / xp.min(x.detach - x.attach) for x in self._downs),
+            *(x / (xp.abs(x).sum() + 1e-300) for x in chain.amounts if x is not None),
+            *([] if chain.cures is None else [cures]),
+            *(chain.intensities.T * maturity if len(self._spans) > 1 else []),
+        ]
+        basis, terms = self.basis(lower).widened(grid.rank), xp.column_stack(amounts)
+        return improved(basis, chain.contagion, hazards, terms, grams, xp.asarray(grid.rank))
+
+    def functions(self, grid: Discretisation) -> Array:
+        """The functions of the loss, on the basis."""
+
+        def project() -> Array:
+            pairs = enumerate(zip(self._downs, self.lattices(grid.points), strict=True))
+            return sum(
+                project_function(self.basis(grid), lattice, self.payments.functions(down, not k))
+                for k, (down, lattice) in pairs
+            )  # type: ignore[return-value]
+
+        return self._once(("functions", *grid[:3], grid.sweeps), project)
+
+    def factor_terms(
+        self, grid: Discretisation, live: tuple[CreditPool, AbstractTranched] | None = None
+    ) -> FactorTerms:
+        """Those of `live` inputs have their derivatives. So may the problem's own, through a number
+        that a function closes over."""
+
+        def terms(pool: CreditPool, contract: AbstractTranched) -> FactorTerms:
+            sizes = self.space(grid.wavelets), self.times(grid.steps), self.settings.theta
+            found = factor_terms(pool, payments_for(pool, contract), self.domain, *sizes)
+            return found if pool.factor is None else widened(found, _width(len(grid.wavelets)))
+
+        return (
+            terms(*live) if live else self._once(grid[3:5], lambda: terms(self.pool, self.contract))
+        )
+
+    def equation(self, grid: Discretisation) -> Equation:
+        basis = self.basis(grid)
+        states = self._once(
+            ("states", *grid[:3], grid.sweeps),
+            lambda: state_terms(basis, self._chain, self.functions(grid), self.kinds),
+        )
+        factor, discounted = (
+            known(self.factor_terms(grid)),
+            tuple(self.payments.discounted.tolist()),
+        )
+        return Equation(states, factor, self.scheme, basis.at(self.defaults), discounted)
+
+    def columns(self, grid: Discretisation) -> Array:
+        return self._once(("columns", grid), lambda: self.equation(grid).columns())
+
+    def solutions(self, grid: Discretisation) -> tuple[Readings, Readings]:
+        """The probabilities, and the value of a portfolio in which every column counts alike."""
+        equation, shares = self.equation(grid), 1 / (xp.abs(self.columns(grid)) + FLOOR)
+        shares *= np.arange(len(shares)) < len(shares) - 1
+        return equation.probabilities(True)[1], equation.values(shares, True)[1]
+
+    def indicators(self, grid: Discretisation) -> np.ndarray:
+        """What each wavelet adds to the price: its share of the probabilities, times that of the
+        values, times its stiffness."""
+        steps = self.equation(grid).factor.steps
+        forward, backward = (np.abs(each.profiles) for each in self.solutions(grid))
+        stiffness = np.abs(np.einsum("tww->tw", steps.matrices)) + 1 / self.contract.maturity
+        weights = np.einsum("tkpw,tkpw->tw", forward, backward) * stiffness
+        return weights.sum(axis=0)[: len(grid.wavelets)]
+
+
+def _width(wavelets: int) -> int:
+    """Few, since each takes longer to compile than a small one takes to run."""
+    return next((x for x in (36, 72, 144, 256, 384, 544, 768) if x >= wavelets), wavelets)
+
+
+_space = functools.lru_cache(4)(FactorSpace)

@@ -1,135 +1,120 @@
 """Finer solves of the backward equation, until their differences meet the tolerance."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
+import jax.numpy as jnp
+from jax import Array
 
 from jaxtensor import RESULTS
+from jaxtensor.extend import Progress
+from jaxtensor.runtime import xp
 
 from ...refinement import refine
 from ..legs import FLOOR
-from .problem import BackwardProblem, BackwardSolve, Discretisation
+from .problem import BackwardProblem, Discretisation
+from .sizes import Sizes, doubled, grown
 
-_LONGEST_STEP = 0.25
-_LEAST_STEPS = 4
-_MOST_DOUBLINGS = 6
-_TRUNCATION = (0.25, 5)  # times rtol: the range of its bound in the coarsest solve
-_EVEN_RANK = 12  # at which that bound is rtol itself
-_TIGHTENING = 3  # of the truncation, with each doubling of the steps
-_SHARE = 0.4  # of rtol, for the wavelets, and for the lattice of losses
+_ROUNDOFF = 1e-13
+_LEAST = 1 / 32  # of rtol, for what all solves share, such as the ends of the factor's domain
+_OTHERS = 1 / 4  # of the largest relative distance in any column
 
-_Compared = tuple[BackwardSolve, np.ndarray]  # and its distance from the solve before
+Terms = list[tuple[float, Discretisation]]
 
 
-class Extrapolation(NamedTuple):
-    """Solves with their Richardson weights, the finest last, and each column's estimated error."""
+class Estimate(NamedTuple):
+    """Solves with their Richardson weights, the finest last, and each size's part of the error."""
 
-    terms: list[tuple[float, BackwardSolve]]
-    columns: np.ndarray
-    errors: np.ndarray
-    floor: np.ndarray  # the part of the errors that more steps would leave
+    terms: Terms
+    columns: Array
+    parts: dict[str, Array]
 
-
-def solve_to_tolerance(problem: BackwardProblem) -> tuple[Extrapolation, RESULTS]:
-    """Refine the lattice of losses, then the wavelets, then the steps with the truncation."""
-    counts, wanted = _step_counts(problem)
-    spaces, lattices = problem.spaces(), problem.lattices()
-    functions = next(lattices)
-    # At low ranks truncation comes near its bound. At high ones it stays far below, and is costly.
-    slack = float(np.clip(max(functions.ranks) / _EVEN_RANK, *_TRUNCATION))
-    grid = Discretisation(next(spaces), functions, counts, slack * problem.method.rtol)
-    finer = (grid._replace(functions=each) for each in lattices)
-    first, from_lattice = _refine_until_agreement(problem, problem.solve(grid), finer)
-    finer = (first.grid._replace(space=each) for each in spaces)
-    second, from_space = _refine_until_agreement(problem, first, finer)
-    found = _refine_steps(problem, second, from_lattice + from_space, wanted, slack)
-    if not np.isfinite(found.errors).all():
-        return found, RESULTS.not_finite
-    if _excess(problem, found.columns, _unresolved(problem, found.terms[-1][1])) > 1:
-        return found, RESULTS.stalled
-    met = _excess(problem, found.columns, found.errors) <= 1
-    return found, RESULTS.successful if met else RESULTS.too_coarse
+    @property
+    def errors(self) -> Array:
+        return sum(self.parts.values())  # type: ignore[return-value]
 
 
-def _excess(problem: BackwardProblem, columns: np.ndarray, errors: np.ndarray) -> float:
-    """The largest error over what `rtol` allows it. The last column is only a check."""
-    return float(np.max((errors / (np.abs(columns) + FLOOR))[:-1]) / problem.method.rtol)
+def solve_to_tolerance(
+    problem: BackwardProblem, sizes: Sizes, progress: Progress, free: tuple[str, ...] | None = None
+) -> tuple[Sizes, Estimate, RESULTS]:
+    """One size grows at a time, the cheapest first, so the rank stays 1 while the others settle."""
+    rtol = problem.settings.rtol
 
+    def excess(found: Estimate, errors: Array) -> Array:
+        """The largest error over what `rtol` allows it. The last column is only a check."""
+        return xp.max((errors / (xp.abs(found.columns) + FLOOR))[:-1]) / rtol
 
-def _unresolved(problem: BackwardProblem, solve: BackwardSolve) -> np.ndarray:
-    """The error that no comparison would show, because every solve shares its cause."""
-    from_contagion = problem.contagion_error * (np.abs(solve.columns) + FLOOR)
-    return solve.trajectory.unresolved * problem.scales + from_contagion
-
-
-def _refine_until_agreement(
-    problem: BackwardProblem, first: BackwardSolve, finer: Iterator[Discretisation]
-) -> _Compared:
-    """The first solve that agrees with the one before it, or the last."""
-
-    def compare(grid: Discretisation, before: _Compared | None) -> _Compared:
-        solve = first if before is None else problem.solve(grid)
-        return solve, np.abs(solve.columns - (before[0] if before else first).columns)
-
-    def missed(compared: _Compared) -> bool:
-        solve, error = compared
-        stalled = _excess(problem, solve.columns, _unresolved(problem, solve)) > 1
-        return solve is first or not (stalled or _excess(problem, solve.columns, error) <= _SHARE)
-
-    return refine(first.grid, compare, missed, lambda *_: next(finer, None))[1]
-
-
-def _refine_steps(
-    problem: BackwardProblem,
-    first: BackwardSolve,
-    spatial: np.ndarray,
-    wanted: np.ndarray | None,
-    slack: float,
-) -> Extrapolation:
-    """Double the steps; or compare the `wanted` ones with more or fewer, once."""
-    lead = 1 / 3 if problem.method.theta == 0.5 else 1
-
-    def finer(grid: Discretisation, _: object = None) -> Discretisation:
-        counts = grid.counts
-        counts = wanted if wanted is not None and wanted.sum() > counts.sum() else 2 * counts
-        return grid._replace(counts=counts, tolerance=grid.tolerance / _TIGHTENING)
-
-    def extrapolate(grid: Discretisation, before: Extrapolation | None) -> Extrapolation:
-        coarse, fine = before.terms[-1][1] if before else first, problem.solve(grid)
-        temporal, terms = np.abs(fine.columns - coarse.columns), [(1.0, fine)]
-        if wanted is None:
-            terms = [(-lead, coarse), (1 + lead, fine)]
-        elif wanted is not grid.counts:
-            temporal, terms = 2 * temporal, [(1.0, coarse)]
-        columns, kept = np.sum([weight * x.columns for weight, x in terms], axis=0), terms[-1][1]
-        temporal = np.abs(columns - before.columns) if before else temporal
-        floor = spatial + _unresolved(problem, kept)
-        # Two solves can drop the same small part, and then their difference does not show it.
-        relative = kept.lost_mass + _TRUNCATION[0] * kept.grid.tolerance / slack
-        errors = floor + temporal + relative * (np.abs(columns) + FLOOR)
-        return Extrapolation(terms, columns, errors, floor)
-
-    def missed(found: Extrapolation) -> bool:
-        floor, whole = (_excess(problem, found.columns, x) for x in (found.floor, found.errors))
-        most = 2**_MOST_DOUBLINGS * first.grid.counts.sum()
-        return wanted is None and floor < 1 < whole and len(found.terms[-1][1].steps) < most
-
-    return refine(finer(first.grid), extrapolate, missed, finer)[1]
-
-
-def _step_counts(problem: BackwardProblem) -> tuple[np.ndarray, np.ndarray | None]:
-    """The steps in each period of the first solve, and of the one that the user asked for."""
-    lengths, steps = np.diff(problem.edges), problem.method.steps
-    if steps is None:
-        longest = min(_LONGEST_STEP, lengths.sum() / _LEAST_STEPS)
-        return np.ceil(lengths / longest - 1e-9).astype(int), None
-    if steps < len(lengths):
-        raise ValueError(
-            f"steps must be at least {len(lengths)}, one for each period between payment dates "
-            f"and changes of intensity; got {steps}."
+    def solve(sizes: Sizes, _: Estimate | None) -> Estimate:
+        grid = sizes.grid
+        wavelets = f", {len(grid.wavelets)} wavelets" * bool(problem.pool.factor)
+        progress(
+            f"rank {grid.rank}, {sum(extrapolation(problem, grid)[-1][1].steps)} steps{wavelets}",
+            0,
+            0,
         )
-    wanted = np.ones(len(lengths), int)
-    for _ in range(steps - len(lengths)):
-        wanted[np.argmax((lengths / wanted).round(12))] += 1
-    return (wanted // 2 if wanted.min() > 1 else wanted), wanted
+        return _estimate(problem, sizes)
+
+    def finer(sizes: Sizes, found: Estimate) -> Sizes | None:
+        shares = {name: float(excess(found, x)) for name, x in found.parts.items()}
+        floor = 1.0  # what cannot grow sets one, far below which the rest need not go
+        for name in [x for x in shares if shares[x] > 1 / len(shares)]:
+            if shares[name] > floor / len(shares):
+                if (free is None or name in free) and (larger := grown(problem, sizes, name)):
+                    return larger
+                floor = max(floor, shares[name] if name != "rank" else 1)
+        return None
+
+    sizes, found = refine(sizes, solve, lambda x: excess(x, x.errors) > 1, finer)
+    total, ranks = excess(found, found.errors), found.parts.get("rank", 0 * found.columns)
+    stalled = (excess(found, ranks) > total / 2) & (sizes.grid.rank == problem.settings.max_rank)
+    missed = RESULTS.where(jnp.asarray(stalled), RESULTS.stalled, RESULTS.too_coarse)
+    result = RESULTS.where(jnp.asarray(total <= 1), RESULTS.successful, missed)
+    return sizes, found, RESULTS.where(jnp.isfinite(total), result, RESULTS.not_finite)
+
+
+def extrapolation(problem: BackwardProblem, grid: Discretisation, doublings: int = 1) -> Terms:
+    """The solves whose weighted sum is the answer: the user's steps, or two that are finer."""
+    if problem.settings.steps:
+        return [(1.0, grid)]
+    lead = 1 / 3 if problem.settings.theta == 0.5 else 1
+    return [(-lead, doubled(grid, doublings)), (1 + lead, doubled(grid, doublings + 1))]
+
+
+def _estimate(problem: BackwardProblem, sizes: Sizes) -> Estimate:
+    grid, terms = sizes.grid, extrapolation(problem, sizes.grid)
+    own = problem.columns(grid)
+
+    def combined(terms: Terms) -> Array:
+        return sum(weight * problem.columns(each) for weight, each in terms)  # type: ignore[return-value]
+
+    def distance(**changes: object) -> Array:
+        return xp.abs(own - problem.columns(grid._replace(**changes)))  # type: ignore[arg-type]
+
+    columns, parts = combined(terms), {}
+    size = xp.abs(columns) + FLOOR
+    if grid.counts <= problem.pool.names:
+        parts["counts"] = xp.abs(columns[-1]) * (size + max(1, problem.contract.maturity))
+    if not problem.settings.steps:
+        parts["steps"] = xp.abs(columns - combined(extrapolation(problem, grid, 0)))
+    elif min(grid.steps) > 1:
+        parts["steps"] = distance(steps=tuple(count // 2 for count in grid.steps))
+    else:
+        parts["steps"] = 2 * distance(steps=doubled(grid).steps)
+    if problem.pool.factor:
+        parts["wavelets"] = distance(wavelets=sizes.fewer) if sizes.fewer else size
+    if not all(lattice.exact for lattice in problem.lattices(grid.points)):
+        parts["points"] = distance(points=grid.points // 2)
+    if grid.rank < problem.full_rank:
+        parts["rank"] = size if grid.rank == 1 else _from_rank(problem, grid)
+    # Two solves may agree by chance in one column, so the others have a say.
+    parts = {k: xp.maximum(x, _OTHERS * size * xp.max((x / size)[:-1])) for k, x in parts.items()}
+    parts["fixed"] = (problem.contagion_error + _ROUNDOFF + _LEAST * problem.settings.rtol) * size
+    return Estimate(terms, columns, parts)
+
+
+def _from_rank(problem: BackwardProblem, grid: Discretisation) -> Array:
+    """The error falls unevenly with the rank, so three earlier bases are compared."""
+    own, lower, contagion = problem.columns(grid), grid.lower(), problem.pool.contagion
+    # Defaults that cluster have heavier tails than the reference, and then it falls more slowly.
+    far = 1 / 4 if callable(contagion) or contagion.ndim else 1 / 16
+    shares = [(1, grid._replace(sweeps=1)), (1, lower), (far * (lower.rank > 1), lower.lower())]
+    return xp.stack([share * xp.abs(own - problem.columns(x)) for share, x in shares]).max(axis=0)

@@ -1,6 +1,11 @@
-"""The Galerkin space of the factor. A variable that is absent has one function, the constant."""
+"""The Galerkin space of the factor, on the unit cube. Without a factor it has one function.
+
+Without a knock-out, the inner product has a Gaussian weight. The plain one would spend the wavelets
+on the cube's corners and on its artificial boundary, where the factor never is.
+"""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,146 +15,168 @@ from jax import Array
 from jaxtyping import ArrayLike
 
 from jaxtensor.extend import Multiwavelets
-from jaxtensor.runtime import known, xp
+from jaxtensor.runtime import ensure, known, xp
 
-from ...checks import require
+from ...differences import map_solves
 from ...models.factor import Factor
+from .domain import Domain, coefficients
 
 Profile = ArrayLike | Callable[[Array], ArrayLike]  # a number, or a function of the factor
+Indices = tuple[tuple[int, ...], ...]  # for each function, its wavelet in each variable
 
-_GAUSS_POINTS = 6
-_COARSEST_RULE = 3  # a level, so that few wavelets still integrate the loading well
-_MOMENT_STEPS = 64
-
-
-class FactorMoments(NamedTuple):
-    """The mean and the standard deviation of each variable, at equally spaced times."""
-
-    times: np.ndarray
-    means: np.ndarray
-    deviations: np.ndarray
+# By the variables: a least level, so that few wavelets still integrate the loading well, and
+# Gauss's points on each piece.
+_RULES = {1: (4, 6), 2: (3, 5), 3: (1, 4), 4: (1, 4)}
+_FINE_POINTS = 16
+PRECISION = 80  # of the weight, which is a little wider than the factor's distribution
 
 
-def factor_moments(factor: Factor | None, maturity: float) -> FactorMoments:
-    times, step = np.linspace(0, maturity, _MOMENT_STEPS + 1, retstep=True)
-    if factor is None:
-        return FactorMoments(times, *np.zeros((2, len(times), 0)))
-    decay = np.asarray(factor.reversion) * step * np.array([[1], [2]])
-    growth = step * np.where(decay > 0, -np.expm1(-decay) / np.maximum(decay, 1e-300), 1)
-    moments = [np.outer([1, 0], factor.origin)]
-    for time in times[1:] - step / 2:
-        drift, covariance = known((factor.drift_at(time), factor.covariance_at(time)))
-        require(f"drift at time {time:g}", drift, "finite")
-        require(f"volatility at time {time:g}", np.diag(covariance) ** 0.5, "finite")
-        moments.append(moments[-1] * np.exp(-decay) + growth * [drift, np.diag(covariance)])
-    means, variances = np.swapaxes(moments, 0, 1)
-    return FactorMoments(times, means, np.sqrt(variances))
+class _Axis(NamedTuple):
+    """Functions at the nodes of a quadrature, and the row that each function of the space has.
 
-
-def factor_domain(factor: Factor | None, moments: FactorMoments, negligible: float) -> np.ndarray:
-    """A row (lower, upper) for each variable, which it leaves with `negligible` probability."""
-    if factor is not None and factor.knock_out:
-        return np.array(factor.knock_out)
-    reach = np.sqrt(-2 * np.log(negligible)) * moments.deviations
-    return np.stack([(moments.means - reach).min(axis=0), (moments.means + reach).max(axis=0)], -1)
-
-
-class QuadratureAxis(NamedTuple):
-    """Functions of one variable at its quadrature nodes. The weights sum to 1."""
+    `mixing` makes them of the wavelets, by Gram-Schmidt in the weight. `adjoints` are the
+    derivatives of their products with the weight, over the weight.
+    """
 
     nodes: np.ndarray
     weights: np.ndarray
     values: np.ndarray
     derivatives: np.ndarray
+    adjoints: np.ndarray
+    rows: np.ndarray
+    mixing: np.ndarray
 
-    def matrices(self) -> tuple[np.ndarray, ...]:
-        """Mass, stiffness, convection and reversion: v u, v' u', v u' and v y u', v in the rows."""
-        tests = self.values * self.weights
-        return (
-            np.eye(len(tests)),
-            self.derivatives * self.weights @ self.derivatives.T,
-            tests @ self.derivatives.T,
-            tests * self.nodes @ self.derivatives.T,
-        )
+    def matrix(self, test: np.ndarray, trial: np.ndarray) -> np.ndarray:
+        return (test * self.weights @ trial.T)[self.rows[:, None], self.rows]
+
+
+class _Half(NamedTuple):
+    """The distinct products over half of the variables, which sums are factorised by."""
+
+    weighted: np.ndarray
+    values: np.ndarray
+    rows: np.ndarray
 
 
 class FactorSpace:
-    """Products of multiwavelets: function k is number `chosen[k, v]` in variable v."""
+    """Products of multiwavelets: function k is number `indices[k][v]` in variable v."""
 
-    def __init__(
-        self, domain: np.ndarray, zero_boundary: bool, level: int, chosen: np.ndarray | None = None
-    ) -> None:
-        self.domain, self.basis = domain, Multiwavelets(level, zero_boundary)
-        sizes = [self.basis.size if k < len(domain) else 1 for k in range(2)]
-        self.chosen = np.argwhere(np.ones(sizes)) if chosen is None else chosen
-        self.size = len(self.chosen)
-        x, weights = Multiwavelets(max(level, _COARSEST_RULE)).quadrature(_GAUSS_POINTS)
-        self.axes = [QuadratureAxis(np.zeros(1), np.ones(1), np.ones((1, 1)), np.zeros((1, 1)))] * 2
-        self._places = np.zeros((2, self.size), int)
-        for k, (lower, upper) in enumerate(domain):
-            used, self._places[k] = np.unique(self.chosen[:, k], return_inverse=True)
-            derivatives = self.basis(x, derivative=True)[used] / (upper - lower)
-            self.axes[k] = QuadratureAxis(
-                lower + (upper - lower) * x, weights, self.basis(x)[used], derivatives
-            )
+    def __init__(self, indices: Indices, zero_boundary: bool) -> None:
+        self.chosen, self.zero_boundary = np.array(indices, int), zero_boundary
+        self.size, self.variables = self.chosen.shape
+        self._axes = [self._axis(column) for column in self.chosen.T]
+        middle = (self.variables + 1) // 2
+        self._halves = self._half(self._axes[:middle]), self._half(self._axes[middle:])
 
-    def sample(self, function: Profile, name: str) -> Array:
-        """A function of the variables, at all quadrature nodes. A number stays one."""
+    def _basis(self, column: np.ndarray) -> Multiwavelets:
+        bases = (Multiwavelets(level, self.zero_boundary) for level in itertools.count())
+        return next(basis for basis in bases if basis.size > column.max())
+
+    def _axis(self, column: np.ndarray) -> _Axis:
+        basis, (least, points) = self._basis(column), _RULES[self.variables]
+        precision = 0 if self.zero_boundary else PRECISION
+        x, weights = _gauss(Multiwavelets(max(basis.level, least)), points, precision)
+        (used, rows), wavelets = np.unique(column, return_inverse=True), basis(x)
+        mixing = np.linalg.inv(np.linalg.cholesky(wavelets * weights @ wavelets.T))[used]
+        values, derivatives = mixing @ wavelets, mixing @ basis(x, derivative=True)
+        adjoints = derivatives - precision * (x - 0.5) * values
+        return _Axis(x, weights, values, derivatives, adjoints, rows, mixing)
+
+    def _half(self, axes: list[_Axis]) -> _Half:
+        table = np.column_stack([np.zeros(self.size, int), *(axis.rows for axis in axes)])
+        used, rows = np.unique(table, axis=0, return_inverse=True)
+        values, weights = np.ones((len(used), 1)), np.ones(1)
+        for axis, own in zip(axes, used.T[1:], strict=True):
+            values = (values[:, :, None] * axis.values[own, None]).reshape(len(used), -1)
+            weights = np.outer(weights, axis.weights).ravel()
+        return _Half(values * weights, values, rows.ravel())
+
+    def sample(self, domain: Domain, function: Profile, name: str) -> Array:
+        """A function of the factor at all quadrature nodes, by halves. A number stays one."""
         if callable(function):
-            grid = np.stack(np.meshgrid(*(axis.nodes for axis in self.axes), indexing="ij"), -1)
-            points = grid.reshape(-1, 2)[:, : len(self.domain)]
-            function = xp.reshape(jax.vmap(function)(xp.asarray(points)), grid.shape[:2])
-        if not np.isfinite(known(function)).all():
-            where = f" on the factor's domain, {self.domain.tolist()}" if len(self.domain) else ""
-            raise ValueError(f"The {name} must be finite{where}.")
+            points = xp.zeros((1, 0))
+            if self.variables:
+                grids = np.meshgrid(*(axis.nodes for axis in self._axes), indexing="ij")
+                points = domain.points(np.stack(grids, -1).reshape(-1, self.variables))
+            values = xp.asarray(jax.vmap(function)(points))
+            function = values.reshape([half.values.shape[1] for half in self._halves])
+
+        def message() -> str:
+            where = f" on the factor's domain, {domain.bounds.tolist()}" * bool(self.variables)
+            return f"The {name} must be finite{where}."
+
+        ensure(xp.isfinite(known(function)).all(), message)
         return xp.asarray(function)
 
-    def at(self, y: Array | np.ndarray) -> Array:
+    def at(self, x: Array | np.ndarray) -> Array:
         """The functions, on the first axis, at points whose last axis holds the variables."""
-        values = xp.ones((self.size, *np.shape(y)[:-1]))
-        for k, (lower, upper) in enumerate(self.domain):
-            values = values * self.basis((y[..., k] - lower) / (upper - lower))[self.chosen[:, k]]
+        values = xp.ones((self.size, *np.shape(x)[:-1]))
+        for k, (column, axis) in enumerate(zip(self.chosen.T, self._axes, strict=True)):
+            values = (
+                values * xp.tensordot(axis.mixing, self._basis(column)(x[..., k]), 1)[axis.rows]
+            )
         return values
 
-    def load(self, samples: ArrayLike) -> Array:
+    def load(self, samples: Array) -> Array:
         """The coefficients of a sampled function, or of a number."""
-        first, second = (axis.values * axis.weights for axis in self.axes)
-        grid = xp.broadcast_to(xp.asarray(samples), (first.shape[1], second.shape[1]))
-        return (first @ grid @ second.T)[*self._places]
+        first, second = self._halves
+        if samples.size == 1:
+            means = (half.weighted.sum(axis=1)[half.rows] for half in self._halves)
+            return samples.reshape(()) * next(means) * next(means)
+        whole = xp.matmul(xp.matmul(first.weighted, samples), second.weighted.T)
+        return whole[first.rows, second.rows]
 
-    def product(self, samples: ArrayLike) -> Array:
+    def product(self, samples: Array) -> Array:
         """The matrix that multiplies by a sampled function, or by a number."""
-        samples = xp.asarray(samples)
         if samples.size == 1:
             return samples.reshape(()) * np.eye(self.size)
-        first, (i, j) = self.axes[0], self._places
-        if len(self.domain) == 1:
-            return (first.values[i] * first.weights * samples[:, 0]) @ first.values[i].T
-        left, right = (axis.values[:, None] * axis.values * axis.weights for axis in self.axes)
-        whole = xp.tensordot(left @ samples, right, (2, 2))
-        return whole[i[:, None], i, j[:, None], j]
+        (weighted, values, i), second = self._halves
+        if self.variables == 1:
+            return xp.matmul(weighted[i] * samples[:, 0], values[i].T)
+        pairs, j = np.einsum("aq,bq->qab", second.weighted, second.values), second.rows
+        rows = map_solves(
+            lambda row: xp.tensordot(xp.matmul(row * values, samples), pairs, 1), weighted, samples
+        )
+        return rows[i[:, None], i, j[:, None], j]
 
     @functools.cached_property
-    def kronecker_terms(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The Kronecker factors of the generator's terms, in the order of their coefficients."""
-        (m1, s1, c1, r1), (m2, s2, c2, r2) = (axis.matrices() for axis in self.axes)
-        return [(s1, m2), (c1.T, c2), (c1, c2.T), (m1, s2), (c1, m2), (m1, c2), (r1, m2), (m1, r2)]
+    def _terms(self) -> np.ndarray:
+        """With x from the centre: each v_a u_b, then each v u_a, then each x_b v u_a."""
 
-    @functools.cached_property
-    def terms(self) -> np.ndarray:
-        i, j = self._places
-        return np.stack([a[i[:, None], i] * b[j[:, None], j] for a, b in self.kronecker_terms])
+        def term(test: int = -1, trial: int = -1, times: int = -1) -> np.ndarray:
+            whole = np.ones((self.size, self.size))
+            for k, axis in enumerate(self._axes):
+                v = axis.adjoints if k == test else axis.values
+                u = axis.derivatives if k == trial else axis.values
+                whole *= axis.matrix(v * (axis.nodes - 0.5) if k == times else v, u)
+            return whole
 
-    def generator(self, factor: Factor | None, time: float) -> Array:
-        return xp.tensordot(generator_coefficients(factor, time), self.terms, 1)
+        pairs = list(itertools.product(range(self.variables), repeat=2))
+        convection = [term(trial=a) for a in range(self.variables)]
+        return np.stack([term(a, b) for a, b in pairs] + convection + [term(-1, *x) for x in pairs])
+
+    def generator(self, domain: Domain, factor: Factor | None, times: np.ndarray) -> Array:
+        """The weak form of the factor's generator, as `over_time` gives it."""
+        if factor is None:
+            return np.zeros((1, 1, 1))  # type: ignore[return-value]
+        (drift, covariance), inverse = coefficients(factor, times), xp.linalg.inv(domain.frame)
+        reversion = xp.broadcast_to(factor.reversion, self.variables)
+        parts = [
+            xp.einsum("ia,tab,jb->tij", inverse, covariance, inverse) / -2,
+            xp.matmul(drift - reversion * domain.centre, inverse.T),
+            -xp.matmul(inverse * reversion, domain.frame)[None],
+        ]
+        count = max(map(len, parts))
+        flat = [xp.broadcast_to(x.reshape(len(x), -1), (count, x[0].size)) for x in parts]
+        return xp.tensordot(xp.concatenate(flat, axis=1), self._terms, 1)
 
 
-def generator_coefficients(factor: Factor | None, time: float) -> Array:
-    """The coefficient of each term in the weak form of the factor's generator."""
-    if factor is None:
-        return xp.zeros(8)
-    parts = factor.covariance_at(time), factor.drift_at(time), factor.reversion
-    into = np.eye(2, factor.variables)
-    covariance, drift, reversion = map(xp.asarray, parts)
-    diffusion = (into @ covariance @ into.T).ravel() / -2
-    return xp.concatenate([diffusion, into @ drift, (into * -reversion).sum(axis=1)])
+def _gauss(basis: Multiwavelets, points: int, precision: float) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss's rule for the weight on each piece (Golub and Welsch), so that four points are exact
+    for the generator."""
+    x, weights = (each.reshape(-1, _FINE_POINTS) for each in basis.quadrature(_FINE_POINTS))
+    weights = weights * np.exp(-precision * (x - 0.5) ** 2 / 2)
+    powers = np.vander(np.polynomial.legendre.leggauss(_FINE_POINTS)[0], points, increasing=True)
+    frame = np.linalg.qr(np.sqrt(weights)[..., None] * powers)[0]
+    nodes, vectors = np.linalg.eigh(frame.mT @ (x[..., None] * frame))
+    return nodes.ravel(), (vectors[:, 0] ** 2 * weights.sum(axis=1, keepdims=True)).ravel()

@@ -1,153 +1,181 @@
-"""The theta scheme on weighted tensors, with the library's truncated BiCGStab."""
+"""The theta scheme for -du/dt = (A + M Q + C) u + f on a fixed basis, and its adjoint.
 
-from collections.abc import Callable, Sequence
+A and M act on the factor's wavelets. The defaults Q and the cures C act on the states' basis, and
+each links a count to one neighbour. So each part of the operator is inverted exactly, Q and C by
+one sweep over the counts, and the product of those inverses is the preconditioner. It carries no
+derivative: from the second iteration on, that loses no order.
+"""
+
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
 
-import jaxtensor as jt
-from jaxtensor.extend import ThetaStep, kept_on_host, theta_step
-from jaxtensor.runtime import if_traced, known
+from jaxtensor.extend import ThetaStep, einsum, graded, lapack, matmul, padded, theta_step
+from jaxtensor.runtime import compiled, is_eager, xp
 
-from .equation import BackwardEquation
-from .layout import OperatorBlock
-from .preconditioners import Preconditioner
-from .weighting import StateWeights
+_CHUNK = 10  # steps in one call, so that more steps compile nothing
 
-_ROUNDOFF = 1e-13
-# Under truncation BiCGStab can break down, on steps that hold several defaults. GMRES cannot.
-_SOLVERS = ((jt.BiCGStab, 40), (jt.GMRES, 160))  # each with its most iterations
-
-WeightedStep = tuple[ThetaStep[float], StateWeights]
+State = Float[Array, "counts rank wavelets"]
 
 
-class Trajectory(NamedTuple):
-    """Unweighted tensors at the ends of the steps, in the order in which they were found.
+class Transitions(eqx.Module):
+    """At count k, `diagonal[k] @ u[k] + jumps[k] @ u[k + by]`. `diagonal` is symmetric."""
 
-    `unresolved` bounds what the limits on rank, iterations and precision add to each column.
-    `traced` has blocks with a derivative if any step had: a function of time may bring one late.
+    diagonal: Float[Array, "*periods counts rank rank"]
+    jumps: Float[Array, "*periods counts rank rank"]
+    by: int = eqx.field(static=True)
+
+    def __call__(self, u: Array) -> Array:
+        return matmul(self.diagonal, u) + matmul(self.jumps, graded.shift(u, -self.by))
+
+    def transposed(self) -> "Transitions":
+        return Transitions(self.diagonal, graded.shift(self.jumps, self.by).mT, -self.by)
+
+
+class Scheme(NamedTuple):
+    theta: float
+    iterations: int
+
+
+class System(NamedTuple):
+    defaults: Transitions  # for each period of the intensities
+    cures: Transitions | None
+    loading: Float[Array, "wavelets wavelets"]
+
+
+class Steps(NamedTuple):
+    """`matrices` holds A, once if it is constant. Each of the `loads` goes with one source."""
+
+    lengths: Float[Array | np.ndarray, " steps"]
+    periods: Int[Array | np.ndarray, " steps"]
+    loads: Float[Array | np.ndarray, "steps sources wavelets"]
+    matrices: Float[Array | np.ndarray, "#steps wavelets wavelets"]
+
+
+class Readings(NamedTuple):
+    """For each step: its tensor times each load, and times `probes` over the basis.
+
+    That is the values at its start, or the probabilities integrated over it.
     """
 
-    tensors: list[jt.HT]
-    norms: list[float]  # weighted
-    iterations: list[int]
-    unresolved: float
-    traced: Sequence[OperatorBlock]
+    moments: Float[Array | np.ndarray, "steps sources counts rank"]
+    profiles: Float[Array | np.ndarray, "steps counts probes wavelets"]
 
 
-class TimeStepper:
-    """Marches the values back in time, or with `transposed` the probabilities forward."""
+def march(
+    system: System, steps: Steps, scheme: Scheme, start: State, sources: Array | None, probes: Array
+) -> tuple[State, Readings]:
+    """With `sources`, as (steps, sources, counts, rank), the values from maturity back to today.
 
-    def __init__(
-        self,
-        equation: BackwardEquation,
-        max_rank: int,
-        preconditioner: str,
-        transposed: bool = False,
-    ) -> None:
-        self._equation, self._max_rank, self._transposed = equation, max_rank, transposed
-        self._preconditioner = Preconditioner(equation.layout, preconditioner)
-        self._missed = 0.0
-        self._traced: Sequence[OperatorBlock] = ()
+    Without, the adjoint from today to maturity. A payment's value is then its source times the
+    moments, which is exactly what the march back would give. Readings are in the order of time.
+    """
+    count, order = len(steps.lengths), 1 if sources is None else -1
+    constant = steps.matrices if len(steps.matrices) == 1 else None
+    total = -(-count // _CHUNK) * _CHUNK
 
-    def _constant(self, blocks: Sequence[OperatorBlock]) -> list[OperatorBlock]:
-        """As NumPy arrays, without derivatives."""
-        self._traced = if_traced(lambda _: blocks, self._traced, blocks)
-        arrays = jax.tree.map(np.asarray, known([x._replace(multiplier=None) for x in blocks]))
-        return [x._replace(multiplier=y.multiplier) for x, y in zip(arrays, blocks, strict=True)]
+    def in_chunks(x: Array) -> Array:
+        x = padded(xp.asarray(x)[::order], (total, *x.shape[1:]))
+        return x.reshape(-1, _CHUNK, *x.shape[1:])
 
-    def weigh(self, x: jt.HT, roots: np.ndarray) -> jt.HT:
-        ones = (np.ones(size) for size in x.shape[-2:])
-        return x * self._equation.layout.product(roots, *ones)
+    varying = steps.matrices if constant is None else None
+    chunks = jax.tree.map(in_chunks, (*steps[:3], varying, sources))
 
-    def truncate(self, x: jt.HT, atol: float, *, limited: bool = True) -> jt.HT:
-        length, most = float(jt.norm(x)), self._max_rank
-        rtol = np.clip(atol / length, _ROUNDOFF / 10, 0.5) if length else 0.5
-        result = jt.round(x, most if limited else None, float(rtol))
-        if limited and most in result.ranks:
-            self._missed += max(float(jt.norm(x - result)) - atol, 0)
-        return result
+    def advance(x: Array, chunk: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        return _advance(system, scheme, constant, probes, x, chunk)
 
-    def source(
-        self, blocks: Sequence[OperatorBlock], functions: jt.HT, roots: np.ndarray, atol: float
-    ) -> jt.HT:
-        """The weighted sum of payments."""
-        # What a payment at default does to the functions' error grows with the intensities.
-        weighted = self.truncate(self.weigh(functions, roots), atol / 10, limited=False)
+    if is_eager(system, chunks, constant, start):
         parts = []
-        for block in self._constant(blocks):
-            matrix = self._equation.layout.matrix(block._replace(multiplier=None), roots)
-            parts.append(self.truncate(matrix @ weighted, atol, limited=False))
-            if block.multiplier is not None:
-                parts[-1] = self.truncate(parts[-1] * block.multiplier, atol, limited=False)
-        return sum(parts[1:], parts[0])
+        for k in range(total // _CHUNK):
+            start, part = advance(start, jax.tree.map(lambda x, k=k: x[k], chunks))
+            parts.append(part)
+        found = [np.concatenate(each) for each in zip(*parts, strict=True)]
+    else:
+        start, stacked = lax.scan(jax.checkpoint(advance), start, chunks)
+        found = [x.reshape(total, *x.shape[2:]) for x in stacked]
+    return start, Readings(*(x[:count][::order] for x in found))
 
-    def _matrix(self, blocks: Sequence[OperatorBlock], roots: np.ndarray) -> jt.HTMatrix:
-        first, *others = (self._equation.layout.matrix(block, roots) for block in blocks)
-        matrix = sum(others, first)
-        return matrix.T if self._transposed else matrix
 
-    @kept_on_host()
-    def march(
-        self,
-        start: jt.HT,
-        steps: Sequence[WeightedStep],
-        tolerances: Sequence[float],
-        functions: jt.HT | None,
-        report: Callable[[int], None],
-    ) -> Trajectory:
-        """Each step may add its tolerance to the weighted norm of the error."""
-        tensors, norms, unresolved = [start], [], 0.0
-        iterations: list[int] = []
-        rate: jt.HT | None = None  # of change, in the step before
-        for (step, (roots, amplification)), atol in zip(steps, tolerances, strict=True):
-            report(len(iterations))
-            scales, self._missed = 1 / roots if self._transposed else roots, 0.0
-            guess = None if rate is None else self.weigh(rate, scales) * step.length
-            x = self.weigh(tensors[-1], scales)
-            x, (increment, count) = self._advance(x, step, roots, functions, guess, atol)
-            x, rate = self.truncate(x, atol), self.weigh(increment, 1 / scales) / step.length
-            tensors.append(self.weigh(x, 1 / scales))
-            norms.append(float(jt.norm(x)))
-            iterations.append(count)
-            unresolved += amplification * (self._missed + max(_ROUNDOFF * norms[-1] - atol, 0))
-        return Trajectory(tensors, norms, iterations, unresolved, self._traced)
+@compiled
+def _advance(
+    system: System,
+    scheme: Scheme,
+    constant: Array | None,
+    probes: Array,
+    x: Array,
+    chunk: tuple[Array, ...],
+) -> tuple[Array, tuple[Array, Array]]:
+    adjoint, frozen = chunk[-1] is None, lax.stop_gradient(system)
+    multipliers, frame = lapack.eigh(frozen.loading)
+    spectra = jax.vmap(jax.vmap(lapack.eigh))(frozen.defaults.diagonal)
+    cure_spectra = jax.vmap(lapack.eigh)(frozen.cures.diagonal) if frozen.cures else spectra
+    cures = system.cures.transposed() if adjoint and system.cures else system.cures
 
-    def _advance(
-        self,
-        x: jt.HT,
-        step: ThetaStep[float],
-        roots: np.ndarray,
-        functions: jt.HT | None,
-        guess: jt.HT | None,
-        atol: float,
-    ) -> tuple[jt.HT, tuple[jt.HT, int]]:
-        """`x` after the step, with its increment and the iterations that it took."""
-        blocks, share = self._constant(self._equation.generator(step.time)), atol / step.length / 2
-        source = functions and self.source(
-            self._equation.cash_flows(step.time), functions, roots, share
-        )
+    @jax.checkpoint
+    def step(x: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        length, period, loads, matrix, sources = inputs
+        defaults, spectrum = jax.tree.map(lambda y: y[period], (system.defaults, spectra))
+        matrix, weight = matrix if constant is None else constant[0], scheme.theta * length
+        # The wavelets are the last axis, so matrices act from the right.
+        defaults, matrix = (defaults.transposed(), matrix) if adjoint else (defaults, matrix.T)
+        identity = jnp.eye(len(matrix))
+        inverse = lapack.solve(identity - weight * lax.stop_gradient(matrix), identity)
+        before, after = (frame, matmul(frame.T, inverse))
+        if not adjoint:
+            before, after = matmul(inverse, frame), frame.T
 
-        def apply(x: jt.HT) -> jt.HT:
-            return self.truncate(self._matrix(blocks, roots) @ x, share, limited=False)
+        def apply(u: Array) -> Array:
+            moved = matmul(u, matrix) + defaults(matmul(u, system.loading))
+            return moved if cures is None else moved + cures(u)
 
-        def solve(weight: float, rhs: jt.HT) -> tuple[jt.HT, tuple[jt.HT, int]]:
-            rhs = rhs if source is None else self.truncate(rhs, atol / 2, limited=False)
-            system = [block._replace(matrices=block.matrices * -weight) for block in blocks]
-            np.asarray(system[0].matrices)[0] += np.eye(self._equation.space.size)
-            matrix = self._matrix(system, roots)
-            inverse = self._preconditioner.inverse(system, matrix, roots)
-            inverse = inverse.T if self._transposed and inverse is not None else inverse
-            length, found, count = float(jt.norm(rhs)), guess, 0
-            rtol = float(np.clip(atol / length, _ROUNDOFF, 0.1)) if length else 0.1
-            for kind, most in _SOLVERS:
-                solver = kind(rtol, self._max_rank, most, inverse)
-                solution = jt.solve(matrix, rhs, solver, initial=found, throw=False)
-                found, count = solution.value, count + int(solution.stats.steps)
-                if solution.result != jt.RESULTS.step_limit:
-                    break
-            self._missed += max(float(solution.stats.residual) * length - atol, 0)
-            return solution.value, (solution.value, count)
+        def precondition(u: Array) -> Array:
+            if cures is not None and adjoint:
+                u = _sweep(cures, cure_spectra, weight, u)
+            u = matmul(_sweep(defaults, spectrum, weight * multipliers, matmul(u, before)), after)
+            return u if cures is None or adjoint else _sweep(cures, cure_spectra, weight, u)
 
-        return theta_step(x, step, apply, source, solve)
+        solve = partial(_iterate, apply, precondition, scheme.iterations)
+        if adjoint:
+            read = solve(weight, x)[0] * length
+            x += apply(read)
+        else:
+            source = einsum("nka,nw->kaw", sources, loads)
+            terms = ThetaStep(0 * length, length, scheme.theta)
+            read = x = theta_step(x, terms, apply, source, solve)[0]
+        return x, (einsum("kaw,nw->nka", read, loads), einsum("kaw,kap->kpw", read, probes))
+
+    return lax.scan(step, x, chunk)
+
+
+_Map = Callable[[Array], Array]
+
+
+def _iterate(
+    apply: _Map, precondition: _Map, iterations: int, weight: Array, rhs: Array
+) -> tuple[Array, None]:
+    """Richardson's iteration for (I - weight L) x = rhs."""
+
+    def improve(_: int, x: Array) -> Array:
+        return x + precondition(rhs - x + weight * apply(x))
+
+    return lax.fori_loop(0, iterations, improve, jnp.zeros_like(rhs)), None
+
+
+def _sweep(part: Transitions, spectrum: tuple[Array, Array], weights: Array, rhs: Array) -> Array:
+    """(I - weights * part)^-1 rhs, for a weight on each wavelet."""
+
+    def solve(neighbour: Array, block: tuple[Array, ...]) -> tuple[Array, Array]:
+        jumps, values, vectors, own = block
+        turned = matmul(vectors.T, own + weights * matmul(jumps, neighbour))
+        x = matmul(vectors, turned / (1 - values[:, None] * weights))
+        return x, x
+
+    blocks = lax.stop_gradient(part.jumps), *spectrum, rhs
+    return lax.scan(solve, jnp.zeros_like(rhs[0]), blocks, reverse=part.by > 0)[1]
