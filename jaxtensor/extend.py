@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from .chebyshev.approximation import ApproximationStats
     from .chebyshev.box import as_box
     from .chebyshev.interpolant import along_first
+    from .chebyshev.proxy import Proxy, WithProxies, groups_of
     from .chebyshev.samples import NEEDS_VALUES
     from .checks import check_count, check_reachable, check_tolerance, tolerance_for
     from .fit.functional import absorb

@@ -26,7 +26,7 @@ Saved = TT | TTMatrix | HT | HTMatrix | CP | FunctionalTT | ChebyshevTT
 Description = dict[str, Any]  # as JSON holds it
 Contents = TypeVar("Contents")
 
-_VERSION = 1
+_VERSION = 2  # which only a file with splits needs, since version 1 would misread it
 _KINDS = {kind.__name__: kind for kind in get_args(Saved)}
 _BASES = {kind.__name__: kind for kind in (Legendre, Chebyshev, Hermite, CubicSpline)}
 
@@ -46,7 +46,7 @@ def write_container(path: Path, description: Description, cores: list[np.ndarray
     text = json.dumps(description)
     metadata = {
         "format": "jaxtensor",
-        "version": str(_VERSION),
+        "version": str(_VERSION if "splits" in description else 1),
         "object": text,
         "sha256": _digest(text, cores),
     }
@@ -84,7 +84,7 @@ def read_container(
     except (safetensors.SafetensorError, TypeError):
         raise (damaged if start[8:9] in (b"{", b"") else foreign) from None
     text = metadata.get("object", "")
-    if version != "1" or metadata.get("sha256") != _digest(text, cores):
+    if version not in ("1", "2") or metadata.get("sha256") != _digest(text, cores):
         raise damaged
     if cores and jax.dtypes.canonicalize_dtype(cores[0].dtype) != cores[0].dtype:
         warnings.warn(
@@ -118,6 +118,8 @@ def _serialize(obj: Saved) -> tuple[Description, list[np.ndarray]]:
         description["box"] = [
             [name, side[0], side[-1], isinstance(side, range)] for name, side in obj.box.items()
         ]
+        if obj.splits:
+            description["splits"] = obj.splits
         obj = obj.coefficients
     if isinstance(obj, HT | HTMatrix):
         description["children"] = obj.tree.children
@@ -140,7 +142,7 @@ def _deserialize(description: Description, cores: list[np.ndarray]) -> Saved:
             for name, low, high, whole in description["box"]
         }
         notes = {name: description[name] for name in ("max_error", "description")}
-        return kind(TT(cores), box, **notes)
+        return kind(TT(cores), box, splits=description.get("splits"), **notes)
     if kind not in (HT, HTMatrix):
         return kind(cores)
     order = len(description["children"]) + 1

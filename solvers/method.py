@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, Generic, NamedTuple, Self, cast
 
 import equinox as eqx
@@ -30,6 +30,7 @@ from .refinement import refine
 Stats = TypeVar("Stats", bound=PriceStats, covariant=True, default=Accuracy)
 Kind = TypeVar("Kind")
 Market = BlackScholes | Heston
+Surface = Callable[[Any, Option], Array]  # a pytree of arrays, which prices without a solve
 
 _UNLISTED = ("Abstract", "Adapted", "_")  # an adapted method holds the sizes that a solve found
 _LEAST_PRICE = 1e-3  # of the spot; rtol for a cheaper option is relative to this
@@ -147,6 +148,21 @@ class AbstractMethod(eqx.Module, Generic[Stats]):
 
             found = found.at[:, rows].set(lax.map(priced, tuple(term[rows] for term in terms)).T)
         return found[0], found[1]
+
+    def shared_numbers(self, market: Any, option: Option) -> tuple[set[str], set[str]]:
+        # The numbers, such as "market.spot", for all of whose values one `surface` has the price:
+        # those in which it is that of `estimate`, and those for which it needs a grid of its own.
+        return set(), set()
+
+    def surface(
+        self,
+        market: Any,
+        option: Option,
+        ranges: Mapping[str, tuple[float, float]],
+        key: PRNGKeyArray,
+    ) -> Surface:
+        # `ranges` is for numbers of the second kind, and the terms stand at its upper ends.
+        raise NotImplementedError(f"{type(self).__name__} does not define `surface`.")
 
     @property
     def parameter_box(self) -> Mapping[str, tuple[float, ...]] | None:

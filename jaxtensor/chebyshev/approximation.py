@@ -17,6 +17,8 @@ from jaxtyping import PRNGKeyArray
 
 from ..checks import check_count, tolerance_for
 from ..fit.cross import Pivots, cross
+from ..fit.numpy_als import Entries
+from ..fit.oversampling import refit_on_fibres
 from ..fit.sampler import RowFunction
 from ..formats.networks import TT
 from ..formats.operations import mode_product
@@ -24,18 +26,21 @@ from ..linalg.convergence import annotate_failure
 from ..records import Constant, WithAttributes
 from ..runtime import ensure_eager, if_known, known
 from ..solution import RESULTS, Progress, Solution, concluded, result_of, silent
-from .box import Box, BoxLike, as_box, cosine_transform
+from .box import Box, BoxLike, Splits, as_box, cosine_transform
 from .completion import Completion, Round, complete_adaptively
 from .degrees import degrees_for
 from .interpolant import ChebyshevTT
 from .journal import Journal
+from .proxy import Proxy, WithProxies
 from .samples import NEEDS_VALUES, SampleCache
-from .validation import estimate_error
+from .validation import PointErrors, estimate_error
 
 _ATTEMPTS = 5
 _ANCHORS = 4  # points through which lines choose the degrees
 _CREST_FACTOR = 8  # a first guess of the largest error over its root mean square
 _GRID_PROBES = 256
+_PROXY_SHARE = 0.7  # of the tolerance, by which a proxy may differ; the fit's error adds in squares
+_PROXY_CHECKS = 16  # points, where there are no anchors
 
 
 class KeptPoints(NamedTuple):
@@ -48,6 +53,8 @@ class KeptPoints(NamedTuple):
     probes: np.ndarray
     random: int
     limits: tuple[float, float] | None  # on the error and the largest; None if the grid's counts
+    splits: dict[str, tuple[float, ...]]
+    proxy: str | None  # the tag of the one that the pivots were chosen for
 
 
 class _ApproximationStats(NamedTuple):
@@ -87,6 +94,26 @@ class _GridFit(NamedTuple):
     pivots: Pivots | None = None
 
 
+class _Targets(NamedTuple):
+    """`rtol` counts only without an `atol`. `size` is the function's root mean square."""
+
+    rtol: float
+    atol: float | None
+    size: float
+    automatic: bool
+    probes: int
+    least_rtol: float
+
+
+class _Attempt(NamedTuple):
+    fit: _GridFit
+    coefficients: TT
+    degrees: Sequence[int]
+    grid_rtol: float
+    errors: PointErrors
+    result: RESULTS
+
+
 def approximate(
     function: RowFunction,
     box: BoxLike,
@@ -106,6 +133,7 @@ def approximate(
     progress: Progress | None = None,
     pivots: Constant[KeptPoints] | None = None,
     throw: bool = True,
+    splits: Splits | None = None,
 ) -> Solution[ChebyshevTT, ApproximationStats]:
     """Interpolate `function` at Chebyshev nodes in TT format (Glau, Kressner and Statti 2020).
 
@@ -115,6 +143,9 @@ def approximate(
 
     With given degrees, `rtol` is for the fit on the grid. With `degree="auto"` it is for the
     fresh points. `atol` asks instead for a largest error on them.
+
+    `splits` maps a variable's name to the places of kinks, such as {"spot": [100]}. Each piece
+    between them gets a polynomial of its own, of that variable's degree.
 
     A costly function may be called through an `executor`, `batch_size` points at a time. Values
     are appended to the file `samples` as they arrive, and a later call reads them from there.
@@ -142,7 +173,7 @@ def approximate(
         if count is not None:
             check_count(name, count, 1)
 
-    domain = as_box(box)
+    domain = as_box(box, splits)
     automatic = isinstance(degree, str) and degree == "auto"
     degrees = _given_degrees(1 if automatic else degree, domain)
     journal = None if samples is None else Journal(Path(samples), domain.names, description)
@@ -153,19 +184,74 @@ def approximate(
     size = math.hypot(*sample(anchors).tolist()) / math.sqrt(len(anchors)) or 1.0
     dtype = np.float32 if sample.dtype == np.float32 else jnp.result_type(float)
     goal = tolerance_for(rtol, dtype)
+    targets = _Targets(goal, atol, size, automatic, probes, 4 * float(jnp.finfo(dtype).eps))
+    fit_grid = partial(_fit_grid, method=method, max_rank=max_rank, max_samples=max_samples)
+
+    def is_near(proxy: Proxy, points: np.ndarray) -> bool:
+        wanted = sample(points)
+        misses = np.abs(sample.through(proxy)(points, own_only=True) - wanted)
+        if atol:
+            return bool(misses.max() <= _PROXY_SHARE * atol)
+        return math.hypot(*misses) <= _PROXY_SHARE * goal * math.hypot(*wanted)
+
+    checks = anchors if len(anchors) > 1 else domain.draw(np.random.default_rng(0), _PROXY_CHECKS)
+    proxies = function.proxies if isinstance(function, WithProxies) else ()
+    for proxy in (*(() if sample.has_derivatives else proxies), None):
+        if proxy and proxy.tag and not is_near(proxy, checks):
+            continue
+        source = sample.through(proxy) if proxy else sample
+        found = _refine(source, sample, box, degrees, anchors, targets, fit_grid, rng)
+        fit, result, (fresh, errors, error) = found.fit, found.result, found.errors
+        # The fresh points may show that the proxy is what keeps the error up.
+        if result != RESULTS.stalled or not (proxy and proxy.tag) or is_near(proxy, fresh[:probes]):
+            break
+
+    if rtol and not automatic and result == RESULTS.successful and error > 10 * rtol:
+        warnings.warn(
+            f"The fit meets rtol on the grid, but between the nodes its error is {error:.1e}. "
+            'Raise the degree, or pass degree="auto".',
+            stacklevel=2,
+        )
+    largest = float(errors.max())
+    value = ChebyshevTT(
+        found.coefficients, box, max_error=largest, description=description, splits=splits
+    )
+    limits = (math.inf, atol) if atol else (goal, math.inf) if automatic else None
+    rest = found.grid_rtol, fresh, probes, limits, value.splits, proxy.tag if proxy else None
+    kept = fit.pivots and Constant(KeptPoints(value.box, found.degrees, fit.pivots, *rest))
+    counts = len(sample), fit.samples, sample.computed
+    stats = ApproximationStats(error, largest, fit.error, *counts, tuple(fit.rounds), pivots=kept)
+    reached = f"The error is {error:.1e} of the values' size, and at most {largest:.1e}"
+    with annotate_failure(lambda: f"{reached}, with degrees {value.degrees}."):
+        return concluded(value, result, stats, throw)
+
+
+def _refine(
+    source: SampleCache,
+    function: SampleCache,
+    box: BoxLike,
+    degrees: Sequence[int],
+    anchors: np.ndarray,
+    targets: _Targets,
+    fit_grid: Callable[..., _GridFit],
+    rng: np.random.Generator,
+) -> _Attempt:
+    """Fit `source` ever more closely, until it meets the targets against `function`."""
+    goal, atol, size, automatic, probes, least_rtol = targets
+    splits = {name: x for name, x in zip(source.box.names, source.box.splits, strict=True) if x}
     grid_rtol = atol / size / _CREST_FACTOR if atol else goal / 2 if automatic else goal
     line_atol = (atol or goal * size) / math.sqrt(len(degrees))
-    anchors, before = anchors[np.argsort(np.abs(sample(anchors)))[:: -len(anchors) // 4]], math.inf
+    anchors, before = anchors[np.argsort(np.abs(function(anchors)))[:: -len(anchors) // 4]], np.inf
     for attempt in range(_ATTEMPTS):
-        chosen = degrees_for(sample, anchors, line_atol, degrees) if automatic else degrees
+        chosen = degrees_for(source, anchors, line_atol, degrees) if automatic else degrees
         if attempt:
             grid_rtol /= 4 if chosen == degrees else 1.5
         degrees = chosen
-        grid_rtol = grid_rtol and max(grid_rtol, 4 * float(jnp.finfo(dtype).eps))
-        fit = _fit_grid(sample, degrees, method, grid_rtol, max_rank, max_samples, rng)
-        coefficients = _coefficients(fit.values, domain)
-        interpolant = ChebyshevTT(known(coefficients), box)
-        fresh, errors, error = estimate_error(interpolant, sample, probes, rng)
+        grid_rtol = grid_rtol and max(grid_rtol, least_rtol)
+        fit = fit_grid(source, degrees, rtol=grid_rtol, rng=rng)
+        coefficients = _coefficients(fit.values, source.box)
+        interpolant = ChebyshevTT(known(coefficients), box, splits=splits)
+        fresh, errors, error = measured = estimate_error(interpolant, function, probes, rng)
         excess = errors.max() / atol if atol else error / (goal or math.ulp(0))
         result = fit.result
         if result == RESULTS.all_zero or not (automatic or atol):
@@ -178,24 +264,7 @@ def approximate(
             break
         anchors, before = fresh[np.argsort(errors)[-_ANCHORS:]], excess
         line_atol /= 1.5
-
-    if rtol and not automatic and result == RESULTS.successful and error > 10 * rtol:
-        warnings.warn(
-            f"The fit meets rtol on the grid, but between the nodes its error is {error:.1e}. "
-            'Raise the degree, or pass degree="auto".',
-            stacklevel=2,
-        )
-    largest = float(errors.max())
-    value = ChebyshevTT(coefficients, box, max_error=largest, description=description)
-    limits = (math.inf, atol) if atol else (goal, math.inf) if automatic else None
-    kept = fit.pivots and Constant(
-        KeptPoints(value.box, degrees, fit.pivots, grid_rtol, fresh, probes, limits)
-    )
-    counts = len(sample), fit.samples, sample.computed
-    stats = ApproximationStats(error, largest, fit.error, *counts, tuple(fit.rounds), pivots=kept)
-    reached = f"The error is {error:.1e} of the values' size, and at most {largest:.1e}"
-    with annotate_failure(lambda: f"{reached}, with degrees {value.degrees}."):
-        return concluded(value, result, stats, throw)
+    return _Attempt(fit, coefficients, degrees, grid_rtol, measured, result)
 
 
 def _on_kept_points(
@@ -203,19 +272,21 @@ def _on_kept_points(
 ) -> Solution[ChebyshevTT, ApproximationStats]:
     if not isinstance(kept := getattr(pivots, "value", None), KeptPoints):
         raise TypeError(f"pivots must be the stats.pivots of approximate, got {pivots!r:.60}.")
-    domain = as_box(box)
-    if Constant(domain) != Constant(as_box(kept.box)):
+    if Constant(as_box(box)) != Constant(as_box(kept.box)):
         raise ValueError(f"The pivots are for the box {kept.box}.")
+    domain = as_box(box, kept.splits)
+    proxies = function.proxies if isinstance(function, WithProxies) else ()
+    source = next((each.function for each in proxies if each.tag == kept.proxy), function)
     shape, points = _grid(domain, kept.degrees)
-    found = cross(
-        lambda x: function(points(x)), shape, kept.grid_rtol, pivots=kept.grid, throw=False
-    )
+    found = cross(lambda x: source(points(x)), shape, kept.grid_rtol, pivots=kept.grid, throw=False)
     assert isinstance(found.value, TT)
     coefficients, wanted = (
         _coefficients(found.value, domain),
         known(jnp.asarray(function(kept.probes))),
     )
-    misses = jnp.abs(ChebyshevTT(known(coefficients), box)(kept.probes) - wanted)
+    misses = jnp.abs(
+        ChebyshevTT(known(coefficients), box, splits=kept.splits)(kept.probes) - wanted
+    )
     sizes = [jnp.linalg.norm(x[: kept.random]) for x in (misses, wanted)]
     error, largest, result = (
         sizes[0] / jnp.where(sizes[1] > 0, sizes[1], 1),
@@ -228,7 +299,9 @@ def _on_kept_points(
     count, known_error = found.stats.samples + len(wanted), if_known(float, largest, otherwise=None)
     counts = count, found.stats.samples, count
     stats = ApproximationStats(error, largest, found.stats.error, *counts, (), pivots=pivots)
-    value = ChebyshevTT(coefficients, box, max_error=known_error, description=description)
+    value = ChebyshevTT(
+        coefficients, box, max_error=known_error, description=description, splits=kept.splits
+    )
     return concluded(value, result, stats, throw)
 
 
@@ -261,9 +334,10 @@ def _fit_grid(
     if isinstance(method, Completion):
         if sample.has_derivatives:
             raise ValueError('To differentiate the building of a fit, use method="cross".')
-        smooth = [not whole for whole in sample.box.whole]
+        sides = zip(sample.box.whole, sample.box.splits, strict=True)
+        pieces = [0 if whole else len(cuts) + 1 for whole, cuts in sides]
         values, result, rounds = complete_adaptively(
-            entries, shape, smooth, method, rtol, max_rank, max_samples, rng
+            entries, shape, pieces, method, rtol, max_rank, max_samples, rng
         )
         return _GridFit(values, result, rounds[-1][1], rounds[-1][0], rounds)
     found = cross(
@@ -281,14 +355,41 @@ def _fit_grid(
         again = partial(cross, shape=shape, rtol=rtol, pivots=pivots, throw=False)
         x = again(lambda index: sample.function(points(index))).value
     assert isinstance(x, TT)
-    return _GridFit(x, found.result, float(found.stats.error), found.stats.samples, (), pivots)
+    fit = _GridFit(x, found.result, float(found.stats.error), found.stats.samples, (), pivots)
+    # Where samples share their solves, the cross has already paid for nearly all of them.
+    is_capped = max(x.ranks) >= max_rank and found.result != RESULTS.successful
+    if is_capped and sample.proxy and max_samples is None:
+        return _oversampled(fit, lambda index: sample.unkept(points(index)), rtol, rng)
+    return fit
+
+
+def _oversampled(
+    fit: _GridFit,
+    entries: Callable[[np.ndarray], np.ndarray],
+    rtol: float,
+    rng: np.random.Generator,
+) -> _GridFit:
+    """The better of a cross and its refit. The pivots stay those of the cross."""
+    old, shape = [np.asarray(core, float) for core in fit.values.cores], fit.values.shape
+    new = refit_on_fibres(entries, old, rng)
+    index = rng.integers(0, shape, (4 * _GRID_PROBES, len(shape)))
+    test = Entries(index, entries(index))
+    if (error := test.relative_error(new)) >= test.relative_error(old):
+        return fit
+    values = TT([core.astype(fit.values.dtype) for core in new])
+    result = RESULTS.successful if error <= rtol else fit.result
+    return fit._replace(values=values, result=result, error=error)
 
 
 def _coefficients(values: TT, box: Box) -> TT:
     """Algorithm 2.3: a cosine transform of each core."""
+
+    def matrix(size: int, pieces: int) -> np.ndarray:
+        each = cosine_transform(np.eye(size // pieces, dtype=values.dtype)).T
+        return np.kron(np.eye(pieces, dtype=values.dtype), each)
+
     sizes = {k: size for k, size in enumerate(values.shape) if not box.whole[k]}
-    matrices = {k: cosine_transform(np.eye(n, dtype=values.dtype)).T for k, n in sizes.items()}
-    return mode_product(values, matrices)
+    return mode_product(values, {k: matrix(n, len(box.splits[k]) + 1) for k, n in sizes.items()})
 
 
 def _given_degrees(degree: int | Sequence[int] | Mapping[str, int] | str, box: Box) -> list[int]:

@@ -1,5 +1,6 @@
 """The variables of a function: their names, ranges and interpolation nodes."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -9,44 +10,67 @@ import scipy
 from ..runtime import ensure_concrete
 
 BoxLike = Mapping[str, Sequence[float]] | Sequence[Sequence[float]] | np.ndarray
+Splits = Mapping[str, float | Sequence[float]]
 
 
 class Box(NamedTuple):
-    """A `whole` variable takes the integers from its lower to its upper end, and no others."""
+    """A `whole` variable takes the integers from its lower to its upper end, and no others.
+
+    Any other may have `splits`, which cut its range into pieces with a polynomial each.
+    """
 
     names: tuple[str, ...]
     lower: np.ndarray
     upper: np.ndarray
     whole: tuple[bool, ...]
+    splits: tuple[tuple[float, ...], ...]
+
+    def edges(self, variable: int) -> np.ndarray:
+        """The ends of its pieces, in increasing order."""
+        return np.array([self.lower[variable], *self.splits[variable], self.upper[variable]])
 
     def nodes(self, variable: int, degree: int) -> np.ndarray:
-        """The extrema of the Chebyshev polynomial, from the upper end down; or every integer."""
-        low, high = self.lower[variable], self.upper[variable]
+        """Chebyshev's extrema for each piece, from its upper end down; or every integer."""
         if self.whole[variable]:
-            return np.arange(low, high + 1)
+            return np.arange(self.lower[variable], self.upper[variable] + 1)
+        edges = self.edges(variable)[:, None]
+        low, high = edges[:-1], edges[1:]
         share = (1 + unit_nodes(degree)) / 2
-        return np.clip(low * (1 - share) + high * share, low, high)
+        return np.clip(low * (1 - share) + high * share, low, high).ravel()
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Random points. Every second one favours the faces, where a fit tends to be worst."""
+        """Random points. Every second one favours the faces, where a fit tends to be worst.
+
+        Those are spread evenly between the pieces, so that a narrow one is tested too.
+        """
         uniform = rng.random((count, len(self.names)))
         shares = uniform.copy()
         shares[1::2] = np.sin(uniform[1::2] * np.pi / 2) ** 2
         width = self.upper - self.lower
+        for k in np.flatnonzero(list(map(len, self.splits))).tolist():
+            edges = (self.edges(k) - self.lower[k]) / width[k]
+            within, piece = np.modf(uniform[1::2, k] * (len(edges) - 1))
+            place = piece + np.sin(within * np.pi / 2) ** 2
+            shares[1::2, k] = np.interp(place, np.arange(len(edges)), edges)
         return self.lower + np.where(self.whole, np.floor(uniform * (width + 1)), shares * width)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """Of the points that `draw` gives."""
         width = self.upper - self.lower
-        shares = np.clip((points - self.lower) / width, 1e-12, 1 - 1e-12)
-        arcsine = np.where(self.whole, 0, -np.log(np.pi * np.sqrt(shares * (1 - shares))))
-        return np.logaddexp(0, arcsine.sum(axis=1)) - np.log(2) - np.log(width + self.whole).sum()
+        arcsine = np.zeros(len(points))
+        for k in np.flatnonzero(np.logical_not(self.whole)).tolist():
+            piece = np.searchsorted(self.splits[k], points[:, k], "right")
+            low, sides = self.edges(k)[piece], np.diff(self.edges(k))
+            share = np.clip((points[:, k] - low) / sides[piece], 1e-12, 1 - 1e-12)
+            stretch = len(sides) * sides[piece] / width[k]
+            arcsine -= np.log(stretch * np.pi * np.sqrt(share * (1 - share)))
+        return np.logaddexp(0, arcsine) - np.log(2) - np.log(width + self.whole).sum()
 
     def describe(self, point: np.ndarray) -> str:
         return ", ".join(f"{n} = {x!r}" for n, x in zip(self.names, point.tolist(), strict=True))
 
 
-def as_box(box: BoxLike) -> Box:
+def as_box(box: BoxLike, splits: Splits | None = None) -> Box:
     """From (lower, upper) pairs or `range`s, in a list or by name."""
     if not isinstance(box, Mapping):
         if isinstance(box, str) or not np.iterable(box):
@@ -55,7 +79,29 @@ def as_box(box: BoxLike) -> Box:
     if not box or not all(isinstance(name, str) for name in box):
         raise ValueError("box needs one variable or more, and any names must be strings.")
     lower, upper = np.transpose([_ends(name, side) for name, side in box.items()])
-    return Box(tuple(box), lower, upper, tuple(isinstance(side, range) for side in box.values()))
+    splits = {} if splits is None else splits
+    if not isinstance(splits, Mapping):
+        raise ValueError(f"splits must map names of variables to numbers, got {splits!r}.")
+    if strange := [name for name in splits if name not in box]:
+        raise ValueError(f"splits has the name {strange[0]!r}, but the box {tuple(box)}.")
+    cuts = tuple(_cuts(name, x, splits[name]) if name in splits else () for name, x in box.items())
+    return Box(tuple(box), lower, upper, tuple(isinstance(x, range) for x in box.values()), cuts)
+
+
+def _cuts(name: str, side: Sequence[float], given: float | Sequence[float]) -> tuple[float, ...]:
+    if isinstance(side, range):
+        raise ValueError(f"{name} is a whole number, so it cannot be split.")
+    ensure_concrete(f"The splits of {name} are traced, but a box has no derivative in them.", given)
+    places = np.atleast_1d(np.asarray(given))
+    if places.ndim > 1 or places.dtype.kind not in "iuf":
+        raise ValueError(f"The splits of {name} must be a number or a list, got {given!r}.")
+    cuts, (low, high) = sorted(map(float, places)), _ends(name, side)
+    if not all(a < b for a, b in itertools.pairwise([low, *cuts, high])):
+        raise ValueError(
+            f"The splits of {name} must differ, and lie strictly between {low:g} and {high:g}; "
+            f"got {cuts}."
+        )
+    return tuple(cuts)
 
 
 def _ends(name: str, side: Sequence[float]) -> tuple[float, float]:

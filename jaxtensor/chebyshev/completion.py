@@ -11,8 +11,9 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from ..checks import check_count
-from ..fit.bondwise_completion import adapt_ranks, fit_by_cg
+from ..fit.bondwise_completion import adapt_ranks
 from ..fit.numpy_als import Entries, fit_by_als
+from ..fit.numpy_cg import fit_by_cg
 from ..formats.networks import TT
 from ..solution import RESULTS
 from .box import unit_nodes
@@ -38,8 +39,8 @@ class Completion(eqx.Module):
         acceptance: A higher rank must lower the relative test error by more than this.
         stagnation: The rounds end when the error changes by less than this. With 0 they end only
             at the tolerance or the limit on samples.
-        optimizer: "cg" is the paper's Riemannian conjugate gradients. "als" is alternating least
-            squares that favours smooth functions, and so needs fewer samples for those.
+        optimizer: "cg" is the paper's Riemannian conjugate gradients, and "als" alternating least
+            squares. Both have a ridge that favours smooth functions.
     """
 
     initial: int | None = eqx.field(default=None, static=True, kw_only=True)
@@ -63,7 +64,7 @@ class Completion(eqx.Module):
 def complete_adaptively(
     entries: Callable[[np.ndarray], np.ndarray],
     shape: tuple[int, ...],
-    smooth: Sequence[bool],
+    pieces: Sequence[int],
     method: Completion,
     rtol: float,
     max_rank: int,
@@ -72,7 +73,7 @@ def complete_adaptively(
 ) -> tuple[TT, RESULTS, list[Round]]:
     """The tensor, how the rounds ended, and what each reached.
 
-    A `smooth` mode holds a function's values at Chebyshev nodes.
+    A mode holds a function's values at the Chebyshev nodes of its `pieces`, if it has any.
     """
     size, limit = math.prod(shape), max_samples or math.inf
     batch = method.batch or min(8 * sum(shape), max_samples or size)
@@ -80,9 +81,8 @@ def complete_adaptively(
     if initial > limit:
         raise ValueError(f"max_samples is {limit}, below the first round's {initial}.")
     taken: set[bytes] = set()
-    fit = partial(fit_by_cg, max_rank)
-    if method.optimizer == "als":
-        fit = partial(fit_by_als, list(map(_prior_basis, shape, smooth)))
+    optimizer = fit_by_als if method.optimizer == "als" else fit_by_cg
+    fit = partial(optimizer, list(map(_prior_basis, shape, pieces)))
 
     def draw(count: int) -> Entries:
         index = _draw_new_indices(shape, count, taken, rng)
@@ -119,11 +119,13 @@ def complete_adaptively(
         training = Entries(*map(np.concatenate, zip(training, test, strict=True)))
 
 
-def _prior_basis(size: int, smooth: bool) -> np.ndarray:
+def _prior_basis(size: int, pieces: int) -> np.ndarray:
     """Chebyshev polynomials at their nodes, which shrink with the degree."""
-    if not smooth:
+    if not pieces:
         return np.eye(size)
-    return chebvander(unit_nodes(size - 1), size - 1) * np.geomspace(1, _DECAY, size) / size**0.5
+    count = size // pieces
+    basis = chebvander(unit_nodes(count - 1), count - 1) * np.geomspace(1, _DECAY, count)
+    return np.kron(np.eye(pieces), basis / count**0.5)
 
 
 def _has_stagnated(rounds: list[Round], stagnation: float, max_rank: int, ample: bool) -> bool:

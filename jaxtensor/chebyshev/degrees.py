@@ -23,11 +23,13 @@ def degrees_for(
 
 
 def _degree(sample: SampleCache, anchors: np.ndarray, variable: int, tolerance: float) -> int:
+    """One degree serves all its pieces."""
     before = np.inf
     for level in _LEVELS:
-        lines = np.repeat(anchors[:, None], level + 1, axis=1)
-        lines[..., variable] = sample.box.nodes(variable, level)
-        values = sample(lines.reshape(-1, anchors.shape[1])).reshape(len(anchors), -1)
+        nodes = sample.box.nodes(variable, level)
+        lines = np.repeat(anchors[:, None], len(nodes), axis=1)
+        lines[..., variable] = nodes
+        values = sample(lines.reshape(-1, anchors.shape[1])).reshape(-1, level + 1)
         # The line's own interpolant stands for the function, so only lower degrees can be judged.
         errors = np.array([_error(values, degree) for degree in range(1, 3 * level // 4 + 1)])
         if level >= 32 and 0.7 * before < errors.min() < _NOISE * np.ptp(values):

@@ -21,7 +21,7 @@ from ..formats.tree import uniform_ranks
 from ..linalg.dense import matmul
 from ..runtime import after_check, devices, if_known, known, xp
 from ..runtime.threads import parallel_map
-from .box import BoxLike, as_box
+from .box import BoxLike, Splits, as_box
 
 Points = ArrayLike | Sequence[object] | Mapping[str, ArrayLike | Sequence[float]]
 
@@ -36,11 +36,15 @@ class ChebyshevTT(eqx.Module):
 
     A variable whose side of the box is a `range` indexes the coefficients directly. `max_error`
     is the largest error that `approximate` measured, and `description` is free text.
+
+    `splits` cut a variable's range into pieces, whose coefficients follow one another along its
+    mode, from the lowest piece up. At a split, the value and its derivatives are those above it.
     """
 
     coefficients: TT
     names: tuple[str, ...] = eqx.field(static=True)
     _sides: tuple[tuple[float, float] | range, ...] = eqx.field(static=True)
+    _splits: tuple[tuple[float, ...], ...] = eqx.field(static=True)
     max_error: float | None = eqx.field(static=True)
     description: str = eqx.field(static=True)
 
@@ -51,17 +55,19 @@ class ChebyshevTT(eqx.Module):
         *,
         max_error: float | None = None,
         description: str = "",
+        splits: Splits | None = None,
     ) -> None:
-        self.names, lower, upper, whole = as_box(box)
+        self.names, lower, upper, whole, self._splits = as_box(box, splits)
         self._sides = tuple(
             range(int(low), int(high) + 1) if is_whole else (float(low), float(high))
             for low, high, is_whole in zip(lower, upper, whole, strict=True)
         )
         if len(self.names) != len(coefficients.shape) or any(
-            isinstance(side, range) and len(side) != size
-            for side, size in zip(self._sides, coefficients.shape, strict=True)
+            len(side) != size if isinstance(side, range) else size % (len(cuts) + 1)
+            for side, cuts, size in zip(self._sides, self._splits, coefficients.shape, strict=True)
         ):
-            raise ValueError(f"Coefficients of shape {coefficients.shape} do not fit {self.box}.")
+            domain = f"{self.box}" + f", split at {self.splits}" * bool(self.splits)
+            raise ValueError(f"Coefficients of shape {coefficients.shape} do not fit {domain}.")
         self.coefficients, self.max_error, self.description = coefficients, max_error, description
 
     __hash__ = object.__hash__  # jax.jit wants to hash the function that it is given
@@ -72,9 +78,15 @@ class ChebyshevTT(eqx.Module):
         return dict(zip(self.names, self._sides, strict=True))
 
     @property
+    def splits(self) -> dict[str, tuple[float, ...]]:
+        """Where the pieces meet, for each variable that has several."""
+        return {name: cuts for name, cuts in zip(self.names, self._splits, strict=True) if cuts}
+
+    @property
     def degrees(self) -> tuple[int, ...]:
-        """Of the polynomial in each variable."""
-        return tuple(size - 1 for size in self.coefficients.shape)
+        """Of the polynomial in each variable, on each piece."""
+        sizes = zip(self.coefficients.shape, self._splits, strict=True)
+        return tuple(size // (len(cuts) + 1) - 1 for size, cuts in sizes)
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -126,7 +138,7 @@ class ChebyshevTT(eqx.Module):
 
     def _admits(self, points: Array) -> Array:
         """Whether each coordinate is in its range, or outside it by rounding only."""
-        _, lower, upper, whole = as_box(self.box)
+        _, lower, upper, whole, _ = as_box(self.box)
         dtype = jnp.result_type(float, jax.dtypes.canonicalize_dtype(points.dtype))
         slack = np.maximum(
             4 * float(jnp.finfo(dtype).eps) * np.maximum(abs(lower), abs(upper)),
@@ -148,7 +160,8 @@ def along_first(function: ChebyshevTT, point: Mapping[str, Array]) -> Array:
     rank = len(core)
     # The first bond becomes a variable, padded since a range needs two values.
     bond = jnp.eye(rank + 1, rank, dtype=core.dtype)[None]
-    rest = ChebyshevTT(TT([bond, core, *others]), {function.names[0]: range(rank + 1)} | box)
+    box = {function.names[0]: range(rank + 1)} | box
+    rest = ChebyshevTT(TT([bond, core, *others]), box, splits=function.splits)
     return matmul(first[0], rest({function.names[0]: np.arange(rank), **point}))
 
 
@@ -179,9 +192,10 @@ def _evaluate_in_tasks(function: ChebyshevTT, points: Array) -> tuple[Array, boo
 
 @jax.jit
 def _evaluate(function: ChebyshevTT, points: Array) -> tuple[Array, Array]:
-    _, lower, upper, whole = as_box(function.box)
+    _, lower, upper, whole, splits = domain = as_box(function.box, function.splits)
+    is_plain = not any(whole) and not any(splits)
     net = function.coefficients._net
-    if len(net.runs) > _MOST_UNROLLED and not any(whole):
+    if len(net.runs) > _MOST_UNROLLED and is_plain:
         ranks = uniform_ranks(net.tree, max(net.ranks))
         net = resize_net(net, [max(net.modes)] * len(whole), ranks)
     dtype = jnp.result_type(float, points, net.runs[0].real)
@@ -190,10 +204,15 @@ def _evaluate(function: ChebyshevTT, points: Array) -> tuple[Array, Array]:
     def block(rows: Array) -> Array:
         centred = rows.astype(dtype) - ((lower + upper) / 2).astype(dtype)
         unit = (centred * (2 / (upper - lower)).astype(dtype)).T
-        if len(set(net.modes)) == 1 and not any(whole):
+        if len(set(net.modes)) == 1 and is_plain:
             return contract(net.runs, (jax.vmap(partial(_table, net.modes[0], False))(unit),))
-        tables = (_table(*each)[None] for each in zip(net.modes, whole, unit, strict=True))
-        return contract(net.runs, merge(list(tables)))
+        tables = [
+            _piecewise_table(size, domain.edges(k), rows[:, k].astype(dtype))
+            if splits[k]
+            else _table(size, whole[k], unit[k])
+            for k, size in enumerate(net.modes)
+        ]
+        return contract(net.runs, merge([table[None] for table in tables]))
 
     size = _block_size(function)
     if len(rows) <= size:
@@ -203,6 +222,14 @@ def _evaluate(function: ChebyshevTT, points: Array) -> tuple[Array, Array]:
         filled = jnp.pad(rows, [(0, count * size - len(rows)), (0, 0)])
         values = lax.map(block, filled.reshape(count, size, -1)).ravel()[: len(rows)]
     return values.reshape(points.shape[:-1]), jnp.all(function._admits(points))
+
+
+def _piecewise_table(size: int, edges: np.ndarray, x: Array) -> Array:
+    """Zeros, but for the polynomials of each point's own piece."""
+    piece = jnp.sum(x >= edges[1:-1, None].astype(x.dtype), axis=0)
+    middles, scales = jnp.asarray([(edges[:-1] + edges[1:]) / 2, 2 / np.diff(edges)], x.dtype)
+    table = Chebyshev(size // len(middles) - 1)((x - middles[piece]) * scales[piece])
+    return jnp.where(np.arange(len(middles))[:, None, None] == piece, table, 0).reshape(size, -1)
 
 
 def _table(size: int, whole: bool, unit: Array) -> Array:

@@ -18,8 +18,8 @@ class Journal:
         self._path = path
         self._subject = {"names": list(names), "description": description}
 
-    def read(self) -> np.ndarray:
-        """A row for each sample: its point, then its value. Starts the file if there is none."""
+    def read(self) -> tuple[np.ndarray, list[str]]:
+        """Each sample's point and value in a row, and its tag. Starts the file if there is none."""
         try:
             data = self._path.read_bytes() if self._path.exists() else b""
         except OSError as error:
@@ -30,18 +30,21 @@ class Journal:
         *lines, unfinished = data.split(b"\n")
         self._check_header(lines[0] if lines else b"")
         rows = np.empty((len(lines) - 1, len(self._subject["names"]) + 1))
+        tags = []
         for number, (row, line) in enumerate(zip(rows, lines[1:], strict=True), 2):
             try:
-                row[:] = np.reshape(json.loads(line), row.shape)
-            except (ValueError, TypeError):
+                cells = list(json.loads(line))
+                tags.append(cells.pop() if isinstance(cells[-1], str) else "")
+                row[:] = np.reshape(cells, row.shape)
+            except (ValueError, TypeError, IndexError):
                 row[:] = np.nan
             if not np.isfinite(row).all():
                 raise ValueError(f"{self._path}: line {number} is damaged. Delete that line.")
         self._torn_at = len(data) - len(unfinished) if unfinished else None
-        return rows
+        return rows, tags
 
-    def append(self, points: np.ndarray, values: np.ndarray) -> None:
-        rows = np.column_stack([points, values]).tolist()
+    def append(self, points: np.ndarray, values: np.ndarray, tag: str) -> None:
+        rows = [row + [tag] * bool(tag) for row in np.column_stack([points, values]).tolist()]
         try:
             if self._torn_at is not None:
                 os.truncate(self._path, self._torn_at)

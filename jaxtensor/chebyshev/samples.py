@@ -1,7 +1,9 @@
 """The values of a costly function at points, each computed once and never lost."""
 
+import copy
 import itertools
 import queue
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
 from functools import partial
@@ -15,6 +17,7 @@ from ..solution import Progress
 from .box import Box
 from .journal import Journal
 from .portable import PortableFunction
+from .proxy import Proxy, groups_of
 
 NEEDS_VALUES = (
     "The search for samples needs values, which jit and vmap do not give. Fit once outside them, "
@@ -55,37 +58,72 @@ class SampleCache:
         self._executor, self._journal, self._progress = executor, journal, progress
         self._portable = PortableFunction(function)
         self._batch_size = batch_size or (None if executor is None and journal is None else 1)
-        rows = () if journal is None else journal.read()
-        self._values = {row[:-1].tobytes(): row[-1] for row in rows}
+        self._by_tag: dict[str, dict[bytes, float]] = defaultdict(dict)
+        for row, tag in zip(*(((), ()) if journal is None else journal.read()), strict=True):
+            self._by_tag[tag][row[:-1].tobytes()] = row[-1]
+        self._unkept: list[int] = []  # counts, which copies share
+        self.proxy: Proxy | None = None
+        self._tag = ""
         self._used: set[bytes] = set()
         self._uses_jax = False
         self._may_be_traced = is_transformed() and not (executor is None and journal is None)
-        self.computed = 0
+        self._computed: set[bytes] = set()
         self.has_derivatives = False
         self.dtype: np.dtype | None = None
 
     def __len__(self) -> int:
         """How many points have been asked for."""
-        return len(self._used)
+        return len(self._used) + sum(self._unkept)
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
+    @property
+    def computed(self) -> int:
+        """How many of them needed a call."""
+        return len(self._computed) + sum(self._unkept)
+
+    def through(self, proxy: Proxy) -> "SampleCache":
+        """With the same counts and journal, but new values come from `proxy`."""
+        other = copy.copy(self)
+        other.function, other._portable = proxy.function, PortableFunction(proxy.function)
+        other.proxy, other._tag = proxy, proxy.tag
+        return other
+
+    def __call__(self, points: np.ndarray, *, own_only: bool = False) -> np.ndarray:
+        """A value of the function itself serves in place of a proxy's, unless `own_only`."""
         points = points + 0.0  # one key for both zeros
         keys = [row.tobytes() for row in points]
         self._used.update(keys)
-        new = {key: k for k, key in enumerate(keys) if key not in self._values}
+        own = self._by_tag[self._tag]
+        exact = own if own_only else self._by_tag[""]
+        new = {key: k for k, key in enumerate(keys) if key not in exact and key not in own}
         if self._may_be_traced:
             # Values from a file or a worker have no derivative, so only a call here can tell.
             self._may_be_traced = False
             self._collect(points[:1], partial(self.function, points[:1].copy()))
             self._executor = None if self.has_derivatives else self._executor
             new.pop(keys[0], None)
-        parts = batches(points[list(new.values())], lambda: self._uses_jax, self._batch_size)
+        parts = self._batches(points[list(new.values())])
         if self._executor is None:
             for batch in parts:
                 self._collect(batch, partial(self.function, batch.copy()))
         else:
             self._in_executor(self._executor, parts)
-        return np.array([self._values[key] for key in keys])
+        return np.array([exact[key] if key in exact else own[key] for key in keys])
+
+    def unkept(self, points: np.ndarray) -> np.ndarray:
+        """For millions of values that no one will ask for again, in memory or on disk."""
+        other, total = copy.copy(self), sum(map(len, self._by_tag.values())) + sum(self._unkept)
+        other._by_tag, other._used, other._computed = defaultdict(dict), set(), set()
+        other._journal = None
+        other._progress = lambda stage, done, _: self._progress(stage, total + done, 0)
+        self._unkept.append(len(points))
+        return other(points)
+
+    def _batches(self, points: np.ndarray) -> Iterator[np.ndarray]:
+        if self.proxy is None:
+            return batches(points, lambda: self._uses_jax, self._batch_size)
+        groups = groups_of(points, self.proxy.columns)  # the batch size then counts solves
+        size = self._batch_size or len(groups) or 1
+        return (points[np.concatenate(groups[k : k + size])] for k in range(0, len(groups), size))
 
     def _in_executor(self, executor: Executor, parts: Iterator[np.ndarray]) -> None:
         pending: dict[Future[Values], np.ndarray] = {}
@@ -146,10 +184,11 @@ class SampleCache:
     def _store(self, points: np.ndarray, values: np.ndarray) -> None:
         points, values = points[np.isfinite(values)], values[np.isfinite(values)]
         if self._journal is not None:
-            self._journal.append(points, values)
-        self._values.update(zip((row.tobytes() for row in points), values, strict=True))
-        self.computed += len(values)
-        self._progress("samples", len(self._values), 0)
+            self._journal.append(points, values, self._tag)
+        keys = [row.tobytes() for row in points]
+        self._by_tag[self._tag].update(zip(keys, values, strict=True))
+        self._computed.update(keys)
+        self._progress("samples", sum(map(len, self._by_tag.values())), 0)
 
     def _failure(self, what: str, point: np.ndarray) -> SampleError:
         return SampleError(f"The function {what} at {self.box.describe(point)}.", point)

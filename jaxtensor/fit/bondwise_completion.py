@@ -6,24 +6,13 @@ The paper's DOI is 10.1137/19M1244172.
 from collections.abc import Callable
 from functools import partial
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..formats.networks import TT
-from ..formats.padding import resize_net
-from ..formats.passes import Net
-from ..formats.runs import stack
-from ..formats.tree import chain
-from ..runtime import xp
 from .enrichment import enrich_all_bonds, enrich_bond
-from .fixed_rank import FixedRankCompletion, Misfit
 from .holdout import RankSearch, raise_rank
 from .numpy_als import Cores, Entries
 
-_LEAST_GAIN = 0.02  # of the squared error, in ten steps
-_MAX_STEPS = 250
-_LEAST_ROWS = 256
 _CLEAR_GAIN = 0.9  # a smaller fall in the test error may be chance
 _PATIENCE = 2  # joint steps, since one may pay only with the next
 
@@ -69,18 +58,3 @@ def adapt_ranks(
                 if found < error - acceptance:
                     cores, error = trial, found
     return [*cores[:-1], cores[-1] * scale]
-
-
-def fit_by_cg(max_rank: int, cores: Cores, training: Entries) -> Cores:
-    """Conjugate gradients on the manifold of these ranks, compiled for padded shapes."""
-    shape, ranks = tuple(core.shape[1] for core in cores), [core.shape[2] for core in cores]
-    fitter = FixedRankCompletion(chain(len(shape)), shape, "cg", max_rank, _MAX_STEPS, True)
-    # With rows of no weight, a growing set seldom compiles again.
-    count = len(training.values)
-    rows = np.arange(max(1 << (count - 1).bit_length(), _LEAST_ROWS))
-    index, values = training.indices[rows % count].astype(np.int32), training.values[rows % count]
-    misfit = Misfit(*map(jnp.asarray, (index, values, (rows < count) / count)))
-    x = fitter.pad(Net(fitter.tree, stack([c.astype(misfit.dtype) for c in cores])), max(ranks))
-    x, _ = fitter.fit(x, xp.asarray(ranks, np.int32), misfit, _LEAST_GAIN)
-    runs = resize_net(jax.device_get(x), shape, ranks).runs
-    return [np.asarray(core, float) for run in runs for core in run]

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from .numpy_als import Cores, Entries, core_qr, left_interface
+from .numpy_als import Cores, Entries, left_interface, mirror, orthogonalized
 
 _SWEEPS = 5
 
@@ -17,7 +17,7 @@ def enrich_bond(bond: int, cores: Cores, training: Entries) -> Cores:
     index, (left_core, right_core) = training.indices, cores[bond : bond + 2]
     residual = training.residual(cores)
     left, left_basis = _design(cores[:bond], index, left_core.shape[1])
-    right, right_basis = _design(_mirror(cores[bond + 2 :]), index[:, ::-1], right_core.shape[1])
+    right, right_basis = _design(mirror(cores[bond + 2 :]), index[:, ::-1], right_core.shape[1])
     u, _, vh = np.linalg.svd(left.T @ (residual[:, None] * right))
     direction = (left @ u[:, 0]) * (right @ vh[0])
     step = direction @ residual / (direction @ direction or 1)
@@ -62,16 +62,8 @@ def enrich_all_bonds(cores: Cores, training: Entries) -> Cores:
     for k, (core, factor) in enumerate(zip(cores, factors, strict=True)):
         grown.append(np.pad(core, [(0, int(k > 0)), (0, 0), (0, int(k < len(cores) - 1))]))
         grown[-1][-1, :, -1] = factor
-    for _ in range(2):  # a QR pass each way drops the columns that a small mode cannot hold
-        grown = _mirror(grown)
-        for k in range(len(grown) - 1):
-            grown[k], factor = core_qr(grown[k])
-            grown[k + 1] = np.tensordot(factor, grown[k + 1], 1)
-    return grown
-
-
-def _mirror(cores: Cores) -> Cores:
-    return [core.T for core in cores[::-1]]
+    # A QR pass each way drops the columns that a small mode cannot hold.
+    return orthogonalized(mirror(orthogonalized(mirror(grown))))
 
 
 def _strongest_interaction(residual: np.ndarray, indices: np.ndarray, shape: list[int]) -> Cores:

@@ -15,7 +15,7 @@ from .als import Arrays, als_sweep, sweep_until_stalled
 Cores = list[np.ndarray]
 _Parts = Arrays[np.ndarray]
 
-_STRENGTH = 0.03  # of the ridge, against the weight that it would have if the residual were noise
+STRENGTH = 0.03  # of the ridge, against the weight that it would have if the residual were noise
 _LEAST_GAIN = 0.02  # of the squared error, in one sweep
 _MAX_SWEEPS = 30
 
@@ -33,9 +33,14 @@ class Entries(NamedTuple):
 
 def left_interface(cores: Cores, indices: np.ndarray) -> np.ndarray:
     """For each row of indices, the product of its slices of the cores."""
-    rows = np.ones((len(indices), 1))
+    return interfaces(cores, indices)[-1]
+
+
+def interfaces(cores: Cores, indices: np.ndarray) -> list[np.ndarray]:
+    """The same for the first cores, from none to all."""
+    rows = [np.ones((len(indices), 1))]
     for core, index in zip(cores, indices.T, strict=False):
-        rows = _select(rows, core, index)
+        rows.append(_select(rows[-1], core, index))
     return rows
 
 
@@ -47,6 +52,19 @@ def _select(rows: np.ndarray, core: np.ndarray, index: np.ndarray) -> np.ndarray
 def core_qr(core: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     q, r = np.linalg.qr(core.reshape(-1, core.shape[2]))
     return q.reshape(*core.shape[:2], -1), r
+
+
+def orthogonalized(cores: Cores) -> Cores:
+    """The same train, with orthonormal cores but for the last."""
+    cores = list(cores)
+    for k in range(len(cores) - 1):
+        cores[k], factor = core_qr(cores[k])
+        cores[k + 1] = np.tensordot(factor, cores[k + 1], 1)
+    return cores
+
+
+def mirror(cores: Cores) -> Cores:
+    return [core.T for core in cores[::-1]]
 
 
 class _CoefficientProblem(NamedTuple):
@@ -65,7 +83,7 @@ class _CoefficientProblem(NamedTuple):
         (index, basis), size, values = mode, core.shape[1], self.values
         design = (left[0][:, :, None] * right[0][:, None]).reshape(len(index), -1)
         fitted = np.sum(design * (basis @ core.swapaxes(0, 1).reshape(size, -1))[index], 1)
-        ridge = _STRENGTH * np.mean((fitted - values) ** 2) * core.size / (np.sum(core**2) or 1)
+        ridge = STRENGTH * np.mean((fitted - values) ** 2) * core.size / (np.sum(core**2) or 1)
         slices = [(design[index == i], values[index == i]) for i in range(size)]
         grams = np.array([rows.T @ rows for rows, _ in slices])
         matrix = np.tensordot(basis[:, :, None] * basis[:, None], grams, (0, 0))

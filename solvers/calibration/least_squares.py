@@ -63,7 +63,7 @@ def search_box(market: Model, defaults: Bounds, bounds: Bounds, fixed: Collectio
     if not defaults:
         return {}
     with naming("bounds"):
-        names, lower, upper, _ = as_box({**defaults, **bounds})
+        names, lower, upper, *_ = as_box({**defaults, **bounds})
         for ends in (lower, upper):
             with_parameters(market, names, ends).check()
     sides = zip(names, lower.tolist(), upper.tolist(), strict=True)

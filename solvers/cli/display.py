@@ -106,6 +106,8 @@ def print_surrogate(console: Console, report: dict[str, Any], title: str) -> Non
     for (name, ends), degree, rank in rows:
         table.add_row(Text(name), *(f"{x:g}" for x in (*ends, degree, rank)))
     console.print(Text(title, "bold"), table)
+    for name, places in report["splits"].items():
+        console.print(Text(f"{name} is split at {', '.join(f'{x:g}' for x in places)}."))
     console.print(f"Largest error on fresh points: {report['max_error']:.2g}", style="bold")
     console.print(f"The pricer's own error: about {report['pricing_error']:.2g}")
     resumed = f", {report['resumed']:,} of them from disk" * bool(report["resumed"])

@@ -118,6 +118,7 @@ def surrogate_report(
         "ranks": list(surrogate.ranks),
         "degrees": list(surrogate.degrees),
         "box": {name: [side[0], side[-1]] for name, side in surrogate.box.items()},
+        "splits": {name: list(places) for name, places in surrogate.splits.items()},
         "max_error": stats.max_error,
         "relative_error": stats.error,
         "pricing_error": pricing_error,

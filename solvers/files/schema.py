@@ -7,7 +7,7 @@ import functools
 import os
 import re
 import types
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar, Union, cast, get_args, get_origin
 
@@ -184,6 +184,23 @@ class SurrogateSection(Counting):
     max_rank: int | None = None
     max_samples: int | None = None
     probes: int | None = None
+    splits: dict[str, float | list[float]] | None = Field(
+        default=None, description='a table like { "market.spot" = [100] }'
+    )
+
+    @pydantic.field_validator("splits", mode="before")
+    @classmethod
+    def _dotted(cls, value: object) -> object:
+        return dict(flattened(value)) if isinstance(value, dict) else value
+
+
+def flattened(table: dict[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
+    """A dotted key without quotes is a nested table to TOML."""
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from flattened(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
 
 
 class CalibrationSection(Counting):

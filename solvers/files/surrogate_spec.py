@@ -1,7 +1,7 @@
 """From a spec with a [vary] section to the building of its surrogate."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -27,7 +27,7 @@ from ..vanilla.surrogate import premium_unit
 from .calibration_spec import heston_and_quotes
 from .credit_schema import CreditFile
 from .credit_spec import credit_spec
-from .schema import SpecFile
+from .schema import SpecFile, flattened
 from .spec import read_document, spec_of, typed_spec
 
 _NEEDED = {"spot", "volatility", "rate", "strike", "maturity", *PARAMETERS}
@@ -107,7 +107,7 @@ def _box(section: object) -> Bounds:
         raise ValueError('a [vary] section is needed, with lines like "market.rho" = [-1, 1].')
     box = {}
     with naming("[vary]"):
-        for name, side in _flatten(section):
+        for name, side in flattened(section):
             if not isinstance(side, list) or not all(type(end) in (int, float) for end in side):
                 raise ValueError(f"{name} needs a [lower, upper] pair of numbers, got {side!r}.")
             if name in box:
@@ -115,15 +115,6 @@ def _box(section: object) -> Bounds:
             box[name] = tuple(side)
         as_box(box)
     return box
-
-
-def _flatten(table: dict[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
-    """A dotted key without quotes is a nested table to TOML."""
-    for key, value in table.items():
-        if isinstance(value, dict):
-            yield from _flatten(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, value
 
 
 def _with_midpoints(document: dict[str, object], vary: Bounds) -> dict[str, object]:

@@ -2,6 +2,8 @@
 exercise (Haentjens and in 't Hout 2015)."""
 
 import math
+from collections.abc import Mapping
+from functools import partial
 from typing import ClassVar, NamedTuple, Self, final
 
 import equinox as eqx
@@ -23,12 +25,16 @@ from ..models.black import normalised
 from ..models.heston import Heston, mean_variance, replaced
 from ..refinement import check_sizes, doubled
 from ..vanilla.terms import as_vanilla, vanilla_obstacle
-from .heston_grid import HestonGrid, heston_grid, interpolate
+from .heston_grid import HestonGrid, cubic_weights, heston_grid, interpolate
 
 _THETA = 0.5 + math.sqrt(3) / 6
 _STAGES = 4  # of equal steps, which are shortest at the maturity
 _RANGES = {"spot_nodes": (16, 1024), "variance_nodes": (8, 512), "steps": (8, 4096)}
 _NEIGHBOURS = np.array([0, -0.5, 0.5])  # in deviations; an error may cross zero at one spot
+_VARIANCE, _MATURITY = "market.v0", "contract.maturity"
+_LEAST_SHARE = 1e-6  # of a range's upper end, at which a surface's nodes start
+_MOST_ZOOM = 8.0
+_STEPS_PER_SLICE = 6  # between the maturities whose values a surface keeps
 _NO_CURVATURE = (
     "With early exercise, ADI has one derivative in the model's parameters, the rates and the "
     "maturity. A second one must be in the spot, v0 or the strike; or take differences of the "
@@ -66,6 +72,35 @@ class PriceProfile(NamedTuple):
         found = interpolate(self.excess, self.values, within)
         stands = (within == excess) & ((found > intrinsic) | (not floored))
         return jnp.where(stands, found, intrinsic)
+
+
+@final
+class PriceSurface(eqx.Module):
+    """The values of one solve. An axis without nodes has one entry, for the solve's own number."""
+
+    excess: Float[Array, " spots"]
+    root_maturities: Float[Array, " maturities"] | None
+    variances: Float[Array, " variances"] | None
+    values: Float[Array, "maturities variances spots"]
+    exercise_shares: Float[Array, " times"]
+
+    def __call__(self, market: Market, option: Option) -> Array:
+        market, strike, sign = as_vanilla(market, option)
+        strike, maturity = usable_strike(strike, market.spot), option.maturity
+        log_forward = jnp.log(market.spot / strike) + (market.rate - market.dividend) * maturity
+        only = jnp.zeros(1, int), jnp.ones(1, log_forward.dtype)
+        root = jnp.sqrt(jnp.where(maturity > 0, maturity, 1))
+        (times, by_time), (variances, by_variance) = (
+            only if nodes is None else cubic_weights(nodes, x)
+            for nodes, x in [(self.root_maturities, root), (self.variances, market.v0)]
+        )
+        spots = cubic_weights(self.excess, jnp.expm1(log_forward))[0]
+        near = self.values[times[:, None, None], variances[:, None], spots]
+        values = jnp.sum(by_time[:, None, None] * by_variance[:, None] * near, axis=(0, 1))
+        factors = _factors(market, maturity, sign, self.exercise_shares)
+        value = PriceProfile(self.excess[spots], values, *factors).at(log_forward)
+        paid = jnp.maximum(sign * (market.spot - strike), 0)
+        return jnp.where(maturity > 0, strike * jnp.exp(-market.rate * maturity) * value, paid)
 
 
 @final
@@ -138,24 +173,71 @@ class ADI(AbstractMethod):
         self, market: Heston, maturity: Array, sign: _Sign, exercise: Exercise, halved: bool = False
     ) -> PriceProfile:
         """One solve, which serves every strike."""
-        spots = 2 * -(-self.spot_nodes // (2 + 2 * halved))
         is_early = exercise.american or any(0 < share < 1 for share in exercise.fractions)
         scales = replaced(market, v0=_to_first_order(market.v0)) if is_early else market
-        grid = heston_grid(scales, maturity, spots, self.variance_nodes // (1 + halved))
-        ends, stops = _stages(exercise)
-        steps = max(-(-self.steps // (2 * len(ends))), 2) * (2 - halved)
-        shares = np.linspace(np.append(0, ends[:-1]), ends, steps + 1, axis=1)
-        times = maturity * shares.astype(grid.excess.dtype)
-        asset, cash = (sign * jnp.exp(rate * times) for rate in (market.dividend, market.rate))
-        allowed = np.full(shares.shape, exercise.american)
-        allowed[:, -1] |= stops
-        allowed[0, 0] = True
-        asset, cash = asset * allowed, cash * allowed
-        values = _march(grid, sign, times, (asset[:, 1:], cash[:, 1:]), exercise.american)
+        grid = heston_grid(scales, maturity, *self._nodes(halved))
+        schedule = self._schedule(exercise, halved)
+        values = _march(grid, market, maturity, sign, schedule, exercise.american)[-1]
         # Which nodes are exercised has no derivative, so a second one would miss the boundary.
         values = refusing_derivatives(_NO_CURVATURE, values, beyond=1, when=is_early)
         today = interpolate(grid.variances, values, market.v0)
-        return PriceProfile(grid.excess, today, asset[allowed], cash[allowed])
+        shares = schedule.shares[schedule.allowed]
+        return PriceProfile(grid.excess, today, *_factors(market, maturity, sign, shares))
+
+    def shared_numbers(self, market: Market, option: Option) -> tuple[set[str], set[str]]:
+        near = {_VARIANCE} if isinstance(market, Heston) else set()
+        # Exercise dates move with the maturity.
+        if option.is_american or option.is_european:
+            near.add(_MATURITY)
+        return {"market.spot", "contract.strike"}, near
+
+    def surface(
+        self,
+        market: Market,
+        option: Option,
+        ranges: Mapping[str, tuple[float, float]],
+        key: PRNGKeyArray,
+    ) -> PriceSurface:
+        market, _, sign = as_vanilla(market, option)
+        maturity = jnp.where(option.maturity > 0, option.maturity, 1)
+        exercise = Exercise(option.exercise_fractions, option.is_american)
+        schedule = own = self._schedule(exercise, False)
+        shares = jnp.asarray(own.shares[own.allowed], maturity.dtype)
+        if not ranges:
+            excess, today, *_ = self.profile(market, maturity, sign, exercise)
+            return PriceSurface(excess, None, None, today[None, None], shares)
+        least = {name: max(low / high, _LEAST_SHARE) for name, (low, high) in ranges.items()}
+        shortest, lowest = least.get(_MATURITY, 1.0), least.get(_VARIANCE, 1.0)
+        # It suits the geometric middle of the box. The mean variance moves less than today's.
+        zoom = min((shortest * lowest**0.5) ** -0.25, _MOST_ZOOM)
+        grid = heston_grid(market, maturity, *self._nodes(False), zoom)
+        kept, times, variances = 1, None, None
+        if _MATURITY in ranges:
+            kept = max(self.steps // _STEPS_PER_SLICE, 8)
+            ends = np.linspace(shortest**0.25, 1, kept) ** 4
+            stages = max(round(kept * shortest**0.25), _STAGES)
+            before = shortest * (np.arange(1, stages) / stages) ** 2
+            schedule = _steps(np.append(before, ends), False, _STEPS_PER_SLICE, exercise.american)
+            times = jnp.sqrt(maturity * ends.astype(maturity.dtype))
+        values = _march(grid, market, maturity, sign, schedule, exercise.american)[-kept:]
+        is_early = not option.is_european
+        values = refusing_derivatives(_NO_CURVATURE, values, beyond=1, when=is_early)
+        wanted = market.v0[None]
+        if _VARIANCE in ranges:
+            count = max(self.variance_nodes // 4, 10)
+            roots = np.linspace(lowest**0.5, 1, count, dtype=maturity.dtype)
+            wanted = variances = market.v0 * roots**2
+        tables = jax.vmap(lambda x: jax.vmap(partial(interpolate, grid.variances, x))(wanted))
+        # Thousands are cached, and the rounding is far below the error of a grid for a whole box.
+        return PriceSurface(grid.excess, times, variances, tables(values).astype("float32"), shares)
+
+    def _nodes(self, halved: bool) -> tuple[int, int]:
+        return 2 * -(-self.spot_nodes // (2 + 2 * halved)), self.variance_nodes // (1 + halved)
+
+    def _schedule(self, exercise: Exercise, halved: bool) -> "_Schedule":
+        ends, stops = _stages(exercise)
+        steps = max(-(-self.steps // (2 * len(ends))), 2) * (2 - halved)
+        return _steps(ends, stops, steps, exercise.american)
 
 
 @jax.custom_jvp
@@ -175,11 +257,42 @@ def _stages(exercise: Exercise) -> tuple[np.ndarray, np.ndarray]:
     return ends, np.isin(ends, dates)
 
 
-def _march(grid: HestonGrid, sign: _Sign, times: Array, terms: _Pair, american: bool) -> Array:
-    """From the payoff back to today. With `terms` (a, c), exercise after a step pays a y - c."""
+class _Schedule(NamedTuple):
+    """A row for each stage: the shares of the maturity that are left, and which allow exercise."""
+
+    shares: np.ndarray
+    allowed: np.ndarray
+
+
+def _steps(ends: np.ndarray, stops: np.ndarray | bool, steps: int, american: bool) -> _Schedule:
+    shares = np.linspace(np.append(0, ends[:-1]), ends, steps + 1, axis=1)
+    allowed = np.full(shares.shape, american)
+    allowed[:, -1] |= stops
+    allowed[0, 0] = True
+    return _Schedule(shares, allowed)
+
+
+def _factors(market: Heston, maturity: Array, sign: _Sign, shares: Array | np.ndarray) -> _Pair:
+    """(a, c), such that exercise with these shares of the maturity left pays a y - c."""
+    times = maturity * shares.astype(jnp.result_type(maturity, market.v0))
+    return sign * jnp.exp(market.dividend * times), sign * jnp.exp(market.rate * times)
+
+
+def _march(
+    grid: HestonGrid,
+    market: Heston,
+    maturity: Array,
+    sign: _Sign,
+    schedule: _Schedule,
+    american: bool,
+) -> Array:
+    """From the payoff back to today: the values at the end of each stage."""
+    times = maturity * schedule.shares.astype(grid.excess.dtype)
+    factors = _factors(market, maturity, sign, schedule.shares)
+    asset, cash = ((factor * schedule.allowed)[:, 1:] for factor in factors)
     identity = jnp.eye(len(grid.variances), dtype=times.dtype)
 
-    def stage(state: _Pair, inputs: tuple[Array, _Pair]) -> tuple[_Pair, None]:
+    def stage(state: _Pair, inputs: tuple[Array, _Pair]) -> tuple[_Pair, Array]:
         dt, terms = inputs
         damping = 1 / (1 - _THETA * dt * grid.variances[:, None] * grid.eigenvalues)
         inverse = lapack.solve(identity - _THETA * dt * grid.along_variance, identity)
@@ -199,11 +312,12 @@ def _march(grid: HestonGrid, sign: _Sign, times: Array, terms: _Pair, american: 
             shortfall = jnp.where((payoff > 0) & (payoff > values), payoff - values, 0)
             return (values + shortfall, shortfall / dt if american else multiplier), None
 
-        return lax.scan(jax.checkpoint(step, prevent_cse=False), state, terms)[0], None
+        state = lax.scan(jax.checkpoint(step, prevent_cse=False), state, terms)[0]
+        return state, state[0]
 
     payoff = jnp.tile(jnp.maximum(sign * grid.excess, 0), (len(identity), 1))
-    inputs = (times[:, 1] - times[:, 0], terms)
-    return lax.scan(stage, (payoff, jnp.zeros_like(payoff)), inputs)[0][0]
+    inputs = (times[:, 1] - times[:, 0], (asset, cash))
+    return lax.scan(stage, (payoff, jnp.zeros_like(payoff)), inputs)[1]
 
 
 # For quotes: its error lies well within a bid and an ask.

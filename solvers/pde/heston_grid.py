@@ -6,6 +6,7 @@ with no drift. The grid scales with the problem, and keeps the strike midway bet
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -42,7 +43,12 @@ class HestonGrid(NamedTuple):
         return along_spot + mixed + matmul(self.along_variance, values)
 
 
-def heston_grid(market: Heston, maturity: Array, spots: int, variances: int) -> HestonGrid:
+def heston_grid(
+    market: Heston, maturity: Array, spots: int, variances: int, zoom: float = 1.0
+) -> HestonGrid:
+    """With a `zoom`, the grid also resolves a distribution that is so many times narrower."""
+    cluster = _CLUSTER + math.log(zoom)
+    spots = 2 * round(spots / 2 * cluster / _CLUSTER)
     dtype = jnp.result_type(maturity, market.v0)
     floor = jnp.finfo(dtype).eps  # keeps a grid where nothing is random
     reversion = market.kappa * maturity
@@ -58,7 +64,7 @@ def heston_grid(market: Heston, maturity: Array, spots: int, variances: int) -> 
     drift = (market.rate - market.dividend) * maturity
     width = jnp.sqrt((body + tails) ** 2 + 4 * drift**2)
 
-    unit, eigenvalues, to_modes, from_modes = (x.astype(dtype) for x in _unit_modes(spots))
+    unit, eigenvalues, to_modes, from_modes = (x.astype(dtype) for x in _unit_modes(spots, cluster))
     excess, root = jnp.expm1(width * unit), jnp.exp(width * unit / 2)
     first, second = _differences(excess)
     inner = np.pad(np.ones(spots - 2, dtype), 1)
@@ -75,10 +81,10 @@ def heston_grid(market: Heston, maturity: Array, spots: int, variances: int) -> 
     )
 
 
-@functools.cache
-def _unit_modes(count: int) -> tuple[np.ndarray, ...]:
+@functools.lru_cache(maxsize=32)
+def _unit_modes(count: int, cluster: float) -> tuple[np.ndarray, ...]:
     """Nodes in [-1, 1], and the eigenvalues and eigenvectors of the second difference on them."""
-    nodes = np.sinh(_CLUSTER * ((2 * np.arange(count) + 1) / count - 1)) / np.sinh(_CLUSTER)
+    nodes = np.sinh(cluster * ((2 * np.arange(count) + 1) / count - 1)) / np.sinh(cluster)
     inverse, root = 1 / np.diff(nodes), np.sqrt((nodes[2:] - nodes[:-2]) / 2)
     beside = np.diag(inverse[1:-1], 1)
     stiffness = beside + beside.T - np.diag(inverse[:-1] + inverse[1:])
@@ -119,8 +125,13 @@ def _variance_operators(market: Heston, v: Array) -> tuple[Array, Array]:
 
 def interpolate(nodes: Array, values: Array, point: Array) -> Array:
     """The cubic through the four nearest nodes, along the first axis of the values."""
-    start = jnp.clip(jnp.sum(nodes <= point) - 2, 0, len(nodes) - 4)
-    near, own = nodes[start + np.arange(4)], np.eye(4, dtype=bool)
+    places, weights = cubic_weights(nodes, point)
+    return matmul(weights, values[places])
+
+
+def cubic_weights(nodes: Array, point: Array) -> tuple[Array, Array]:
+    """The places of the four nearest nodes, and their weights."""
+    places = jnp.clip(jnp.sum(nodes <= point) - 2, 0, len(nodes) - 4) + np.arange(4)
+    near, own = nodes[places], np.eye(4, dtype=bool)
     ratios = jnp.where(own, 1, (point - near) / jnp.where(own, 1, near[:, None] - near))
-    weights = ratios[:, 0] * ratios[:, 1] * ratios[:, 2] * ratios[:, 3]
-    return matmul(weights, values[start + np.arange(4)])
+    return places, ratios[:, 0] * ratios[:, 1] * ratios[:, 2] * ratios[:, 3]

@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtyping import PRNGKeyArray
 
 from jaxtensor import ChebyshevTT, Solution, approximate
-from jaxtensor.extend import NEEDS_VALUES, as_box
+from jaxtensor.extend import NEEDS_VALUES, WithProxies, as_box
 from jaxtensor.runtime import ensure_eager, is_eager, known
 from jaxtensor.runtime.threads import cores, parallel_map
 
@@ -25,7 +25,18 @@ from ..differences import map_solves
 from ..method import Market, Method, has_estimate, to_tolerance, with_traced_payoff
 from ..models.pool import CreditPool
 from .credit import TranchePricer
-from .variables import Ranges, Terms, check_box, expanded, numbers, placed, terms_of, without
+from .shared import Pricer, proxies_of
+from .variables import (
+    Ranges,
+    Terms,
+    check_box,
+    expanded,
+    members,
+    numbers,
+    placed,
+    terms_of,
+    without,
+)
 
 _CHECKS = 16  # points
 _TASKS_PER_CORE = 4  # in a batch, which is what an interrupt can lose
@@ -61,20 +72,23 @@ def build_surrogate(
     if any(map(callable, vars(method).values())):
         raise ValueError("A surrogate cannot record a setting that is a function. Use approximate.")
     box = expanded(terms, vary)
-    names, lower, upper, whole = as_box(box)
+    names, lower, upper, whole, *_ = as_box(box)
     if any(whole):
         raise ValueError(f"{names[whole.index(True)]} needs a (lower, upper) pair.")
     check_box(known(terms), names, lower, upper)
+    if isinstance(splits := options.get("splits"), Mapping):
+        options["splits"] = {x: at for name, at in splits.items() for x in members(name, names)}
     pricing_key, fit_key = jax.random.split(key)
     if has_estimate(method):
         method = _refined(placed(known(terms), names, (lower + upper) / 2), method, pricing_key)
         traced = terms._replace(option=with_traced_payoff(*terms))
-        function: Callable[..., Any] = partial(
-            _in_tasks, _Pricer(traced, names, method, pricing_key)
+        pricer = Pricer(traced, names, method, pricing_key)
+        function: Callable[..., Any] = WithProxies(
+            partial(_in_tasks, pricer), tuple(proxies_of(pricer, box))
         )
         sizes = {"batch_size": method.surrogate_batch * _TASKS_PER_CORE * cores()}
     else:
-        function = partial(_one_by_one, _Pricer(terms, names, method, pricing_key))
+        function = partial(_one_by_one, Pricer(terms, names, method, pricing_key))
         sizes = {"batch_size": 1, "probes": 32}
     rtol = max(method.surrogate_rtol, 100 * float(np.finfo(market.spot.dtype).eps))
     # A traced market has no numbers to record, so no later use can check them.
@@ -119,15 +133,8 @@ def _refined(middle: Terms, method: Method, key: PRNGKeyArray) -> Method:
     return to_tolerance(method, *middle, key)[0] if getattr(method, "rtol", None) else method
 
 
-class _Pricer(NamedTuple):
-    terms: Terms
-    names: tuple[str, ...]
-    method: Method
-    key: PRNGKeyArray
-
-
 @eqx.filter_jit
-def _values(pricer: _Pricer, points: Array) -> Array:
+def _values(pricer: Pricer, points: Array) -> Array:
     def value(point: Array) -> Array:
         return pricer.method.estimate(*placed(pricer.terms, pricer.names, point), pricer.key)[0]
 
@@ -135,13 +142,13 @@ def _values(pricer: _Pricer, points: Array) -> Array:
 
 
 @eqx.filter_jit
-def _in_one_program(pricer: _Pricer, points: Array | np.ndarray) -> Array:
+def _in_one_program(pricer: Pricer, points: Array | np.ndarray) -> Array:
     size = pricer.method.surrogate_batch
     filled = jnp.resize(points, (-(-len(points) // size), size, points.shape[1]))
     return lax.map(jax.checkpoint(lambda x: _values(pricer, x)), filled).ravel()[: len(points)]
 
 
-def _in_tasks(pricer: _Pricer, points: np.ndarray) -> Array | np.ndarray:
+def _in_tasks(pricer: Pricer, points: np.ndarray) -> Array | np.ndarray:
     """On all cores or devices, in tasks of one size so that one compilation serves."""
     size = pricer.method.surrogate_batch
     if not is_eager(pricer):
@@ -150,7 +157,7 @@ def _in_tasks(pricer: _Pricer, points: np.ndarray) -> Array | np.ndarray:
     return np.concatenate(parallel_map(_values, pricer, filled, first_alone=False))[: len(points)]
 
 
-def _one_by_one(pricer: _Pricer, points: np.ndarray) -> Array:
+def _one_by_one(pricer: Pricer, points: np.ndarray) -> Array:
     terms, names, method, key = pricer
 
     def value(point: Array) -> Array:

@@ -70,6 +70,12 @@ def expanded(terms: Terms, vary: Ranges) -> Ranges:
     return box
 
 
+def members(name: str, names: Sequence[str]) -> list[str]:
+    """Those of a box's `names` that `name[*]` stands for. Any other name stands for itself."""
+    field, place = parsed(str(name))
+    return [x for x in names if place == "*" and parsed(x)[0] == field] or [name]
+
+
 def parsed(name: str) -> tuple[str, str | None]:
     match = _NAME.fullmatch(name)
     return (name, None) if match is None else (match[1], match[2])
