@@ -1,26 +1,33 @@
 """The tables and figures of Glau, Kressner and Statti (2020), with theirs in brackets."""
 
 import itertools
+import time
 import warnings
+from typing import Any
 
 import numpy as np
-from parts import note, row, run, table
-from surrogate_cases import HESTON, Case, basket
+from common import KEY, save_figure
+from matplotlib.figure import Figure
+from parts import log, note, row, run, table
+from surrogate_cases import (
+    HESTON,
+    HESTON_IN_EIGHT,
+    SETTINGS,
+    Case,
+    basket,
+    papers_basket,
+    papers_heston,
+)
 
 import jaxtensor as jt
 from jaxtensor import solvers as js
 from jaxtensor.chebyshev.box import as_box
 from jaxtensor.chebyshev.completion import complete_adaptively
+from jaxtensor.solvers.surrogate.shared import Pricer, proxies_of
+from jaxtensor.solvers.surrogate.variables import Terms
 
 warnings.filterwarnings("ignore", "The fit meets rtol")
 
-# Table 3.5 by degree and assets: the first training set, each test set, and the largest share.
-SETTINGS = {
-    4: {5: (31, 31, 1e-1), 10: (78, 78, 1e-2), 15: (214, 214, 1e-5), 20: (763, 763, 1e-8)}
-    | {25: (2086, 2086, 1e-11)},
-    6: {5: (17, 17, 1e-1), 10: (282, 141, 1e-3), 15: (475, 475, 1e-6), 20: (798, 798, 1e-10)}
-    | {25: (1341, 1341, 1e-15)},
-}
 # Tables 3.6 to 3.9, in the same order: the samples, the rank and the largest error.
 UNCORRELATED = [
     (124, 5, 3.75e-3),
@@ -51,50 +58,77 @@ SAMPLES = ("1600", "3600", "5600", "9600", "19600", "29600", "39600")
 
 
 def _against_paper(
-    case: Case, count: int, reference: object, printed: tuple[int, int, float], **options: object
-) -> tuple[list[str], float, float]:
-    """The cells of COLUMNS, the error on the test set, and the seconds of the build."""
-    found, seconds = case.build(probes=count, **options)
-    surrogate, points = found.value, case.points(count)
+    case: Case, reference: object, printed: tuple[int, int, float], options: dict[str, Any]
+) -> tuple[list[str], jt.Solution]:
+    """The cells of COLUMNS, and the build."""
+    found, seconds = case.build(**options)
+    log(f"The build took {seconds:.0f} s, and has the ranks {found.value.ranks}.")
+    surrogate, points = found.value, case.points(options["probes"])
     error = np.abs(surrogate(points) - case.prices(points, reference)).max()
     ours = (found.stats.training_samples, max(surrogate.ranks), error)
     cells = [f"{a:{f}} ({b:{f}})" for a, b, f in zip(ours, printed, ("d", "d", ".2e"), strict=True)]
-    return cells, found.stats.grid_error, seconds
+    return cells, found
 
 
-@table("Optimizer", *COLUMNS, "Test error", "Build, s")
+def _stored_bytes(surrogate: jt.ChebyshevTT) -> int:
+    return sum(core.nbytes for core in surrogate.coefficients.cores)
+
+
+@table("Optimizer", *COLUMNS, "Test error", "Whole tensor", "Bytes")
 def heston() -> None:
-    """Tables 3.2 and 3.4. The rounds go on to the paper's count of samples."""
-    options = {"degree": 10, "rtol": 1e-5, "max_rank": 10, "max_samples": 2415}
-    for optimizer, whose in [("als", "the default"), ("cg", "the paper's")]:
-        fit, printed = jt.Completion(batch=805, optimizer=optimizer), (2415, 8, 3.03e-4)
-        cells, error, seconds = _against_paper(HESTON, 243, None, printed, fit=fit, **options)
-        row(f'`"{optimizer}"`, {whose}', *cells, f"{error:.1e} (2.0e-5)", f"{seconds:.0f} (97)")
+    """Tables 3.2 and 3.4."""
+    box = as_box(HESTON.vary)
+    nodes = np.meshgrid(*(box.nodes(k, 10) for k in range(5)), indexing="ij")
+    grid = np.stack(nodes, axis=-1).reshape(-1, 5)
+    pricer = Pricer(Terms(HESTON.market, HESTON.option), box.names, HESTON.method, KEY)
+    whole = next(proxies_of(pricer, HESTON.vary)).function(grid)  # one solve for all strikes
+    for optimizer, whose in [("cg", "the paper's"), ("als", "the default")]:
+        cells, found = _against_paper(HESTON, None, (2415, 8, 3.03e-4), papers_heston(optimizer))
+        error = np.linalg.norm(found.value(grid) - whole) / np.linalg.norm(whole)
+        errors = f"{found.stats.grid_error:.2e} (1.97e-5)", f"{error:.2e} (2.09e-5)"
+        row(f'`"{optimizer}"`, {whose}', *cells, *errors, f"{_stored_bytes(found.value)} (11176)")
 
 
-@table("Degree, assets", "Correlated", *COLUMNS)
+@table("Degree, assets", "Correlated", *COLUMNS, "Test error", "Bytes")
 def baskets() -> None:
-    """Tables 3.5 to 3.9. The reference has ten times the paths, and other ones."""
-    builds = []
+    """Tables 3.5 to 3.9, and Figures 3.1 and 3.3."""
+    figure, assets = Figure(figsize=(11, 4.5), layout="constrained"), list(SETTINGS[4])
     for correlated, paper in [(False, UNCORRELATED), (True, CORRELATED)]:
-        cases = itertools.product(SETTINGS, SETTINGS[4])
-        for (degree, assets), printed in zip(cases, paper, strict=True):
-            initial, batch, share = SETTINGS[degree][assets]
-            paths, rtol, rank = (10**3, 1e-2, 5) if degree == 4 else (10**4, 1e-3, 7)
-            cells, _, seconds = _against_paper(
-                basket(assets, paths, correlated=correlated),
-                100,
-                js.MonteCarlo(paths=10 * paths),
-                printed,
-                fit=jt.Completion(initial=initial, batch=batch, stagnation=1e-8),
-                degree=degree,
-                rtol=rtol,
-                max_rank=rank,
-                max_samples=int(share * (degree + 1) ** assets),
-            )
-            builds.append(seconds)
-            row(f"{degree}, {assets}", correlated, *cells)
-    note(f"A build takes {min(builds):.0f} to {max(builds):.0f} s.")
+        title = "Correlated assets" if correlated else "Uncorrelated assets"
+        axes = figure.add_subplot(1, 2, 1 + correlated, title=title, xticks=assets)
+        axes.set(xlabel="assets", ylabel="training samples")
+        for degree, figures, colour in [(4, paper[:5], "C0"), (6, paper[5:], "C1")]:
+            samples = []
+            for count, printed in zip(assets, figures, strict=True):
+                case, options, reference = papers_basket(degree, count, correlated)
+                cells, found = _against_paper(case, reference, printed, options)
+                samples.append(found.stats.training_samples)
+                more = f"{found.stats.grid_error:.1e}", _stored_bytes(found.value)
+                row(f"{degree}, {count}", correlated, *cells, *more)
+            axes.plot(assets, samples, f"{colour}o-", label=f"degree {degree}")
+            axes.plot(assets, [x[0] for x in figures], f"{colour}x--", label="as printed")
+        axes.legend()
+    save_figure(figure, "surrogate-figures-3.1-and-3.3.png")
+
+
+@table("Checked against", "Points", "Largest error", "Root mean square", slow=True)
+def eight() -> None:
+    """The extension that the paper proposes, in all of the put's parameters."""
+    case = HESTON_IN_EIGHT
+    found, seconds = case.build(atol=2e-4, degree=(64, 20, 18, 9, 5, 3, 3, 6))
+    log(f"The build took {seconds:.0f} s, and {time.process_time():.0f} s of CPU time.")
+    surrogate, points = found.value, case.points(2000)
+    fine = js.ADI(spot_nodes=320, variance_nodes=96, steps=192)
+    prices = case.prices(points)
+    for name, wanted in [
+        ("The pricer, 128 x 32 x 72", prices),
+        ("320 x 96 x 192", case.prices(points[:200], fine)),
+    ]:
+        errors = np.abs(surrogate(points[: len(wanted)]) - wanted)
+        row(name, len(errors), f"{errors.max():.2e}", f"{np.sqrt(np.mean(errors**2)):.1e}")
+    note(f"The build states {surrogate.max_error:.2e}, from {found.stats.samples:,} samples.")
+    note(f"Its degrees are {surrogate.degrees}, and its ranks up to {max(surrogate.ranks)}.")
+    note(f"The put is exercised at {np.mean(prices < 1 - points[:, 0] + 1e-9):.0%} of the points.")
 
 
 @table("Case", "Degrees", "Rank", "Samples", "Stated error", "Points", "Largest error")
@@ -117,6 +151,8 @@ def best() -> None:
 def strategies() -> None:
     """Figures 2.3 and 2.4: exp(-|x|) on 20^4 points, by conjugate gradients."""
     dense = np.exp(-np.linalg.norm(np.indices((20,) * 4) / 19, axis=0))
+    figure = Figure(layout="constrained")
+    axes = figure.add_subplot(xlabel="training samples", ylabel="relative error", yscale="log")
     for name, fixed, printed in [("Each test set", None, 1.69e-4), ("A fixed set", 3000, 1.75e-4)]:
         method = jt.Completion(
             initial=1600,
@@ -129,7 +165,7 @@ def strategies() -> None:
         x, _, rounds = complete_adaptively(
             lambda index: dense[tuple(index.T)],
             dense.shape,
-            [False] * 4,
+            [0] * 4,
             method,
             0.0,
             7,
@@ -141,6 +177,9 @@ def strategies() -> None:
         whole = np.linalg.norm(x.to_dense() - dense) / np.linalg.norm(dense)
         cells = (f"{errors[int(samples)]:.1e}" for samples in SAMPLES)
         row(name, *cells, rises, max(x.ranks), f"{whole:.2e} ({printed:.2e})")
+        axes.plot(list(errors), list(errors.values()), "o-", label=name)
+    axes.legend()
+    save_figure(figure, "surrogate-figures-2.3-and-2.4.png")
 
 
 @table("Weights", "Rank")

@@ -3,20 +3,26 @@
 `dax` and `spy` read quotes from the folder that the variable JAXTENSOR_DATA names.
 """
 
+import importlib.resources
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
-from common import KEY, data_file, least_seconds, peer, timed
+from common import KEY, data_file, least_seconds, peer, save_figure, timed
+from matplotlib.figure import Figure
 from parts import digits, note, row, run, table
-from surrogate_cases import HESTON
+from surrogate_cases import HESTON, papers_basket, papers_heston
 
 import jaxtensor as jt
 from jaxtensor import solvers as js
+from jaxtensor.solvers.files.surrogate_spec import read_surrogate_spec
 from jaxtensor.solvers.models.heston import PARAMETERS
 from jaxtensor.solvers.vanilla.surrogate import premium_unit
 
 warnings.filterwarnings("ignore", ".*quotes are used")
+
+warnings.filterwarnings("ignore", "The fit meets rtol")
 
 ql, pychebyshev = peer("QuantLib"), peer("pychebyshev")
 TODAY = ql.Settings.instance().evaluationDate = ql.Date(5, 7, 2002)
@@ -104,6 +110,50 @@ def quantlib() -> None:
             break
     for cells in rows[-2:]:  # the grids on either side of the surrogate's error
         row(*cells)
+
+
+@table(
+    "Case",
+    "Build, s",
+    "Pricer, µs",
+    "One price, µs",
+    "Under jit, µs",
+    "In a batch, µs",
+    "Prices to break even",
+)
+def break_even() -> None:
+    """The times of the paper's Tables 3.4 and 3.7, and its Figure 3.2."""
+    cases = {"Heston, by CG": (HESTON, papers_heston("cg"), None)}
+    cases |= {f"25 assets, degree {n}": papers_basket(n, 25, False) for n in (4, 6)}
+    figure = Figure(figsize=(13, 4.2), layout="constrained")
+    for axes, (name, (case, options, reference)) in zip(
+        figure.subplots(1, 3), cases.items(), strict=True
+    ):
+        (found, build), points = case.build(**options), case.points(BATCH)
+        surrogate, pricer = found.value, case.pricer(reference)
+        direct = least_seconds(pricer, points[0], KEY)
+        one, jitted = (
+            least_seconds(f, points[0], repeats=200) for f in (surrogate, jax.jit(surrogate))
+        )
+        times = direct, one, jitted, least_seconds(surrogate, points) / BATCH
+        even = build / (direct - one) if direct > one else np.inf
+        row(name, f"{build:.0f}", *(digits(1e6 * x) for x in times), f"{even:,.0f}")
+        counts = np.array([0, 3 * min(even, build / direct * 10)])
+        axes.plot(counts, direct * counts, label="the pricer")
+        axes.plot(counts, build + one * counts, label="the surrogate, with its build")
+        axes.set(title=name, xlabel="prices, one at a time", ylabel="seconds")
+        axes.legend()
+    save_figure(figure, "surrogate-figure-3.2.png")
+
+
+@table("Samples", "Degrees", "Stated error", "The pricer's error", "Build, s")
+def example() -> None:
+    """`jaxtensor example heston-put`, with compilation."""
+    path = importlib.resources.files("jaxtensor.solvers.files.examples") / "heston-put.toml"
+    spec = read_surrogate_spec(path, KEY)
+    found, seconds = timed(spec.build)
+    errors = f"{found.stats.max_error:.1e}", f"{spec.pricing_error():.1e}"
+    row(found.stats.samples, found.value.degrees, *errors, f"{seconds:.0f}")
 
 
 def random_polynomial(degrees: list[int], ranks: list[int]) -> jt.ChebyshevTT:
