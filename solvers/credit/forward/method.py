@@ -320,8 +320,10 @@ def _first_counts(pool: CreditPool, chain: DefaultChain, rtol: float, truncate: 
     strength = np.max(shares @ np.atleast_2d(chain.contagion))
     rates = np.minimum(hazards.sum() * (1 - k / pool.names) * (1 + strength * k), 1e6)
     probabilities = scipy.linalg.expm(np.diag(rates[:-1], 1) - np.diag(rates))[0]
-    needed = int(np.sum(1 - np.cumsum(probabilities) > rtol * FLOOR / 1000))
-    return min(32 * (needed // 32 + 1), len(k))
+    # On paths each count is dear, and they seldom reach the accuracy that would need a margin.
+    share, unit = (0.2, 8) if suits_paths(pool) else (1e-3, 32)
+    needed = int(np.sum(1 - np.cumsum(probabilities) > rtol * FLOOR * share))
+    return min(unit * (needed // unit + 1), len(k))
 
 
 def _full_rank(pool: CreditPool) -> int:
