@@ -3,6 +3,7 @@
 `dax` and `spy` read quotes from the folder that the variable JAXTENSOR_DATA names.
 """
 
+import functools
 import importlib.resources
 import warnings
 from typing import Any
@@ -24,8 +25,6 @@ warnings.filterwarnings("ignore", ".*quotes are used")
 
 warnings.filterwarnings("ignore", "The fit meets rtol")
 
-ql, pychebyshev = peer("QuantLib"), peer("pychebyshev")
-TODAY = ql.Settings.instance().evaluationDate = ql.Date(5, 7, 2002)
 BATCH = 100_000
 STARTS = [
     (0.1, 1.0, 0.1, 0.5, -0.5),
@@ -42,16 +41,25 @@ SPY_BOX = {
 }
 
 
+@functools.cache
+def quantlib_today() -> tuple[Any, Any]:
+    """The library and its date. Only the parts that need a peer load it."""
+    ql = peer("QuantLib")
+    today = ql.Settings.instance().evaluationDate = ql.Date(5, 7, 2002)
+    return ql, today
+
+
 def flat(rate: float) -> Any:
-    return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, ql.Actual360()))
+    ql, today = quantlib_today()
+    return ql.YieldTermStructureHandle(ql.FlatForward(today, rate, ql.Actual360()))
 
 
 def quantlib_put(point: np.ndarray, grid: tuple[int, int, int]) -> float:
-    strike, rho, sigma, kappa, theta = point
+    (ql, today), (strike, rho, sigma, kappa, theta) = quantlib_today(), point
     spot = ql.QuoteHandle(ql.SimpleQuote(1.0))
     process = ql.HestonProcess(flat(0.01), flat(0), spot, 0.1, kappa, theta, sigma, rho)
     payoff = ql.PlainVanillaPayoff(ql.Option.Put, strike)
-    option = ql.VanillaOption(payoff, ql.AmericanExercise(TODAY, TODAY + 90))
+    option = ql.VanillaOption(payoff, ql.AmericanExercise(today, today + 90))
     option.setPricingEngine(ql.FdHestonVanillaEngine(ql.HestonModel(process), *grid))
     return option.NPV()
 
@@ -59,7 +67,7 @@ def quantlib_put(point: np.ndarray, grid: tuple[int, int, int]) -> float:
 def pychebyshev_of(surrogate: jt.ChebyshevTT) -> Any:
     """The same polynomial in the peer's class, whose cores have no public setter."""
     sides, shape = [list(side) for side in surrogate.box.values()], surrogate.coefficients.shape
-    theirs = pychebyshev.ChebyshevTT(lambda x, _: 1 + x[0], len(sides), sides, list(shape))
+    theirs = peer("pychebyshev").ChebyshevTT(lambda x, _: 1 + x[0], len(sides), sides, list(shape))
     theirs.build(verbose=False)
     theirs._coeff_cores = [np.asarray(core) for core in surrogate.coefficients.cores]
     return theirs
@@ -77,6 +85,7 @@ def up_to(sizes: tuple[int, ...]) -> str:
 
 @table("Variables", "Degrees", "Ranks", "µs a point", "PyChebyshev", "Speed-up")
 def evaluation() -> None:
+    peer("pychebyshev")  # so that a skip comes before the build
     others = [([10] * 5, [8, 6, 6, 5]), ([6] * 25, [4] * 24), ([10] * 10, [10] * 9)]
     first_calls = []
     for function in [american_put()[0], *(random_polynomial(*each) for each in others)]:
@@ -95,6 +104,7 @@ def evaluation() -> None:
 @table("Pricer", "Largest error", "µs a price", "Times slower", "Prices to break even")
 def quantlib() -> None:
     """Errors are the largest on 100 points, against ADI on 400 x 100 x 200."""
+    quantlib_today()
     (surrogate, build), points = american_put(), HESTON.points(BATCH)
     some, each = points[:100], least_seconds(surrogate, points) / BATCH
     truth = HESTON.prices(some, js.ADI(spot_nodes=400, variance_nodes=100, steps=200))
@@ -164,9 +174,10 @@ def random_polynomial(degrees: list[int], ranks: list[int]) -> jt.ChebyshevTT:
 
 def quantlib_calibration(spot: float, quotes: js.Quotes, start: tuple) -> tuple[float, float]:
     """The squared error and the seconds, with the settings of QuantLib's own test."""
+    ql, today = quantlib_today()
     days = np.rint(365 * np.asarray(quotes.maturity)).astype(int).tolist()
     rates = dict(zip(days, quotes.rate.tolist(), strict=True))
-    dates = [TODAY + day for day in (0, *rates)]
+    dates = [today + day for day in (0, *rates)]
     zeros = ql.ZeroCurve(dates, [rates[days[0]], *rates.values()], ql.Actual365Fixed())
     curve, level = ql.YieldTermStructureHandle(zeros), ql.QuoteHandle(ql.SimpleQuote(spot))
     model = ql.HestonModel(ql.HestonProcess(curve, flat(0), level, *start))
