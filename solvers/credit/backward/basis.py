@@ -17,7 +17,8 @@ from jaxtensor.runtime import compiled, xp
 
 from .markov_chain import Contagion, defaulted_sums, live_sum
 
-_AGES = 16
+_AGES = 64
+_MOST_HAZARD = 30  # beyond which a name's odds grow no faster than its age
 _LEAST_SHARE = 0.05  # of the mean hazard, so that a safe name still has a sensitivity
 _LEAST_ODDS = 1e-10
 _LEAST_IMPORTANCE = 1e-8  # of a count
@@ -54,9 +55,9 @@ def constant_basis(hazards: Array, cures: Array, defaults: Array, counts: int) -
     It starts from the state `defaults`. `hazards` and `cures` are the rates times the maturity.
     """
     hazards = reference_hazards(hazards)
-    ages = jnp.geomspace(0.25, jnp.maximum(4 / hazards.mean(), 1), _AGES)[:, None]
-    # Beyond 2 the odds would grow exponentially, and leave the reference too thin a tail.
-    live = jnp.log(ages * hazards) + jnp.minimum(ages * hazards, 2) / 2
+    ages = jnp.geomspace(0.25, jnp.maximum(100 / hazards.mean(), 1), _AGES)[:, None]
+    limited = jnp.minimum(ages * hazards, _MOST_HAZARD)
+    live = jnp.log(ages * hazards * jnp.expm1(limited) / limited)
     gone = jnp.logaddexp(live, -jnp.log(cures / 4 + _LEAST_ODDS))
     log_odds = jnp.where(defaults, gone, live)
     typical = jnp.cumsum(jax.nn.sigmoid(log_odds), axis=1)
@@ -84,7 +85,7 @@ def improved(
     """
     traces = jnp.einsum("jkaa->jk", grams)
     # A low power of the probability, because rare counts carry the senior tranches.
-    importance = (traces[0] * reciprocal(traces[0].max(), traces[0].any())) ** (1 / 8)
+    importance = (traces[0] * reciprocal(traces[0].max(), traces[0].any())) ** (1 / 4)
     # The error is the product of both sides' errors, so each counts by its variance.
     variances = traces - (1 - _LEAST_VARIANCE) * grams[:, :, 0, 0]
     weights = (importance + _LEAST_IMPORTANCE) * reciprocal(variances, variances > 1e-200)

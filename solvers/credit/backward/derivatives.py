@@ -47,7 +47,7 @@ def with_derivatives(
         return columns + _first_order(problem, grid, pool, contract)
 
     def second(columns: Array) -> Array:
-        inputs = pool, contract, problem.settings, grid
+        inputs = pool, contract, problem.settings, tuple(problem.order.tolist()), grid
         return columns + zeros_with_hessian(_hessian, len(columns), pool.intensity.ravel(), *inputs)
 
     closed_over = [problem.factor_terms(each) for _, each in extrapolation(problem, grid)]
@@ -90,11 +90,17 @@ def _tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array
 
 
 def _hessian(
-    pool: CreditPool, contract: AbstractTranched, settings: BackwardSettings, grid: Discretisation
+    pool: CreditPool,
+    contract: AbstractTranched,
+    settings: BackwardSettings,
+    order: tuple[int, ...],
+    grid: Discretisation,
 ) -> Array:
     def columns(point: Array) -> Array:
         moved = with_intensity(pool, point)
-        return _first_order(BackwardProblem(moved, contract, settings), grid, moved, contract)
+        return _first_order(
+            BackwardProblem(moved, contract, settings, order), grid, moved, contract
+        )
 
     point, steps = pool.intensity.ravel(), intensity_steps(pool, contract.maturity)
     return forward_hessian(lambda move: jax.jacrev(columns)(point + move), steps, pool, contract)

@@ -92,7 +92,8 @@ class BackwardDetails:
     def _from(self, state: np.ndarray, grid: Discretisation) -> np.ndarray:
         problem = self._problem
         if state.any() and grid.rank < problem.full_rank:
-            problem = BackwardProblem(problem.pool, problem.contract, problem.settings, state)
+            terms = problem.pool, problem.contract, problem.settings, problem.order.tolist()
+            problem = BackwardProblem(*terms, state)
             sizes = self._sizes._replace(grid=grid)
             sizes, _, result = solve_to_tolerance(problem, sizes, silent, ("points", "rank"))
             if result == RESULTS.stalled:

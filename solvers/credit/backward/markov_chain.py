@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 import jaxtensor as jt
 from jaxtensor.extend import einsum, graded, padded
-from jaxtensor.runtime import ensure_concrete, xp
+from jaxtensor.runtime import ensure_concrete, is_eager, xp
 
 from ...checks import require
 from ...models.pool import CreditPool
@@ -31,9 +31,15 @@ class Contagion(NamedTuple):
     after: Float[Array, "names 2 after after"]
 
 
-def name_order(pool: CreditPool) -> np.ndarray:
-    """The names along the train. A sector's are neighbours, which keeps the ranks low."""
-    return np.argsort(pool.sectors or np.zeros(pool.names), kind="stable")
+def name_order(pool: CreditPool) -> tuple[int, ...]:
+    """The names along the train: by sector, and the riskiest last, which keeps the ranks low.
+
+    A contagion function is likely to be simplest in the user's own order.
+    """
+    keys = [np.asarray(pool.sectors or np.zeros(pool.names))]
+    if is_eager(pool) and not callable(pool.contagion):
+        keys.insert(0, np.asarray(pool.intensities).mean(axis=1))
+    return tuple(np.lexsort(keys).tolist())
 
 
 def no_contagion(names: int) -> Contagion:
@@ -73,13 +79,13 @@ def defaulted_sums(amounts: Float[Array, "names sums"]) -> graded.Operator:
     return graded.Operator(jnp.eye(size)[0], diagonal, *nothing)
 
 
-def cross_contagion(pool: CreditPool, rtol: float) -> tuple[Contagion, float]:
+def cross_contagion(pool: CreditPool, order: np.ndarray, rtol: float) -> tuple[Contagion, float]:
     """A contagion function by cross, and its relative error in states with few defaults.
 
     Cross tests itself on uniform states, in which half of the names have defaulted, so it also
     starts from such states.
     """
-    places, random = np.argsort(name_order(pool)), np.random.default_rng(0)
+    places, random = np.argsort(order), np.random.default_rng(0)
     shares = np.linspace(0, 0.8, _SAMPLES)[:, None] ** 3
     start, states = (random.random((2, _SAMPLES, pool.names)) < shares).astype(int)
 

@@ -78,7 +78,8 @@ class HierarchicalTucker(AbstractCredit[BackwardStats]):
             raise ValueError("An nth-to-default ends at that default, so its pool takes no cure.")
         pool, contract = _refusing(*jax.tree.map(_to_float64, (market, contract)))
         settings = BackwardSettings(*(getattr(self, name) for name in BackwardSettings._fields))
-        problem, kept = BackwardProblem(pool, contract, settings), self._kept()
+        kept = self._kept()
+        problem = BackwardProblem(pool, contract, settings, kept.order if kept else ())
         sizes = first_sizes(problem, kept)
         free = () if kept and kept.is_final else None
         sizes, found, result = solve_to_tolerance(problem, sizes, options.progress, free)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -62,18 +62,23 @@ class Discretisation(NamedTuple):
 
 
 class BackwardProblem:
-    """From the state `defaults`. It holds no derivatives, and keeps what it has computed."""
+    """From the state `defaults`, with the names in this `order` if it fits.
+
+    It holds no derivatives, and keeps what it has computed.
+    """
 
     def __init__(
         self,
         pool: CreditPool,
         contract: AbstractTranched,
         settings: BackwardSettings,
+        order: Sequence[int] = (),
         defaults: np.ndarray | None = None,
     ) -> None:
         self.pool, self.contract, self.settings = known(pool), known(contract), settings
         pool, contract, self.negligible = self.pool, self.contract, settings.rtol * FLOOR
-        self.order, self.payments = name_order(pool), payments_for(pool, contract)
+        self.order = np.array(order if len(order) == pool.names else name_order(pool))
+        self.payments = payments_for(pool, contract)
         self.defaults = np.zeros(pool.names, int) if defaults is None else defaults[self.order]
         self.domain = factor_domain(pool.factor, contract.maturity, self.negligible)
         self.zero_boundary = bool(pool.factor and pool.factor.knock_out)
@@ -84,7 +89,7 @@ class BackwardProblem:
         self._function, self.contagion_error = None, 0.0
         if callable(pool.contagion):
             tolerance = max(self.negligible, 1e-12)
-            self._function, self.contagion_error = cross_contagion(pool, tolerance)
+            self._function, self.contagion_error = cross_contagion(pool, self.order, tolerance)
         knots = np.minimum(pool.knots, contract.maturity)
         edges = np.sort(np.concatenate([[0], self.payments.dates, knots]))
         self.edges = edges[np.diff(edges, prepend=-1) > _SAME_TIME]

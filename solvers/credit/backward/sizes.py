@@ -41,6 +41,7 @@ class KeptSizes(NamedTuple):
     doublings: int
     wavelets: Indices
     fewer: Indices | None
+    order: tuple[int, ...]  # of the names
     is_final: bool = False
 
     def compared(self) -> "KeptSizes":
@@ -54,7 +55,8 @@ def kept_sizes(problem: BackwardProblem, sizes: Sizes) -> KeptSizes:
     counts, rank, points, steps, wavelets, _ = sizes.grid
     doublings = int(sum(steps) // _first_steps(problem).sum()).bit_length() - 1
     lower = rank if rank == problem.full_rank else sizes.grid.lower().rank
-    return KeptSizes(rank, lower, points, counts, doublings, wavelets, sizes.fewer)
+    order = tuple(problem.order.tolist())
+    return KeptSizes(rank, lower, points, counts, doublings, wavelets, sizes.fewer, order)
 
 
 def first_sizes(problem: BackwardProblem, kept: KeptSizes | None) -> Sizes:
