@@ -29,7 +29,7 @@ from .lattice import Distribution, LossLattice, loss_lattice
 from .legs import Legs, as_array, distance, richardson
 from .method import backward_only, base_obstacle
 from .refinement import AbstractDiscretisation, AbstractRefining, LegEstimate, Sizes, refine_legs
-from .single_name import cumulative_hazards, discounted_curves, short_rates
+from .single_name import cumulative_hazards, discounted_curves, short_rates, with_jumps_in_rate
 from .time_grid import TimeGrid, legs_of, time_grids
 
 _REACH = 7.5  # standard deviations of the common factor
@@ -156,7 +156,7 @@ def _estimate(
     each = fine.on_grids(pool, lost[:, 0])
     legs = richardson(*each[:2])
     parts = {
-        "steps": distance(legs, richardson(*each[1:])),
+        "steps": with_jumps_in_rate(distance(legs, richardson(*each[1:])), legs, pool, grids[0]),
         "nodes": distance(each[0], fine.on_grids(pool, lost[:, 1])[0]),
     }
     if not fine.lattice.exact:

@@ -65,7 +65,6 @@ def _diagonal(matrix: Array, shape: tuple[int, ...]) -> Array:
 
 def _numbers(pool: CreditPool) -> dict[str, Array]:
     own: dict[str, Any] = vars(pool) | {"copula_correlation": pool.correlations}
-    own["cure"] = own.pop("_cure", None)
     own |= {f"factor.{k}": x for k, x in (vars(pool.factor) if pool.factor else {}).items()}
     idle = ["contagion"] * (pool.copula_correlation is not None)
     idle += ["factor.correlation"] * (pool.factor is not None and pool.factor.variables == 1)

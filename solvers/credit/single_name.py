@@ -31,6 +31,18 @@ def short_rates(pool: CreditPool, grid: TimeGrid) -> Float[Array, " times"]:
 
 
 @in_numpy
+def with_jumps_in_rate(errors: Legs, legs: Legs, pool: CreditPool, grid: TimeGrid) -> Legs:
+    """The `errors` from the steps, and that of a rate which jumps, as nested grids may not show it.
+
+    The fourth differences of a jump add up to eight times its size. Over half a step may have it.
+    """
+    if not callable(pool.rate):
+        return errors
+    share = xp.abs(xp.diff(short_rates(pool, grid), 4)).sum() / 12 * grid.lengths.max()
+    discounted = (error + share * abs(leg) for error, leg in zip(errors[:2], legs, strict=False))
+    return Legs(*discounted, errors.expected_loss)  # type: ignore[call-arg]
+
+
 def cumulative_hazards(intensities: Float[Array, "*names pieces"], grid: TimeGrid) -> Array:
     """The integral of the intensity up to each time, on a last axis."""
     return cumulative_integral(intensities[..., grid.pieces], grid)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import Any, final
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 import jax
@@ -51,6 +51,7 @@ class CreditPool(eqx.Module):
     times: tuple[float, ...] | None = eqx.field(static=True)
     sectors: tuple[int, ...] | None = eqx.field(static=True)
     names: int = eqx.field(static=True)
+    cure: ClassVar[Array | None] = None
 
     def __new__(cls, *_: Any, **options: Any) -> "CreditPool":
         return super().__new__(cls if options.get("cure") is None else _CuringPool)
@@ -82,8 +83,8 @@ class CreditPool(eqx.Module):
         if not isinstance(copula_correlation, BaseCorrelations):
             copula_correlation = optional_real("copula_correlation", copula_correlation)
         self.copula_correlation = copula_correlation
-        if cure is not None:
-            self._cure = as_real("cure", cure, 1)
+        if isinstance(self, _CuringPool):
+            self.cure = optional_real("cure", cure, 1)
         labels = None if sectors is None else np.unique_inverse(np.asarray(sectors))
         self.sectors = labels and tuple(labels.inverse_indices.tolist())
         self.names = self._count(names)
@@ -120,11 +121,6 @@ class CreditPool(eqx.Module):
         # The copula's one correlation, or its base correlations.
         own = self.copula_correlation
         return own.correlation if isinstance(own, BaseCorrelations) else own
-
-    @property
-    def cure(self) -> Float[Array, "*#names"] | None:
-        """The rates at which names recover from default, if they can."""
-        return getattr(self, "_cure", None)
 
     @property
     def knots(self) -> tuple[float, ...]:
@@ -187,8 +183,5 @@ def _shares(notional: Array, recovery: Array, names: int) -> tuple[Array, Array]
 class _CuringPool(CreditPool):
     """A field of `CreditPool` itself would rename the journals of its samples."""
 
-    _cure: Float[Array, "*#names"]
+    cure: Float[Array, "*#names"] | None = eqx.field(metadata=must_be("zero or positive"))  # type: ignore[misc]
     __init__ = CreditPool.__init__
-
-    def check(self) -> Valid:
-        return super().check() & require("cure", self._cure, "zero or positive", lambda x: x >= 0)

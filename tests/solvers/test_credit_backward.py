@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from credit_dense import dense_legs, dense_values, differences, legs_of
 from credit_paper import closed_form, model_problem
 from scipy.integrate import quad
 from scipy.interpolate import CubicSpline
+from scipy.special import erf
 from scipy.stats.qmc import MultivariateNormalQMC
 
 from jaxtensor import RESULTS, NotConvergedError
@@ -137,7 +139,7 @@ def test_a_spec_with_cures_has_the_greek_in_them(tmp_path):
     assert abs(solution.value[0] - spread(0.5)) <= solution.stats.error[0]
     assert abs(found.value[0] - wanted) <= found.stderr[0] < 1e-3 * abs(wanted)
     with pytest.raises(ValueError, match="cure must be zero or positive"):
-        pool_of(cure=-0.1)
+        dataclasses.replace(spec.pool, cure=-0.1)
 
 
 def test_four_variables_match_a_simulation_of_the_time_change():
@@ -381,6 +383,54 @@ def test_counts_that_are_left_out_are_reported_and_then_added(monkeypatch):
 def test_a_bad_factor_is_named(terms, message):
     with pytest.raises(ValueError, match=message):
         js.Factor(**terms)
+
+
+@pytest.mark.parametrize("method", [js.ForwardEquation(), js.Recursion(), js.HierarchicalTucker()])
+def test_every_method_covers_a_rate_that_jumps_just_after_a_date(method):
+    def rate(t, y):
+        return jnp.where(t < 0.504, 0.01, 0.08)
+
+    copula = {"copula_correlation": 0.3} if isinstance(method, js.Recursion) else {}
+    pool = js.CreditPool([0.05, 0.05], rate=rate, recovery=0.0, **copula)
+    stats = js.price(pool, js.Tranches([0, 1], 1.0, 1), method).stats
+
+    def alive(t):
+        return np.exp(-0.06 * t - 0.07 * max(t - 0.504, 0))
+
+    protection = 0.05 * quad(alive, 0, 1, points=[0.504])[0]
+    annuity = alive(1) + 0.05 * quad(lambda t: t * alive(t), 0, 1, points=[0.504])[0]
+    assert abs(stats.protection[0] - protection) <= stats.errors.protection[0]
+    assert abs(stats.annuity[0] - annuity) <= stats.errors.annuity[0]
+
+
+def test_a_coupon_that_starts_between_steps_is_covered():
+    pool = js.CreditPool([0.02], rate=0.0, recovery=0.0)
+    terms = {"coupon": 0.06, "final": 0.0, "coupon_scale": lambda t, y: 1.0 * (t > 0.754)}
+    solution = js.price(pool, js.CashCDO([0, 1], 1.0, **terms), js.HierarchicalTucker(0.03))
+    wanted = 3 * (np.exp(-0.02 * 0.754) - np.exp(-0.02))
+    assert abs(solution.value[0] - wanted) <= solution.stats.error[0]
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("upper", [1.2, 10.0])
+def test_a_barrier_on_one_side_has_the_reflection_principles_chance(upper):
+    pool = js.CreditPool([0.0], rate=0.0, factor=js.Factor(0.05, knock_out=(-0.02, upper)))
+    solution = js.price(pool, js.CashCDO([0, 1], 0.1, coupon=0.0), throw=False)
+    wanted = erf(0.02 / 0.05 / 0.2**0.5)
+    assert abs(solution.value[0] - wanted) <= solution.stats.error[0] < 0.01
+
+
+@pytest.mark.extended
+def test_a_loading_that_jumps_is_covered():
+    """A small hazard is linear in the time above the threshold."""
+    factor = js.Factor(0.5, loading=lambda y: jnp.where(y[0] > 0.2, 5.0, 1.0))
+    pool = js.CreditPool([1e-5], rate=0.0, recovery=0.0, factor=factor)
+    contract = js.CashCDO([0, 1], 1.0, coupon=0.0, final=0.0, recovery_scale=1e5)
+    solution = js.price(
+        dataclasses.replace(pool, recovery=1.0), contract, js.HierarchicalTucker(3e-3)
+    )
+    wanted = 1 + 2 * quad(lambda t: 1 - erf(0.2 / 0.5 / (2 * t) ** 0.5), 0, 1)[0]
+    assert abs(solution.value[0] - wanted) <= solution.stats.error[0] < 0.01
 
 
 def test_too_few_steps_do_not_pass_as_converged():

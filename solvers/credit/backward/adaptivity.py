@@ -33,6 +33,12 @@ def first_indices(variables: int, zero_boundary: bool) -> Indices:
     return (*(index for index in every if sum(index) < degree), *along)
 
 
+def below_finest(indices: Indices, zero_boundary: bool) -> Indices:
+    """Without the wavelets that have no children."""
+    size = Multiwavelets(FINEST_LEVEL[len(indices[0])] - 1, zero_boundary).size
+    return tuple(index for index in indices if max(index) < size)
+
+
 def refined(indices: Indices, indicators: np.ndarray, zero_boundary: bool) -> Indices:
     """With the children of those functions that add most to the price, among any that lack some."""
     held, table = set(indices), _children(FINEST_LEVEL[len(indices[0])], zero_boundary)

@@ -63,8 +63,9 @@ class BackwardDetails:
         points = points[..., None] if y is not None and variables == 1 else points
         fits = points.shape[-1:] == (variables,)
         if not fits or not (abs((x := problem.domain.unit(points)) - 0.5) <= 0.5 + _OUTSIDE).all():
-            raise ValueError(f"y must lie in the factor's domain, within {self.domain.tolist()}.")
-        functions = problem.space(self._sizes.grid.wavelets).at(x)
+            box = "a turned box inside " * (variables > 2) + str(self.domain.tolist())
+            raise ValueError(f"y must lie in the factor's domain, {box}.")
+        functions = problem.space(self._sizes.grid).at(x)
         counts = self._sizes.grid.counts * (1 + bool(state.any())) + int(state.sum())
         while True:
             profiles = self._profiles(state.astype(int), min(counts, names + 1))

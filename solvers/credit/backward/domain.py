@@ -14,6 +14,7 @@ from ...differences import map_solves
 from ...models.factor import Factor
 
 _MOMENT_STEPS = 64
+_FAR = 8  # times the width that the factor can reach
 
 
 class Domain(NamedTuple):
@@ -60,21 +61,22 @@ def factor_domain(factor: Factor | None, maturity: float, negligible: float) -> 
     """The knock-out, or a box that the factor leaves with `negligible` probability."""
     if factor is None:
         return Domain(np.zeros(0), np.zeros((0, 0)))
-    if factor.knock_out:
-        box = np.array(factor.knock_out)
-        return Domain(box.mean(axis=1), np.diag(box[:, 1] - box[:, 0]))
     times = np.linspace(0, maturity, _MOMENT_STEPS + 1)
     drift, covariance = known(coefficients(factor, (times[1:] + times[:-1]) / 2))
     reversion = xp.broadcast_to(factor.reversion, factor.variables)
     means = _decayed(factor.origin, drift, reversion, times)
     covariances = _decayed(0.0, covariance, reversion + reversion[:, None], times)
     axes = xp.eye(factor.variables)
-    if factor.variables > 2:
+    if factor.variables > 2 and not factor.knock_out:
         gradient = known(jax.grad(factor.multiplier)(factor.origin))
         axes = _principal_axes(gradient, covariances.mean(axis=0))
     centres = xp.matmul(means, axes.T)
     reach = xp.sqrt(-2 * np.log(negligible) * xp.einsum("ia,tab,ib->ti", axes, covariances, axes))
     lower, upper = (centres - reach).min(axis=0), (centres + reach).max(axis=0)
+    if factor.knock_out:  # a far side stands for a barrier on the other side alone
+        (left, right), width = np.transpose(factor.knock_out), upper - lower
+        lower = xp.where(left < lower - _FAR * width, lower - width, left)
+        upper = xp.where(right > upper + _FAR * width, upper + width, right)
     inverse = xp.linalg.inv(axes)
     return Domain(xp.matmul(inverse, (lower + upper) / 2), inverse * (upper - lower))
 

@@ -107,12 +107,11 @@ def factor_terms(
     domain: Domain,
     space: FactorSpace,
     times: np.ndarray,
-    theta: float,
+    share: float,
 ) -> FactorTerms:
-    """On the steps between these times."""
+    """On the steps between these times, with the coefficients at this `share` of each step."""
     factor, lengths = pool.factor, np.diff(times)
-    # Implicit Euler would take the equation at a date, where it jumps.
-    inside = times[:-1] + max(1 - theta, 1e-10) * lengths
+    inside = times[:-1] + np.clip(share, 1e-9, 1 - 1e-9) * lengths  # they may jump on a date
     loading = space.sample(domain, factor.multiplier if factor else 1.0, "loading")
     message = "The factor's loading must give a multiplier that is not negative."
     ensure(xp.min(known(loading)) >= 0, message)

@@ -28,7 +28,7 @@ from .equation import (
 from .losses import Lattice, lattice_of, project_function
 from .markov_chain import cross_contagion, name_order, sector_contagion
 from .payments import payments_for, write_downs
-from .space import FactorSpace, Indices
+from .space import FactorSpace, Indices, Rule
 from .stepping import Readings, Scheme
 
 _SAME_TIME = 1e-9
@@ -54,6 +54,8 @@ class Discretisation(NamedTuple):
     steps: tuple[int, ...]  # in each period between dates
     wavelets: Indices
     sweeps: int = 2  # at this rank
+    rule: Rule = Rule()
+    at_ends: bool = False  # whether functions of time are averaged over the ends of each step
 
     def lower(self) -> "Discretisation":
         """With the rank before."""
@@ -121,8 +123,21 @@ class BackwardProblem:
     def times(self, steps: tuple[int, ...]) -> np.ndarray:
         return np.append(0, np.cumsum(np.repeat(np.diff(self.edges) / steps, steps)))
 
-    def space(self, wavelets: Indices) -> FactorSpace:
-        return _space(wavelets, self.zero_boundary)
+    def space(self, grid: Discretisation) -> FactorSpace:
+        return _space(grid.wavelets, self.zero_boundary, grid.rule)
+
+    @property
+    def functions_of_factor(self) -> bool:
+        """Whether the user gave any, which need not be smooth."""
+        return bool(self.pool.factor) and any(map(callable, self._coefficients("loading")))
+
+    @property
+    def functions_of_time(self) -> bool:
+        return any(map(callable, self._coefficients("volatility", "drift")))
+
+    def _coefficients(self, *of_factor: str) -> list[object]:
+        own = [getattr(self.pool.factor, name, None) for name in of_factor]
+        return [self.pool.rate, *own, *(each.scale for each in every_payment(self.payments))]
 
     def lattices(self, points: int) -> list[Lattice]:
         def each() -> list[Lattice]:
@@ -179,13 +194,14 @@ class BackwardProblem:
         that a function closes over."""
 
         def terms(pool: CreditPool, contract: AbstractTranched) -> FactorTerms:
-            sizes = self.space(grid.wavelets), self.times(grid.steps), self.settings.theta
-            found = factor_terms(pool, payments_for(pool, contract), self.domain, *sizes)
+            fixed = payments_for(pool, contract), self.domain, self.space(grid)
+            at = functools.partial(factor_terms, pool, *fixed, self.times(grid.steps))
+            share = 1 - self.settings.theta
+            found = _between(at(0), at(1), share) if grid.at_ends else at(share)
             return found if pool.factor is None else widened(found, _width(len(grid.wavelets)))
 
-        return (
-            terms(*live) if live else self._once(grid[3:5], lambda: terms(self.pool, self.contract))
-        )
+        key = "factor", grid.steps, grid.wavelets, grid.rule, grid.at_ends
+        return terms(*live) if live else self._once(key, lambda: terms(self.pool, self.contract))
 
     def equation(self, grid: Discretisation) -> Equation:
         basis = self.basis(grid)
@@ -216,6 +232,11 @@ class BackwardProblem:
         stiffness = np.abs(np.einsum("tww->tw", steps.matrices)) + 1 / self.contract.maturity
         weights = np.einsum("tkpw,tkpw->tw", forward, backward) * stiffness
         return weights.sum(axis=0)[: len(grid.wavelets)]
+
+
+def _between(first: FactorTerms, last: FactorTerms, share: float) -> FactorTerms:
+    mean = jax.tree.map(lambda a, b: a + share * (b - a), first, last)
+    return mean._replace(steps=mean.steps._replace(periods=first.steps.periods))
 
 
 def _width(wavelets: int) -> int:

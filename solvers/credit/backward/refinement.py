@@ -11,6 +11,7 @@ from jaxtensor.runtime import xp
 
 from ...refinement import refine
 from ..legs import FLOOR
+from .adaptivity import below_finest
 from .problem import BackwardProblem, Discretisation
 from .sizes import Sizes, doubled, grown
 
@@ -83,24 +84,24 @@ def _estimate(problem: BackwardProblem, sizes: Sizes) -> Estimate:
     grid, terms = sizes.grid, extrapolation(problem, sizes.grid)
     own = problem.columns(grid)
 
-    def combined(terms: Terms) -> Array:
-        return sum(weight * problem.columns(each) for weight, each in terms)  # type: ignore[return-value]
-
     def distance(**changes: object) -> Array:
         return xp.abs(own - problem.columns(grid._replace(**changes)))  # type: ignore[arg-type]
 
-    columns, parts = combined(terms), {}
+    columns, parts = _combined(problem, terms), {}
     size = xp.abs(columns) + FLOOR
     if grid.counts <= problem.pool.names:
         parts["counts"] = xp.abs(columns[-1]) * (size + max(1, problem.contract.maturity))
-    if not problem.settings.steps:
-        parts["steps"] = xp.abs(columns - combined(extrapolation(problem, grid, 0)))
-    elif min(grid.steps) > 1:
-        parts["steps"] = distance(steps=tuple(count // 2 for count in grid.steps))
-    else:
-        parts["steps"] = 2 * distance(steps=doubled(grid).steps)
+    parts["steps"] = _from_steps(problem, grid, columns)
     if problem.pool.factor:
         parts["wavelets"] = distance(wavelets=sizes.fewer) if sizes.fewer else size
+        # Once two sets have the finest level, their distance no longer shows what lies beyond it.
+        coarser = below_finest(grid.wavelets, problem.zero_boundary)
+        if problem.settings.level is None and coarser != grid.wavelets:
+            parts["wavelets"] = xp.maximum(parts["wavelets"], distance(wavelets=coarser))
+    if problem.functions_of_factor:  # at a jump, any two rules may agree by chance
+        others = range(1, 2 if len(grid.wavelets[0]) > 2 else 4)
+        distances = [distance(rule=grid.rule._replace(points=k)) for k in others]
+        parts["rule"] = 2 * xp.stack(distances).max(axis=0)
     if not all(lattice.exact for lattice in problem.lattices(grid.points)):
         parts["points"] = distance(points=grid.points // 2)
     if grid.rank < problem.full_rank:
@@ -109,6 +110,23 @@ def _estimate(problem: BackwardProblem, sizes: Sizes) -> Estimate:
     parts = {k: xp.maximum(x, _OTHERS * size * xp.max((x / size)[:-1])) for k, x in parts.items()}
     parts["fixed"] = (problem.contagion_error + _ROUNDOFF + _LEAST * problem.settings.rtol) * size
     return Estimate(terms, columns, parts)
+
+
+def _combined(problem: BackwardProblem, terms: Terms) -> Array:
+    return sum(weight * problem.columns(each) for weight, each in terms)  # type: ignore[return-value]
+
+
+def _from_steps(problem: BackwardProblem, grid: Discretisation, columns: Array) -> Array:
+    if not problem.settings.steps:
+        others = [(1, extrapolation(problem, grid, 0))]
+    elif min(grid.steps) > 1:
+        others = [(1, [(1.0, grid._replace(steps=tuple(count // 2 for count in grid.steps)))])]
+    else:
+        others = [(2, [(1.0, doubled(grid))])]
+    if problem.functions_of_time:  # every grid of midpoints may move a jump to the same date
+        others.append((2, extrapolation(problem, grid._replace(at_ends=True))))
+    distances = [share * xp.abs(columns - _combined(problem, terms)) for share, terms in others]
+    return xp.stack(distances).max(axis=0)
 
 
 def _from_rank(problem: BackwardProblem, grid: Discretisation) -> Array:

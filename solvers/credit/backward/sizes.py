@@ -10,7 +10,7 @@ from jaxtensor.runtime import ensure, is_eager
 
 from .adaptivity import first_indices, full_indices, refined
 from .problem import BackwardProblem, Discretisation
-from .space import Indices
+from .space import Indices, Rule
 
 _LONGEST_STEP = 0.25
 _LEAST_STEPS = 4
@@ -20,6 +20,7 @@ _POINTS = (256, 4096)  # on the lattice of losses: the first and the most
 _WHOLE_RANK = 70  # a full rank up to this costs less than the search for a lower one
 _GROWTH = 1.5  # of an index set, over the one that it is compared with
 _MOST_LEVELS = {1: 7, 2: 3}  # that a user may fix, by the number of variables
+_MOST_HALVINGS = {1: 6, 2: 2}  # of the quadrature's pieces, likewise
 _TRACED_LEVELS = {1: 4, 2: 2}
 _TRACED_RANK = 8
 
@@ -41,6 +42,7 @@ class KeptSizes(NamedTuple):
     doublings: int
     wavelets: Indices
     fewer: Indices | None
+    rule: Rule
     order: tuple[int, ...]  # of the names
     is_final: bool = False
 
@@ -52,11 +54,13 @@ class KeptSizes(NamedTuple):
 
 
 def kept_sizes(problem: BackwardProblem, sizes: Sizes) -> KeptSizes:
-    counts, rank, points, steps, wavelets, _ = sizes.grid
+    counts, rank, points, steps, wavelets, *_ = sizes.grid
     doublings = int(sum(steps) // _first_steps(problem).sum()).bit_length() - 1
     lower = rank if rank == problem.full_rank else sizes.grid.lower().rank
     order = tuple(problem.order.tolist())
-    return KeptSizes(rank, lower, points, counts, doublings, wavelets, sizes.fewer, order)
+    return KeptSizes(
+        rank, lower, points, counts, doublings, wavelets, sizes.fewer, sizes.grid.rule, order
+    )
 
 
 def first_sizes(problem: BackwardProblem, kept: KeptSizes | None) -> Sizes:
@@ -68,17 +72,19 @@ def first_sizes(problem: BackwardProblem, kept: KeptSizes | None) -> Sizes:
     )
     if kept and len(kept.wavelets[0]) == variables:
         counts, rank, points, doublings = kept.counts, kept.rank, kept.points, kept.doublings
-        wavelets, fewer = kept.wavelets, kept.fewer
+        wavelets, fewer, rule = kept.wavelets, kept.fewer, kept.rule
     else:
         counts, rank = (_first_counts(problem), 1) if adapts else (pool.names + 1, _TRACED_RANK)
         rank = (
             problem.full_rank if problem.full_rank <= min(_WHOLE_RANK, settings.max_rank) else rank
         )
-        points, doublings = _POINTS[0], int(not adapts)
+        points, doublings, rule = _POINTS[0], int(not adapts), Rule()
         wavelets, fewer = _first_wavelets(problem, variables, adapts)
     steps = _first_steps(problem) * (1 if settings.steps else 2**doublings)
     counts, rank = min(counts, pool.names + 1), min(rank, problem.full_rank, settings.max_rank)
-    return Sizes(Discretisation(counts, rank, points, tuple(steps.tolist()), wavelets), fewer)
+    return Sizes(
+        Discretisation(counts, rank, points, tuple(steps.tolist()), wavelets, rule=rule), fewer
+    )
 
 
 def _first_counts(problem: BackwardProblem) -> int:
@@ -135,6 +141,9 @@ def grown(problem: BackwardProblem, sizes: Sizes, name: str) -> Sizes | None:
         grid = doubled(grid) if sum(grid.steps) < most else grid
     elif name == "points":
         grid = grid._replace(points=min(2 * grid.points, _POINTS[1]))
+    elif name == "rule":
+        most = _MOST_HALVINGS.get(len(grid.wavelets[0]), 0)
+        grid = grid._replace(rule=Rule(min(grid.rule.halvings + 2, most)))
     elif name == "rank":
         grid = grid._replace(rank=problem.higher_rank(grid.rank))
     return None if grid == sizes.grid else sizes._replace(grid=grid)

@@ -31,6 +31,13 @@ _FINE_POINTS = 16
 PRECISION = 80  # of the weight, which is a little wider than the factor's distribution
 
 
+class Rule(NamedTuple):
+    """A finer quadrature: how often its pieces are halved, and how many points each gains."""
+
+    halvings: int = 0
+    points: int = 0
+
+
 class _Axis(NamedTuple):
     """Functions at the nodes of a quadrature, and the row that each function of the space has.
 
@@ -61,7 +68,8 @@ class _Half(NamedTuple):
 class FactorSpace:
     """Products of multiwavelets: function k is number `indices[k][v]` in variable v."""
 
-    def __init__(self, indices: Indices, zero_boundary: bool) -> None:
+    def __init__(self, indices: Indices, zero_boundary: bool, rule: Rule) -> None:
+        self._rule = rule
         self.chosen, self.zero_boundary = np.array(indices, int), zero_boundary
         self.size, self.variables = self.chosen.shape
         self._axes = [self._axis(column) for column in self.chosen.T]
@@ -75,7 +83,8 @@ class FactorSpace:
     def _axis(self, column: np.ndarray) -> _Axis:
         basis, (least, points) = self._basis(column), _RULES[self.variables]
         precision = 0 if self.zero_boundary else PRECISION
-        x, weights = _gauss(Multiwavelets(max(basis.level, least)), points, precision)
+        pieces = len(Multiwavelets(max(basis.level, least)).quadrature(1)[0]) << self._rule.halvings
+        x, weights = _gauss(pieces, points + self._rule.points, precision)
         (used, rows), wavelets = np.unique(column, return_inverse=True), basis(x)
         mixing = np.linalg.inv(np.linalg.cholesky(wavelets * weights @ wavelets.T))[used]
         values, derivatives = mixing @ wavelets, mixing @ basis(x, derivative=True)
@@ -171,12 +180,13 @@ class FactorSpace:
         return xp.tensordot(xp.concatenate(flat, axis=1), self._terms, 1)
 
 
-def _gauss(basis: Multiwavelets, points: int, precision: float) -> tuple[np.ndarray, np.ndarray]:
+def _gauss(pieces: int, points: int, precision: float) -> tuple[np.ndarray, np.ndarray]:
     """Gauss's rule for the weight on each piece (Golub and Welsch), so that four points are exact
     for the generator."""
-    x, weights = (each.reshape(-1, _FINE_POINTS) for each in basis.quadrature(_FINE_POINTS))
-    weights = weights * np.exp(-precision * (x - 0.5) ** 2 / 2)
-    powers = np.vander(np.polynomial.legendre.leggauss(_FINE_POINTS)[0], points, increasing=True)
+    z, weights = np.polynomial.legendre.leggauss(_FINE_POINTS)
+    x = (np.arange(pieces)[:, None] + (z + 1) / 2) / pieces
+    weights = weights / (2 * pieces) * np.exp(-precision * (x - 0.5) ** 2 / 2)
+    powers = np.vander(z, points, increasing=True)
     frame = np.linalg.qr(np.sqrt(weights)[..., None] * powers)[0]
     nodes, vectors = np.linalg.eigh(frame.mT @ (x[..., None] * frame))
     return nodes.ravel(), (vectors[:, 0] ** 2 * weights.sum(axis=1, keepdims=True)).ravel()

@@ -31,6 +31,7 @@ from ..lattice import Distribution, LossLattice
 from ..legs import FLOOR, Legs, NameSwaps, Target, distance, error_ratio, richardson
 from ..method import backward_only
 from ..refinement import AbstractDiscretisation, AbstractRefining, LegEstimate, Sizes, refine_legs
+from ..single_name import with_jumps_in_rate
 from ..time_grid import TimeGrid, time_grids
 from .basis import CountBasis, ProjectedGenerator, constant_basis, fit_basis, project_generator
 from .evolution import evolve
@@ -263,8 +264,9 @@ def _solved(
     # may be the tail's.
     roundoff = max(1000, 4 * len(grids[0].lengths)) * jnp.finfo(lost.dtype).eps
     tail = xp.maximum(lost - roundoff, 0)
+    from_steps = distance(legs, richardson(*reads[1:])[0])
     parts = {
-        "steps": distance(legs, richardson(*reads[1:])[0]),
+        "steps": with_jumps_in_rate(from_steps, legs, pool, grids[0]),
         "counts": jax.tree.map(lambda leg: tail + 2 * lost * abs(leg), legs),
     }
 
