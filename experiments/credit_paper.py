@@ -100,7 +100,7 @@ def figure_4() -> None:
     figure = Figure(figsize=(11, 4.5), layout="constrained")
     for state, (name, truth) in enumerate([("No default", exact), ("All in default", 0 * exact)]):
         values = details.values(np.full(128, state), y)[..., 0]
-        row(name, f"{truth.max():.3f}", f"{np.abs(values - truth).max():.1e}")
+        row(name, f"{abs(truth).max():.3f}", f"{np.abs(values - truth).max():.1e}")
         _draw_surfaces(figure, state + 1, f"128 names, {name.lower()}", details.times, y, [values])
     save_figure(figure, "credit-figure-4.png")
 

@@ -1,8 +1,9 @@
-"""Derivatives of a solve, with its basis and its sizes held fixed.
+"""Derivatives of a solve, on a basis and sizes that are held fixed.
 
-The basis spans both the values and the probabilities. A first derivative pairs those with the
-change in the equation, so it needs no more. A second needs their own derivatives, which the basis
-may miss. It is taken by differences in the intensities, and refused in all else.
+The basis spans both the values and the probabilities, and a first derivative pairs those with the
+change in the equation. Its error is the sum of theirs, where a price's is their product, so it gets
+twice the rank. A second needs their own derivatives, which the basis may miss. It is taken by
+differences in the intensities, and refused in all else.
 """
 
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ from .equation import Chain, Equation, FactorTerms, state_terms
 from .problem import BackwardProblem, BackwardSettings, Discretisation
 from .refinement import extrapolation
 
+_MOST_DOUBLED = 16  # of the ranks; beyond it a sweep costs too much
 _FIRST_ORDER = "HierarchicalTucker has first derivatives only, but in the intensities alone."
 
 
@@ -58,6 +60,8 @@ def _first_order(
     problem: BackwardProblem, grid: Discretisation, pool: CreditPool, contract: AbstractTranched
 ) -> Array:
     """Zeros, with the columns' first derivatives."""
+    if grid.rank <= _MOST_DOUBLED:
+        grid = grid._replace(rank=problem.higher_rank(grid.rank))
     weights, grids = zip(*extrapolation(problem, grid), strict=True)
     chain, equation = problem.chain(pool, contract), problem.equation(grid)
     factors = [problem.factor_terms(each, (pool, contract)) for each in grids]
