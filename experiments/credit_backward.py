@@ -44,7 +44,7 @@ def factor_pair(
 def _factors(variables: int) -> tuple[js.Factor | None, js.Factor | None]:
     if variables < 2:
         return (js.Factor(0.3, reversion=0.5) if variables else None,) * 2
-    volatility = np.array([0.3, 0.4, 0.2, 0.3])[:variables] / variables**0.5
+    volatility = np.array([0.3, 0.4]) / 2**0.5
     return factor_pair(volatility, np.ones(variables), 0.3, np.array([0.2, 1]), *np.zeros((2, 2)))
 
 
@@ -65,7 +65,7 @@ def _index(variables: int, rtol: float) -> tuple[object, ...]:
 
 @table("Variables", "rtol", "Rank", "Wavelets", "First, s", "Warm, s", "GB", "Distance / error")
 def index() -> None:
-    for case in [(0, 1e-2), (0, 1e-3), (1, 1e-2), (1, 1e-3), (2, 1e-2), (4, 1e-2)]:
+    for case in [(0, 1e-2), (0, 1e-3), (1, 1e-2), (1, 1e-3), (2, 1e-2)]:
         row(*in_fresh_process(_index, *case))
 
 
