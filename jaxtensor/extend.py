@@ -38,13 +38,13 @@ if TYPE_CHECKING:
     from .fit.salsa import fit_by_salsa
     from .fit.weighted_cross import weighted_cross
     from .formats import graded
-    from .formats.base import from_fields, kept_on_host
+    from .formats.base import from_fields
     from .formats.graded_sweep import enriched
     from .formats.operations import relative_error
     from .formats.padding import bucket
     from .formats.runs import sweep
     from .formats.stacks import stacked
-    from .formats.tree import attainable_ranks, chain, nested, uniform_ranks
+    from .formats.tree import attainable_ranks, chain, uniform_ranks
     from .formats.truncation import round_net
     from .linalg import lapack
     from .linalg.convergence import annotate_failure

@@ -51,6 +51,12 @@ class LossCurves(NamedTuple):
     interest: Float[Array, "times columns"]
 
 
+def period_edges(dates: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """Today, the dates and the knots, in order and each once."""
+    edges = np.sort(np.concatenate([[0], dates, knots]))
+    return edges[np.diff(edges, prepend=-1) > _SAME_TIME]
+
+
 def time_grids(target: Target, knots: Sequence[float], steps: int) -> tuple[TimeGrid, ...]:
     """With `steps` in each period, and half and a quarter of those, padded to one shape."""
     if isinstance(target, NameSwaps):
@@ -58,8 +64,7 @@ def time_grids(target: Target, knots: Sequence[float], steps: int) -> tuple[Time
     else:
         schedules, rows = target.terms.schedules, target.rows
     dates = [np.append(0, schedule.dates) for schedule in schedules]
-    edges = np.sort(np.concatenate([*dates, np.minimum(knots, dates[-1][-1])]))
-    edges = edges[np.diff(edges, prepend=-1) > _SAME_TIME]
+    edges = period_edges(np.concatenate(dates), np.minimum(knots, dates[-1][-1]))
     longest = min(_LONGEST, edges[-1] / _LEAST_PERIODS)
     parts = np.ceil(np.diff(edges) / longest - _SAME_TIME).astype(int)
 

@@ -14,6 +14,7 @@ from jaxtensor.runtime import in_numpy, known, xp
 from ...contracts.tranches import AbstractTranched
 from ...models.pool import CreditPool
 from ..legs import FLOOR
+from ..time_grid import period_edges
 from .basis import Basis, constant_basis, improved
 from .domain import factor_domain
 from .equation import (
@@ -31,7 +32,6 @@ from .payments import payments_for, write_downs
 from .space import FactorSpace, Indices, Rule
 from .stepping import Readings, Scheme
 
-_SAME_TIME = 1e-9
 _FIRST_RANK = 4
 
 Value = TypeVar("Value")
@@ -93,8 +93,7 @@ class BackwardProblem:
             tolerance = max(self.negligible, 1e-12)
             self._function, self.contagion_error = cross_contagion(pool, self.order, tolerance)
         knots = np.minimum(pool.knots, contract.maturity)
-        edges = np.sort(np.concatenate([[0], self.payments.dates, knots]))
-        self.edges = edges[np.diff(edges, prepend=-1) > _SAME_TIME]
+        self.edges = period_edges(self.payments.dates, knots)
         self._spans = np.diff(np.concatenate([[0], knots, [contract.maturity]]))
         self.kinds = tuple(payment[:2] for payment in every_payment(self.payments))
         with jax.ensure_compile_time_eval():  # losses that are constants can have an exact lattice

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm
 
 from jaxtensor.extend import bucket
 from jaxtensor.runtime import ensure, is_eager
 
+from ..birth_chain import MOST_FIRST_COUNTS, likely_counts
 from .adaptivity import first_indices, full_indices, refined
 from .problem import BackwardProblem, Discretisation
 from .space import Indices, Rule
@@ -15,7 +15,6 @@ from .space import Indices, Rule
 _LONGEST_STEP = 0.25
 _LEAST_STEPS = 4
 _MOST_DOUBLINGS = 5
-_FIRST_COUNTS = 128
 _POINTS = (256, 4096)  # on the lattice of losses: the first and the most
 _WHOLE_RANK = 70  # a full rank up to this costs less than the search for a lower one
 _GROWTH = 1.5  # of an index set, over the one that it is compared with
@@ -89,13 +88,12 @@ def first_sizes(problem: BackwardProblem, kept: KeptSizes | None) -> Sizes:
 
 def _first_counts(problem: BackwardProblem) -> int:
     """As many as a birth chain of average names reaches. The last column checks that."""
-    pool, k = problem.pool, np.arange(min(problem.pool.names + 1, _FIRST_COUNTS))
+    pool, negligible = problem.pool, max(problem.negligible / 100, 1e-14)
     if pool.factor is not None or callable(pool.contagion):
-        return len(k)
-    hazard = np.asarray(pool.intensities).max(axis=1).mean() * problem.contract.maturity
-    rates = np.minimum(hazard * (pool.names - k) * (1 + float(pool.contagion.max()) * k), 1e6)
-    tails = 1 - np.cumsum(expm(np.diag(rates[:-1], 1) - np.diag(rates))[0])
-    return bucket(max(16, 2 + int(np.sum(tails > max(problem.negligible / 100, 1e-14)))))
+        return MOST_FIRST_COUNTS
+    hazard = np.asarray(pool.intensities).max(axis=1).sum() * problem.contract.maturity
+    needed = likely_counts(pool.names, hazard, float(pool.contagion.max()), negligible)
+    return bucket(max(16, 2 + needed))
 
 
 def _first_wavelets(

@@ -8,7 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -20,6 +19,7 @@ from ...checks import Valid
 from ...contracts.tranches import AbstractSwap, AbstractTranched
 from ...differences import forward_hessian, zeros_with_hessian
 from ...models.pool import CreditPool
+from ..birth_chain import MOST_FIRST_COUNTS, likely_counts
 from ..derivatives import (
     has_single_names,
     intensity_steps,
@@ -314,18 +314,16 @@ def _first_counts(pool: CreditPool, chain: DefaultChain, rtol: float, truncate: 
     # In single precision, roundoff would hide a tail that is lost.
     if not truncate or not is_eager(pool) or chain.spans.dtype != np.float64:
         return pool.names + 1
-    k = np.arange(min(pool.names + 1, 128))
+    most = min(pool.names + 1, MOST_FIRST_COUNTS)
     if pool.factor is not None or is_homogeneous(pool):
-        return len(k)
+        return most
     hazards = np.asarray(chain.intensities) @ np.asarray(chain.spans)
     shares = np.bincount(chain.sectors, hazards) / (hazards.sum() or 1)
     strength = np.max(shares @ np.atleast_2d(chain.contagion))
-    rates = np.minimum(hazards.sum() * (1 - k / pool.names) * (1 + strength * k), 1e6)
-    probabilities = scipy.linalg.expm(np.diag(rates[:-1], 1) - np.diag(rates))[0]
     # On paths each count is dear, and they seldom reach the accuracy that would need a margin.
     share, unit = (0.2, 8) if suits_paths(pool) else (1e-3, 32)
-    needed = int(np.sum(1 - np.cumsum(probabilities) > rtol * FLOOR * share))
-    return min(unit * (needed // unit + 1), len(k))
+    needed = likely_counts(pool.names, hazards.sum(), strength, rtol * FLOOR * share)
+    return min(unit * (needed // unit + 1), most)
 
 
 def _full_rank(pool: CreditPool) -> int:
