@@ -6,7 +6,8 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from . import schema
-from .schema import CalibrationSection, FilesSection, Numbers, PerAsset, Section, SurrogateSection
+from .schema import CalibrationSection, FilesSection, SurrogateSection
+from .sections import FileName, Numbers, PerAsset, Section
 
 Nested = Annotated[
     float | list[float] | list[list[float]] | None,
@@ -35,7 +36,7 @@ class PoolSection(Section):
     notional: PerAsset = None
     intensity: Nested = None
     times: Numbers = None
-    spreads: schema.FileName | None = Field(default=None, description="a file's name in quotes")
+    spreads: FileName | None = Field(default=None, description="a file's name in quotes")
     tenors: Numbers = None
     date: Day = None
     tickers: list[str] | None = Field(default=None, description="a list of names in quotes")
@@ -67,7 +68,7 @@ class TranchedSection(ConventionsSection):
 
 
 class TrancheQuotesSection(ConventionsSection):
-    file: schema.FileName
+    file: FileName
     maturity: Maturity | Literal["all"] | None = Field(default=None, description=_MATURITY)
     payments_per_year: int = 4
 

@@ -14,8 +14,9 @@ from ..models.curves import Curve, Dividends
 from ..models.dynamics import BlackScholesCurves, MultiHeston
 from ..models.heston import PARAMETERS, Heston
 from ..models.stochastic_volatility import StochasticVolatility
+from .market_schema import MOST_ASSETS, MarketSection
 from .options import Form
-from .schema import MOST_ASSETS, MarketSection, check_keys
+from .schema import check_keys
 
 _FACTOR_KEYS = ("factor", "reversion", "mean", "factor_volatility", "leverage", "loadings", "link")
 _HESTON_KEYS, _CARRY = ("spot", *PARAMETERS), ("rate", "dividend")

@@ -4,129 +4,23 @@ import contextlib
 import dataclasses
 import datetime
 import functools
-import os
 import re
 import types
 from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar, Union, cast, get_args, get_origin
+from typing import Any, Literal, TypeVar, Union, cast, get_args, get_origin
 
 import pydantic
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
 from ..defaults import every_method
 from ..messages import suggestion
 from ..method import Method, method_name
 from ..models.pool import CreditPool
+from .contract_schema import ContractSection
+from .market_schema import MarketSection
 from .options import Form
-
-MOST_ASSETS = 5000
-
-PerAsset = Annotated[float | list[float] | None, Field(description="a number or a list of numbers")]
-PayoffName = Literal[
-    "call",
-    "put",
-    "max-call",
-    "max-put",
-    "min-call",
-    "min-put",
-    "basket-call",
-    "basket-put",
-    "geometric-call",
-    "geometric-put",
-    "reverse-convertible",
-]
-Numbers = Annotated[list[float] | None, Field(description="a list of numbers")]
-Times = list[float | datetime.date]
-Rows = Annotated[
-    float | list[float] | list[list[float]] | None,
-    Field(description="a number for each time, or for each time a list with one for each asset"),
-]
-
-
-def _beside_spec(name: str, info: pydantic.ValidationInfo) -> str:
-    return str((info.context or Path()) / os.path.expanduser(name))
-
-
-FileName = Annotated[str, pydantic.AfterValidator(_beside_spec)]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True)
-
-    def given(self, *apart: str) -> dict[str, Any]:
-        """The keys that have a value, but for those `apart`."""
-        return self.model_dump(exclude=set(apart), exclude_none=True)
-
-
-class Counting(Section):
-    @pydantic.field_validator("*", mode="before")
-    @classmethod
-    def _whole(cls, value: object) -> object:
-        """TOML reads 1e6 as a float, yet it is how people write a count."""
-        return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-class CurvesSection(Section):
-    times: Times = Field(description="a list of times or dates")
-    rate: Rows = None
-    volatility: Rows = None
-    dividend: Rows = None
-
-
-class DividendsSection(Section):
-    times: Times = Field(description="a list of times or dates")
-    fraction: Rows = None
-    cash: Rows = None
-
-
-class MarketSection(Section):
-    model: Literal["black-scholes", "heston", "stochastic-volatility", "credit"] = "black-scholes"
-    assets: int | None = Field(None, ge=1, le=MOST_ASSETS)
-    spot: PerAsset = None
-    volatility: PerAsset = None
-    dividend: PerAsset = None
-    correlation: float | list[list[float]] | None = Field(None, description="a number or a matrix")
-    rate: float | None = None
-    v0: PerAsset = None
-    kappa: PerAsset = None
-    theta: PerAsset = None
-    sigma: PerAsset = None
-    rho: PerAsset = None
-    factor: PerAsset = None
-    reversion: PerAsset = None
-    mean: PerAsset = None
-    factor_volatility: PerAsset = None
-    leverage: PerAsset = None
-    loadings: list[list[float]] | None = Field(None, description="a matrix")
-    link: Literal["abs", "exp", "identity"] | None = None
-    history: FileName | list[FileName] | None = Field(
-        None, description="a name in quotes, or a list of them"
-    )
-    window: int | None = None
-    days_per_year: float | None = None
-    tickers: list[str] | None = Field(None, description="a list of names in quotes")
-    date: datetime.date | None = Field(None, description="a date without quotes, like 2025-06-30")
-    day_count: str | None = None
-    curves: CurvesSection | None = None
-    dividends: DividendsSection | None = None
-
-
-class ContractSection(Section):
-    payoff: PayoffName
-    strike: float
-    maturity: float | datetime.date | str = Field(description="a number of years or a date")
-    exercise: int | str | list[float | datetime.date] = Field(
-        "european", description='"european", "american", a whole number or a list of times'
-    )
-    weights: Numbers = None
-    performance: bool = False
-    barrier: float | None = None
-    coupon: float | None = None
-    nominal: float | None = None
-    callable: bool | None = None
-    dates: int | Times | None = Field(None, description="a whole number or a list of times")
-    observations: int | Times | None = Field(None, description="a whole number or a list of times")
+from .sections import Counting, FileName, Numbers, Section
 
 
 class MethodSection(Counting):

@@ -18,9 +18,10 @@ from ..messages import naming
 from ..method import Method, method_name
 from ..pricing import Contract, Model, choose_method
 from .containers import decoded, read_bytes
+from .contract_schema import ContractSection
 from .credit_schema import CreditFile
 from .market_spec import Calendar, market_of
-from .schema import ContractSection, MethodSection, SpecFile, check_keys, methods, validate
+from .schema import MethodSection, SpecFile, check_keys, methods, validate
 
 _MOST_BYTES = 2**26  # room for the correlations of 1500 assets, in full precision
 _CONVERTIBLE_KEYS = ("barrier", "coupon", "dates", "observations", "nominal", "callable")
