@@ -10,10 +10,15 @@ if TYPE_CHECKING:
     from .bermudan.bracket import Bracket
     from .bermudan.method import ChaosDual, LongstaffSchwartz
     from .bermudan.policy import ExercisePolicy
+    from .book.trades import Trade
+    from .book.valuation import price_book
     from .calibration.base_correlations import fit_base_correlations
     from .calibration.calibrate import calibrate
+    from .calibration.fair_coupon import fair_coupon
     from .calibration.intensities import fit_intensities
     from .calibration.premiums import premium_surrogate
+    from .contracts.autocallable import Autocallable
+    from .contracts.calendars import observation_dates
     from .contracts.day_counts import year_fraction
     from .contracts.notes import Memory, Note, PathState, ReverseConvertible
     from .contracts.option import Option
@@ -41,6 +46,7 @@ if TYPE_CHECKING:
     from .files.prices import read_prices
     from .files.quotes import read_quotes
     from .files.spreads import read_spreads
+    from .files.surfaces import read_surfaces
     from .files.tranche_quotes import read_tranche_quotes
     from .greedy.first_passage import exit_probability, exit_time
     from .greedy.poisson import poisson
@@ -54,9 +60,12 @@ if TYPE_CHECKING:
     from .models.dynamics import BlackScholesCurves, MultiHeston
     from .models.factor import Factor
     from .models.heston import Heston
+    from .models.local_volatility import LocalVolatility
     from .models.model import AbstractModel
     from .models.pool import CreditPool
+    from .models.quanto import Quanto
     from .models.stochastic_volatility import StochasticVolatility
+    from .models.surface import VolatilitySurface
     from .montecarlo.basket import MonteCarlo
     from .pde.adi import ADI
     from .pde.aggregation import PrincipalComponents
@@ -73,6 +82,7 @@ __all__ = [
     "ADI",
     "AbstractMethod",
     "AbstractModel",
+    "Autocallable",
     "BaseCorrelations",
     "BasketCall",
     "BasketPut",
@@ -97,6 +107,7 @@ __all__ = [
     "Greeks",
     "Heston",
     "HierarchicalTucker",
+    "LocalVolatility",
     "LongstaffSchwartz",
     "MaxCall",
     "MaxPut",
@@ -112,31 +123,38 @@ __all__ = [
     "PathState",
     "PrincipalComponents",
     "Put",
+    "Quanto",
     "Quotes",
     "Recursion",
     "ReverseConvertible",
     "SparseGrid",
     "StochasticVolatility",
     "TensorPDE",
+    "Trade",
     "TrancheQuotes",
     "Tranches",
+    "VolatilitySurface",
     "build_surrogate",
     "calibrate",
     "exit_probability",
     "exit_time",
+    "fair_coupon",
     "find_arbitrage",
     "fit_base_correlations",
     "fit_intensities",
     "greeks",
     "implied_volatility",
     "load_policy",
+    "observation_dates",
     "poisson",
     "premium_surrogate",
     "price",
+    "price_book",
     "read_chain",
     "read_prices",
     "read_quotes",
     "read_spreads",
+    "read_surfaces",
     "read_tranche_quotes",
     "save_policy",
     "state_prices",
