@@ -1,7 +1,7 @@
 """From a spec's [market] to a model, the names of its assets and its calendar."""
 
 import datetime
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +17,9 @@ from ..models.stochastic_volatility import StochasticVolatility
 from .market_schema import MOST_ASSETS, MarketSection
 from .options import Form
 from .schema import check_keys
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _FACTOR_KEYS = ("factor", "reversion", "mean", "factor_volatility", "leverage", "loadings", "link")
 _HESTON_KEYS, _CARRY = ("spot", *PARAMETERS), ("rate", "dividend")
@@ -39,18 +42,59 @@ class Calendar(NamedTuple):
         return year_fraction(self.today, time, self.day_count)
 
 
-def market_of(section: MarketSection, form: Form) -> tuple[pricing.Model, list[str], Calendar]:
+class MarketData(NamedTuple):
+    """`history` has the daily closes up to today, as traded: days by `assets`, NaN for a gap."""
+
+    model: pricing.Model
+    assets: list[str]
+    calendar: Calendar
+    history: "pd.DataFrame | None"
+
+
+def market_of(section: MarketSection, form: Form) -> MarketData:
     calendar = Calendar(section.date or datetime.date.today(), section.day_count or "act/365")
     calendar.years("date", calendar.today)  # checks the day count
     section = section.model_copy(update={"day_count": None})
     if section.model == "stochastic-volatility":
-        return *_stochastic_volatility(section), calendar
-    if section.model == "heston":
-        return *_hestons(section, _term_structures(section, calendar)), calendar
-    values, names, today = _black_scholes(section, form)
-    calendar = calendar._replace(today=today)
+        return MarketData(*_stochastic_volatility(section), calendar, None)
+    if section.model == "black-scholes":
+        _check_black_scholes(section)
+    section, history = _with_history(section, form)
+    calendar = calendar._replace(today=section.date or calendar.today)
     dated = _term_structures(section, calendar)
-    return (BlackScholesCurves if dated else BlackScholes)(**values | dated), names, calendar
+    model, names = (_hestons if section.model == "heston" else _black_scholes)(section, dated)
+    return MarketData(model, names, calendar, history)
+
+
+def _with_history(
+    section: MarketSection, form: Form
+) -> tuple[MarketSection, "pd.DataFrame | None"]:
+    """The section with the history's estimates for what it leaves out, and the closes."""
+    if section.history is None:
+        if strange := section.model_fields_set & {"window", "days_per_year"}:
+            raise ValueError(f"{min(strange)} needs a history.")
+        return section, None
+    from .prices import read_history  # loads pandas
+
+    files = [section.history] if isinstance(section.history, str) else section.history
+    prices, closes = read_history(files, section.tickers, section.date, form)
+    names = list(prices.columns)
+    lists = section.given("history", "tickers")
+    counts = {key: len(value) for key, value in lists.items() if isinstance(value, list)}
+    _count_assets({**counts, "history": len(names)}, section.assets)
+    with naming(files[0] if len(files) == 1 else "history"):
+        window = section.model_dump(include={"window", "days_per_year"}, exclude_none=True)
+        past = BlackScholes.from_history(prices, 0.0, **window)
+    keys = ["spot", "correlation", *["volatility"] * (section.model == "black-scholes")]
+    found = {key: np.asarray(getattr(past, key)).tolist() for key in keys}
+    if section.model == "heston" and len(names) == 1:
+        found = {"spot": found["spot"][0]}
+    if getattr(section.curves, "volatility", None) is not None:
+        found.pop("volatility", None)
+    found["date"] = prices.index[-1].date()
+    update = {key: value for key, value in found.items() if getattr(section, key) is None}
+    update |= {"tickers": names, "history": None, "window": None, "days_per_year": None}
+    return section.model_copy(update=update), closes
 
 
 def _term_structures(section: MarketSection, calendar: Calendar) -> dict[str, Any]:
@@ -109,32 +153,19 @@ def _stochastic_volatility(section: MarketSection) -> tuple[StochasticVolatility
     return StochasticVolatility(**values), names
 
 
-def _black_scholes(
-    section: MarketSection, form: Form
-) -> tuple[dict[str, Any], list[str], datetime.date]:
-    """The arguments of the model, the names, and the valuation date."""
+def _check_black_scholes(section: MarketSection) -> None:
     if strange := section.model_fields_set & set(PARAMETERS):
         raise ValueError(f'{min(strange)} needs model = "heston".')
     if strange := section.model_fields_set & set(_FACTOR_KEYS):
         raise ValueError(f'{min(strange)} needs model = "stochastic-volatility".')
-    keys = {"spot", "volatility", "dividend", "correlation", "rate"}
-    values = section.model_dump(include=keys, exclude_none=True)
-    names, today = section.tickers, section.date or datetime.date.today()
-    counts = {key: len(value) for key, value in values.items() if isinstance(value, list)}
-    if section.history is not None:
-        from .prices import read_prices  # loads pandas
 
-        files = [section.history] if isinstance(section.history, str) else section.history
-        prices = read_prices(files, section.tickers, date=section.date, **form)
-        names = list(prices.columns)
-        _count_assets({**counts, "history": len(names)}, section.assets)
-        with naming(files[0] if len(files) == 1 else "history"):
-            window = section.model_dump(include={"window", "days_per_year"}, exclude_none=True)
-            past = BlackScholes.from_history(prices, 0.0, **window)
-        today = section.date or prices.index[-1].date()
-        values = {key: getattr(past, key) for key in keys} | values
-    elif strange := section.model_fields_set & {"window", "days_per_year"}:
-        raise ValueError(f"{min(strange)} needs a history.")
+
+def _black_scholes(
+    section: MarketSection, dated: dict[str, Any]
+) -> tuple[pricing.Model, list[str]]:
+    keys = {"spot", "volatility", "dividend", "correlation", "rate"}
+    values, names = section.model_dump(include=keys, exclude_none=True), section.tickers
+    counts = {key: len(value) for key, value in values.items() if isinstance(value, list)}
     for key in ("spot", "volatility"):
         if key not in values and getattr(section.curves, key, None) is None:
             raise ValueError(f"{key} is missing. Give it, or a history.")
@@ -144,7 +175,8 @@ def _black_scholes(
     count = _count_assets(counts | ({"tickers": len(names)} if names else {}), section.assets)
     if isinstance(values["spot"], float):
         values["spot"] = np.full(count, values["spot"])
-    return values, names or [f"S{i + 1}" for i in range(count)], today
+    model = (BlackScholesCurves if dated else BlackScholes)(**values | dated)
+    return model, names or [f"S{i + 1}" for i in range(count)]
 
 
 def _count_assets(counts: dict[str, int], stated: int | None) -> int:

@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Unpack
+from typing import NamedTuple, Unpack
 
 import pandas as pd
 
@@ -33,6 +33,23 @@ def read_prices(
     Assets keep the order of `tickers`, or else of the files. Adjusted closes are preferred, scaled
     to end at the last day's traded close if the file has that too.
     """
+    return read_history(source, tickers, date, form).adjusted
+
+
+class History(NamedTuple):
+    """Returns come from `adjusted`. Fixings are `closes`, which are the same where a file has only
+    one of the two."""
+
+    adjusted: pd.DataFrame
+    closes: pd.DataFrame
+
+
+def read_history(
+    source: Source | Sequence[Source],
+    tickers: Sequence[str] | None,
+    date: datetime.date | None,
+    form: Form,
+) -> History:
     sources = list(source) if isinstance(source, list | tuple) else [source]
     name = ", ".join(map(name_of, sources[:3])) + " ..." * (len(sources) > 3)
     if tickers is not None and (isinstance(tickers, str) or not len(tickers)):
@@ -50,9 +67,9 @@ def read_prices(
             with naming(layout.table.sheet.name):
                 parts.append(_prices(layout, own, last))
     with naming(name):
-        prices = pd.concat(parts, axis=1, sort=True)[chosen]
+        prices, closes = (pd.concat(x, axis=1, sort=True)[chosen] for x in zip(*parts, strict=True))
         _check_days(prices.index, last)
-        return prices
+        return History(prices, closes)
 
 
 def opened(sources: Sequence[Source], form: Form) -> Iterator[Sheet]:
@@ -85,7 +102,7 @@ def _layouts(sheets: list[Sheet], tickers: Sequence[str] | None) -> list[Layout]
     return found
 
 
-def _prices(layout: Layout, chosen: list[str], last: datetime.date | None) -> pd.DataFrame:
+def _prices(layout: Layout, chosen: list[str], last: datetime.date | None) -> History:
     found = {role: _by_day(layout, cells, chosen) for role, cells in layout.fields.items()}
     first, *close = (
         each.loc[: None if last is None else pd.Timestamp(last)] for each in found.values()
@@ -96,8 +113,11 @@ def _prices(layout: Layout, chosen: list[str], last: datetime.date | None) -> pd
             "then. Give the spots."
         )
     if close and len(first):  # by each asset's latest ratio of close to adjusted close
-        return first * (close[0] / first).ffill().iloc[-1].fillna(1)[first.columns]
-    return first
+        ratio = (close[0] / first).ffill().iloc[-1]
+        closes = close[0].reindex_like(first)
+        closes.loc[:, ratio.isna()] = first
+        return History(first * ratio.fillna(1)[first.columns], closes)
+    return History(first, first)
 
 
 def _choose(assets: list[str], tickers: Sequence[str] | None) -> list[str]:
@@ -144,7 +164,7 @@ def _by_day(layout: Layout, cells: pd.DataFrame, chosen: list[str]) -> pd.DataFr
         warnings.warn(
             f"{copies.sum()} lines repeat an earlier one exactly and count once; "
             f"the first is line {copies.idxmax()}.",
-            stacklevel=3,
+            stacklevel=4,
         )
     # A dividend may have a line of its own, without a price.
     idle = copies | (values.isna().all(axis=1) & keys[~copies].duplicated(keep=False))
@@ -165,7 +185,7 @@ def _by_day(layout: Layout, cells: pd.DataFrame, chosen: list[str]) -> pd.DataFr
         warnings.warn(
             f"{blank.sum()} days have no price at all and count as holidays; "
             f"the first is {blank.idxmax():%Y-%m-%d}.",
-            stacklevel=3,
+            stacklevel=4,
         )
     return prices[~blank]
 
@@ -177,10 +197,10 @@ def _check_days(days: pd.Index, last: datetime.date | None) -> None:
     check_daily(days)
     spacing = days.to_series().diff().dt.days
     if last is not None and (last - days[-1].date()).days > _LONGEST_HOLIDAY:
-        warnings.warn(f"The spots for {last} are the closes of {days[-1]:%Y-%m-%d}.", stacklevel=3)
+        warnings.warn(f"The spots for {last} are the closes of {days[-1]:%Y-%m-%d}.", stacklevel=4)
     if spacing.max() > _LONGEST_HOLIDAY:
         warnings.warn(
             f"There is no price for {spacing.max():.0f} days before {spacing.idxmax():%Y-%m-%d}; "
             "that move counts as one day's.",
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -67,7 +67,7 @@ def spec_of(file: SpecFile, candidates: Candidates = preferred) -> Spec:
     if file.market.rate is None and getattr(file.market.curves, "rate", None) is None:
         raise ValueError("market.rate is missing.")
     with naming("[market]"):
-        market, assets, calendar = market_of(file.market, file.files.form)
+        market, assets, calendar, _ = market_of(file.market, file.files.form)
     with naming("[contract]"):
         build = _convertible if section.payoff == "reverse-convertible" else _option
         option = build(section, market.spot.reshape(-1) if section.performance else None, calendar)
