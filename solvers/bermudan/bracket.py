@@ -210,7 +210,7 @@ def _assemble(
     above = below = nothing
     if gaps is not None:
         rare, errors = _unseen_gap(payouts, gaps), gaps.as_if(gaps.size).stderr()
-        has_call = isinstance(payoff, NoteTerms) and payoff.call is not None
+        has_call = isinstance(payoff, NoteTerms) and payoff.may_be_called
         above = Estimate(gaps.mean.above, xp.hypot(errors.above, rare))
         below = Estimate(gaps.mean.below, xp.hypot(errors.below, rare * has_call))
     step_bias = nothing if steps is None else Estimate(steps.mean, steps.stderr())
@@ -220,7 +220,7 @@ def _assemble(
         return Estimate(earned.value + sign * gap.value, xp.where(shared, *stderrs))
 
     lower = with_gap(below, -1)
-    if not isinstance(payoff, NoteTerms) or payoff.call is None:
+    if not isinstance(payoff, NoteTerms) or not payoff.may_be_called:
         # Its interval reaches the higher of the two lower ends.
         end = xp.maximum(*(x.value - Z_95 * x.stderr for x in (lower, european)))
         lower = _larger(lower, european._replace(stderr=(european.value - end) / Z_95))

@@ -17,6 +17,7 @@ from jaxtyping import ArrayLike, Float
 from jaxtensor.extend import check_count
 
 from ..checks import Valid, as_maturity, as_real, check_length, require
+from ..models.model import AbstractModel
 from ..models.parameters import Numbers, check_ranges, must_be, optional_real
 from .function_payoff import Traced, traced
 from .option import check_fixed, fractions_of
@@ -46,6 +47,12 @@ class NoteTerms(eqx.Module):
 
     Each of the `rights` takes `exercise` on a date of its own, and the last ends the contract. At
     the maturity one takes `redemption`, and any others lapse.
+
+    Attributes:
+        automatic: Whether `exercise` is no choice, but ends the note wherever it is finite.
+        delays: The years from each date to its payments.
+        unpaid: The times and the amounts of payments that are fixed already.
+        initial_levels: If given, the terms see the prices only as min(prices / initial_levels).
     """
 
     redemption: Function
@@ -55,10 +62,27 @@ class NoteTerms(eqx.Module):
     update: Function | None = None
     memory: Array | None = None
     rights: int = eqx.field(default=1, static=True)
+    automatic: bool = eqx.field(default=False, static=True)
+    delays: Float[Array, " dates"] | None = None
+    unpaid: Float[Array, "2 payments"] | None = None
+    initial_levels: Float[Array, " assets"] | None = None
 
     def __check_init__(self) -> None:
         if check_count("rights", self.rights, 1) > 1 and self.call is not None:
             raise ValueError("A contract that the issuer may call has one exercise right only.")
+
+    @property
+    def may_be_called(self) -> bool:
+        """Whether it can end early against the holder's will."""
+        return self.automatic or self.call is not None
+
+    def payment_times(self, times: Float[Array, " dates"]) -> Float[Array, " dates"]:
+        return times if self.delays is None else times + self.delays
+
+    def unpaid_value(self, discount: Callable[[Array], Array]) -> Array | float:
+        if self.unpaid is None:
+            return 0.0
+        return jnp.sum(jax.vmap(discount)(self.unpaid[0]) * self.unpaid[1])
 
 
 def on_paths(function: Function, state: PathState) -> Array:
@@ -96,14 +120,14 @@ class Memory(eqx.Module):
         return cls(0.0, update, observations)
 
 
-def _least(values: Float[Array, " assets"]) -> Array:
+def least(values: Float[Array, " assets"]) -> Array:
     """Spelled out, a short minimum fuses with its neighbours, which a reduction does not."""
     return jnp.min(values) if len(values) > 8 else reduce(jnp.minimum, list(values))
 
 
 def _touch_below(level: Array, state: PathState) -> Array:
     check_length("level", level.squeeze(), len(state.prices))
-    return jnp.maximum(state.memory, _least(state.prices - level) <= 0)  # type: ignore[arg-type]
+    return jnp.maximum(state.memory, least(state.prices - level) <= 0)  # type: ignore[arg-type]
 
 
 def _touch_above(level: Array, state: PathState) -> Array:
@@ -124,7 +148,7 @@ class AbstractNote(eqx.Module):
     is_american: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def terms(self, assets: int, factors: int, dtype: DTypeLike) -> NoteTerms: ...
+    def terms(self, model: AbstractModel, dtype: DTypeLike) -> NoteTerms: ...
 
     @property
     def is_european(self) -> bool:
@@ -199,10 +223,10 @@ class Note(AbstractNote):
             else ()
         )
 
-    def terms(self, assets: int, factors: int, dtype: DTypeLike) -> NoteTerms:
+    def terms(self, model: AbstractModel, dtype: DTypeLike) -> NoteTerms:
         memory = self.memory
         start = memory.start if memory else None
-        example = example_state(assets, factors, start, dtype)
+        example = example_state(model.assets, model.factors().size, start, dtype)
 
         def trace(name: str) -> Traced | None:
             term = getattr(self, name)
@@ -272,7 +296,7 @@ class ReverseConvertible(AbstractNote):
         check_length("initial_levels", self.initial_levels, assets)
         return super().check() & check_ranges(self)
 
-    def terms(self, assets: int, factors: int, dtype: DTypeLike) -> NoteTerms:
+    def terms(self, model: AbstractModel, dtype: DTypeLike) -> NoteTerms:
         unit = 1.0 if self.initial_levels is None else self.initial_levels / 100
         return NoteTerms(
             Partial(_conversion_payoff, self.nominal, self.strike * unit),
@@ -284,4 +308,4 @@ class ReverseConvertible(AbstractNote):
 
 
 def _conversion_payoff(nominal: Array, strikes: Array, state: PathState) -> Array:
-    return nominal * (1 - state.memory * jnp.maximum(1 - _least(state.prices / strikes), 0))  # type: ignore[operator]
+    return nominal * (1 - state.memory * jnp.maximum(1 - least(state.prices / strikes), 0))  # type: ignore[operator]

@@ -36,6 +36,8 @@ class CashFlows(eqx.Module):
         last = date == len(self.times) - 1
         early = -jnp.inf if terms.exercise is None else self._term(terms.exercise, state, date)
         paid = jnp.where(last, paid, early)
+        if terms.automatic:
+            return paid, jnp.where(last | (paid == -jnp.inf), jnp.inf, paid)
         if terms.call is None:
             return paid, None
         call = jnp.maximum(self._term(terms.call, state, date), paid)

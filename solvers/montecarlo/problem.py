@@ -63,7 +63,7 @@ def pose(
     task = partial(SimulationTask, contract=contract, dtype=dtype, valid=valid)
     if isinstance(contract, AbstractNote):
         model = as_stepped_model(market)
-        payoff = contract.terms(model.assets, model.factors().size, dtype)
+        payoff = contract.terms(model, dtype)
         return task(PricingProblem(model, payoff, contract.maturity))
     function = contract.payoff
     if not is_built_in(function):
