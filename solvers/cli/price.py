@@ -87,7 +87,8 @@ def _checked_policy(
     from ..files import policies
 
     later = [fraction for fraction in spec.option.exercise_fractions if fraction > 0]
-    if not spec.method.takes_policy or not (later[1:] or spec.option.is_american):
+    # A kept policy serves up to a note's last date, where there is none left to save.
+    if not spec.method.takes_policy or (target and not (later[1:] or spec.option.is_american)):
         raise ValueError("only a simulation with several dates has an exercise policy.")
     if target is not None:
         destinations.check_replaceable(target, "policy", policies.load_policy)
