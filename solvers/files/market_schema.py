@@ -15,6 +15,8 @@ class CurvesSection(Section):
     rate: Rows = None
     volatility: Rows = None
     dividend: Rows = None
+    foreign_rate: Rows = None
+    fx_volatility: Rows = None
 
 
 class DividendsSection(Section):
@@ -43,6 +45,9 @@ class MarketSection(Section):
     leverage: PerAsset = None
     loadings: list[list[float]] | None = Field(None, description="a matrix")
     link: Literal["abs", "exp", "identity"] | None = None
+    foreign_rate: PerAsset = None
+    fx_volatility: PerAsset = None
+    fx_correlation: PerAsset = None
     history: FileName | list[FileName] | None = Field(
         None, description="a name in quotes, or a list of them"
     )

@@ -13,6 +13,7 @@ from ..models.black_scholes import BlackScholes
 from ..models.curves import Curve, Dividends
 from ..models.dynamics import BlackScholesCurves, MultiHeston
 from ..models.heston import PARAMETERS, Heston
+from ..models.quanto import Quanto
 from ..models.stochastic_volatility import StochasticVolatility
 from .market_schema import MOST_ASSETS, MarketSection
 from .options import Form
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 _FACTOR_KEYS = ("factor", "reversion", "mean", "factor_volatility", "leverage", "loadings", "link")
 _HESTON_KEYS, _CARRY = ("spot", *PARAMETERS), ("rate", "dividend")
+_QUANTO_KEYS = ("fx_volatility", "fx_correlation", "foreign_rate")
 _NOT_HESTON = "is not part of Heston's model"
 _LINKS = {"abs": jnp.abs, "exp": jnp.exp, "identity": jnp.positive}
 
@@ -62,8 +64,19 @@ def market_of(section: MarketSection, form: Form) -> MarketData:
     section, history = _with_history(section, form)
     calendar = calendar._replace(today=section.date or calendar.today)
     dated = _term_structures(section, calendar)
+    quanto = _quanto_terms(section, dated)
+    section = section.model_copy(update=dict.fromkeys(quanto))
+    dated = {name: x for name, x in dated.items() if name not in quanto}
     model, names = (_hestons if section.model == "heston" else _black_scholes)(section, dated)
-    return MarketData(model, names, calendar, history)
+    return MarketData(Quanto(model, **quanto) if quanto else model, names, calendar, history)
+
+
+def _quanto_terms(section: MarketSection, dated: dict[str, Any]) -> dict[str, Any]:
+    given = section.given() | dated
+    terms = {name: given[name] for name in _QUANTO_KEYS if name in given}
+    if terms and (missing := [name for name in _QUANTO_KEYS if name not in terms]):
+        raise ValueError(f"{missing[0]} is missing, which a quanto needs beside {min(terms)}.")
+    return terms
 
 
 def _with_history(
