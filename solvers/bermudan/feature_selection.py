@@ -5,6 +5,7 @@ from typing import final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxtensor.runtime import compiled, if_known, in_numpy, known
 
@@ -16,7 +17,7 @@ from ..montecarlo.exercise import AbstractPolicy
 from ..montecarlo.forced import ForcedPolicy
 from ..montecarlo.padding import pad, padded_paths
 from ..montecarlo.paths import ExactPaths, Paths, with_dtype
-from ..montecarlo.plan import SimulationPlan, cash_flows_for, paths_for
+from ..montecarlo.plan import PilotRun, SimulationPlan, cash_flows_for, paths_for
 from ..montecarlo.problem import PricingProblem, SimulationTask, known_equal
 from .features import AbstractFeatures, MarketView, features_for
 from .general_features import LearnedFeatures, PriceFeatures, ProxyFeatures, UserFeatures
@@ -30,6 +31,9 @@ MORE_FEATURES = "more-features"
 class FeatureChoice(eqx.Module):
     signature: PolicySignature = eqx.field(static=True)
     supplied: Traced | None  # the user's own
+    # Those of a kept policy, so that its features stay the same as its dates pass.
+    pilot: PilotRun | None = None
+    fractions: Array | None = None
 
 
 def choose_features(
@@ -59,7 +63,11 @@ def choose_features(
     for name, here, there in zip(signature._fields[:-1], signature, stored.signature, strict=False):
         if here != there:
             raise ValueError(f"The policy was fitted with {name} = {there}, but here it is {here}.")
-    return FeatureChoice(stored.signature, supplied)
+    if stored.pilot is None or dates == 1:
+        return FeatureChoice(stored.signature, supplied)
+    return FeatureChoice(
+        stored.signature, supplied, *with_dtype((stored.pilot, stored.dates), dtype)
+    )
 
 
 @compiled
@@ -73,7 +81,8 @@ def paths_and_features(
     features: AbstractFeatures
     if plan.pilot is not None:
         kind = ProxyFeatures if isinstance(payoff, AbstractPayoff) else LearnedFeatures
-        features = kind(flows, plan.pilot, paths)
+        fractions = paths.fractions if choice.fractions is None else choice.fractions
+        features = kind(flows, choice.pilot or plan.pilot, paths.root, fractions)
     else:
         assert isinstance(payoff, AbstractPayoff) and isinstance(market, BlackScholes)
         times = maturity * jnp.diff(plan.fractions, append=1), maturity * (1 - plan.fractions)

@@ -11,10 +11,10 @@ from ..contracts import payoffs
 from ..contracts.function_payoff import Traced
 from ..contracts.notes import on_paths
 from ..models.black_scholes import BlackScholes
-from ..models.correlation import householder_to_mean
+from ..models.correlation import AbstractRoot, householder_to_mean
 from ..montecarlo.cash_flows import CashFlows
 from ..montecarlo.generators import to_normals
-from ..montecarlo.paths import BlockState, Paths
+from ..montecarlo.paths import BlockState
 from ..montecarlo.plan import PilotRun
 from ..montecarlo.sobol import sobol_net
 from .features import AbstractFeatures, MarketView, RainbowFeatures, Regressors, features_for
@@ -23,12 +23,14 @@ _SCENARIO_PAIRS = 8
 _MOST_RAW_ASSETS = 32
 
 
-def _proxy_view(pilot: PilotRun, paths: Paths, equal: tuple[bool, bool]) -> MarketView:
+def _proxy_view(
+    pilot: PilotRun, root: AbstractRoot, fractions: Array, equal: tuple[bool, bool]
+) -> MarketView:
     """That of the Black-Scholes market with the pilot run's moments, and a life of one year."""
     dividend = -pilot.drift - pilot.deviation**2 / 2
     market = BlackScholes(pilot.spot, pilot.deviation, jnp.zeros_like(pilot.size), dividend)
-    steps = jnp.diff(paths.fractions, append=1)
-    return MarketView(market, paths.root, steps, 1 - paths.fractions, *equal)
+    steps = jnp.diff(fractions, append=1)
+    return MarketView(market, root, steps, 1 - fractions, *equal)
 
 
 def _rebase(state: BlockState, offsets: Array) -> BlockState:
@@ -58,9 +60,13 @@ class ProxyFeatures(AbstractFeatures):
     features: AbstractFeatures
     offsets: Float[Array, " assets"]
 
-    def __init__(self, flows: CashFlows, pilot: PilotRun, paths: Paths) -> None:
+    def __init__(
+        self, flows: CashFlows, pilot: PilotRun, root: AbstractRoot, fractions: Array
+    ) -> None:
         assert isinstance(flows.payoff, payoffs.AbstractPayoff)
-        self.features = features_for(flows.payoff, _proxy_view(pilot, paths, (False, False)))
+        self.features = features_for(
+            flows.payoff, _proxy_view(pilot, root, fractions, (False, False))
+        )
         self.offsets = jnp.log(flows.spot / pilot.spot)
 
     def observe(self, state: BlockState, date: Array) -> Regressors:
@@ -89,13 +95,15 @@ class LearnedFeatures(AbstractFeatures):
     extremes: tuple[RainbowFeatures, ...]
     size: Float[Array, ""]
 
-    def __init__(self, flows: CashFlows, pilot: PilotRun, paths: Paths) -> None:
-        sobol = jnp.asarray(sobol_net(paths.root.factors, _SCENARIO_PAIRS))
-        noise = paths.root(householder_to_mean(to_normals(sobol, paths.dtype))).T
+    def __init__(
+        self, flows: CashFlows, pilot: PilotRun, root: AbstractRoot, fractions: Array
+    ) -> None:
+        sobol = jnp.asarray(sobol_net(root.factors, _SCENARIO_PAIRS))
+        noise = root(householder_to_mean(to_normals(sobol, fractions.dtype))).T
         shocks = pilot.deviation * jnp.concatenate([noise, -noise])
-        left = 1 - paths.fractions[:, None, None]
-        view = _proxy_view(pilot, paths, (False, True))
-        kinds = (payoffs.MaxCall, payoffs.MinPut) if paths.assets > 1 else ()
+        left = 1 - fractions[:, None, None]
+        view = _proxy_view(pilot, root, fractions, (False, True))
+        kinds = (payoffs.MaxCall, payoffs.MinPut) if len(flows.spot) > 1 else ()
         self.flows, self.size = flows, pilot.size
         self.offsets = jnp.log(flows.spot / pilot.spot)
         self.scenarios = (pilot.drift * left + shocks * jnp.sqrt(left))[..., None]

@@ -203,15 +203,18 @@ class FittedPolicy(eqx.Module):
     ranks: Array
     pilot: PilotRun | None
     signature: PolicySignature = eqx.field(static=True)
-    dates: Array | None = None  # an American's, as fractions of the life
+    dates: Array | None = None  # as fractions of `life`; older files have an American's only
     gap: Array | None = None  # as a share of the price, in the market of its training
+    life: Array | None = None  # the years to the maturity at its training; not in older files
+    american: bool = eqx.field(default=False, static=True)
 
 
 @final
 class ExercisePolicy(eqx.Module):
     """When to exercise or call, as a simulation fitted it: its `stats.policy`.
 
-    Give it to `price` or `greeks` to value the same contract in a moved market without training.
+    Give it to `price` or `greeks` to value the same contract without training: in a moved market,
+    and after some of its dates have passed.
     """
 
     _fitted: FittedPolicy

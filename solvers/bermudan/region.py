@@ -16,6 +16,7 @@ from ..montecarlo.generators import Purpose
 from ..montecarlo.paths import BlockState, Paths
 from ..montecarlo.plan import plan_for
 from ..montecarlo.problem import Contract, Market
+from .ageing import pilot_for
 from .feature_selection import choose_features, policy_in_market
 from .policy import ExercisePolicy, fitted_policy
 from .settings import AbstractSettings, primal, task_for
@@ -39,7 +40,8 @@ def sampled_region(
     task, stored = task_for(market, contract, method), fitted_policy(policy)
     (dates, _), regression = dates_of(task, method, stored), primal(method)
     choice = choose_features(task, len(dates), regression, stored)
-    plan = plan_for(task, dates, regression.steps_per_year, jax.random.key(0), stored.pilot)
+    pilot = pilot_for(stored, task.problem.maturity)
+    plan = plan_for(task, dates, regression.steps_per_year, jax.random.key(0), pilot)
     level = _level(task.problem.market.spot, contract)
 
     def decide(paths: Paths, policy: AbstractPolicy) -> tuple[Array, Array]:

@@ -11,12 +11,11 @@ from jax.tree_util import Partial
 
 from jaxtensor import Solution
 from jaxtensor.extend import Progress, runs_of, silent
-from jaxtensor.runtime import if_known, known, xp
+from jaxtensor.runtime import if_known, xp
 from jaxtensor.runtime.sharding import check_agreement
 
 from ..checks import Valid
 from ..contracts.notes import NoteTerms
-from ..contracts.option import even_fractions
 from ..estimates import with_method
 from ..method import Options
 from ..montecarlo.exercise import AbstractPolicy
@@ -24,11 +23,12 @@ from ..montecarlo.forced import ForcedPolicy, may_have_choice
 from ..montecarlo.moments import Moments
 from ..montecarlo.paths import Paths
 from ..montecarlo.plan import SimulationPlan, cash_flows_for, events_of, plan_for
-from ..montecarlo.problem import Contract, PricingProblem, SimulationTask, check_deviation
+from ..montecarlo.problem import PricingProblem, SimulationTask, check_deviation
 from ..montecarlo.tails import with_tails
 from ..montecarlo.valuation import PolicyValuation
 from ..refinement import refine
 from . import american, bracket
+from .ageing import on_dates, pilot_for
 from .bracket import Bracket
 from .chaos_dual import chaos_bound, check_chaos_size
 from .chaos_ranks import ranks_in_use
@@ -41,7 +41,7 @@ from .feature_selection import (
 from .features import AbstractFeatures
 from .lower_bound import LowerBound, lower_bound, step_bias
 from .nested import Nested
-from .policy import ExerciseRule, FittedPolicy, RegressionPolicy, at_date, fitted_policy
+from .policy import ExerciseRule, FittedPolicy, RegressionPolicy, fitted_policy
 from .regression import blank_rule, on_every_date, shapes_of
 from .settings import (
     AbstractSettings,
@@ -156,9 +156,11 @@ def _value_on(
     for_gap: bool = True,
 ) -> _GridResult:
     method, progress = primal(settings), options.progress
-    stored = options.policy and _on_dates(fitted_policy(options.policy), dates, task.contract)
+    stored = options.policy and on_dates(fitted_policy(options.policy), dates, task)
     choice = choose_features(task, len(dates), method, stored)
-    plan = plan_for(task, dates, method.steps_per_year, options.key, stored and stored.pilot)
+    stored = stored if len(dates) > 1 else None  # its last rule has passed
+    pilot = pilot_for(stored, task.problem.maturity)
+    plan = plan_for(task, dates, method.steps_per_year, options.key, pilot)
     _check_pilot(task.problem, plan)
     paths, features = paths_and_features(task.problem, plan, choice)
     if isinstance(settings, ChaosSettings):
@@ -167,8 +169,8 @@ def _value_on(
         _check_inputs(stored, paths, features)
 
     def kept(rules: ExerciseRule, ranks: Array) -> FittedPolicy:
-        own_dates = plan.fractions if plan.american else None
-        return FittedPolicy(rules, ranks, plan.pilot, choice.signature, own_dates)
+        found = rules, ranks, plan.pilot, choice.signature, plan.fractions
+        return FittedPolicy(*found, life=task.problem.maturity, american=plan.american)
 
     if paths.dates > 1 and (lower := _without_choice(task.problem, plan, paths, method, progress)):
         # Blank rules, so that a policy can be kept and given back as for any other note.
@@ -231,17 +233,6 @@ def _refine_dates(
         ),
         lambda count, _: count * american.REFINEMENT if count < american.MOST_DATES else None,
     )[1]
-
-
-def _on_dates(stored: FittedPolicy, dates: tuple[float, ...], contract: Contract) -> FittedPolicy:
-    """An American's dates follow its market's events, so each takes the nearest stored rule."""
-    if len(dates) == 1 or (stored.dates is None and not contract.is_american):
-        return stored
-    own = even_fractions(stored.signature.dates) if stored.dates is None else known(stored.dates)
-    nearest = american.nearest_dates(jnp.asarray(own), jnp.asarray(dates))
-    rules, ranks = at_date((stored.rules, stored.ranks), nearest)
-    signature = stored.signature._replace(dates=len(dates))
-    return FittedPolicy(rules, ranks, stored.pilot, signature, jnp.asarray(dates), stored.gap)
 
 
 def _check_inputs(stored: FittedPolicy, paths: Paths, features: AbstractFeatures) -> None:

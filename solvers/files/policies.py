@@ -45,7 +45,7 @@ def save_policy(path: str | os.PathLike[str], policy: ExercisePolicy) -> None:
         "ranks": [stored.ranks],
         "survey": stored.pilot or [],
     }
-    optional = {"dates": stored.dates, "gap": stored.gap}
+    optional = {"dates": stored.dates, "gap": stored.gap, "life": stored.life}
     groups |= {name: [array] for name, array in optional.items() if array is not None}
     if isinstance(continuation, PriceContinuation):
         groups["prices"] = [continuation.ends, continuation.multiple, continuation.elsewhere]
@@ -56,6 +56,7 @@ def save_policy(path: str | os.PathLike[str], policy: ExercisePolicy) -> None:
     description = {
         "kind": _KIND,
         "signature": stored.signature._asdict(),
+        "american": stored.american,
         "groups": {name: len(group) for name, group in groups.items()},
     }
     write_container(Path(path), description, [*map(np.asarray, itertools.chain(*groups.values()))])
@@ -93,6 +94,7 @@ def _put_together(description: dict[str, Any], arrays: list[np.ndarray]) -> Exer
         groups["ranks"][0],
         PilotRun(*groups["survey"]) if groups["survey"] else None,
         signature._replace(equal=tuple(signature.equal)),  # type: ignore[arg-type]
-        *(groups.get(name, [None])[0] for name in ("dates", "gap")),
+        *(groups.get(name, [None])[0] for name in ("dates", "gap", "life")),
+        american=bool(description.get("american", "dates" in groups)),
     )
     return ExercisePolicy(jax.device_put(policy))
