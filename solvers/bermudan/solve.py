@@ -196,7 +196,7 @@ def _without_choice(
     if not isinstance(terms, NoteTerms) or paths.rights > 1:
         return None
     policy = ForcedPolicy(cash_flows_for(problem, plan))
-    certain = terms.exercise is None and terms.call is None
+    certain = terms.automatic or (terms.exercise is None and terms.call is None)
     if not certain and (
         terms.exercise is None or terms.call is None or may_have_choice(paths, policy)
     ):

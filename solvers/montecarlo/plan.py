@@ -79,6 +79,8 @@ def plan_for(
     elif isinstance(market, AbstractModel):
         years, usual = float(maturity), market.steps_per_year()
         density = None if usual is None else years * (steps_per_year or int(usual))
+        if density is not None and not steps_per_year:
+            density = max(density, getattr(market, "least_steps", 0))
         nearness = SAME_TIME / 2 / max(years, SAME_TIME)
         grid = grid_for(fractions, observations, events, density, nearness, rounding_of(maturity))
     anchor = min([1.0 if contract.is_american else fractions[0], *observations[:1], *events[:1]])
@@ -143,8 +145,8 @@ def paths_for(
         common = (root, fractions, discounts, generator, dispersion(drift, deviation), axis)
         return with_dtype(ExactPaths(*common, drift, deviation, steps), plan.dtype)
     assert plan.grid is not None
-    discounts = jax.vmap(market.discount)(maturity * fractions)
-    terms = payoff if isinstance(payoff, NoteTerms) else None
+    terms, times = payoff if isinstance(payoff, NoteTerms) else None, maturity * fractions
+    discounts = jax.vmap(market.discount)(times if terms is None else terms.payment_times(times))
     starts, ends = (_as_time_passes(problem, plan, x) for x in plan.grid[:2])
     grid = plan.grid._replace(starts=starts, ends=ends)
     rest = (market, terms, maturity, grid, None if plan.exact else jnp.asarray(False))

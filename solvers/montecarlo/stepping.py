@@ -51,7 +51,7 @@ class SteppedPaths(Paths):
         return eqx.filter_eval_shape(lambda model: model.factors(), self.model).size
 
     def today(self, size: int) -> BlockState:
-        def spread(start: Array) -> Array:
+        def spread(start: Array | float) -> Array:
             return jnp.repeat(jnp.asarray(start, self.dtype)[..., None], size, axis=-1)
 
         terms = self.terms
@@ -59,8 +59,9 @@ class SteppedPaths(Paths):
             jnp.zeros((self.assets, size), self.dtype),
             spread(jnp.ravel(self.model.factors())) if self._factors else None,
             None if terms is None or terms.memory is None else spread(terms.memory),
-            None if terms is None or terms.coupon is None else jnp.zeros(size, self.dtype),
         )
+        if terms is not None and terms.coupon is not None:
+            state = state._replace(coupons=spread(terms.unpaid_value(self.model.discount)))
         return self._with_discount(state._replace(coupon=state.coupons), jnp.zeros((), self.dtype))
 
     def lengths(self, date: Index) -> Array:

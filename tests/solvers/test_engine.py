@@ -133,7 +133,7 @@ class Swing(AbstractNote):
     exercise_fractions: ClassVar = (0.25, 0.5, 0.75, 1.0)
     observation_fractions: ClassVar = ()
 
-    def terms(self, assets, factors, dtype):
+    def terms(self, model, dtype):
         put, coupon = map(jax.tree_util.Partial, (geometric_put, lambda s: 0.25 + 0 * s.time))
         return NoteTerms(put, put, coupon=coupon, rights=self.rights)
 
@@ -187,7 +187,7 @@ class PutStrip(Swing):
 
     exercise_fractions: ClassVar = (1 / 3, 2 / 3, 1.0)
 
-    def terms(self, assets, factors, dtype):
+    def terms(self, model, dtype):
         put = jax.tree_util.Partial(geometric_put)
         return NoteTerms(put, put, rights=self.rights)
 
