@@ -76,9 +76,18 @@ class Bracket(WithMethod, _Bracket):  # type: ignore[misc]
         method: The method, with the training paths and the American dates that it ended on.
         dual_ranks: The TT ranks of `ChaosDual`'s martingale, between each date and the next;
             otherwise None.
+        call_probability: For an `Autocallable`, the chance of a call on each of `dates`. This and
+            the next three are under the pricing measure, and have no derivative.
+        knock_in_probability: The chance that it knocks in before it ends, or has already.
+        loss_probability: The chance that it repays less than the nominal.
+        expected_life: The mean time to the date on which it is called or matures.
     """
 
     dual_ranks: Array | None
+    call_probability: Estimate | None
+    knock_in_probability: Estimate | None
+    loss_probability: Estimate | None
+    expected_life: Estimate | None
 
 
 class BoundSamples(NamedTuple):

@@ -4,13 +4,16 @@ from functools import partial
 from typing import ClassVar, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtensor import Solution
-from jaxtensor.extend import raise_if_known
-from jaxtensor.runtime import if_traced, known, warn_if
+from jaxtensor.extend import Progress, raise_if_known
+from jaxtensor.runtime import if_traced, known, warn_if, xp
 
+from ..contracts.autocallable import Autocallable
 from ..contracts.notes import AbstractNote
 from ..contracts.option import Option
 from ..contracts.payoffs import AbstractPayoff
@@ -20,6 +23,7 @@ from ..models.black_scholes import BlackScholes
 from ..models.heston import Heston
 from ..models.model import AbstractModel
 from ..montecarlo.greeks import GreekControls, run_check, simulated_greeks, zero_with_derivatives
+from ..montecarlo.outcomes import outcomes_of
 from ..montecarlo.problem import Contract, Market, PricingProblem, SimulationTask
 from ..montecarlo.valuation import PolicyValuation
 from .bracket import Bracket, warn_if_stale
@@ -139,8 +143,23 @@ def _simulate(
 
     if options.throw:
         raise_if_known(solution)
+    if isinstance(task.contract, Autocallable) and not task.contract.past.ended:
+        solution = with_outcomes(solution, valuation, options.progress)
     controls = GreekControls(options.throw, options.progress, sampling_rtol(settings))
     return run_check(warn, solution, options.throw), valuation, controls
+
+
+def with_outcomes(solution: Priced, valuation: PolicyValuation, progress: Progress) -> Priced:
+    found = outcomes_of(valuation, partial(progress, "probabilities"))
+    early = np.arange(valuation.paths.dates) < valuation.paths.last
+    stats = solution.stats._replace(
+        ended=found.ended.value,
+        call_probability=jax.tree.map(lambda x: jnp.asarray(xp.multiply(x, early)), found.ended),
+        knock_in_probability=found.knock_in,
+        loss_probability=found.loss,
+        expected_life=found.life,
+    )
+    return Solution(solution.value, solution.result, stats)
 
 
 def _with_derivatives(

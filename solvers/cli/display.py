@@ -72,13 +72,15 @@ def print_price(console: Console, report: PriceReport, title: str) -> None:
     table.add_row("Price", money(report["price"]), style="bold")
     table.add_row(interval_name(report), f"{low} to {high}")
     for key, label in _BOUNDS.items():
-        if key in report:
+        if key in report and (has_choice(report) or key not in ("lower", "upper", "gap")):
+            label = european_name(report) if key == "european" else label
             label += bounds_note(report) * (key in ("lower", "upper"))
             table.add_row(label, money(report[key]["value"]), money(report[key]["stderr"]))
     if "european" in report:
         premium = report["price"] - report["european"]["value"]
         table.add_row(premium_name(report).capitalize(), money(premium))
     console.print(Text(title, "bold"), table)
+    _print_note(console, report)
     if "greeks" in report:
         _print_greeks(console, report)
     paths = ", ".join(f"{n:,} {stage}" for stage, n in report.get("paths", {}).items() if n)
@@ -87,13 +89,48 @@ def print_price(console: Console, report: PriceReport, title: str) -> None:
     print_footer(console, work, report["seconds"])
 
 
+def _print_note(console: Console, report: PriceReport) -> None:
+    """An autocallable's fair coupon, its past and how it may end."""
+    if fair := report.get("fair_coupon"):
+        values, errors = (x if isinstance(x, list) else [x] for x in (fair["value"], fair["error"]))
+        listed = ", ".join(map(with_error, values, errors))
+        text = f"Fair coupon for a price of {fair['issue_price']:g}, with its 95% error: {listed}"
+        console.print(Text(text, "bold"))
+    if past := report.get("past"):
+        facts = [f"{past['dates']} observed", f"{past['coupons_owed']} coupons owed"]
+        facts += ["knocked in"] * past["knocked_in"]
+        facts += [f"{x['amount']:.6g} to be paid in {x['time']:.3f} years" for x in past["unpaid"]]
+        console.print(Text(f"The past: {'; '.join(facts)}."))
+    if "expected_life" not in report:
+        return
+    table, calls = new_table("", "value", "stderr"), report["call_probability"]
+    names = report.get("observation_dates") or [f"year {time:.3g}" for time in report["dates"]]
+    for name, chance, stderr in zip(names, calls["value"], calls["stderr"], strict=True):
+        if chance > 0:
+            table.add_row(f"Call on {name}", f"{chance:.2%}", f"{stderr:.2%}")
+    chances = {"Knock-in": report["knock_in_probability"], "Loss": report["loss_probability"]}
+    for name, each in chances.items():
+        table.add_row(name, f"{each['value']:.2%}", f"{each['stderr']:.2%}")
+    table.add_row("Expected life, years", *(f"{x:.3f}" for x in report["expected_life"].values()))
+    console.print(Text("Chances under the pricing measure", "bold"), table)
+
+
+def has_choice(report: PriceReport) -> bool:
+    """If nobody has one, the two bounds are the price."""
+    return report.get("ended_by") != "trigger"
+
+
 def bounds_note(report: PriceReport) -> str:
     """An American is worth more than the upper bound for its dates."""
     return f" for {report['bounds_for']}" if "bounds_for" in report else ""
 
 
+def european_name(report: PriceReport) -> str:
+    return "Without the call" if "expected_life" in report else "European price"
+
+
 def premium_name(report: PriceReport) -> str:
-    return "effect of the call" if report["ended_by"] == "issuer" else "early-exercise premium"
+    return "effect of the call" if report["ended_by"] != "holder" else "early-exercise premium"
 
 
 def interval_name(report: PriceReport) -> str:

@@ -13,7 +13,15 @@ from ..bermudan.region import Region
 from ..estimates import Z_95
 from ..files.results import EstimateKey, PriceReport
 from ..pde.surface import Surface
-from .display import bounds_note, calibration_title, interval_name, premium_name, tranche_labels
+from .display import (
+    bounds_note,
+    calibration_title,
+    european_name,
+    has_choice,
+    interval_name,
+    premium_name,
+    tranche_labels,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -150,7 +158,7 @@ def _draw_bracket(axes: "Axes", report: PriceReport) -> None:
     axes.axvspan(*report["interval"], alpha=0.15, label=interval_name(report))
     axes.axvline(report["price"], color="black", label=f"price {report['price']:.6g}")
     sides: list[EstimateKey] = ["lower", "upper"]
-    bounds = [name for name in sides if name in report]
+    bounds = [name for name in sides if name in report and has_choice(report)]
     for row, name in enumerate(bounds):
         axes.errorbar(report[name]["value"], row, xerr=Z_95 * report[name]["stderr"], fmt="o")
     axes.set_yticks(range(len(bounds)), [f"{name} bound" for name in bounds])
@@ -164,7 +172,11 @@ def _draw_bracket(axes: "Axes", report: PriceReport) -> None:
 def _draw_premium(axes: "Axes", report: PriceReport) -> None:
     european = report["european"]["value"]
     heights = [european, report["price"] - european]
-    bars = axes.bar(["European", premium_name(report)], heights, bottom=[0, european])
+    bars = axes.bar(
+        [european_name(report).removesuffix(" price"), premium_name(report)],
+        heights,
+        bottom=[0, european],
+    )
     axes.bar_label(bars, [f"{height:.4g}" for height in heights])
     axes.set_ylim(0, 1.15 * max(report["price"], european) or 1)
 
@@ -208,7 +220,7 @@ def _spacings(times: np.ndarray) -> np.ndarray:
 
 
 def _verb(report: PriceReport) -> str:
-    return "call" if report["ended_by"] == "issuer" else "exercise"
+    return "call" if report["ended_by"] != "holder" else "exercise"
 
 
 def _draw_curves(axes: "Axes", surface: Surface, names: Sequence[str]) -> None:

@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from jaxtensor import RESULTS
+from jaxtensor.extend import Progress
 from jaxtensor.runtime.sharding import shares
 
 from .. import pricing
+from ..contracts.autocallable import Autocallable
 from ..files.credit_schema import CreditFile
 from ..files.results import price_report
 from ..files.spec import Spec, read_spec
@@ -34,9 +36,16 @@ def run(
     save_policy: Path | None,
     plot: Path | None,
     as_json: bool,
+    fair_coupon: bool = False,
+    issue_price: float | None = None,
 ) -> None:
     destinations.check_plot(plot)
-    if isinstance(spec := read_spec(path), CreditFile):
+    spec = read_spec(path)
+    if issue_price is not None and not fair_coupon:
+        raise ValueError("--issue-price needs --fair-coupon.")
+    if fair_coupon and not isinstance(getattr(spec, "option", None), Autocallable):
+        raise ValueError('--fair-coupon needs payoff = "autocallable".')
+    if isinstance(spec, CreditFile):
         if policy or save_policy:
             raise ValueError("a credit pool has no exercise policy.")
         if any(second_order.values()):
@@ -50,6 +59,9 @@ def run(
         disband()
     start, devices = time.perf_counter(), shares() if is_shared else 1
     with display.progress_bar() as progress, naming(path):
+        spec, fair = (
+            _at_fair_coupon(spec, issue_price, seed, progress) if fair_coupon else (spec, None)
+        )
         inputs = (spec.market, spec.option, spec.method)
         given: dict[str, Any] = {"key": jax.random.key(seed), "policy": kept, "progress": progress}
         if greeks:
@@ -59,6 +71,8 @@ def run(
             solution, found = pricing.price(*inputs, throw=False, **given), None
         require_finite(solution, "the calculation overflowed. Check the sizes of spots and rates.")
     report = price_report(spec, solution, found, devices, time.perf_counter() - start)
+    if fair is not None:
+        report["fair_coupon"] = fair
     disband()
     publish(report, as_json, display.print_price, spec.title)
     kept = getattr(solution.stats, "policy", None)
@@ -70,12 +84,27 @@ def run(
         from ..bermudan.region import sampled_region
         from . import plots
 
-        region = None if kept is None else sampled_region(*inputs, kept)  # type: ignore[arg-type]
+        decides = kept is not None and "ended" in report
+        region = None if not decides else sampled_region(*inputs, kept)  # type: ignore[arg-type]
         surface = getattr(solution.stats, "surface", None)
         plots.draw_price(plot, report, spec.title, surface, region)
     remedy = "Raise max_paths, or loosen rtol." if "paths" in report else "Loosen it."
     limits = (RESULTS.sample_limit, RESULTS.step_limit, RESULTS.stalled, RESULTS.too_coarse)
     require_success(solution, f"rtol was not reached. {remedy}", *limits)
+
+
+def _at_fair_coupon(
+    spec: Spec, issue_price: float | None, seed: int, progress: Progress
+) -> tuple[Spec, dict[str, Any]]:
+    from ..calibration.fair_coupon import fair_coupon
+
+    note = spec.option
+    assert isinstance(note, Autocallable)
+    target = float(note.nominal) if issue_price is None else issue_price
+    given: dict[str, Any] = {"key": jax.random.key(seed), "progress": progress}
+    found = fair_coupon(spec.market, note, spec.method, issue_price=target, **given)
+    report = {"value": found.value.tolist(), "error": found.stats.error.tolist()}
+    return spec._replace(option=found.stats.note), report | {"issue_price": target}
 
 
 def _checked_policy(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from .notes import PathState, least
+from .notes import NoteTerms, PathState, least
 
 
 class Coupons(NamedTuple):
@@ -82,3 +82,10 @@ def knocked_in(levels: Array, knock_in: Array | None, state: PathState) -> Array
 def redemption(levels: Array, nominal: Array, knock_in: Array | None, state: PathState) -> Array:
     loss = jnp.maximum(1 - least(state.prices / levels), 0)
     return nominal * (1 - knocked_in(levels, knock_in, state) * loss)
+
+
+def knock_in_and_loss(terms: NoteTerms, is_last: Array, state: PathState) -> Bool[Array, " 2"]:
+    """For a note that ends in this state: whether it has knocked in, and repays less for it."""
+    levels, _, knock_in = terms.redemption.args  # type: ignore[attr-defined]
+    knocked = (knocked_in(levels, knock_in, state) > 0) & (is_last | (knock_in is None))
+    return jnp.stack([knocked, knocked & is_last & (least(state.prices / levels) < 1)])

@@ -191,7 +191,9 @@ class Autocallable(AbstractNote):
         """With these initial levels, if it has none."""
         if self.initial_levels is not None:
             return self
-        return eqx.tree_at(lambda x: x.initial_levels, self, known(spot), is_leaf=_is_none)
+        return eqx.tree_at(
+            lambda x: x.initial_levels, self, jnp.asarray(known(spot)), is_leaf=_is_none
+        )
 
     def terms(self, model: AbstractModel, dtype: DTypeLike) -> NoteTerms:
         if any(self.delays):

@@ -9,6 +9,7 @@ from jax import Array
 import jaxtensor as jt
 from jaxtensor import RESULTS, Solution
 
+from ..contracts.autocallable import Autocallable
 from ..contracts.notes import AbstractNote
 from ..contracts.quotes import carry
 from ..estimates import Estimate, Greeks, PriceStats, named_greeks
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 EstimateKey = Literal["lower", "upper", "gap", "european", "grid_bias", "step_bias"]
 ErrorKind = Literal["sampling", "discretisation"]
+_OUTCOMES = ("call_probability", "knock_in_probability", "loss_probability", "expected_life")
 
 
 class PriceReport(TypedDict, total=False):
@@ -43,6 +45,13 @@ class PriceReport(TypedDict, total=False):
     dates: list[float]
     ended: list[float]
     ended_by: str
+    call_probability: dict[str, list[float]]
+    knock_in_probability: dict[str, float]
+    loss_probability: dict[str, float]
+    expected_life: dict[str, float]
+    observation_dates: list[str]
+    past: dict[str, Any]
+    fair_coupon: dict[str, Any]
     bounds_for: str
     assets: list[str]
     method: str
@@ -91,6 +100,8 @@ def price_report(
         estimates.append("step_bias")
     for name in estimates:
         report[name] = _estimate(getattr(stats, name))
+    if isinstance(option, Autocallable):
+        report |= _note_report(option, stats)  # type: ignore[typeddict-item]
     report["assets"], report["method"] = spec.assets, method_name(type(spec.method))
     if hasattr(stats, "paths"):
         report["paths"] = {stage: int(count) for stage, count in stats.paths._asdict().items()}
@@ -104,6 +115,28 @@ def price_report(
         if model := {name: _estimate(x) for name, x in (greeks.model or {}).items()}:
             report["greeks"]["model"] = {name: x["value"] for name, x in model.items()}
             report["greeks_stderr"]["model"] = {name: x["stderr"] for name, x in model.items()}
+    return report
+
+
+def _note_report(note: Autocallable, stats: PriceStats) -> dict[str, Any]:
+    report: dict[str, Any] = {}
+    if getattr(stats, "expected_life", None) is not None:
+        report = {name: _estimate(getattr(stats, name)) for name in _OUTCOMES}
+        report["dates"] = np.asarray(stats.dates).tolist()  # type: ignore[attr-defined]
+    if note.call == "automatic" and not note.is_european:
+        report["ended_by"] = "trigger"
+    past = note.past
+    if not isinstance(note.dates[0], float):
+        report["observation_dates"] = [str(x) for x in note.dates[past.passed :] if not past.ended]
+    if past.passed or past.knocked_in:
+        times, amounts = np.asarray(note.unpaid())[:, : len(past.unpaid)].tolist()
+        report["past"] = {
+            "dates": past.passed,
+            "coupons_owed": past.coupons_owed,
+            "knocked_in": past.knocked_in,
+            "ended": past.ended,
+            "unpaid": [{"time": t, "amount": x} for t, x in zip(times, amounts, strict=True)],
+        }
     return report
 
 
