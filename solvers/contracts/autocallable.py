@@ -209,7 +209,8 @@ class Autocallable(AbstractNote):
         levels = jnp.asarray(xp.broadcast_to(xp.asarray(initial), (model.assets,)))
         nominal = jnp.asarray(xp.multiply(self.nominal, alive))
         coupon = Coupons(later(coupons * alive), later(self.coupon_barrier))
-        at_maturity = None if self._is_daily else jnp.asarray(self._each_date(self.knock_in)[-1])
+        knock_in = jnp.asarray(self._each_date(self.knock_in)[-1])
+        at_maturity = None if self._is_daily else knock_in
         may_call = later(self._may_call)
         call = self.call if self._may_call[future].any() else "none"
         trigger = levels, nominal, may_call, later(self.call_level)
@@ -239,6 +240,7 @@ class Autocallable(AbstractNote):
             delays=jnp.asarray(np.array(self.delays)),
             unpaid=jnp.asarray(self.unpaid()),
             initial_levels=levels,
+            knock_in=knock_in,
         )
 
     def unpaid(self) -> Float[Array | np.ndarray, "2 payments"]:

@@ -53,6 +53,7 @@ class NoteTerms(eqx.Module):
         delays: The years from each date to its payments.
         unpaid: The times and the amounts of payments that are fixed already.
         initial_levels: If given, the terms see the prices only as min(prices / initial_levels).
+        knock_in: The value of that below which the redemption may lose, for the features.
     """
 
     redemption: Function
@@ -66,6 +67,7 @@ class NoteTerms(eqx.Module):
     delays: Float[Array, " dates"] | None = None
     unpaid: Float[Array, "2 payments"] | None = None
     initial_levels: Float[Array, " assets"] | None = None
+    knock_in: Float[Array, ""] | None = None
 
     def __check_init__(self) -> None:
         if check_count("rights", self.rights, 1) > 1 and self.call is not None:
