@@ -44,6 +44,7 @@ class Options(NamedTuple):
     throw: bool = True
     progress: Progress = silent
     second_order: SecondOrder = SecondOrder()
+    in_book: bool = False  # whether many contracts follow, which should share their compiled code
 
 
 class Assessment(NamedTuple):

@@ -43,6 +43,12 @@ def price(
     vanna_volga: Annotated[
         bool, typer.Option("--vanna-volga", help="Add those, and these two.")
     ] = False,
+    fair_coupon: Annotated[
+        bool, typer.Option("--fair-coupon", help="Solve for an autocallable's coupon.")
+    ] = False,
+    issue_price: Annotated[
+        float | None, typer.Option(help="The price that coupon gives, if not the nominal.")
+    ] = None,
     seed: Seed = 0,
     policy: Annotated[Path | None, typer.Option(help="Use a saved policy; do not train.")] = None,
     save_policy: Annotated[Path | None, typer.Option(help="Save the exercise policy.")] = None,
@@ -60,10 +66,44 @@ def price(
         disband,
         greeks=greeks or cross_gamma or vanna_volga,
         second_order={"cross_gamma": cross_gamma, "vanna_volga": vanna_volga},
+        fair_coupon=fair_coupon,
+        issue_price=issue_price,
         seed=seed,
         policy=policy,
         save_policy=save_policy,
         plot=plot,
+        as_json=as_json,
+    )
+
+
+@app.command()
+@on_devices
+def book(
+    book_file: Annotated[Path | None, typer.Argument(metavar="[BOOK]", help="A TOML book.")] = None,
+    example: Annotated[str | None, typer.Option(help="Price a packaged book instead.")] = None,
+    greeks: Annotated[bool, typer.Option("--greeks", help="Add the net sensitivities.")] = False,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Write a CSV or xlsx file.")
+    ] = None,
+    seed: Seed = 0,
+    workers: Annotated[
+        int | None, typer.Option(min=1, max=256, help="Price in so many processes.")
+    ] = None,
+    scheduler: Annotated[str | None, typer.Option(help="Price on this Dask cluster.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Price many trades on one market, with their net Greeks and scenarios."""
+    from .book import run
+
+    if (book_file is None) == (example is None):
+        raise ValueError("give either a book's file or --example book.")
+    run(
+        book_file or example_path(str(example)),
+        greeks=greeks,
+        seed=seed,
+        output=output,
+        workers=workers,
+        scheduler=scheduler,
         as_json=as_json,
     )
 

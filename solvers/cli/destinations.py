@@ -1,6 +1,6 @@
 """Refusing a file that could not or should not be written, before any time is spent on it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from jaxtensor.extend import check_writable
@@ -13,6 +13,15 @@ def check_plot(path: Path | None) -> None:
     if path is not None:
         if path.suffix.lower() not in _PLOT_FORMATS:
             raise ValueError(f"{path}: a plot's name must end in {', '.join(_PLOT_FORMATS)}.")
+        check_writable(path)
+
+
+def check_table(path: Path | None, inputs: Iterable[Path]) -> None:
+    if path is not None:
+        if path.resolve() in map(Path.resolve, inputs):
+            raise ValueError(f"{path}: the results would replace a file that the market reads.")
+        if path.suffix.lower() not in (".csv", ".xlsx"):
+            raise ValueError(f"{path}: the name of the results must end in .csv or .xlsx.")
         check_writable(path)
 
 

@@ -30,7 +30,7 @@ _pending: list[Callable[[], None]] = []  # the settings that wait for JAX
 def as_process(app: Callable[[], object]) -> None:
     """Run `app` with the settings that only a program may choose, and a library may not."""
     streams.defer_failures()
-    _pending.append(_configure_jax)
+    _pending.append(configure_jax)
     try:
         with reporting_faults():
             try:
@@ -43,7 +43,7 @@ def as_process(app: Callable[[], object]) -> None:
         gc.freeze()  # or Python would search JAX's objects for cycles as it exits
 
 
-def _configure_jax() -> None:
+def configure_jax() -> None:
     import jax
 
     from jaxtensor.runtime import persistent_cache, threads

@@ -1,10 +1,7 @@
 """The `jaxtensor surrogate` commands."""
 
-import concurrent.futures
-import contextlib
 import time
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, cast
 
@@ -38,13 +35,15 @@ def build(
     from ..files.results import surrogate_report
     from ..files.surrogate_spec import read_surrogate_spec
     from . import destinations
+    from .workers import executor_for
 
     destinations.check_replaceable(output, "surrogate", read_surrogate)
     spec = read_surrogate_spec(spec_file, jax.random.key(seed))
     # Samples serve any box and tolerance, but only the pricing problem that they came from.
     samples = output.with_name(f"{output.name}.{spec.fingerprint}.samples")
     start = time.perf_counter()
-    with _cluster(scheduler) as executor, display.progress_bar() as progress, naming(spec_file):
+    cluster = executor_for(None, scheduler)
+    with cluster as executor, display.progress_bar() as progress, naming(spec_file):
         solution = spec.build(samples=samples, executor=executor, progress=progress, throw=False)
         save(output, solution.value)
         error = spec.pricing_error()
@@ -85,20 +84,3 @@ def evaluate(
         warnings.warn(f"Some prices are below zero, by up to {-least:.2g}.", stacklevel=1)
     report = {"prices": prices, "max_error": surrogate.max_error}
     publish(report, as_json, display.print_values, surrogate.names, points)
-
-
-@contextlib.contextmanager
-def _cluster(scheduler: str | None) -> Iterator[concurrent.futures.Executor | None]:
-    if scheduler is None:
-        yield None
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ValueError("--scheduler needs Dask. Install jaxtensor with its dask extra.") from None
-    try:
-        client = Client(scheduler)
-    except (OSError, ValueError) as error:
-        raise ValueError(f"--scheduler {scheduler}: no Dask scheduler answers: {error}") from None
-    with client:
-        yield client.get_executor(pure=False)

@@ -38,8 +38,12 @@ def replaced(module: Module, **fields: Any) -> Module:
     return from_fields(type(module), **(own | fields))
 
 
+def padded_assets(assets: int) -> int:
+    return min((size for size in _ASSETS if size >= assets), default=assets)
+
+
 def padded_paths(paths: ExactPaths) -> ExactPaths:
-    assets = min((size for size in _ASSETS if size >= paths.assets), default=paths.assets)
+    assets = padded_assets(paths.assets)
     dates = 1 if paths.dates == 1 else -(-paths.dates // _DATES) * _DATES
     root, reflection, dispersion = paths.root, paths.reflection, paths.dispersion
     if assets in _ASSETS:

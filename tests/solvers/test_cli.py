@@ -17,6 +17,7 @@ from jaxtensor import solvers as js
 from jaxtensor.atomic import write_atomically
 from jaxtensor.solvers.cli.app import app
 from jaxtensor.solvers.estimates import Accuracy
+from jaxtensor.solvers.files.book_spec import read_book
 from jaxtensor.solvers.files.examples import examples
 from jaxtensor.solvers.files.schema import methods
 from jaxtensor.solvers.files.spec import read_spec
@@ -254,6 +255,9 @@ def test_bad_arguments_exit_with_2(arguments, message):
 def test_each_example_is_listed_and_prints_a_valid_spec(name, tmp_path):
     assert name in CliRunner().invoke(app, ["example"]).stdout
     (tmp_path / "copy.toml").write_text(CliRunner().invoke(app, ["example", name]).stdout)
+    if name == "book":
+        assert all(isinstance(x, js.Trade) for x in read_book(tmp_path / "copy.toml").trades)
+        return
     spec = read_spec(tmp_path / "copy.toml")
     if name == "cdo":
         assert spec.market.model == "credit"

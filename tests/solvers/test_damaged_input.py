@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import jaxtensor as jt
 from jaxtensor import solvers as js
-from jaxtensor.solvers.files import credit_spec, spec
+from jaxtensor.solvers.files import book_spec, credit_spec, spec
 from jaxtensor.solvers.files.examples import examples
 from jaxtensor.solvers.messages import naming
 
@@ -63,6 +63,7 @@ CASES = {
     "tensor": (jt.load, next(TESTS.rglob("tt.v1.safetensors")).read_bytes()),
     "policy": (js.load_policy, (TESTS / "solvers/saved/features.policy").read_bytes()),
     **{name: (read_any_spec, uncommented(path)) for name, path in examples().items()},
+    "book": (book_spec.read_book, uncommented(examples()["book"])),
 }
 
 
