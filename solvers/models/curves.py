@@ -84,13 +84,19 @@ def accumulated(term: Term, start: Array | float, end: Array | float, power: int
     knots = jnp.asarray((0, *term.times), term.values.dtype)
     totals = (knots[1:] * (term.values**power).T).T
     forwards = jnp.diff(totals, axis=0, prepend=0 * totals[:1]).T / jnp.diff(knots)
+    return matmul(forwards, time_spent(knots, start, end))
 
-    def spent(time: Array | float) -> Array:
+
+def time_spent(knots: Array, start: Array | float, end: Array | float) -> Array:
+    """How much of the time from `start` to `end` lies between each two knots, on the last axis."""
+    first, last, piece = knots[..., :-1], knots[..., 1:], np.arange(knots.shape[-1] - 1)
+
+    def clipped(time: Array | float) -> Array:
         # Unlike a clip, this keeps the whole derivative in the time today and at the last knot.
-        late, begun = (time > knots[1:]).at[-1].set(False), (time > knots[:-1]).at[0].set(True)
-        return jnp.where(late, knots[1:], jnp.where(begun, time, knots[:-1]))
+        late, begun = (time > last) & (piece < piece[-1]), (time > first) | (piece == 0)
+        return jnp.where(late, last, jnp.where(begun, time, first))
 
-    return matmul(forwards, spent(end) - spent(start))
+    return clipped(end) - clipped(start)
 
 
 def check_term(name: str, term: Term, assets: int | None, *, volatility: bool = False) -> Valid:

@@ -50,7 +50,7 @@ class AbstractEquity(AbstractModel):
         return self.dividends.paid(self.spot, returns, start, end)
 
 
-def _fields(
+def equity_fields(
     rate: ArrayLike | Curve, correlation: Numbers, **vectors: Numbers | Curve
 ) -> dict[str, Term]:
     """Curves as they are, and the rest with an entry for each asset."""
@@ -84,7 +84,9 @@ class BlackScholesCurves(AbstractEquity):
         *,
         dividends: Dividends | None = None,
     ) -> None:
-        fields = _fields(rate, correlation, spot=spot, volatility=volatility, dividend=dividend)
+        fields = equity_fields(
+            rate, correlation, spot=spot, volatility=volatility, dividend=dividend
+        )
         for name, value in (fields | {"dividends": dividends}).items():
             setattr(self, name, value)
 
@@ -149,7 +151,7 @@ class MultiHeston(AbstractEquity):
         dividends: Dividends | None = None,
     ) -> None:
         variance = dict(zip(PARAMETERS, (v0, kappa, theta, sigma, rho), strict=True))
-        fields = _fields(rate, correlation, spot=spot, dividend=dividend, **variance)
+        fields = equity_fields(rate, correlation, spot=spot, dividend=dividend, **variance)
         for name, value in (fields | {"dividends": dividends}).items():
             setattr(self, name, value)
 
@@ -220,4 +222,4 @@ def as_stepped_model(market: BlackScholes | Heston | AbstractModel) -> AbstractM
     """Any market as a model that takes steps."""
     if isinstance(market, BlackScholes):
         return BlackScholesCurves(**vars(market))
-    return MultiHeston(**vars(market)) if isinstance(market, Heston) else market
+    return MultiHeston(**vars(market)) if isinstance(market, Heston) else market.tabulated()

@@ -63,6 +63,15 @@ class AbstractModel(eqx.Module):
         # leaves the factors where they are; for a scheme whose factors are not smooth in theirs.
         return None
 
+    def tabulated(self) -> "AbstractModel":
+        # Not public. The model that solvers step, with any fit done and laid out in arrays.
+        return self
+
+    @property
+    def least_steps(self) -> int:
+        # Not public. However short a life is, it takes this many steps by default.
+        return 0
+
     def events(self, maturity: float) -> tuple[float, ...]:
         """Times at which a step must end, such as those of dividends."""
         return ()

@@ -1,0 +1,153 @@
+"""Local volatility for the solvers: arrays of a few shapes, so surfaces share compiled code."""
+
+from typing import ClassVar, NamedTuple, final
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxtensor.runtime import error_if, known, warn_if, xp
+
+from .curves import SAME_TIME, time_spent
+from .model import AbstractModel
+from .surface import BEYOND
+from .surface_layout import NODES, node_logs, node_position
+
+_MOST_SKEW = 0.2  # keeps the step's exponential integrable at any volatility
+
+
+class ForwardRates(NamedTuple):
+    """Constant between the knots, of which the first is today. Any rows are for the assets."""
+
+    knots: Float[Array, "*rows knots"]
+    rates: Float[Array, "*assets pieces"]
+
+    def integral(self, start: Array | float, end: Array | float) -> Array:
+        return jnp.sum(self.rates * time_spent(self.knots, start, end), axis=-1)
+
+
+class Tables(NamedTuple):
+    """Each asset's local variance is in log(price / its surface's forward), on `node_logs`."""
+
+    variance: Float[Array, "assets slices nodes"]
+    response: Float[Array, "assets slices nodes"]  # its derivative as all quotes rise
+    width: Float[Array, "assets 1"]
+    spot: Float[Array, " assets"]  # of the surfaces
+    growth: ForwardRates  # of the surfaces' forwards; its knots are those of the slices
+    reach: Float[Array, " assets"]  # the surfaces' last maturities
+    rate: ForwardRates
+    dividend: ForwardRates
+    curves_end: Float[Array, " 2"]
+
+
+class StepTable(NamedTuple):
+    growth: Float[Array, "assets 1"]
+    origin: Float[Array, "assets 1"]  # the log moneyness of a return of zero
+    coefficients: Float[Array, "2 assets nodes"]  # of the normal and of its square
+
+
+@final
+class TabulatedVolatility(AbstractModel):
+    """`volatility`, `rate` and `dividend` are added to the tables', so Greeks move those whole.
+
+    `volatility` is zero, and right to first order only.
+    """
+
+    spot: Float[Array, " assets"]
+    volatility: Float[Array, " assets"]
+    rate: Float[Array, ""]
+    dividend: Float[Array, " assets"]
+    correlation: Array
+    tables: Tables
+
+    dividends: ClassVar[None] = None
+
+    @property
+    def least_steps(self) -> int:
+        return 16
+
+    def discount(self, time: Array) -> Array:
+        return jnp.exp(-self.rate * time - self.tables.rate.integral(0, time))
+
+    def growth(self, start: Array, end: Array) -> Float[Array, " assets"]:
+        """The integral of the rate less the dividend."""
+        curves = self.tables.rate.integral(start, end) - self.tables.dividend.integral(start, end)
+        return curves + (self.rate - self.dividend) * (end - start)
+
+    def steps_per_year(self) -> int:
+        return 48
+
+    def events(self, maturity: float) -> tuple[float, ...]:
+        reach, ends = known((self.tables.reach, self.tables.curves_end))
+        for name, short in zip(
+            ("rate", "dividend"), xp.less(ends, maturity - SAME_TIME), strict=True
+        ):
+            message = f"The curve of {name} ends before the maturity, {maturity:g}."
+            error_if(reach, short, f"{message} Add a later time to it.")
+        first, which = xp.min(reach), "Asset {}'s"
+        message = BEYOND.replace("{}", which)
+        warn_if(first < maturity - SAME_TIME, message, xp.argmin(reach), first, maturity)
+        return ()
+
+    def variance(
+        self, log_prices: Float[Array, "assets m"], start: Array, end: Array
+    ) -> Float[Array, "assets m"]:
+        """The mean local variance between two times."""
+        logs = log_prices - (jnp.log(self.tables.spot) + self._log_forward(start, end))[:, None]
+        return self._read(self._total_variance(start, end)[None], logs)[0] / (end - start)
+
+    def step(
+        self, returns: Array, factors: Array, start: Array, end: Array, normals: Array
+    ) -> tuple[Array, Array]:
+        return self.step_by(self.step_table(start, end), returns, factors, normals)
+
+    def step_table(self, start: Array, end: Array) -> StepTable:
+        """All of a step that needs no path."""
+        growth = self.growth(start, end)
+        origin = jnp.log(self.spot / self.tables.spot) + growth / 2 - self._log_forward(start, end)
+        return StepTable(growth[:, None], origin[:, None], self._coefficients(start, end))
+
+    def step_by(
+        self, table: StepTable, returns: Array, factors: Array, normals: Array
+    ) -> tuple[Array, Array]:
+        """A quadratic in the normal, of weak order two, whose forward is exact."""
+        linear, square = self._read(table.coefficients, returns + table.origin)
+        mean = jnp.log1p(-2 * square) / 2 - linear**2 / (2 - 4 * square)
+        return returns + table.growth + mean + normals * (linear + square * normals), factors
+
+    def _coefficients(self, start: Array, end: Array) -> Float[Array, "2 assets nodes"]:
+        """From the variance that a path meets, and its slope, at three Gauss-Hermite points halfway
+        through the step. Unlike a Taylor scheme's derivatives, they are tame on a rough surface."""
+        total = self._total_variance(start, end)
+        centre = node_logs(1.0).astype(total.dtype) * self.tables.width - total / 4
+        aside = jnp.sqrt(1.5 * total)
+        points = jnp.hstack([centre - aside, centre, centre + aside])
+        below, middle, above = jnp.split(self._read(total[None], points)[0], 3, axis=1)
+        square = jnp.clip((above**0.5 - below**0.5) / (4 * 1.5**0.5), -_MOST_SKEW, _MOST_SKEW)
+        met = (below + 4 * middle + above) / 6
+        return jnp.stack([jnp.sqrt((1 - 2 * square) * (met - 2 * square**2)), square])
+
+    def _total_variance(self, start: Array, end: Array) -> Float[Array, "assets nodes"]:
+        tables = self.tables
+        spent = time_spent(tables.growth.knots, start, end)[..., None]
+        moved = tables.variance + self.volatility[:, None, None] * tables.response
+        return jnp.maximum(jnp.sum(spent * moved, axis=1), 1e-16)
+
+    def _log_forward(self, start: Array, end: Array) -> Float[Array, " assets"]:
+        """Of the surfaces, over their spots, halfway between two times."""
+        return self.tables.growth.integral(0, (start + end) / 2)
+
+    def _read(
+        self, values: Float[Array, "k assets nodes"], logs: Float[Array, "assets m"]
+    ) -> Float[Array, "k assets m"]:
+        """Linear interpolation."""
+        position = node_position(logs, self.tables.width)
+        node = jnp.minimum(lax.stop_gradient(position).astype(jnp.int32), NODES - 2)
+        flat = node + NODES * np.arange(len(logs), dtype=np.int32)[:, None]
+        values = values.reshape(len(values), -1)
+        below, above = (
+            jnp.stack([x.at[flat + i].get(mode="promise_in_bounds") for x in values])
+            for i in (0, 1)
+        )
+        return below + (position - node) * (above - below)
