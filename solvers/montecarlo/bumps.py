@@ -16,6 +16,7 @@ from jaxtyping import Float
 from jaxtensor.runtime import error_if
 
 from ..models.curves import Curve
+from ..models.quanto import field_name
 from .gamma import central_bumps
 from .paths import with_dtype
 from .problem import PricingProblem
@@ -44,9 +45,9 @@ def bump_sizes(valuation: PolicyValuation, wanted: PricingProblem, sign: int) ->
     def of_parameter(path: tuple[jax.tree_util.GetAttrKey, ...], x: Array) -> Array:
         """Near the end of its range, a parameter moves mostly the other way."""
         size = jnp.maximum(SHARE * jnp.abs(x), _LEAST)
-        if path[0].name == "rho":
+        if field_name(path) in ("rho", "fx_correlation"):
             return jnp.minimum(size, (1 - sign * x) / 2)
-        is_free = sign > 0 or path[0].name in ("rate", "dividend")
+        is_free = sign > 0 or field_name(path) in ("rate", "foreign_rate", "dividend")
         return size if is_free else jnp.where(x >= 0, jnp.minimum(size, x / 2), size)
 
     def of_term(x: Array) -> Array:

@@ -17,6 +17,7 @@ from ..differences import change_along
 from ..estimates import Estimate, Greeks, SecondOrder
 from ..models.curves import Curve
 from ..models.dynamics import AbstractEquity
+from ..models.quanto import fields_of
 from .bumps import bump_sizes, directions, volatility_field, with_problem
 from .gamma import Gammas, gammas_of
 from .moments import Report
@@ -131,7 +132,7 @@ def simulated_greeks(
     # The lower bound's are nearer to the true price's than the chaos bound's.
     valuation = _prepare_derivatives(valuation, controls)
     valuation = valuation.on_both_grids(problem=problem, dual_dates=None)
-    fields = [name for name, x in vars(problem.market).items() if isinstance(x, Array | Curve)]
+    fields = [name for name, x in fields_of(problem.market).items() if isinstance(x, Array | Curve)]
     gammas, valuation = _gammas(valuation, second.cross_gamma, partial(controls.progress, "gamma"))
     wanted, unmoved = wanting(problem, fields), jnp.zeros_like(problem.market.spot)
     mean, error = _price_gradient(valuation, wanted, unmoved, controls)
@@ -140,7 +141,9 @@ def simulated_greeks(
         x: found for x in fields if x not in _USUAL and (found := _sensitivity(mean, error, x))
     }
     if vega is None and "v0" in model:
-        vega = jax.tree.map(lambda x: 2 * jnp.sqrt(vars(problem.market)["v0"]) * x, model["v0"])
+        vega = jax.tree.map(
+            lambda x: 2 * jnp.sqrt(fields_of(problem.market)["v0"]) * x, model["v0"]
+        )
     if heston:
         model = jax.tree.map(lambda x: x[0], model)
         rest[-1] = model["rho"]
