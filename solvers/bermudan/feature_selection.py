@@ -19,8 +19,15 @@ from ..montecarlo.padding import pad, padded_paths
 from ..montecarlo.paths import ExactPaths, Paths, with_dtype
 from ..montecarlo.plan import PilotRun, SimulationPlan, cash_flows_for, paths_for
 from ..montecarlo.problem import PricingProblem, SimulationTask, known_equal
+from ..montecarlo.stepping import SteppedPaths
 from .features import AbstractFeatures, MarketView, features_for
-from .general_features import LearnedFeatures, PriceFeatures, ProxyFeatures, UserFeatures
+from .general_features import (
+    LearnedFeatures,
+    PriceFeatures,
+    ProxyFeatures,
+    UserFeatures,
+    WorstOfFeatures,
+)
 from .policy import ExerciseRule, FittedPolicy, PolicySignature, RegressionPolicy
 from .settings import RegressionSettings, is_tight
 
@@ -75,12 +82,15 @@ def paths_and_features(
     problem: PricingProblem, plan: SimulationPlan, choice: FeatureChoice
 ) -> tuple[Paths, AbstractFeatures]:
     paths, flows = paths_for(problem, plan), cash_flows_for(problem, plan)
+    paths = paths.with_tables() if isinstance(paths, SteppedPaths) else paths
     (market, payoff, maturity, _), signature = problem, choice.signature
     if signature.basis in ("assets", "sorted-assets"):
         return paths, PriceFeatures(flows, signature.basis == "sorted-assets")
     features: AbstractFeatures
     if plan.pilot is not None:
-        kind = ProxyFeatures if isinstance(payoff, AbstractPayoff) else LearnedFeatures
+        worst_of = isinstance(payoff, NoteTerms) and payoff.initial_levels is not None
+        general = WorstOfFeatures if worst_of else LearnedFeatures
+        kind = ProxyFeatures if isinstance(payoff, AbstractPayoff) else general
         fractions = paths.fractions if choice.fractions is None else choice.fractions
         features = kind(flows, choice.pilot or plan.pilot, paths.root, fractions)
     else:

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from ..contracts import payoffs
 from ..contracts.function_payoff import Traced
-from ..contracts.notes import on_paths
+from ..contracts.notes import NoteTerms, least, on_paths
 from ..models.black_scholes import BlackScholes
 from ..models.correlation import AbstractRoot, householder_to_mean
 from ..montecarlo.cash_flows import CashFlows
@@ -21,6 +21,7 @@ from .features import AbstractFeatures, MarketView, RainbowFeatures, Regressors,
 
 _SCENARIO_PAIRS = 8
 _MOST_RAW_ASSETS = 32
+_MOST_LEADS = 5  # beyond these, the features of a put on the worst fit as well, and cost less
 
 
 def _proxy_view(
@@ -129,6 +130,55 @@ class LearnedFeatures(AbstractFeatures):
         leaders = [extreme(rebased, date).features for extreme in self.extremes]
         context = jnp.vstack([shares, *leaders, *_summary(rebased)])
         return inputs._replace(scale=scale, features=shares[:1], context=context)
+
+
+@final
+class WorstOfFeatures(AbstractFeatures):
+    """For a note on the worst performance: its log over the knock-in, the memory, and the root of
+    each asset's lead over it. Many assets have the features of a put on the worst in place of their
+    leads. Where the model has factors, the main feature is learned from all these.
+    """
+
+    flows: CashFlows
+    offsets: Float[Array, "assets 1"]  # the log performances today, over the knock-in
+    worst: ProxyFeatures | None
+    size: Float[Array, ""]
+
+    def __init__(
+        self, flows: CashFlows, pilot: PilotRun, root: AbstractRoot, fractions: Array
+    ) -> None:
+        terms = flows.payoff
+        assert isinstance(terms, NoteTerms) and terms.knock_in is not None
+        assert terms.initial_levels is not None
+        # Without a knock-in below the initial levels, the value curves near those.
+        level = jnp.where(terms.knock_in > 0, jnp.minimum(terms.knock_in, 1), 1)
+        self.flows, self.size, self.worst = flows, pilot.size, None
+        self.offsets = jnp.log(flows.spot / (level * terms.initial_levels))[:, None]
+        if len(flows.spot) > _MOST_LEADS:
+            put = payoffs.MinPut(100.0, initial_levels=terms.initial_levels)
+            self.worst = ProxyFeatures(
+                CashFlows(put, flows.spot, flows.times), pilot, root, fractions
+            )
+
+    def observe(self, state: BlockState, date: Array) -> Regressors:
+        paid, call = self.flows(state, date)
+        levels = state.returns + self.offsets
+        worst = least(levels)[None]
+        memory = [] if state.memory is None else [jnp.atleast_2d(state.memory)[::-1]]
+        if self.worst is not None:
+            leads = [self.worst(BlockState(state.returns), date).features[1:]]
+        else:
+            leads = [jnp.sqrt(levels - worst)] * (len(levels) > 1)
+        features = jnp.vstack([worst, *memory, *leads])
+        unknown = jnp.full_like(paid, -jnp.inf)
+        inputs = Regressors(paid, jnp.full_like(paid, self.size), features, unknown, call)
+        if state.factors is None:
+            return inputs
+        own = []
+        if len(state.factors) == len(levels):
+            own = [jnp.sum(jnp.where(levels == worst, state.factors, 0), axis=0)]
+        context = jnp.vstack([features, *own, *_summary(state._replace(returns=levels))])
+        return inputs._replace(features=worst, context=context)
 
 
 @final

@@ -18,14 +18,14 @@ from jaxtensor.runtime import cond, if_known, in_numpy, while_loop, xp
 from ..estimates import Z_95
 from ..montecarlo.exercise import AbstractPolicy
 from ..montecarlo.inner import BLOCK, Stage, level_rounds, rounds_for, work_for
-from ..montecarlo.moments import Moments, SampleStream, largest
+from ..montecarlo.moments import Moments, largest
 from ..montecarlo.paths import ExactPaths, Paths
-from ..montecarlo.payouts import Payouts, payout_samples, payout_stream, step_bias_samples
+from ..montecarlo.payouts import Payouts, payout_stream
 from ..montecarlo.tails import Tails, no_tails, tails_of
 from .bracket import lower_shortfall, price_scale
 from .european import european_moments, needs_european, with_european
 from .feature_selection import padded_policy
-from .nested import LEAST_BLOCKS, ONE_STEP_BLOCKS, Nested, nested_samples, nested_stream, per_path
+from .nested import LEAST_BLOCKS, ONE_STEP_BLOCKS, Nested, nested_stream, per_path
 from .settings import RegressionSettings, pricing_chunks
 
 _PILOT_ROUNDS = 8  # where no gap was measured
@@ -221,27 +221,3 @@ def _least_outer_paths(plain: Moments[Payouts]) -> Array:
     kurtosis = 100 * plain.squares.square / plain.size / mean.square**2
     paths = xp.maximum(xp.maximum(unevenness, kurtosis), _UNKNOWN_PATHS)
     return xp.minimum(xp.nan_to_num(paths, nan=np.inf), 1e9)
-
-
-def step_bias(
-    paths: Paths, policy: AbstractPolicy, lower: LowerBound, progress: Progress
-) -> Moments[Array]:
-    """What the payouts gain from steps of half the length, on a quarter of the paths."""
-    report = partial(progress, "length of steps")
-
-    def plain() -> Moments[Array]:
-        arguments = payout_samples, paths, policy
-        stream = SampleStream(step_bias_samples, arguments, 2 * paths.chunk_work)
-        return stream.draw((lower.chunks + 3) // 4, report)
-
-    def nested() -> Moments[Array]:
-        own = nested_stream(paths, policy, Stage.PRICING, lower.rounds, paths.dates)
-        blocks = xp.maximum(lower.payouts.size // (4 * BLOCK), LEAST_BLOCKS).astype(np.int32)
-        stream = SampleStream(step_bias_samples, (_nested_payouts, *own.arguments), 2 * own.work)
-        return stream.draw(largest(blocks), report)
-
-    return cond(lower.rounds.any(), nested, plain)
-
-
-def _nested_payouts(*arguments: object) -> Payouts:
-    return nested_samples(*arguments).payouts  # type: ignore[arg-type]

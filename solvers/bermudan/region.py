@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from ..contracts.autocallable import Autocallable
 from ..contracts.notes import ReverseConvertible
 from ..contracts.payoffs import AbstractPayoff
 from ..montecarlo.exercise import AbstractPolicy
@@ -36,7 +37,7 @@ class Region(NamedTuple):
 def sampled_region(
     market: Market, contract: Contract, method: AbstractSettings, policy: ExercisePolicy
 ) -> Region:
-    """For a built-in payoff or a reverse convertible."""
+    """For a built-in payoff or note."""
     task, stored = task_for(market, contract, method), fitted_policy(policy)
     (dates, _), regression = dates_of(task, method, stored), primal(method)
     choice = choose_features(task, len(dates), regression, stored)
@@ -55,6 +56,9 @@ def sampled_region(
 
 
 def _level(spot: Array, contract: Contract) -> Callable[[Array], Array]:
+    if isinstance(contract, Autocallable):
+        start = spot / contract.struck_at(spot).initial_levels  # type: ignore[operator]
+        return lambda growth: jnp.min(start * growth, axis=-1)
     if isinstance(contract, ReverseConvertible):
         units = 1 if contract.initial_levels is None else contract.initial_levels / 100
         return lambda growth: jnp.min(spot / units * growth, axis=-1)

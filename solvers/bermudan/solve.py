@@ -39,7 +39,7 @@ from .feature_selection import (
     policy_in_market,
 )
 from .features import AbstractFeatures
-from .lower_bound import LowerBound, lower_bound, step_bias
+from .lower_bound import LowerBound, lower_bound
 from .nested import Nested
 from .policy import ExerciseRule, FittedPolicy, RegressionPolicy, fitted_policy
 from .regression import blank_rule, on_every_date, shapes_of
@@ -52,6 +52,7 @@ from .settings import (
     training_for,
     with_sizes,
 )
+from .step_bias import step_bias
 from .training import best_policy
 
 
@@ -104,7 +105,7 @@ def solve_bermudan(
         assert isinstance(policy, RegressionPolicy)
         dual_dates, bound = chaos_bound(paths, policy.features, settings, payouts, progress)
     if not plan.exact:
-        steps = step_bias(paths, policy, lower, progress)
+        steps = step_bias(paths, plan.paired, policy, lower, progress)
     found = payouts, tails, gaps, bound, refinement, steps
     samples = bracket.BoundSamples(*found, training_paths, lower.shared & (gaps is not None))
     rtol, valid = sampling_rtol(method), task.valid & _check_pilot(problem, plan)

@@ -5,7 +5,7 @@ import abc
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from ..checks import Valid, require
 from .parameters import check_correlation
@@ -57,6 +57,16 @@ class AbstractModel(eqx.Module):
     def factors(self) -> Float[Array, " factors"]:
         """Today's values of whatever else is random, such as variances."""
         return jnp.zeros(0)
+
+    def step_table(self, start: Array, end: Array) -> PyTree:
+        # Not public. All that `step` works out before it meets a path, which is then done once.
+        return start, end
+
+    def step_by(
+        self, table: PyTree, returns: Array, factors: Array, normals: Array
+    ) -> tuple[Array, Array]:
+        # Not public. `step`, from its `step_table`.
+        return self.step(returns, factors, table[0], table[1], normals)
 
     def offsetting(self, normals: Float[Array, "assets m"]) -> Float[Array, "factors m"] | None:
         # Not public. The change in the factors' normals with which this change in the assets'

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -66,13 +65,3 @@ def payout_samples(paths: Paths, policy: AbstractPolicy, chunk: Array) -> Payout
 
 def payout_stream(paths: Paths, policy: AbstractPolicy) -> SampleStream[Payouts]:
     return SampleStream(payout_samples, (paths, policy), paths.chunk_work)
-
-
-def step_bias_samples(sample: Callable[..., Payouts], paths: Paths, *rest: object) -> Array:
-    """What the payouts of `sample(paths, *rest)` gain from steps of half the length."""
-
-    def payouts(coarse: Array) -> Array:
-        return sample(eqx.tree_at(lambda p: p.coarse, paths, coarse), *rest).policy
-
-    fine, coarse = lax.map(payouts, jnp.array([False, True]))
-    return fine - coarse

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, TypeVar, final
 
 import equinox as eqx
@@ -60,6 +61,7 @@ class SimulationPlan(eqx.Module):
     american: bool = eqx.field(static=True)
     today: bool = eqx.field(static=True)  # whether it may be exercised now
     smooth: bool = eqx.field(static=True)  # whether its value meets the payoff smoothly
+    paired: bool = eqx.field(static=True, default=True)  # whether inexact steps come in pairs
 
 
 def plan_for(
@@ -72,7 +74,7 @@ def plan_for(
     """For paths through these fractions of the maturity. A pilot run is made if one is missing."""
     problem, contract, dtype, _ = task
     market, payoff, maturity, _ = problem
-    grid, usual, events = None, None, events_of(problem)
+    grid, usual, paired, events = None, None, True, events_of(problem)
     observations = getattr(contract, "observation_fractions", ())
     if isinstance(market, BlackScholesCurves) and market.is_flat:
         grid = grid_for(fractions, observations, (), None, 1e-6)
@@ -82,7 +84,12 @@ def plan_for(
         if density is not None and not steps_per_year:
             density = max(density, getattr(market, "least_steps", 0))
         nearness = SAME_TIME / 2 / max(years, SAME_TIME)
-        grid = grid_for(fractions, observations, events, density, nearness, rounding_of(maturity))
+        laid_out = partial(grid_for, fractions, observations, events, density, nearness)
+        grid = laid_out(rounding_of(maturity), False)
+        # Where the observations are closer than the model needs its steps, pairs would be waste.
+        pairs = laid_out(rounding_of(maturity), True)
+        paired = len(observations) <= len(fractions) or pairs.ends.size < 1.5 * grid.ends.size
+        grid = pairs if paired else grid
     anchor = min([1.0 if contract.is_american else fractions[0], *observations[:1], *events[:1]])
     plan = SimulationPlan(
         jax.device_put(np.array(fractions)),
@@ -98,6 +105,7 @@ def plan_for(
         contract.is_american,
         contract.exercise_fractions[0] == 0,
         fits_smoothly(payoff),
+        paired,
     )
     if pilot is not None or (grid is None and isinstance(payoff, AbstractPayoff)):
         return plan
@@ -149,7 +157,7 @@ def paths_for(
     discounts = jax.vmap(market.discount)(times if terms is None else terms.payment_times(times))
     starts, ends = (_as_time_passes(problem, plan, x) for x in plan.grid[:2])
     grid = plan.grid._replace(starts=starts, ends=ends)
-    rest = (market, terms, maturity, grid, None if plan.exact else jnp.asarray(False))
+    rest = (market, terms, maturity, grid)
     apart = None if plan.pilot is None else dispersion(plan.pilot.drift, plan.pilot.deviation)
     return with_dtype(
         SteppedPaths(root, fractions, discounts, generator, apart, axis, *rest), plan.dtype

@@ -1,5 +1,6 @@
 """Paths of any model, with their numeraire, a contract's memory and the coupons that it pays."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import final
@@ -8,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from jaxtensor.runtime import devices, materialise
 
@@ -19,6 +20,8 @@ from .generators import Index, Normals, Purpose, to_normals
 from .paths import BlockState, Paths, both_signs
 from .time_grid import TimeGrid
 
+_MOST_TABULATED = 2**24  # numbers
+
 
 @final
 class SteppedPaths(Paths):
@@ -28,7 +31,22 @@ class SteppedPaths(Paths):
     terms: NoteTerms | None
     maturity: Float[Array, ""]
     grid: TimeGrid
-    coarse: Bool[Array, ""] | None  # whether to take each pair of steps as one; None if exact
+    tables: PyTree = None  # the model's for every step, if they are kept
+    coarse: Bool[Array, ""] | None = None  # whether the grid has taken each pair of steps as one
+
+    def with_tables(self) -> "SteppedPaths":
+        """For many passes. A derivative is cheaper without, since it needs one date's at a time."""
+        numbers = sum(x.size for x in jax.tree.leaves(jax.eval_shape(self._tables_for, 0)))
+        if numbers * self.dates > _MOST_TABULATED:
+            return self
+        return dataclasses.replace(self, tables=lax.map(self._tables_for, jnp.arange(self.dates)))
+
+    def _tables_for(self, date: Index) -> PyTree:
+        """A step of no length, which a model may not survive, has the table of the longest."""
+        times = jnp.stack([jnp.asarray(part)[date] for part in self.grid[:2]])
+        lengths = times[1] - times[0]
+        times = jnp.where(lengths > 0, times, times[:, jnp.argmax(lengths), None])
+        return jax.vmap(self.model.step_table)(*self.maturity * times)
 
     @property
     def assets(self) -> int:
@@ -128,36 +146,25 @@ class SteppedPaths(Paths):
     ) -> tuple[BlockState, BlockState]:
         """And the state after each step, with the memory from before it."""
         starts, ends, observations = (jnp.asarray(part)[date] for part in self.grid)
-        if self.coarse is not None:
-            # The first of each pair shrinks to nothing, and the second takes the noise of both.
-            first = jnp.arange(len(ends)) % 2 == 0
-            ends = jnp.where(self.coarse & first, starts, ends)
-            starts = jnp.where(self.coarse & ~first, jnp.roll(starts, 1), starts)
+        if self.coarse is not None:  # the second step of a pair takes the noise of both
             noise = jnp.where(self.coarse, (noise + jnp.roll(noise, 1, axis=0)) * 0.5**0.5, noise)
+        tables = jax.tree.map(lambda x: x[date], self.tables)
+        tables = self._tables_for(date) if tables is None else tables
 
-        longest = jnp.stack([starts, ends])[:, jnp.argmax(ends - starts)]
+        def step(state: BlockState, inputs: tuple[Array, ...]) -> tuple[BlockState, BlockState]:
+            start, end, observation, table, normals = inputs
 
-        def step(state: BlockState, inputs: tuple[Array, ...]) -> BlockState:
-            start, end, observation, normals = inputs
-
-            def take(state: BlockState, start: Array, end: Array) -> BlockState:
-                state = self._move(
-                    state, self.maturity * start, self.maturity * end, widen(normals)
-                )
+            def take(state: BlockState) -> BlockState:
+                state = self._move(state, table, widen(normals))
                 return self._observe(state, self.maturity * end, observation)
 
             if devices.on_cpu():
-                return lax.cond(end > start, take, lambda x, *_: x, state, start, end)
-            # An accelerator waits for the host at a branch. In place of a step of no length, which
-            # a model may not survive, it takes the longest and discards that.
-            times = jnp.where(end > start, jnp.stack([start, end]), longest)
-            return jax.tree.map(partial(jnp.where, end > start), take(state, *times), state)
-
-        def recorded(state: BlockState, inputs: tuple[Array, ...]) -> tuple[BlockState, BlockState]:
-            later = step(state, inputs)
+                later = lax.cond(end > start, take, lambda x: x, state)
+            else:  # which would wait for the host at a branch
+                later = jax.tree.map(partial(jnp.where, end > start), take(state), state)
             return later, BlockState(later.returns, later.factors, state.memory)
 
-        state, seen = lax.scan(recorded, state, (starts, ends, observations, noise))
+        state, seen = lax.scan(step, state, (starts, ends, observations, tables, noise))
         time = self.maturity * self.fractions[date]
         state = self._with_discount(state, time)
         if self.terms is None or self.terms.coupon is None or state.coupons is None:
@@ -177,9 +184,9 @@ class SteppedPaths(Paths):
             )
         return state._replace(discount=discount.astype(self.dtype))
 
-    def _move(self, state: BlockState, start: Array, end: Array, normals: Array) -> BlockState:
+    def _move(self, state: BlockState, table: PyTree, normals: Array) -> BlockState:
         factors = state.returns[:0] if state.factors is None else state.factors
-        found = self.model.step(state.returns, factors, start, end, normals)
+        found = self.model.step_by(table, state.returns, factors, normals)
         shapes = (state.returns.shape, factors.shape)
         if not isinstance(found, tuple) or tuple(map(jnp.shape, found)) != shapes:
             raise ValueError(
@@ -193,6 +200,10 @@ class SteppedPaths(Paths):
         if self.terms is None or self.terms.update is None or state.memory is None:
             return state
         update, seen = self.terms.update, partial(state.path_state, self.model.spot, time)
-        memory = materialise(observation, lambda: on_paths(update, seen(observation)))
-        memory = jnp.where(observation > 0, memory, state.memory)
-        return state._replace(memory=memory.astype(self.dtype))
+
+        def updated() -> Array:
+            return on_paths(update, seen(observation)).astype(self.dtype)
+
+        if devices.on_cpu():
+            return state._replace(memory=lax.cond(observation > 0, updated, lambda: state.memory))
+        return state._replace(memory=jnp.where(observation > 0, updated(), state.memory))

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxtensor.runtime import xp
+
 from ..models.curves import JUST_BEFORE
 
 _MOST_STEPS = 10**5
@@ -18,6 +20,19 @@ class TimeGrid(NamedTuple):
     ends: Float[np.ndarray, "dates steps"]
     observations: Int[np.ndarray, "dates steps"]  # which one a step ends on, from 1; or 0
 
+    def halved(self) -> "TimeGrid":
+        """With each step as a pair."""
+        starts, ends, observations = self
+        middles = (starts + ends) / 2
+        pairs = (starts, middles), (middles, ends), (0 * observations, observations)
+        return TimeGrid(*(xp.stack(x, axis=-1).reshape(len(starts), -1) for x in pairs))
+
+    def doubled(self) -> "TimeGrid":
+        """The first step of each pair shrinks to nothing, and the second spans both."""
+        first = np.arange(self.ends.shape[1]) % 2 == 0
+        starts = xp.where(first, self.starts, xp.roll(self.starts, 1, axis=1))
+        return TimeGrid(starts, xp.where(first, starts, self.ends), self.observations)
+
 
 def grid_for(
     dates: Sequence[float],
@@ -26,14 +41,15 @@ def grid_for(
     density: float | None,
     nearness: float,
     rounding: float = 1e-9,
+    paired: bool = True,
 ) -> TimeGrid:
     """Steps that end on every date, observation and event.
 
     An observation within `nearness` of a date is on it. A time that is before an event by more
     than the share `rounding` stays before it, in float32 too.
 
-    With a `density`, a life has at least that many, in equal pairs, so that a pair can be taken
-    as one step of twice the length.
+    With a `density`, a life has at least that many. If `paired` they come in equal pairs, so that
+    a pair can be taken as one step of twice the length.
     """
     ends, observed, jumps = np.array([0, *dates]), np.array(observations), np.array(events)
     nearest = ends[_nearest(ends, observed)]
@@ -46,7 +62,8 @@ def grid_for(
     apart = knots[np.searchsorted(knots, jumps * (1 - rounding))] > jumps * (1 + JUST_BEFORE)
     knots = np.unique([*knots, *jumps[apart]])
     if density is not None:
-        counts = 2 * np.maximum(np.ceil(np.diff(knots) * density / 2 - 1e-6), 1).astype(int)
+        unit = 1 + paired
+        counts = unit * np.maximum(np.ceil(np.diff(knots) * density / unit - 1e-6), 1).astype(int)
         _check_count(counts.sum())
         spans = zip(knots[:-1], knots[1:], counts, strict=True)
         knots = np.concatenate([*(np.linspace(*span, endpoint=False) for span in spans), ends[-1:]])
