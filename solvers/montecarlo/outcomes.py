@@ -46,7 +46,8 @@ def outcomes_of(valuation: PolicyValuation, report: Report) -> Outcomes:
         centre = (share * size + 2) / (size + 4)
         return Estimate(share, xp.sqrt(centre * (1 - centre) / (size + 4)))
 
-    outcomes = Outcomes(*map(chance, shares), life=Estimate(life, moments.stderr()[0]))  # type: ignore[misc]
+    noise = moments.stderr()[0] + 4 * jnp.finfo(paths.dtype).eps * life
+    outcomes = Outcomes(*map(chance, shares), life=Estimate(life, noise))  # type: ignore[misc]
     return jax.tree.map(jnp.asarray, outcomes)
 
 
