@@ -28,6 +28,7 @@ ELSEWHERE = {
     "library/test_wavelet_space.py": "Multiwavelets SplineWavelets",
     "solvers/test_aggregation.py": "PrincipalComponents",
     "solvers/test_base_correlations.py": "fit_base_correlations",
+    "solvers/test_autocallable.py": "fair_coupon",
     "solvers/test_greeks.py": "greeks",
     "solvers/test_models.py": "year_fraction",
     "solvers/test_reference.py": "implied_volatility",
