@@ -43,7 +43,7 @@ class Past(NamedTuple):
 class Levels(NamedTuple):
     """A note's terms in NumPy. A level that does not apply on a date is infinite."""
 
-    initial: Float[np.ndarray, " assets"]
+    initial: Float[np.ndarray, "*assets"]
     coupon_barrier: Float[np.ndarray, " dates"]
     call_level: Float[np.ndarray, " dates"]
     knock_in: Float[np.ndarray, " dates"]

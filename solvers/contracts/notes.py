@@ -122,9 +122,9 @@ class Memory(eqx.Module):
         return cls(0.0, update, observations)
 
 
-def least(values: Float[Array, " assets"]) -> Array:
+def least(values: Float[Array, "assets *paths"]) -> Array:
     """Spelled out, a short minimum fuses with its neighbours, which a reduction does not."""
-    return jnp.min(values) if len(values) > 8 else reduce(jnp.minimum, list(values))
+    return jnp.min(values, axis=0) if len(values) > 8 else reduce(jnp.minimum, list(values))
 
 
 def _touch_below(level: Array, state: PathState) -> Array:
