@@ -16,7 +16,6 @@ from jaxtensor.extend import check_count
 from jaxtensor.runtime import ensure_concrete, known, xp
 
 from ..checks import Valid, as_maturity, as_real, check_length, require
-from ..models.curves import check_reach
 from ..models.model import AbstractModel
 from ..models.parameters import Numbers, optional_real
 from . import autocall_terms
@@ -144,7 +143,7 @@ class Autocallable(AbstractNote):
         counts = np.arange(len(self.dates)) + 1
         return (counts >= self.first_call) & (counts < len(counts)) & (self.call != "none")
 
-    def _each_date(self, values: Array) -> Array:
+    def _each_date(self, values: ArrayLike) -> Array:
         return xp.broadcast_to(xp.asarray(values), (len(self.dates),))
 
     def _check_terms(self) -> Valid:
@@ -175,8 +174,8 @@ class Autocallable(AbstractNote):
             fixings = None
         if not (begun or owed or knocked or (fixings is not None and self._is_daily)):
             return Past()
-        numbers = [self.initial_levels, *(self._each_date(getattr(self, x)) for x in _LEVELS)]
-        numbers = known([1.0 if x is None else x for x in numbers])
+        units = 1.0 if self.initial_levels is None else self.initial_levels
+        numbers = known([units, *(self._each_date(getattr(self, x)) for x in _LEVELS)])
         ensure_concrete("The past is replayed from the levels, so fix them outside jit.", numbers)
         initial, barrier, call, knock_in = (np.asarray(x, float) for x in numbers)
         call = np.where(self._may_call & (self.call == "automatic"), call, np.inf)
@@ -187,7 +186,7 @@ class Autocallable(AbstractNote):
         check_length("initial_levels", self.initial_levels, assets)
         return super().check() & self._check_terms()
 
-    def struck_at(self, spot: Array) -> "Autocallable":
+    def struck_at(self, spot: ArrayLike) -> "Autocallable":
         """With these initial levels, if it has none."""
         if self.initial_levels is not None:
             return self
@@ -196,8 +195,6 @@ class Autocallable(AbstractNote):
         )
 
     def terms(self, model: AbstractModel, dtype: DTypeLike) -> NoteTerms:
-        if any(self.delays):
-            _check_lags(model, self)
         initial = self.struck_at(model.spot).initial_levels
         past, coupons = self.past, self._each_date(self.coupon)
         future = slice(-1 if past.ended else past.passed, None)
@@ -215,7 +212,8 @@ class Autocallable(AbstractNote):
         call = self.call if self._may_call[future].any() else "none"
         trigger = levels, nominal, may_call, later(self.call_level)
 
-        start = [coupons[past.passed - past.coupons_owed : past.passed].sum(), 0] * self.memory
+        owed = coupons[past.passed - past.coupons_owed : past.passed].sum()
+        start: list[ArrayLike] = [owed, 0.0] if self.memory else []
         if self._is_daily:
             worst = xp.min(xp.divide(*known((model.spot, levels))))  # today's close counts
             below = worst < xp.asarray(known(later(self.knock_in)))[0]
@@ -264,14 +262,3 @@ def _is_none(leaf: object) -> bool:
 def _check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
-
-
-def _check_lags(model: AbstractModel, note: Autocallable) -> None:
-    def discount(model: AbstractModel) -> Array | None:
-        return model.path_discount(jnp.ravel(model.factors())[:, None], jnp.zeros(()))
-
-    if eqx.filter_eval_shape(discount, model) is not None:
-        raise ValueError("Where rates are random, payment_dates must be the dates themselves.")
-    if (rate := getattr(model, "rate", None)) is not None and hasattr(rate, "times"):
-        times = float(known(note.maturity)) * np.array(note.exercise_fractions)
-        check_reach(float(np.max(times + note.delays)), rate=rate)

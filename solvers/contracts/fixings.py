@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, Union
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from jaxtyping import Float
@@ -10,12 +10,20 @@ from jaxtyping import Float
 from ..models.parameters import Numbers
 from .calendars import DAY, is_date, trading_days
 from .day_counts import as_date
-from .note_schedule import NoteSchedule, When
+from .note_schedule import NoteSchedule
 
-if TYPE_CHECKING:
-    import pandas as pd
 
-Fixings = Union[Mapping[When, Numbers], "pd.DataFrame"]
+@runtime_checkable
+class Frame(Protocol):
+    """What is used of a DataFrame, so that pandas need not load."""
+
+    @property
+    def index(self) -> Iterable[Any]: ...
+
+    def to_numpy(self) -> np.ndarray: ...
+
+
+Fixings = Mapping[Any, Numbers] | Frame
 
 _LONGEST_CLOSURE = 3  # weekdays without a price that pass for holidays, where no calendar says
 _SAME_LEVEL = 1e-4  # a term sheet rounds its initial levels
@@ -243,7 +251,7 @@ def _performances(
     rows: Iterable[tuple[Any, Any]]
     if fixings is None or isinstance(fixings, Mapping):
         rows = (fixings or {}).items()
-    elif hasattr(fixings, "to_numpy"):
+    elif isinstance(fixings, Frame):
         rows = zip(fixings.index, fixings.to_numpy(), strict=True)
     else:
         raise TypeError(

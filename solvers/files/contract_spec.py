@@ -25,8 +25,8 @@ _SHARED = ("payoff", "performance", "initial_levels")
 _OPTION = ("strike", "maturity", "exercise", "weights")
 _CONVERTIBLE = (*_OPTION[:2], "barrier", "coupon", "dates", "observations", "nominal", "callable")
 _SCHEDULE = ("start", "tenor", "frequency", "calendar", "roll")
-_AUTOCALLABLE = ("coupon", "dates", "nominal")
-_AUTOCALLABLE += tuple(set(ContractSection.model_fields) - {*_SHARED, *_OPTION, *_CONVERTIBLE})
+_AUTOCALLABLE = set(ContractSection.model_fields) - {*_SHARED, *_OPTION, *_CONVERTIBLE}
+_AUTOCALLABLE |= {"coupon", "dates", "nominal"}
 
 
 def contract_of(
@@ -144,7 +144,7 @@ def _fixings(
     """The history's closes, today's spots, and over both the contract's own fixings."""
     found: dict[Any, Any] = {today: spots}
     if history is not None:
-        closes = dict(zip(history.index.date, history.to_numpy(), strict=True))  # type: ignore[attr-defined]
+        closes = dict(zip(history.index.date, history.to_numpy(), strict=True))
         # A spot that is only an older close is no fixing of today.
         latest = history.ffill().to_numpy()[-1]
         stale = np.isnan(closes.get(today, np.nan)) & np.isclose(latest, spots, rtol=1e-6, atol=0)

@@ -14,11 +14,13 @@ from jaxtensor.runtime import is_concrete, known, xp
 
 from ..checks import Valid, require
 from ..contracts import payoffs
+from ..contracts.autocallable import Autocallable
 from ..contracts.function_payoff import FunctionPayoff
 from ..contracts.notes import AbstractNote
 from ..contracts.option import Option
 from ..contracts.payoffs import AbstractPayoff, is_built_in
 from ..models.black_scholes import BlackScholes
+from ..models.curves import Curve, check_reach
 from ..models.dynamics import as_stepped_model
 from ..models.heston import Heston
 from ..models.model import AbstractModel
@@ -64,12 +66,27 @@ def pose(
     if isinstance(contract, AbstractNote):
         model = as_stepped_model(market)
         payoff = contract.terms(model, dtype)
+        if isinstance(contract, Autocallable) and any(contract.delays):
+            _check_lags(market, model, contract)
         return task(PricingProblem(model, payoff, contract.maturity))
     function = contract.payoff
     if not is_built_in(function):
         function = FunctionPayoff(function, market.assets, dtype)
     market = market if isinstance(market, BlackScholes) else as_stepped_model(market)
     return task(PricingProblem(market, function, contract.maturity))
+
+
+def _check_lags(market: Market, model: AbstractModel, note: Autocallable) -> None:
+    def discount(model: AbstractModel) -> Array | None:
+        return model.path_discount(jnp.ravel(model.factors())[:, None], jnp.zeros(()))
+
+    if eqx.filter_eval_shape(discount, model) is not None:
+        raise ValueError("Where rates are random, payment_dates must be the dates themselves.")
+    if isinstance(rate := getattr(market, "rate", None), Curve) and is_concrete(
+        known(note.maturity)
+    ):
+        times = float(known(note.maturity)) * np.array(note.exercise_fractions)
+        check_reach(float(np.max(times + note.delays)), rate=rate)
 
 
 def fits_smoothly(payoff: Payoff) -> bool:
