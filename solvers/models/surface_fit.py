@@ -16,12 +16,11 @@ from jaxtensor.runtime.threads import one_blas_thread
 
 from .dupire import LEAST_PRICE, Propagator, black_price
 from .surface_layout import Layout
+from .surface_penalty import Penalty
 
-_NOISE = 1e-3  # of a quoted volatility, beside half its spread
-_OUTLIER = 2.0  # errors of more noises than this count linearly
+_NOISE = 4e-5  # of a quoted volatility beside half its spread, times the root of its slice's count
+_OUTLIER = 3e-3  # errors beyond this and the spread count linearly
 _WING = 2.5  # quotes count for less from this many deviations out
-_CURVATURE, _SLOPE = 0.3, 0.05  # the weights of these squares of the log volatility
-_TWIST, _SHIFT = 0.3, 0.02  # and of the change in its slope and level, for a unit of log time
 _MOST_STEPS = 200
 _KEPT_FITS = 8
 
@@ -63,11 +62,11 @@ class _Slice:
         # A complex step gives the derivatives in the quotes as the imaginary parts.
         terms = np.array(_error_terms(layout, quotes, volatility[quotes] + 1e-20j))
         (self.scale, self.target), self.moves = terms.real, terms.imag * 1e20
-        self.own, self.link = _penalty(layout, index)
+        self.outlier = np.hypot(_OUTLIER, 2 * layout.half_spread[quotes]) / _noise(layout, quotes)
         level = np.log(np.median(volatility[quotes][self.weight > 0]))
         before, self.start = earlier or (np.full(self.basis.shape[1], level), 0 * layout.grid.logs)
-        self.prior = self.link @ before
-        self._minimise(np.linalg.lstsq(self.own, self.prior)[0] if earlier else before)
+        self.penalty = Penalty(layout, index, before)
+        self._minimise(self.penalty.like_earlier() if earlier else before)
 
     def _at(self, coefficients: np.ndarray) -> _Point:
         table = np.exp(2 * self.basis @ coefficients)
@@ -75,14 +74,14 @@ class _Slice:
         propagator = Propagator(self.layout.grid, self.start, variance)
         prices = np.maximum(self.reading @ propagator.prices + self.offset, -LEAST_PRICE / 2)
         errors = self.scale * (np.log(prices + LEAST_PRICE) - self.target)
-        loss = self.weight @ (errors**2 / (1 + np.hypot(1, errors / _OUTLIER)))
-        value = loss + np.sum((self.own @ coefficients - self.prior) ** 2) / 2
+        loss = self.weight @ (errors**2 / (1 + np.hypot(1, errors / self.outlier)))
+        value = loss + self.penalty(coefficients)
         return _Point(coefficients, table, propagator, prices + LEAST_PRICE, errors, value)
 
     def _expand(self, point: _Point) -> tuple[np.ndarray, np.ndarray]:
         """Moves there, with the exact Hessian. Returns the gradient and the Gauss-Newton matrix."""
         self.point, (coefficients, table, propagator, prices, errors, _) = point, point
-        damping, slope = 1 / np.hypot(1, errors / _OUTLIER), self.scale / prices
+        damping, slope = 1 / np.hypot(1, errors / self.outlier), self.scale / prices
         first, second = self.weight * damping * errors, self.weight * damping**3
         self.by_price = second * slope**2 - first * slope / prices
         error_move = self.moves[0] * errors / self.scale - self.scale * self.moves[1]
@@ -96,10 +95,10 @@ class _Slice:
         self.adjoint = propagator.adjoint((first * slope) @ self.reading)
         mixed = propagator.gradient_change(self.adjoint, resolvents) @ self.changes.T
         pull = propagator.gradient(self.adjoint) @ self.layout.from_nodes
-        penalty = self.own.T @ self.own
-        self.hessian = (jacobian * self.by_price) @ jacobian.T + mixed + mixed.T + penalty
+        gradient, penalty, rest = self.penalty.expand(coefficients)
+        self.hessian = (jacobian * self.by_price) @ jacobian.T + mixed + mixed.T + penalty + rest
         self.hessian += 2 * (on_nodes.T * pull) @ self.basis
-        gradient = jacobian @ (first * slope) + (self.own @ coefficients - self.prior) @ self.own
+        gradient += jacobian @ (first * slope)
         return gradient, (jacobian * self.weight * damping * slope**2) @ jacobian.T + penalty
 
     def _minimise(self, start: np.ndarray) -> None:
@@ -133,9 +132,14 @@ class _Slice:
             prices[rows] = propagator.integral(resolvents)
             forces[rows] += prices[rows] @ (self.reading.T @ (self.jacobian * self.by_price).T)
             forces[rows] += propagator.gradient_change(self.adjoint, resolvents) @ self.changes.T
-            forces[rows] -= earlier.coefficients @ (self.link.T @ self.own)
+            forces[rows] += earlier.coefficients @ self.penalty.coupling
         coefficients = -np.linalg.solve(self.hessian, forces.T).T
         return _Tangents(coefficients, prices + coefficients @ self.on_grid)
+
+
+def _noise(layout: Layout, quotes: np.ndarray) -> np.ndarray:
+    """Close quotes share their errors, so a dense slice weighs no more than a sparse one."""
+    return np.hypot(_NOISE * np.count_nonzero(layout.weight[quotes]) ** 0.5, layout.half_spread[quotes])
 
 
 def _error_terms(
@@ -146,28 +150,8 @@ def _error_terms(
     price = black_price(logs, volatility * root) + LEAST_PRICE
     away = logs / (volatility * root) - volatility * root / 2
     vega = root * np.exp(-(away**2) / 2) / np.sqrt(2 * np.pi) + 100 * LEAST_PRICE
-    noise = np.hypot(_NOISE, layout.half_spread[quotes]) * np.sqrt(1 + (away / _WING) ** 4)
+    noise = _noise(layout, quotes) * np.sqrt(1 + (away / _WING) ** 4)
     return price / (vega * noise), np.log(price)
-
-
-def _penalty(layout: Layout, index: int) -> tuple[np.ndarray, np.ndarray]:
-    """M and N of |M coefficients - N earlier coefficients|^2 / 2."""
-    spline = layout.splines[index]
-    points, gap = np.linspace(spline.low, spline.high, 2 * spline.pieces + 1, retstep=True)
-    logs = spline.scale * np.sinh(points)
-
-    def rows(values: np.ndarray, *weights: float) -> np.ndarray:
-        each = [
-            np.diff(values, n, axis=0) * np.sqrt(x * gap) / gap**n for n, x in enumerate(weights)
-        ]
-        return np.vstack(each)
-
-    shape = rows(spline(logs), 0, _SLOPE, _CURVATURE)
-    if not index:
-        return shape, 0 * shape
-    span = np.log(layout.times[index] / layout.times[index - 1])
-    own, link = (rows(x(logs), _SHIFT / span, _TWIST / span) for x in layout.splines[index::-1][:2])
-    return np.vstack([shape, own]), np.pad(link, [(len(shape), 0), (0, 0)])
 
 
 class Fit:

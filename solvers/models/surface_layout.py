@@ -16,7 +16,7 @@ NODES = 192  # of the table that defines the local variance, which is linear bet
 
 _USUAL_VOLATILITY = 0.2  # sets scales alone, so that no grid moves with a quoted volatility
 _KNOT_SPACING = 0.3  # in asinh(log moneyness / a usual deviation)
-_MARGIN = 0.45  # how far the spline goes beyond the quotes, in the same unit
+_MARGIN = 0.2  # how far the spline goes beyond the quotes, in the same unit
 
 Values = TypeVar("Values", Array, np.ndarray)
 
