@@ -5,10 +5,8 @@ option that is out of the money, so the call is c = u + max(1 - K, 0), and dc/dt
 """
 
 import numpy as np
+import scipy  # which loads each part at its first use
 from jaxtyping import Complex, Float
-from scipy.interpolate import CubicSpline
-from scipy.linalg import lapack
-from scipy.special import ndtr
 
 _SPACING = 0.035  # of the strikes, as a share of their distance from the forward
 _POLES = 8  # with their conjugates, they give the exponential to 4e-10
@@ -37,7 +35,7 @@ class StrikeGrid:
     def reading(self, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A matrix and an offset that give u at these log strikes, by a cubic spline of c."""
         strikes = np.exp(logs)
-        matrix = CubicSpline(self.strikes, np.eye(len(self.strikes)))(strikes)
+        matrix = scipy.interpolate.CubicSpline(self.strikes, np.eye(len(self.strikes)))(strikes)
         return matrix, matrix @ np.maximum(1 - self.strikes, 0) - np.maximum(1 - strikes, 0)
 
     def implied_deviation(self, prices: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -47,7 +45,9 @@ class StrikeGrid:
         ends = [lost[lost < centre].max() + 1, lost[lost > centre].min() - 1]
         within = np.clip(logs, *self.logs[ends])
         strikes = np.exp(within)
-        calls = CubicSpline(self.strikes, prices + np.maximum(1 - self.strikes, 0))(strikes)
+        calls = scipy.interpolate.CubicSpline(
+            self.strikes, prices + np.maximum(1 - self.strikes, 0)
+        )(strikes)
         wanted = calls - np.maximum(1 - strikes, 0)
         found = np.zeros_like(within)
         for move in 8 * 0.5 ** np.arange(48):
@@ -58,7 +58,9 @@ class StrikeGrid:
 def black_price(logs: np.ndarray, deviation: np.ndarray) -> np.ndarray:
     """Black's u."""
     sign, centre = np.where(logs < 0, -1, 1), -logs / deviation
-    first, second = (ndtr(sign * (centre + x)) for x in (deviation / 2, -deviation / 2))
+    first, second = (
+        scipy.special.ndtr(sign * (centre + x)) for x in (deviation / 2, -deviation / 2)
+    )
     return sign * (first - np.exp(logs) * second)
 
 
@@ -77,7 +79,9 @@ class Propagator:
         self._weights, self._grid = -2j * tangent * np.exp(poles[:, 0]), grid
         below, above = variance * grid.below, variance * grid.above
         lower, upper = (np.tile(np.r_[-x, 0j], _POLES)[:-1] for x in (below[1:], above[:-1]))
-        self._factors = lapack.zgttrf(lower, (poles + below + above).ravel(), upper)[:5]
+        self._factors = scipy.linalg.lapack.zgttrf(lower, (poles + below + above).ravel(), upper)[
+            :5
+        ]
         resolvents = self._solve((start + variance * grid.kink / poles)[None])
         self._convexity = grid.convexity(resolvents[0]) + grid.kink / poles
         self.prices = self.integral(resolvents)[0]
@@ -86,7 +90,9 @@ class Propagator:
         shape = (len(sides), _POLES, sides.shape[-1])
         columns = np.empty(shape, complex)
         columns[:] = sides
-        found = lapack.zgttrs(*self._factors, columns.reshape(len(sides), -1).T, trans, True)[0]
+        found = scipy.linalg.lapack.zgttrs(
+            *self._factors, columns.reshape(len(sides), -1).T, trans, True
+        )[0]
         return found.T.reshape(shape)
 
     def integral(self, resolvents: Complex[np.ndarray, "d poles n"]) -> Float[np.ndarray, "d n"]:

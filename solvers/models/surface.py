@@ -9,9 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jaxtyping import ArrayLike, Float
-from scipy.special import ndtr
 
 from jaxtensor.extend import einsum
 from jaxtensor.runtime import ensure_concrete, is_concrete, known, refusing_derivatives, xp
@@ -308,7 +308,7 @@ def _fitted(layout: Layout, volatility: ArrayLike) -> Fit:
     fit, is_new = fit_of(layout, volatility)
     if is_new:
         deviation = volatility * np.sqrt(layout.maturity)
-        wing = np.abs(ndtr(deviation / 2 - layout.logs / deviation) - 0.5) > 0.4
+        wing = np.abs(scipy.special.ndtr(deviation / 2 - layout.logs / deviation) - 0.5) > 0.4
         allowed = np.maximum(np.take(_TOLERANCES, wing), layout.half_spread)
         excess = np.abs(fit.misfit) / allowed * (layout.weight > 0)
         if excess[worst := excess.argmax()] > 1:

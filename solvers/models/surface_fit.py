@@ -20,7 +20,7 @@ from .surface_penalty import Penalty
 
 _NOISE = 4e-5  # of a quoted volatility beside half its spread, times the root of its slice's count
 _OUTLIER = 3e-3  # errors beyond this and the spread count linearly
-_WING = 2.5  # quotes count for less from this many deviations out
+_WING = 2.0  # quotes count for less from this many deviations out
 _MOST_STEPS = 200
 _KEPT_FITS = 8
 
@@ -139,7 +139,9 @@ class _Slice:
 
 def _noise(layout: Layout, quotes: np.ndarray) -> np.ndarray:
     """Close quotes share their errors, so a dense slice weighs no more than a sparse one."""
-    return np.hypot(_NOISE * np.count_nonzero(layout.weight[quotes]) ** 0.5, layout.half_spread[quotes])
+    return np.hypot(
+        _NOISE * np.count_nonzero(layout.weight[quotes]) ** 0.5, layout.half_spread[quotes]
+    )
 
 
 def _error_terms(

@@ -5,9 +5,9 @@ from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+import scipy
 from jax import Array
 from jaxtyping import Float
-from scipy.interpolate import BSpline
 
 from .curves import SAME_TIME
 from .dupire import StrikeGrid
@@ -46,7 +46,9 @@ class Spline(NamedTuple):
     def __call__(self, logs: np.ndarray) -> Float[np.ndarray, "points coefficients"]:
         share = (np.arcsinh(logs / self.scale) - self.low) / (self.high - self.low)
         knots = np.arange(-3.0, self.pieces + 4)
-        return BSpline.design_matrix(share.clip(0, 1) * self.pieces, knots, 3).toarray()
+        return scipy.interpolate.BSpline.design_matrix(
+            share.clip(0, 1) * self.pieces, knots, 3
+        ).toarray()
 
 
 class Layout:

@@ -6,8 +6,8 @@ from .surface_layout import Layout
 
 _SLOPE, _CURVATURE = 0.3, 0.3  # the weights of these squares of the log volatility
 _SHIFT, _TWIST = 0.02, 0.3  # and of the change in its level and slope, for a unit of log time
-_STEEPNESS = 3.0  # of the fourth power of the volatility's slope, over the time below
-_LONGEST = 0.3  # years
+_STEEPNESS = 30.0  # of the fourth power of the volatility's slope, over the time below
+_LONGEST = 0.1  # years
 
 
 class Penalty:

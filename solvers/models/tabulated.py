@@ -1,5 +1,6 @@
 """Local volatility for the solvers: arrays of a few shapes, so surfaces share compiled code."""
 
+from collections.abc import Iterable
 from typing import ClassVar, NamedTuple, final
 
 import jax.numpy as jnp
@@ -7,12 +8,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxtensor.runtime import error_if, known, warn_if, xp
+from jaxtensor.runtime import error_if, known, materialise, warn_if, xp
 
 from .curves import SAME_TIME, time_spent
 from .model import AbstractModel
 from .surface import BEYOND
 from .surface_layout import NODES, node_logs, node_position
+from .tridiagonal import solve_tridiagonal
 
 _MOST_SKEW = 0.2  # keeps the step's exponential integrable at any volatility
 
@@ -95,7 +97,7 @@ class TabulatedVolatility(AbstractModel):
     ) -> Float[Array, "assets m"]:
         """The mean local variance between two times."""
         logs = log_prices - (jnp.log(self.tables.spot) + self._log_forward(start, end))[:, None]
-        return self._read(self._total_variance(start, end)[None], logs)[0] / (end - start)
+        return self._read([self._total_variance(start, end)], logs)[0] / (end - start)
 
     def step(
         self, returns: Array, factors: Array, start: Array, end: Array, normals: Array
@@ -113,20 +115,28 @@ class TabulatedVolatility(AbstractModel):
     ) -> tuple[Array, Array]:
         """A quadratic in the normal, of weak order two, whose forward is exact."""
         linear, square = self._read(table.coefficients, returns + table.origin)
-        mean = jnp.log1p(-2 * square) / 2 - linear**2 / (2 - 4 * square)
-        return returns + table.growth + mean + normals * (linear + square * normals), factors
+
+        def moved() -> Array:
+            mean = jnp.log(1 - 2 * square) / 2 - linear**2 / (2 - 4 * square)  # log1p is scalar
+            return returns + table.growth + mean + normals * (linear + square * normals)
+
+        return materialise(jnp.isnan(linear[0, 0]).astype(jnp.int32), moved), factors
 
     def _coefficients(self, start: Array, end: Array) -> Float[Array, "2 assets nodes"]:
-        """From the variance that a path meets, and its slope, at three Gauss-Hermite points halfway
-        through the step. Unlike a Taylor scheme's derivatives, they are tame on a rough surface."""
+        """From the volatility that a path expects to meet in the step, and its slope.
+
+        That solves the backward equation, to second order by one implicit half step. Unlike a
+        Taylor scheme's derivatives, it stays tame where the surface is rough within a step.
+        """
         total = self._total_variance(start, end)
-        centre = node_logs(1.0).astype(total.dtype) * self.tables.width - total / 4
-        aside = jnp.sqrt(1.5 * total)
-        points = jnp.hstack([centre - aside, centre, centre + aside])
-        below, middle, above = jnp.split(self._read(total[None], points)[0], 3, axis=1)
-        square = jnp.clip((above**0.5 - below**0.5) / (4 * 1.5**0.5), -_MOST_SKEW, _MOST_SKEW)
-        met = (below + 4 * middle + above) / 6
-        return jnp.stack([jnp.sqrt((1 - 2 * square) * (met - 2 * square**2)), square])
+        gaps = jnp.diff(node_logs(1.0).astype(total.dtype)) * self.tables.width
+        spans, inverse = _before(gaps) + _after(gaps), 1 / jnp.expm1(-gaps)
+        weight = total / (2 * spans)
+        below, above = weight * _before(inverse), weight * _after(inverse * jnp.exp(-gaps))
+        met = solve_tridiagonal(below, 1 - below - above, above, jnp.sqrt(total))
+        slope = (_before(jnp.diff(met)) + _after(jnp.diff(met))) / spans
+        square = jnp.clip(met * slope / 2, -_MOST_SKEW, _MOST_SKEW)
+        return jnp.stack([met * jnp.sqrt(1 - 2 * square), square])
 
     def _total_variance(self, start: Array, end: Array) -> Float[Array, "assets nodes"]:
         tables = self.tables
@@ -139,15 +149,26 @@ class TabulatedVolatility(AbstractModel):
         return self.tables.growth.integral(0, (start + end) / 2)
 
     def _read(
-        self, values: Float[Array, "k assets nodes"], logs: Float[Array, "assets m"]
-    ) -> Float[Array, "k assets m"]:
-        """Linear interpolation."""
+        self, tables: Iterable[Float[Array, "assets nodes"]], logs: Float[Array, "assets m"]
+    ) -> list[Float[Array, "assets m"]]:
+        """Linear interpolation. Apart from the gathers, and with no stack, a CPU vectorises it."""
         position = node_position(logs, self.tables.width)
         node = jnp.minimum(lax.stop_gradient(position).astype(jnp.int32), NODES - 2)
-        flat = node + NODES * np.arange(len(logs), dtype=np.int32)[:, None]
-        values = values.reshape(len(values), -1)
-        below, above = (
-            jnp.stack([x.at[flat + i].get(mode="promise_in_bounds") for x in values])
-            for i in (0, 1)
-        )
-        return below + (position - node) * (above - below)
+        rows = NODES * np.arange(len(logs), dtype=np.int32)[:, None]
+        flat, beyond = materialise(abs(node[0, 0]), lambda: (node + rows, position - node))
+
+        def at(values: Array) -> Array:
+            return (
+                values.ravel().at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            )
+
+        return [at(x) + beyond * at(jnp.roll(x, -1, axis=1) - x) for x in tables]
+
+
+def _before(gaps: Array) -> Array:
+    """For each node, the value of the gap before it."""
+    return jnp.pad(gaps, [(0, 0), (1, 0)])
+
+
+def _after(gaps: Array) -> Array:
+    return jnp.pad(gaps, [(0, 0), (0, 1)])
