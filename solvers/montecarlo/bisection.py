@@ -1,5 +1,6 @@
 """A random bisection of each line, which ends on a jump with a known probability."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -61,7 +62,11 @@ def bisect(
         ends, known, probability, blind, units, level, _ = search
         middle = ends.mean(axis=0)
         found = amounts(jnp.select([level == -2, level == -1], [*ends], middle))
-        units = jnp.where(level == 0, _units(found, today, paths.dates), units)
+        fresh = partial(_units, found, today, paths.dates)
+        if devices.on_cpu():
+            units = lax.cond(level == 0, fresh, lambda: search.units)
+        else:
+            units = jnp.where(level == 0, fresh(), units)
         masses = jnp.abs(ndtr(-jnp.sign(middle) * ends) - ndtr(-jnp.abs(middle))) + 1e-20
         masses /= masses.sum(axis=0)
         changes = jnp.sum(units * jnp.abs(known - found), axis=1)

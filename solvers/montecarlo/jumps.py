@@ -77,7 +77,7 @@ def jump_terms(
         return margin_in(eqx.combine(free, fixed), valuation, site, bump, partial(lines.at, place))
 
     pull_back = jax.vjp(margin, free, flows.spot * shift)[1]
-    gradients, deltas = lax.map(pull_back, rows)
+    gradients, deltas = valuation.by_rows(lambda row: pull_back(row), rows, chunk)
     # Adding the weights keeps a NaN that no margin would pass on.
     return JumpTerms(jax.tree.map(lambda x: x / size + 0 * rows.sum(), gradients), deltas[0])
 

@@ -51,7 +51,7 @@ def gradient_sample(
         if valuation.dual_dates is not None:
             rows.append(dual_stops(valuation, chunk))
         stacked = jax.tree.map(lambda *x: jnp.stack(x), *rows)
-        found = lax.map(lambda stops: jax.grad(mean_payout)(free, stops), stacked)
+        found = valuation.by_rows(partial(jax.grad(mean_payout), free), stacked, chunk)
         if valuation.jumps:
             added = jump_terms(valuation, wanted, shift, sign, chunk).gradients
             found = jax.tree.map(jnp.add, found, added)

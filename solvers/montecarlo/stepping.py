@@ -164,6 +164,8 @@ class SteppedPaths(Paths):
                 later = jax.tree.map(partial(jnp.where, end > start), take(state), state)
             return later, BlockState(later.returns, later.factors, state.memory)
 
+        # A derivative keeps each step's state alone: the rest is cheaper to work out again.
+        step = jax.checkpoint(step, prevent_cse=False)
         state, seen = lax.scan(step, state, (starts, ends, observations, tables, noise))
         time = self.maturity * self.fractions[date]
         state = self._with_discount(state, time)
@@ -199,10 +201,12 @@ class SteppedPaths(Paths):
     def _observe(self, state: BlockState, time: Array, observation: Array) -> BlockState:
         if self.terms is None or self.terms.update is None or state.memory is None:
             return state
-        update, seen = self.terms.update, partial(state.path_state, self.model.spot, time)
+        update = self.terms.update
 
         def updated() -> Array:
-            return on_paths(update, seen(observation)).astype(self.dtype)
+            seen = state.path_state(self.model.spot, time, observation)
+            seen = seen._replace(prices=materialise(observation, lambda: seen.prices))
+            return on_paths(update, seen).astype(self.dtype)
 
         if devices.on_cpu():
             return state._replace(memory=lax.cond(observation > 0, updated, lambda: state.memory))

@@ -2,11 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+
+from jaxtensor.runtime import devices
 
 from ..contracts.notes import NoteTerms
 from .exercise import AbstractPolicy
@@ -18,9 +21,11 @@ from .problem import PricingProblem
 LEAST_CHUNKS = 32  # each is one sample, and a standard error needs a few dozen
 _AFFORDABLE_WORK = 2**29  # normal draws
 _MOST_AFFORDABLE_PATHS = 2**21
+_EUROPEAN_EVERY = 4
 _MOST_GROWTH = 16  # of those, at a tight tolerance
 
 Sample = TypeVar("Sample")
+Row = TypeVar("Row")
 Gradients = tuple[PricingProblem, PricingProblem]  # and their errors, shaped like the problem
 
 
@@ -74,6 +79,29 @@ class PolicyValuation(NamedTuple):
         """Without what no sample needs, so that more of them share compiled code."""
         return self._replace(refit=None, coarse=None, weight=0.0)
 
+    @property
+    def european_every(self) -> int:
+        """One chunk in so many gives the European price's gradient, which costs as much as the
+        price's own where a reverse pass goes through a model's steps."""
+        costly = self.jumps and not self.plan.exact and self.dual_dates is None
+        return _EUROPEAN_EVERY if costly and devices.on_cpu() else 1
+
+    def by_rows(self, gradient: Callable[[Row], Sample], rows: Row, chunk: Array) -> Sample:
+        """`gradient` of the policy's row, and then of the European price's and any other."""
+        every = self.european_every
+        if every == 1:
+            return lax.map(gradient, rows)
+        found = jax.jit(gradient)  # so that its shape takes no second trace
+
+        def weighted(item: tuple[Array, Row]) -> Sample:
+            weight, row = item
+            zeros = partial(jax.tree.map, jnp.zeros_like, found.eval_shape(row))
+            own = lax.cond(weight > 0, lambda: found(row), zeros)
+            return jax.tree.map(lambda x: x * weight.astype(x.dtype), own)
+
+        weights = jnp.stack([1, every * (chunk % every == 0)])
+        return lax.map(weighted, (weights[: len(jax.tree.leaves(rows)[0])], rows))
+
     def alike(self, paths: Paths) -> Paths:
         """In the same blocks, and so with the same random numbers."""
         return dataclasses.replace(paths, largest_block=self.paths.largest_block)
@@ -90,16 +118,18 @@ class PolicyValuation(NamedTuple):
         # However few its paths, a chunk holds several matrices for the correlation's gradient.
         work = runs * self.paths.chunk_work + 4 * self.problem.market.correlation.size
         stream = SampleStream(sample, (self.bare, *more), work * (1 + 3 * self.jumps))
-        return jax.tree.map(jnp.asarray, stream.draw(self.chunks, report))
+        chunks = -(-self.chunks // self.european_every) * self.european_every
+        return jax.tree.map(jnp.asarray, stream.draw(chunks, report))
 
     def for_greeks(self, rtol: float | None, jumps: bool) -> "PolicyValuation":
         """With the price's paths. Greeks are noisier, so for an `rtol`, more where they are cheap.
 
-        Jumps cost several paths each. So a note that has them takes half, in smaller chunks.
+        Jumps cost several paths each. So a note that has them takes half, in smaller chunks; and a
+        third if its model takes steps, so that its gradient costs about three prices.
         """
         paths, count = self.paths, self.chunks * (self.paths.chunk // LEAST_CHUNK)
         if rtol is not None and jumps and isinstance(self.problem.payoff, NoteTerms):
-            count //= 2
+            count //= 2 if self.plan.exact else 3
         elif rtol is not None:
             cheap = min(_AFFORDABLE_WORK * paths.chunk // paths.chunk_work, _MOST_AFFORDABLE_PATHS)
             cheap *= min((1e-3 / rtol) ** 2, 1e-3 / rtol, _MOST_GROWTH)  # type: ignore[assignment]
