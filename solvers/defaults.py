@@ -25,6 +25,10 @@ def preferred(market: object, contract: object) -> Iterator[Method]:
         from .vanilla.fourier import COARSE_FOURIER
 
         yield from (COARSE_FOURIER, COARSE_ADI)
+        if not isinstance(market, Heston):
+            from .pde.finite_difference import FiniteDifference
+
+            yield FiniteDifference()
         return
     if isinstance(market, Heston):
         yield from _for_heston()

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, PyTree
 
 from jaxtensor.runtime import xp
 
@@ -72,12 +72,12 @@ class Quanto(AbstractModel):
             raise AttributeError(f"Neither Quanto nor its market has a field {name!r}.")
         return fields[name]
 
-    @property
+    @property  # type: ignore[misc]
     def spot(self) -> Array:  # type: ignore[override]
         """The market's."""
         return self.market.spot
 
-    @property
+    @property  # type: ignore[misc]
     def correlation(self) -> Array:  # type: ignore[override]
         """The market's, between the assets."""
         return self.market.correlation
@@ -85,9 +85,7 @@ class Quanto(AbstractModel):
     def step(
         self, returns: Array, factors: Array, start: Array, end: Array, normals: Array
     ) -> tuple[Array, Array]:
-        shift = jnp.pad(self.shift(start, end), (0, len(factors)))[:, None]
-        returns += self.spread(start, end)[:, None]
-        return self.market.step(returns, factors, start, end, normals + shift)
+        return self.step_by(self.step_table(start, end), returns, factors, normals)
 
     def discount(self, time: Array) -> Array:
         return jnp.exp(-accumulated(self.rate, 0, time))
@@ -97,9 +95,6 @@ class Quanto(AbstractModel):
 
     def factors(self) -> Array:
         return self.market.factors()
-
-    def offsetting(self, normals: Array) -> Array | None:
-        return self.market.offsetting(normals)
 
     def events(self, maturity: float) -> tuple[float, ...]:
         check_reach(maturity, **{x: getattr(self, x) for x in (*self._given, "fx_volatility")})
@@ -112,6 +107,26 @@ class Quanto(AbstractModel):
         return self.market.check() & self._check_own()
 
     # The rest serves the built-in methods, and is not public.
+
+    @property
+    def least_steps(self) -> int:
+        return self.market.least_steps
+
+    def offsetting(self, normals: Array) -> Array | None:
+        return self.market.offsetting(normals)
+
+    def tabulated(self) -> "Quanto":
+        return eqx.tree_at(lambda m: m.market, self, self.market.tabulated())
+
+    def step_table(self, start: Array, end: Array) -> PyTree:
+        return self.shift(start, end), self.spread(start, end), self.market.step_table(start, end)
+
+    def step_by(
+        self, table: PyTree, returns: Array, factors: Array, normals: Array
+    ) -> tuple[Array, Array]:
+        shift, spread, own = table
+        normals += jnp.pad(shift, (0, len(factors)))[:, None]
+        return self.market.step_by(own, returns + spread[:, None], factors, normals)
 
     def spread(self, start: Array, end: Array) -> Float[Array, " assets"]:
         # The integral of each asset's own rate less the market's.

@@ -1,9 +1,10 @@
-"""The Black-Scholes PDE of one asset, on a grid in y = S / F(t).
+"""The PDE of one asset, with a flat or a local volatility, on a grid in y = S / F(t).
 
 The discounted value solves W_t + mu y W_y + sigma^2 y^2 W_yy / 2 = 0. The frame F follows the
 dividends. It follows the carry too, so that mu = 0, unless that leads an American away from its
-exercise boundary, which then stays near one price. Steps are those of a two-stage L-stable
-Runge-Kutta method. An American's stages take the elimination of Brennan and Schwartz (1977).
+exercise boundary, which then stays near one price. A quanto's drift adds to mu. Steps are those of
+a two-stage L-stable Runge-Kutta method. An American's stages take the elimination of Brennan and
+Schwartz (1977).
 """
 
 import math
@@ -17,13 +18,13 @@ from jaxtyping import Bool, Float
 
 from ..contracts.option import Option
 from ..contracts.payoffs import AbstractSingle
-from ..models.curves import JUST_BEFORE, Term, accumulated
-from ..models.dynamics import BlackScholesCurves
+from ..models.curves import JUST_BEFORE
+from .coefficients import Coefficients
 from .heston_grid import interpolate
 
 _THETA = 1 - math.sqrt(0.5)
 _DEVIATIONS = 5.5
-_NEIGHBOURS = (0, -0.2, 0.2)  # in the grid's scale; an error may cross zero at one spot
+NEIGHBOURS = (0, -0.2, 0.2)  # in the grid's scale; an error may cross zero at one spot
 _LEAST_FORWARD = 0.1  # of itself, that a cash dividend leaves the grid's centre
 
 Vector = Float[Array, " nodes"]
@@ -39,7 +40,7 @@ class _Stages(NamedTuple):
     cash: Float[Array, " stages"]
 
 
-def _stages(market: BlackScholesCurves, option: Option, today: Array) -> _Stages:
+def _stages(market: Coefficients, option: Option, today: Array) -> _Stages:
     """Their count does not depend on the maturity, so that may differ under `vmap`."""
     maturity, dividends = option.maturity, market.dividends
     dates = maturity * np.array([x for x in option.exercise_fractions if x > 0], maturity.dtype)
@@ -57,7 +58,7 @@ def _stages(market: BlackScholesCurves, option: Option, today: Array) -> _Stages
     return _Stages(jnp.append(today, ends[:-1]), ends, exercise, kept, cash)
 
 
-class _Grid(NamedTuple):
+class Grid(NamedTuple):
     """Nodes crowd within about `scale` of y = 1. Gaps are relative, and infinite past the ends."""
 
     logs: Vector
@@ -66,9 +67,19 @@ class _Grid(NamedTuple):
     spans: Vector
 
     @classmethod
-    def of(cls, variance: Array, drift: Array, stretch: Array, cells: int) -> "_Grid":
-        deviation = jnp.sqrt(variance + jnp.finfo(variance.dtype).eps ** 0.7)
+    def of(
+        cls,
+        variance: Array,
+        drift: Array,
+        stretch: Array | float,
+        cells: int,
+        least: Array | None = None,
+    ) -> "Grid":
+        """As wide as the `variance` needs, and as fine as the `least` one does."""
+        floor = jnp.finfo(variance.dtype).eps ** 0.7
+        deviation = jnp.sqrt(variance + floor)
         width = (_DEVIATIONS + deviation / 2) * deviation * stretch + jnp.abs(drift)
+        deviation = deviation if least is None else jnp.sqrt(least + floor)
         # Against a drift, the value leaves the boundary within about the variance over that.
         scale = 1.5 * deviation / (1 + jnp.abs(drift) / deviation)
         scale = jnp.maximum(scale, 1e-3 * width)
@@ -98,16 +109,12 @@ class _Grid(NamedTuple):
 
 
 def values_near_spot(
-    market: BlackScholesCurves, option: Option, today: Array, cells: int, steps: int, parts: int
+    market: Coefficients, option: Option, today: Array, cells: int, steps: int, parts: int
 ) -> Float[Array, " 3"]:
     """At the spot and to either side. Each of about so many `steps` is taken in `parts`."""
-    payoff, spot, american = option.payoff, market.spot[0], option.is_american
+    payoff, spot, american = option.payoff, market.spot, option.is_american
     assert isinstance(payoff, AbstractSingle)
-    stages = _stages(market, option, today)
-
-    def carry(start: Array, end: Array) -> Array:
-        return _integral(market.rate, start, end) - _integral(market.dividend, start, end)
-
+    stages, carry = _stages(market, option, today), market.carry
     stays = american & (payoff.sign * carry(today, option.maturity) < 0)
 
     def growth(time: Array) -> Array:
@@ -119,65 +126,62 @@ def values_near_spot(
 
     # The grid stays put as the market moves, and the spot only chooses where to read it.
     last, levels = lax.stop_gradient(lax.scan(after_dividend, spot, stages))
-    variance = _integral(market.volatility, today, option.maturity, 2)
-    stretch = levels[0] * stages.kept.prod() / last  # cash magnifies relative moves
-    grid = _Grid.of(
-        *lax.stop_gradient((variance, stays * carry(today, option.maturity), stretch)), cells
-    )
+    frozen, *life = lax.stop_gradient((market, today, option.maturity))
+    variance, stretch = frozen.spreading(*life)
+    stretch *= levels[0] * stages.kept.prod() / last  # cash magnifies relative moves
+    drift = stays * frozen.carry(*life) + frozen.quanto_drift(variance, *life)
+    grid = Grid.of(variance, drift, lax.stop_gradient(stretch), cells)
     y = jnp.exp(grid.logs)
 
     def gain(level: Array, time: Array) -> Vector:
         """What exercise pays, where that is positive."""
         prices = payoff.levels(level * growth(time) * y[:, None])[:, 0]
-        return (
-            jnp.exp(-_integral(market.rate, today, time)) * payoff.sign * (prices - payoff.strike)
-        )
+        return jnp.exp(-market.interest(today, time)) * payoff.sign * (prices - payoff.strike)
 
     def through(values: Vector, inputs: tuple[_Stages, Array, Array]) -> tuple[Vector, None]:
         stage, level, later = inputs
-        values += stage.exercise * _smoothed_excess(gain(later, stage.ends) - values)
+        values += stage.exercise * smoothed_excess(gain(later, stage.ends) - values)
         if market.dividends is not None:
             left = jnp.maximum(level * stage.kept * y - stage.cash / growth(stage.ends), 0)
             values = grid.read(values, left / later - 1)
             if american:  # where nothing drops, no new kink needs smoothing
                 excess = gain(level, stage.ends) - values
-                values += jnp.where(level > later, _smoothed_excess(excess), jnp.maximum(excess, 0))
+                values += jnp.where(level > later, smoothed_excess(excess), jnp.maximum(excess, 0))
 
         def step(values: Vector, times: Array) -> tuple[Vector, None]:
             end, start = times
-            weights = grid.weights(
-                _integral(market.volatility, start, end, 2), stays * carry(start, end)
-            )
+            centre = jnp.log(level * growth((start + end) / 2))
+            variance = market.variance(centre + grid.logs, start, end)
+            drift = stays * carry(start, end) + market.quanto_drift(variance, start, end)
+            weights = grid.weights(variance, drift)
             floors = [gain(level, x) - values for x in (end + _THETA * (start - end), start)]
-            return values + _increment(
+            return values + increment(
                 values, *weights, floors if american else None, payoff.sign
             ), None
 
-        times = stage.ends + (stage.starts - stage.ends) * shares
+        times = market.anchored(stage.ends + (stage.starts - stage.ends) * shares)
         pairs = jnp.stack([times[:-1], times[1:]], axis=1)
         return lax.scan(jax.checkpoint(step, prevent_cse=False), values, pairs)[0], None
 
     count = parts * max(math.ceil(steps / len(levels) ** 0.5), 2)
-    shares = (np.linspace(0, 1, count + 1) ** 2).astype(y.dtype)  # shortest after a kink
+    shares = np.linspace(0, 1, count + 1, dtype=y.dtype) ** 2  # shortest after a kink
+    if market.is_local:  # and near today, where a smile is sharpest
+        shares = np.append(shares, 2 - shares[-2::-1]) / 2
     inputs = stages, levels, jnp.append(levels[1:], last)
     values = lax.scan(through, jnp.zeros_like(y), inputs, reverse=True)[0]
     return grid.read(
-        values, spot / levels[0] * jnp.exp(grid.scale * np.array(_NEIGHBOURS, y.dtype)) - 1
+        values, spot / levels[0] * jnp.exp(grid.scale * np.array(NEIGHBOURS, y.dtype)) - 1
     )
 
 
-def _integral(term: Term, start: Array, end: Array, power: int = 1) -> Array:
-    return accumulated(term, start, end, power).reshape(())
-
-
-def _smoothed_excess(gain: Vector) -> Vector:
+def smoothed_excess(gain: Vector) -> Vector:
     """max(gain, 0), averaged with a hat function, so that no kink's place between nodes matters."""
     slope = jnp.pad(jnp.abs(gain[2:] - gain[:-2]) / 2, 1, "edge")
     nearness = jnp.maximum(1 - jnp.abs(gain) / jnp.where(slope > 0, slope, 1), 0)
     return jnp.maximum(gain, 0) + slope * nearness**3 / 6
 
 
-def _increment(
+def increment(
     values: Vector, below: Vector, above: Vector, floors: list[Vector] | None, sign: int
 ) -> Vector:
     """Over one step, whose two stages may each have a floor.
