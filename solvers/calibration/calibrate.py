@@ -62,7 +62,7 @@ def calibrate(
     Heston's model is fitted in implied volatility. `method` is any that prices `Quotes`, by default
     `Fourier` or `ADI`; or a surrogate, whose box then bounds the search too. The result works under
     `jit` and `vmap`, and is differentiable in the quotes, the spot, the rates and the fixed
-    parameters.
+    parameters. It has the rate and the dividend of `market`; `.stats.market` has the quotes' own.
 
     A `CreditPool` is fitted to `TrancheQuotes`, in the relative value of protection. The method
     must work under `jit` and `jvp`, and have `protection` and `annuity` among its stats.

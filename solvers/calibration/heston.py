@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxtensor import RESULTS, Solution
-from jaxtensor.extend import tolerance_for
+from jaxtensor.extend import WithAttributes, tolerance_for
 from jaxtensor.runtime import if_traced, known
 
 from ..checks import require
@@ -19,9 +19,11 @@ from ..contracts.quotes import Quotes, carry
 from ..implied import implied_volatility
 from ..method import Method
 from ..models import black
+from ..models.dynamics import MultiHeston
 from ..models.heston import Heston, replaced
 from ..pricing import choose_method
 from . import least_squares
+from .curves import with_curves
 from .least_squares import Bounds, Optimizer, SearchSettings, with_parameters
 from .levenberg_marquardt import Minimum, Search
 
@@ -36,7 +38,17 @@ _LEAST_PRICE = 1e-7  # of the spot
 _LEAST_SIGMA = 0.05  # at the start; sigma = rho = 0 is a saddle point for any quotes
 
 
-class CalibrationStats(NamedTuple):
+class _CalibrationStats(NamedTuple):
+    rmse_vol: Array
+    errors: Float[Array, " quotes"]
+    volatility: Float[Array, " quotes"]
+    prices: Float[Array, " quotes"]
+    pricing_error: Array
+    on_bound: dict[str, Array]
+    steps: Array
+
+
+class CalibrationStats(WithAttributes, _CalibrationStats):  # type: ignore[misc]
     """How well the model fits. Volatilities are fractions, so 0.01 is one point.
 
     Attributes:
@@ -47,15 +59,11 @@ class CalibrationStats(NamedTuple):
         prices: The model's.
         pricing_error: The largest estimated error in `prices`, from the grid or the surrogate.
         on_bound: For each fitted parameter, whether it ended on a bound.
+        market: The result with the quotes' rates and dividends as curves, for pricing a note. It is
+            None if the maturities were traced, and is not among the tuple's entries.
     """
 
-    rmse_vol: Array
-    errors: Float[Array, " quotes"]
-    volatility: Float[Array, " quotes"]
-    prices: Float[Array, " quotes"]
-    pricing_error: Array
-    on_bound: dict[str, Array]
-    steps: Array
+    market: MultiHeston | None
 
 
 class _HestonProblem(NamedTuple):
@@ -113,7 +121,9 @@ def calibrate_heston(
     problem = _HestonProblem(market, quotes, _volatility(market, quotes), method, tuple(box))
     found = _minimise(known(problem), optimizer, search)
     found = if_traced(lambda x: _with_derivative(problem, x, search), found, problem)
-    return _solution(problem, found, search, jnp.asarray(valid))
+    solution = _solution(problem, found, search, jnp.asarray(valid))
+    stats = solution.stats._replace(market=with_curves(market, solution.value, quotes))
+    return Solution(solution.value, solution.result, stats)
 
 
 def _within(box: Bounds, sides: Mapping[str, tuple[float, ...]]) -> Bounds:

@@ -26,6 +26,7 @@ def run(spec_file: Path, plot: Path | None, as_json: bool) -> None:
         solution = calibration.calibrate(*inputs, **spec.options)
         require_finite(solution, "the model's prices are not finite. Try other starting values.")
     report = calibration_report(spec, solution, time.perf_counter() - start)
+    report["date"] = spec.file.date and spec.file.date.isoformat()
     publish(report, as_json, display.print_calibration)
     if plot is not None:
         plots.draw_calibration(plot, report)

@@ -1,5 +1,6 @@
 """The models that are simulated step by step."""
 
+from collections.abc import Sequence
 from typing import final
 
 import equinox as eqx
@@ -7,8 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import ArrayLike, Float
 
+from jaxtensor import Solution
+from jaxtensor.runtime import xp
+
 from ..checks import Valid, as_real
 from .black_scholes import BlackScholes
+from .carry import common_carry
 from .curves import Curve, Dividends, Term, accumulated, check_reach, check_term
 from .heston import PARAMETERS, Heston, mean_decay
 from .model import AbstractModel
@@ -154,6 +159,36 @@ class MultiHeston(AbstractEquity):
         fields = equity_fields(rate, correlation, spot=spot, dividend=dividend, **variance)
         for name, value in (fields | {"dividends": dividends}).items():
             setattr(self, name, value)
+
+    @classmethod
+    def from_calibrations(
+        cls,
+        calibrations: Sequence["Solution | MultiHeston"],
+        correlation: Numbers = 0.0,
+        *,
+        rate: ArrayLike | Curve | None = None,
+        until: float | None = None,
+    ) -> "MultiHeston":
+        """One market from a result of `calibrate` for each asset, or from its `.stats.market`.
+
+        Each asset keeps the forwards of its quotes. Payments are discounted at `rate`, by default
+        that of the longest quotes. The curves end with the shortest; with `until`, the last zero
+        rates go on to that time.
+        """
+        each = [getattr(getattr(x, "stats", None), "market", x) for x in calibrations]
+        if not each or not all(
+            isinstance(x, cls) and x.assets == 1 and not x.dividends for x in each
+        ):
+            raise TypeError(
+                "calibrations must list results of calibrate, made with maturities that are not "
+                "traced. Their .value lacks the curves, so leave that off."
+            )
+        rate = rate if isinstance(rate, Curve | None) else as_real("rate", rate)
+        carry = common_carry([x.rate for x in each], [x.dividend for x in each], rate, until)
+        terms = {
+            x: xp.concatenate([getattr(one, x) for one in each]) for x in ("spot", *PARAMETERS)
+        }
+        return cls(**terms, rate=carry[0], dividend=carry[1], correlation=correlation)
 
     def factors(self) -> Array:
         return self.v0
