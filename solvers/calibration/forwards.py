@@ -7,6 +7,8 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import erfinv
 
+from .early_exercise import Terms, early_exercise_premiums
+
 _NEAREST = 6  # pairs at the money, which settle the forward
 _RATE_ERROR = 0.002  # an expiry whose own rate is less certain borrows its neighbours'
 _MID_ERROR = 0.25  # of a pair's spreads
@@ -62,28 +64,11 @@ def forward(pairs: Pairs, spot: float, rate: float, american: bool) -> float:
         if found > 0:
             straddle = (call + put - premiums.sum(axis=0))[0] * growth / (found + strike[0])
             deviation = 8**0.5 * erfinv(np.clip(straddle, 1e-4, 0.9))
-            premiums = _early_exercise_premiums(spot, found, strike, rate * maturity, deviation)
+            terms = Terms(np.array([[1], [-1]]), spot, found, strike, rate * maturity)
+            premiums = early_exercise_premiums(terms, deviation, _TREE_STEPS)
         found = float(np.median(strike + growth * (call - premiums[0] - put + premiums[1])))
     if not found > 0:
         raise ValueError(
             f"the calls and puts of maturity {maturity:.4g} imply no positive forward."
         )
     return found
-
-
-def _early_exercise_premiums(
-    spot: float, forward: float, strike: np.ndarray, interest: float, deviation: float
-) -> np.ndarray:
-    """What early exercise adds to the calls, and to the puts."""
-    jump = deviation / _TREE_STEPS**0.5
-    drift = np.log(forward / spot) / _TREE_STEPS - np.log(np.cosh(jump))
-
-    def payoffs(step: int) -> np.ndarray:
-        gain = spot * np.exp(drift * step + jump * np.arange(-step, step + 1, 2)) - strike[:, None]
-        return np.maximum([gain, -gain], 0)
-
-    values = np.stack([payoffs(_TREE_STEPS)] * 2)
-    for step in reversed(range(_TREE_STEPS)):
-        values = np.exp(-interest / _TREE_STEPS) * (values[..., 1:] + values[..., :-1]) / 2
-        values[0] = np.maximum(values[0], payoffs(step))
-    return values[0, ..., 0] - values[1, ..., 0]

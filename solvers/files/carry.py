@@ -1,27 +1,44 @@
 """Each option's rate and dividend: from the file, from parity, or from the caller."""
 
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from ..calibration import forwards
 
+ZeroRates = float | Callable[[np.ndarray], np.ndarray]  # or a function of the maturities
+
+
+def rates_at(rates: ZeroRates | None, maturities: pd.Series) -> np.ndarray:
+    """Zeros for None."""
+    times = maturities.to_numpy(float)
+    return rates(times) if callable(rates) else np.full(len(times), rates or 0.0)
+
 
 def with_carry(
-    options: pd.DataFrame, spot: float, rate: float | None, dividend: float | None, american: bool
+    options: pd.DataFrame,
+    spot: float,
+    rate: ZeroRates | None,
+    dividend: ZeroRates | None,
+    american: bool,
 ) -> tuple[pd.DataFrame, list[str]]:
     """The options with columns `rate` and `dividend`, and the names of what was inferred."""
     pairs, inferred = _pairs(options), []
+    yields = rates_at(dividend, options.maturity)
     if "rate" not in options:
-        options = options.assign(rate=rate)
+        options = options.assign(rate=rates_at(rate, options.maturity))
         if rate is None and "forward" in options and not pairs:
             # Only the discount depends on it, and volatilities do not.
             growth = np.log(options.forward / spot) / options.maturity
-            options["rate"] = growth + options.get("dividend", dividend or 0.0)
+            options["rate"] = growth + options.get("dividend", yields)
             inferred.append("rate")
         elif rate is None:
-            options["rate"] = _rates(options.maturity, pairs, spot, dividend, american)
+            usual = (
+                None if dividend is None else float(np.average(yields, weights=options.maturity))
+            )
+            options["rate"] = _rates(options.maturity, pairs, spot, usual, american)
             inferred.append("rate")
     if "dividend" in options:
         return options, inferred
@@ -29,7 +46,7 @@ def with_carry(
         growth = np.log(options.forward / spot) / options.maturity
         return options.assign(dividend=options.rate - growth), inferred
     if not pairs:
-        return options.assign(dividend=dividend or 0.0), inferred
+        return options.assign(dividend=yields), inferred
     rates, paid = options.groupby("maturity").rate.mean(), {}
     for each in pairs:
         found = forwards.forward(each, spot, rates[each.maturity], american)
@@ -64,7 +81,7 @@ def _rates(
             warnings.warn(
                 f"American prices give only the rate less the dividend, {rate:.2%}, which is "
                 "taken as the rate. Give the rate, or the dividend, for a better fit.",
-                stacklevel=4,
+                stacklevel=5,
             )
         return rate
     found = {each.maturity: forwards.european_rate(each) for each in pairs}

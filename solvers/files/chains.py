@@ -19,7 +19,7 @@ from .vocabulary import EUROPEAN_ROOTS, MORNING_ROOTS, ON_FUTURES, PREVAILING, S
 
 _TRADING_HOURS = 6.5
 _KEPT = ["line", "strike", "root", "expiry", "maturity", "call", "bid", "ask", "price"]
-_KEPT += ["volatility", "rate", "dividend", "forward", "symbol"]
+_KEPT += ["volatility", "rate", "dividend", "forward", "symbol", "relative_spread"]
 
 
 class Request(NamedTuple):
@@ -39,8 +39,9 @@ class ParsedChain(NamedTuple):
 
     The options have the columns `line`, `strike`, `root` (the ticker in the option's symbol, or
     empty), and one of `expiry` (dates) and `maturity` (years). The file may add `call`, `bid`,
-    `ask`, `price`, `volatility`, `rate`, `dividend`, `forward` and `symbol`. Blanks are NaN.
-    `prevailing` has the roles in which the file prevails over the caller.
+    `ask`, `price`, `volatility`, `rate`, `dividend`, `forward`, `symbol`, and the
+    `relative_spread` of a volatility. Blanks are NaN. `prevailing` has the roles in which the file
+    prevails over the caller, and `own_date` is the day of the quotes by the file alone.
     """
 
     screen: QuoteScreen
@@ -50,6 +51,7 @@ class ParsedChain(NamedTuple):
     on_future: bool
     prevailing: set[str]
     columns: Columns
+    own_date: datetime.date | None
 
 
 def with_maturity(options: pd.DataFrame, date: datetime.date | None) -> pd.DataFrame:
@@ -83,7 +85,8 @@ def parse_chain(sheet: Sheet, request: Request) -> ParsedChain:
     implied = expiries.add_maturity(priced, request.date, date or titles.date, spot, sheet)
     if "maturity" in priced:
         options = options.drop(columns="expiry", errors="ignore").assign(maturity=priced.maturity)
-    date = request.date or date or titles.date or implied or traded
+    own_date = date or titles.date or implied or traded
+    date = request.date or own_date
     lacks_spot = levels.spot is None and not is_settled
     if lacks_spot and "forward" in options and (levels.by_expiry or not request.needs_prices):
         spot = underlying.from_forwards(with_maturity(options, date) if date else options)
@@ -99,7 +102,7 @@ def parse_chain(sheet: Sheet, request: Request) -> ParsedChain:
     on_future = not ON_FUTURES.isdisjoint([*options.root, *options.get("ticker", ())])
     american = _is_american(options, request.exercise, spot, sheet)
     screen.options = options.filter(_KEPT)
-    return ParsedChain(screen, levels, date, american, on_future, prevailing, columns)
+    return ParsedChain(screen, levels, date, american, on_future, prevailing, columns, own_date)
 
 
 def _prevailing(side: Side, titles: Titles) -> set[str]:

@@ -35,7 +35,7 @@ def add_maturity(
     units = ["years"] if is_stated else ["years", "days"]
     implied, known = {}, in_file or given
     if "expiry" in options:
-        implied = {x: day for x in units if (day := _start(options.expiry, numbers / TIMES[x]))}
+        implied = {x: day for x in units if (day := start_of(options.expiry, numbers / TIMES[x]))}
         close = {x: day for x, day in implied.items() if known and abs((day - known).days) < 2}
         implied = close or implied
         if known and not implied and not (role == "days" and by_symbol):
@@ -56,7 +56,7 @@ def add_maturity(
     return day
 
 
-def _start(expiries: pd.Series, years: pd.Series) -> _Day:
+def start_of(expiries: pd.Series, years: pd.Series) -> _Day:
     """The day from which all these times lead to their expiries, if there is one."""
     if not (both := expiries.notna() & years.notna()).any() or years.abs().max() > _MOST_YEARS:
         return None

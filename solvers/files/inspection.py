@@ -18,6 +18,7 @@ from .price_columns import price_places
 from .prices import opened, read_prices
 from .sheets import Sheet
 from .spreads import read_spreads, tenor_of
+from .svi import holds_slices, read_slices
 from .symbols import is_symbol
 from .tables import first_rows
 from .tranche_quotes import in_header, read_tranche_quotes
@@ -55,6 +56,8 @@ def inspection_report(
 
 def _kind_of(sheet: Sheet) -> str:
     """By the words of its first rows. Tickers may look like a few of them."""
+    if holds_slices(sheet):
+        return "svi"
     chosen = set(sheet.given_columns)
     is_daily = _is_daily(first_rows(sheet))
     for row in first_rows(sheet)[:12]:
@@ -146,4 +149,17 @@ def _tranches(sheets: list[Sheet], request: Request) -> dict[str, object]:
     return found
 
 
-_READERS = dict(zip(TABLE_KINDS, [_history, _chain, _spreads, _tranches], strict=True))
+def _svi(sheets: list[Sheet], request: Request) -> dict[str, object]:
+    with naming(sheets[0].name):
+        slices, date = read_slices(sheets[0], request.date)
+    assets = slices.groupby("ticker", sort=False)
+    return {
+        "assets": list(slices.ticker.unique()),
+        "date": date and date.isoformat(),
+        "spots": assets.spot.first().tolist() if "spot" in slices else None,
+        "slices": assets.size().tolist(),
+        "maturities": assets.maturity.agg(["min", "max"]).to_numpy().tolist(),
+    }
+
+
+_READERS = dict(zip(TABLE_KINDS, [_history, _chain, _spreads, _tranches, _svi], strict=True))

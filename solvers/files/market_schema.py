@@ -3,6 +3,7 @@
 import datetime
 from typing import Literal
 
+import pydantic
 from pydantic import Field
 
 from .sections import FileName, PerAsset, Rows, Section, Times
@@ -25,8 +26,25 @@ class DividendsSection(Section):
     cash: Rows = None
 
 
+class SurfaceSection(Section):
+    """A file that needs options of its own."""
+
+    file: FileName
+    exercise: Literal["european", "american"] | None = None
+    type: Literal["out-of-the-money", "put", "call"] | None = None
+    min_maturity: float | None = None
+    max_maturity: float | None = None
+    min_delta: float | None = None
+    sheet: str | None = None
+    root: str | None = None
+    columns: dict[str, str | int] | None = None
+    units: dict[str, str] | None = None
+
+
 class MarketSection(Section):
-    model: Literal["black-scholes", "heston", "stochastic-volatility", "credit"] = "black-scholes"
+    model: Literal[
+        "black-scholes", "heston", "local-volatility", "stochastic-volatility", "credit"
+    ] = "black-scholes"
     assets: int | None = Field(None, ge=1, le=MOST_ASSETS)
     spot: PerAsset = None
     volatility: PerAsset = None
@@ -48,6 +66,15 @@ class MarketSection(Section):
     foreign_rate: PerAsset = None
     fx_volatility: PerAsset = None
     fx_correlation: PerAsset = None
+    surfaces: FileName | list[FileName | SurfaceSection] | None = Field(
+        None,
+        description="a name in quotes, or a list of names or of tables with the keys "
+        + ", ".join(SurfaceSection.model_fields),
+    )
+    calibrations: FileName | list[FileName] | None = Field(
+        None, description="a name in quotes, or a list of them"
+    )
+    until: float | None = None
     history: FileName | list[FileName] | None = Field(
         None, description="a name in quotes, or a list of them"
     )
@@ -58,3 +85,12 @@ class MarketSection(Section):
     day_count: str | None = None
     curves: CurvesSection | None = None
     dividends: DividendsSection | None = None
+
+    @pydantic.field_validator("surfaces", mode="wrap")
+    @classmethod
+    def _one_fault(cls, value: object, check: pydantic.ValidatorFunctionWrapHandler) -> object:
+        """In place of one for each form that the value might have."""
+        try:
+            return check(value)
+        except pydantic.ValidationError:
+            raise ValueError from None

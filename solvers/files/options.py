@@ -5,10 +5,10 @@ from collections.abc import Collection, Mapping
 from typing import Literal, TypedDict
 
 from ..messages import suggestion
-from .vocabulary import CHAIN, HISTORY, SPREADS, TIMES, TRANCHES, UNITS
+from .vocabulary import CHAIN, HISTORY, SPREADS, SVI, TIMES, TRANCHES, UNITS
 
-TABLE_KINDS = ("history", "chain", "spreads", "tranches")
-_ROLES = {*HISTORY.roles, *SPREADS.roles, *TRANCHES.roles, *CHAIN.roles} - {"other"}
+TABLE_KINDS = ("history", "chain", "spreads", "tranches", "svi")
+_ROLES = {*HISTORY.roles, *SPREADS.roles, *TRANCHES.roles, *CHAIN.roles, *SVI.roles} - {"other"}
 _ROLES |= {
     f"{side}_{role}"
     for side in ("call", "put")
@@ -63,3 +63,15 @@ def day_of(date: object) -> datetime.date | None:
         return datetime.date.fromisoformat(str(date))
     except ValueError:
         raise ValueError(f"date must be a day, such as 2025-06-30; got {date!r}.") from None
+
+
+def one_day(days: Mapping[str, datetime.date | None]) -> datetime.date | None:
+    """That of all the files, by name, that have one."""
+    files = {day: name for name, day in days.items() if day is not None}
+    if len(files) > 1:
+        first, last = min(files), max(files)
+        raise ValueError(
+            f"{files[first]} is of {first}, and {files[last]} of {last}. To use them together, "
+            "give the valuation date."
+        )
+    return next(iter(files), None)

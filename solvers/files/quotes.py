@@ -1,16 +1,18 @@
 """From a file of quotes to those that a calibration can use."""
 
 import datetime
-from typing import Any, Literal, NamedTuple, Unpack
+from typing import Any, ClassVar, Literal, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from jaxtensor.extend import WithAttributes
+
 from ..contracts.quotes import Quotes
 from ..models import black
 from . import underlying
-from .carry import with_carry
+from .carry import ZeroRates, with_carry
 from .chains import ParsedChain, Request, parse_chain, with_maturity
 from .options import Form, day_of
 from .screening import QuoteScreen, refuse_line
@@ -19,23 +21,31 @@ from .sheets import Source, open_sheet
 _MOST_DELTA = 0.75  # beyond it a price says little about volatility
 _MOST_INTRINSIC = 0.5  # of an American price; near exercise, the same holds
 _MOST_SPREAD = 0.3  # of the implied volatility
+_TERMS = ["strike", "maturity", "rate", "dividend"]
+_BLOCK = 1024
 _HOW = " Set override to use yours."
 
 
-class QuoteFile(NamedTuple):
+class _QuoteFile(NamedTuple):
+    quotes: Quotes
+    spot: float
+    lines: list[int]
+    dropped: dict[str, list[int]]
+    inferred: list[str]
+
+
+class QuoteFile(WithAttributes, _QuoteFile):  # type: ignore[misc]
     """What `read_quotes` found.
 
     Attributes:
         lines: Each quote's line in the file.
         dropped: For each reason, the lines of the quotes that it left out.
         inferred: "rate" and "forward", if they came from put-call parity.
+        date: The valuation date, if it is known. It is not among the tuple's entries.
     """
 
-    quotes: Quotes
-    spot: float
-    lines: list[int]
-    dropped: dict[str, list[int]]
-    inferred: list[str]
+    _static: ClassVar = ("date",)
+    date: datetime.date | None
 
 
 def read_quotes(
@@ -60,48 +70,92 @@ def read_quotes(
     the money if they are European and the puts if American, with a week or more to run. A warning
     counts what was left out. See docs/calibration.md.
     """
-    if type not in (None, "out-of-the-money", "put", "call"):
-        raise ValueError(f'type must be "out-of-the-money", "put" or "call", got {type!r}.')
     with open_sheet(source, form) as sheet:
         request = Request(spot, rate, day_of(date), exercise, type, override, needs_prices=False)
         parsed = parse_chain(sheet, request)
-        screen, date, american = parsed.screen, parsed.date, parsed.american
-        options = screen.options
         for name, given in [("rate", rate), ("dividend", dividend), ("forward", dividend)]:
-            if given is not None and name in parsed.prevailing and name in options:
+            if given is not None and name in parsed.prevailing and name in parsed.screen.options:
                 sheet.warn(f"the file's {name} is used and not the {given:g} that was given.{_HOW}")
-            elif given is not None:
-                options = options.drop(columns=name, errors="ignore")
-        priced = "price" in options or {"bid", "ask"} <= set(options)
-        if priced and "call" not in options:
-            cause = "needs a column type, with call or put, or the options' symbols"
-            raise parsed.columns.missing(f"{cause}; or else the option type or units", "type")
-        if american and not priced:
-            raise ValueError("holds volatilities, but American quotes need prices.")
-        if spot is None and parsed.levels.spot is None:
-            raise parsed.columns.missing("has no spot. Give the spot", "spot")
-        screen.options = with_maturity(options, date)
-        spot = _spot(parsed, spot, rate, dividend)
-        _drop_unusable(screen, priced)
-        shortest = (7 / 365 - 1e-3) * priced if min_maturity is None else min_maturity
-        screen.drop("before min_maturity", screen.options.maturity < shortest)
-        screen.drop("after max_maturity", screen.options.maturity > max_maturity)
-        screen.options, inferred = with_carry(screen.options, spot, rate, dividend, american)
-        if priced:
-            kind = type or _usual_type(screen.options, american)
-            _drop_uninformative(screen, spot, kind, min_delta, american)
-        kept = screen.options
-        if (again := kept.filter(["strike", "maturity", "call", "root"]).duplicated()).any():
-            line = kept.line[again].iloc[0]
-            sheet.warn(f"line {line} quotes an option again, at another price. Both are used.")
-        names = ("strike", "maturity", "rate", "dividend", "price" if priced else "volatility")
+        selection = Selection(type, min_maturity, max_maturity, min_delta)
+        used, inferred = screen_quotes(parsed, spot, rate, dividend, selection)
+        if spot is not None and not np.isclose(used, spot, rtol=1e-3):
+            sheet.warn(f"the file's spot, {used:g}, is used and not {spot:g}.{_HOW}")
+        kept = parsed.screen.options
+        names = (*_TERMS, "price" if "price" in kept else "volatility")
         terms = {name: kept[name].to_numpy(float) for name in names}
         kinds = np.where(kept.get("call", True), "call", "put")
-        quotes = Quotes(**terms, kind=kinds, american=american)
+        quotes = Quotes(**terms, kind=kinds, american=parsed.american)
+    warn_of_dropped(parsed)
+    lines, dropped = kept.line.tolist(), parsed.screen.dropped
+    return QuoteFile(quotes, used, lines, dropped, inferred, date=parsed.date)
+
+
+class Selection(NamedTuple):
+    """As in `read_quotes`. With `both_wings`, American calls are among the usual options."""
+
+    type: str | None = None
+    min_maturity: float | None = None
+    max_maturity: float = np.inf
+    min_delta: float = 0.02
+    both_wings: bool = False
+
+
+def screen_quotes(
+    parsed: ParsedChain,
+    spot: float | None,
+    rate: ZeroRates | None,
+    dividend: ZeroRates | None,
+    selection: Selection,
+) -> tuple[float, list[str]]:
+    """Leave in the screen the usable options, with their `maturity`, `rate` and `dividend`, and a
+    `price` or else a `volatility`. Give the spot, and the names of what was inferred."""
+    screen, american, kind = parsed.screen, parsed.american, selection.type
+    if kind not in (None, "out-of-the-money", "put", "call"):
+        raise ValueError(f'type must be "out-of-the-money", "put" or "call", got {kind!r}.')
+    given = {"rate": rate, "dividend": dividend, "forward": dividend}
+    replaced = [name for name in given.keys() - parsed.prevailing if given[name] is not None]
+    options = screen.options.drop(columns=replaced, errors="ignore")
+    priced = "price" in options or {"bid", "ask"} <= set(options)
+    if priced and "call" not in options:
+        cause = "needs a column type, with call or put, or the options' symbols"
+        raise parsed.columns.missing(f"{cause}; or else the option type or units", "type")
+    if american and not priced:
+        raise ValueError("holds volatilities, but American quotes need prices.")
+    if spot is None and parsed.levels.spot is None:
+        raise parsed.columns.missing("has no spot. Give the spot", "spot")
+    screen.options = with_maturity(options, parsed.date)
+    spot = _spot(parsed, spot, *(None if callable(x) else x for x in (rate, dividend)))
+    _drop_unusable(screen, priced)
+    shortest = (
+        (7 / 365 - 1e-3) * priced if selection.min_maturity is None else selection.min_maturity
+    )
+    screen.drop("before min_maturity", screen.options.maturity < shortest)
+    screen.drop("after max_maturity", screen.options.maturity > selection.max_maturity)
+    screen.options, inferred = with_carry(screen.options, spot, rate, dividend, american)
+    if priced:
+        kind = kind or _usual_type(screen.options, american and not selection.both_wings)
+        _drop_uninformative(screen, spot, kind, selection.min_delta, american)
+    kept = screen.options
+    if (again := kept.filter(["strike", "maturity", "call", "root"]).duplicated()).any():
+        message = f"line {kept.line[again].iloc[0]} quotes an option again, at another price."
+        parsed.columns.sheet.warn(f"{message} Both are used.")
+    return spot, inferred
+
+
+def warn_of_dropped(parsed: ParsedChain) -> None:
+    screen = parsed.screen
     if screen.dropped:
-        used = f"{len(quotes)} quotes are used" + f", as of {date}" * ("expiry" in options)
-        sheet.warn(f"{used}. Left out: {screen.summary()}.")
-    return QuoteFile(quotes, spot, kept.line.tolist(), screen.dropped, inferred)
+        day = f", as of {parsed.date}" * ("expiry" in screen.options)
+        used = f"{len(screen.options)} quotes are used{day}"
+        parsed.columns.sheet.warn(f"{used}. Left out: {screen.summary()}.")
+
+
+def implied_volatilities(options: pd.DataFrame, prices: np.ndarray, spot: float) -> np.ndarray:
+    """European ones, or 0. They are found in blocks, so that all files share one program."""
+    rows = np.column_stack([np.where(options.call, 1, -1), prices, options[_TERMS].to_numpy(float)])
+    blocks = np.pad(rows, [(0, -len(rows) % _BLOCK), (0, 0)], "edge").reshape(-1, _BLOCK, 6)
+    found = [black.implied(*x.T[:2], np.float64(spot), *x.T[2:])[0] for x in blocks]
+    return np.concatenate(found, dtype=float)[: len(rows)]
 
 
 def _spot(
@@ -117,8 +171,6 @@ def _spot(
         if mismatch.is_sure and is_listed:
             spot = given or mismatch.implied
         sheet.warn(f"{mismatch.message}. The spot used is {spot:.6g}.")
-    if given is not None and not np.isclose(spot, given, rtol=1e-3):
-        sheet.warn(f"the file's spot, {spot:g}, is used and not {given:g}.{_HOW}")
     return spot
 
 
@@ -150,10 +202,9 @@ def _drop_uninformative(
     screen: QuoteScreen, spot: float, kind: str, min_delta: float, american: bool
 ) -> None:
     options = screen.options
-    terms = (options[name].to_numpy(float) for name in ("strike", "maturity", "rate", "dividend"))
     sign, price = np.where(options.call, 1, -1), options.price.to_numpy(float)
-    strike, maturity, rate, dividend = terms
-    volatility = np.asarray(black.implied(sign, price, spot, strike, maturity, rate, dividend)[0])
+    strike, maturity, rate, dividend = options[_TERMS].to_numpy(float).T
+    volatility = implied_volatilities(options, price, spot)
     moneyness = sign * (np.log(spot / strike) + (rate - dividend) * maturity)
     deviation = np.where(volatility > 0, volatility, np.nan) * np.sqrt(maturity)
     delta = ndtr(moneyness / deviation + sign * deviation / 2)

@@ -205,6 +205,25 @@ CHAIN = Vocabulary(
     loose="strike expiry type bid ask volatility",
     sides=True,
 )
+SVI = Vocabulary(
+    {
+        "ticker": "ticker|symbol, underlying ticker|symbol, index|underlying|asset|name|root",
+        **{name: f"{name}, svi|param|raw {name}" for name in "abm"},
+        "rho": "rho|\u03c1, svi|param|raw rho",
+        "sigma": "sigma|\u03c3|sig, svi|param|raw sigma",
+        "k_min": "k min, kmin, log moneyness min",
+        "k_max": "k max, kmax, log moneyness max",
+        "expiry": "expiry, expiry date, time to expiry, t, years|days|months|weeks, "
+        "years|days|months|weeks to expiry, texp|ttm|tte|tau|tenor|dte",
+        "spot": "spot, underlying|index price|level, s, s 0",
+        "forward": "forward, f",
+        "discount": "discount, discount factor, df",
+        "rate": "rate, zero|interest rate, risk free, risk free rate, r",
+        "dividend": "dividend, dividend yield|rate, q",
+        "date": "date, quote|valuation|pricing|trade date, as|asof date, asof",
+    },
+    "price percent bp years months weeks days",
+)
 HISTORY = Vocabulary(
     {
         "date": "date, timestamp, day, time, trade date, date|open time, "
