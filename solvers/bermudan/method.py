@@ -49,7 +49,8 @@ class AbstractSimulation(AbstractSettings, AbstractMethod[Bracket]):
     def greeks(self, market: Market, contract: Contract, options: Options) -> tuple[Priced, Greeks]:
         task, heston = task_for(market, contract, self), isinstance(market, Heston)
         solution, valuation, controls = _simulate(task, self, options)
-        found = simulated_greeks(task.problem, valuation, controls, options.second_order, heston)
+        second = options.second_order
+        found = simulated_greeks(task.problem, valuation, controls, second, heston, market)
         return solution, found
 
 

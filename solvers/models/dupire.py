@@ -32,10 +32,13 @@ class StrikeGrid:
         found[..., :-1] += self.above[:-1] * prices[..., 1:]
         return found
 
+    def _spline(self, calls: np.ndarray, strikes: np.ndarray) -> np.ndarray:
+        return scipy.interpolate.CubicSpline(self.strikes, calls)(strikes)
+
     def reading(self, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A matrix and an offset that give u at these log strikes, by a cubic spline of c."""
         strikes = np.exp(logs)
-        matrix = scipy.interpolate.CubicSpline(self.strikes, np.eye(len(self.strikes)))(strikes)
+        matrix = self._spline(np.eye(len(self.strikes)), strikes)
         return matrix, matrix @ np.maximum(1 - self.strikes, 0) - np.maximum(1 - strikes, 0)
 
     def implied_deviation(self, prices: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -45,9 +48,7 @@ class StrikeGrid:
         ends = [lost[lost < centre].max() + 1, lost[lost > centre].min() - 1]
         within = np.clip(logs, *self.logs[ends])
         strikes = np.exp(within)
-        calls = scipy.interpolate.CubicSpline(
-            self.strikes, prices + np.maximum(1 - self.strikes, 0)
-        )(strikes)
+        calls = self._spline(prices + np.maximum(1 - self.strikes, 0), strikes)
         wanted = calls - np.maximum(1 - strikes, 0)
         found = np.zeros_like(within)
         for move in 8 * 0.5 ** np.arange(48):
@@ -79,9 +80,8 @@ class Propagator:
         self._weights, self._grid = -2j * tangent * np.exp(poles[:, 0]), grid
         below, above = variance * grid.below, variance * grid.above
         lower, upper = (np.tile(np.r_[-x, 0j], _POLES)[:-1] for x in (below[1:], above[:-1]))
-        self._factors = scipy.linalg.lapack.zgttrf(lower, (poles + below + above).ravel(), upper)[
-            :5
-        ]
+        diagonal = (poles + below + above).ravel()
+        *self._factors, _ = scipy.linalg.lapack.zgttrf(lower, diagonal, upper)
         resolvents = self._solve((start + variance * grid.kink / poles)[None])
         self._convexity = grid.convexity(resolvents[0]) + grid.kink / poles
         self.prices = self.integral(resolvents)[0]
@@ -90,10 +90,8 @@ class Propagator:
         shape = (len(sides), _POLES, sides.shape[-1])
         columns = np.empty(shape, complex)
         columns[:] = sides
-        found = scipy.linalg.lapack.zgttrs(
-            *self._factors, columns.reshape(len(sides), -1).T, trans, True
-        )[0]
-        return found.T.reshape(shape)
+        columns = columns.reshape(len(sides), -1).T
+        return scipy.linalg.lapack.zgttrs(*self._factors, columns, trans, True)[0].T.reshape(shape)
 
     def integral(self, resolvents: Complex[np.ndarray, "d poles n"]) -> Float[np.ndarray, "d n"]:
         return (self._weights @ resolvents).real

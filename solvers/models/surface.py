@@ -27,6 +27,11 @@ _MOST_VOLATILITY = 10.0
 _TOLERANCES = (0.002, 0.01)  # of a misfit, between the 10-delta put and call, and beyond them
 _SVI_QUOTES = 25  # for each slice
 
+BEYOND = (
+    "A volatility surface ends at the maturity {:g}, before {:g}. Beyond its end, its last local "
+    "volatility and zero rates go on."
+)
+
 
 class OptionQuotes(Protocol):
     """`Quotes`, which a model cannot import."""
@@ -239,14 +244,8 @@ class VolatilitySurface(eqx.Module):
         require(first, levels, "positive", lambda x: x > 0)
         require(second, times, "zero or positive", lambda x: x >= 0)
         if np.any(times > layout.times[-1] + SAME_TIME):
-            warnings.warn(BEYOND.format("The", layout.times[-1], times.max()), stacklevel=3)
+            warnings.warn(BEYOND.format(layout.times[-1], times.max()), stacklevel=3)
         return np.log(levels / self.spot) - layout.accumulated(layout.growth_rates, times), times
-
-
-BEYOND = (
-    "{} surface ends at the maturity {:g}, before {:g}. Beyond it, its last local volatility and "
-    "zero rates go on."
-)
 
 
 def _fixed(name: str, value: object, most_axes: int = 1) -> np.ndarray:
@@ -301,7 +300,7 @@ def _layout(spot: float, terms: dict[str, np.ndarray]) -> Layout:
 
 
 def _fitted(layout: Layout, volatility: ArrayLike) -> Fit:
-    """A new fit warns of the quotes that it misses."""
+    """A new fit warns if it misses more quotes than any before it with this layout."""
     volatility = np.array(volatility, float)
     wanted = f"positive and below {_MOST_VOLATILITY:g} (20% is written 0.2)"
     require("volatility", volatility, wanted, lambda x: (x > 0) & (x < _MOST_VOLATILITY))
@@ -311,14 +310,15 @@ def _fitted(layout: Layout, volatility: ArrayLike) -> Fit:
         wing = np.abs(scipy.special.ndtr(deviation / 2 - layout.logs / deviation) - 0.5) > 0.4
         allowed = np.maximum(np.take(_TOLERANCES, wing), layout.half_spread)
         excess = np.abs(fit.misfit) / allowed * (layout.weight > 0)
-        if excess[worst := excess.argmax()] > 1:
+        if (missed := int(np.sum(excess > 1))) > layout.most_missed:
+            layout.most_missed, worst = missed, excess.argmax()
             warnings.warn(
-                f"The surface misses {np.sum(excess > 1)} of {len(excess)} quotes by more than "
+                f"The surface misses {missed} of {len(excess)} quotes by more than "
                 "their bid and ask, and than 0.2 volatility points (1 beyond the 10-delta put and "
                 f"call): at the strike {layout.strike[worst]:g} and the maturity "
                 f"{layout.maturity[worst]:g} by {100 * fit.misfit[worst]:+.2f} points. They have "
                 "arbitrage, or are too rough for a smooth local volatility. See its misfit.",
-                stacklevel=4,
+                stacklevel=2,
             )
     return fit
 

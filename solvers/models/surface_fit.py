@@ -212,8 +212,8 @@ class Fit:
 def fit_of(layout: Layout, volatility: np.ndarray) -> tuple[Fit, bool]:
     """The fit to exactly these volatilities, and whether it is new."""
     key, fits = volatility.tobytes(), layout.fits
-    kept = fits.pop(key, None)
+    kept = fits.get(key)
     fits[key] = found = kept if isinstance(kept, Fit) else Fit(layout, volatility)
-    for old in list(fits)[:-_KEPT_FITS]:
+    for old in list(fits)[1:-_KEPT_FITS]:  # the first is that of the quotes themselves
         fits.pop(old, None)
     return found, found is not kept

@@ -63,6 +63,7 @@ class Layout:
         numbers = np.concatenate([[spot], *(terms[name] for name in sorted(terms))])
         self._digest = hashlib.sha256(numbers.tobytes()).hexdigest()
         self.fits: dict[bytes, object] = {}
+        self.most_missed = 0  # of the quotes, by any fit so far
 
         order = np.argsort(self.maturity, kind="stable")
         breaks = np.flatnonzero(np.diff(self.maturity[order]) > 2 * SAME_TIME) + 1

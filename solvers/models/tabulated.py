@@ -1,6 +1,5 @@
 """Local volatility for the solvers: arrays of a few shapes, so surfaces share compiled code."""
 
-from collections.abc import Iterable
 from typing import ClassVar, NamedTuple, final
 
 import jax.numpy as jnp
@@ -8,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxtensor.extend import einsum
 from jaxtensor.runtime import error_if, known, materialise, warn_if, xp
 
 from .curves import SAME_TIME, time_spent
@@ -46,7 +46,7 @@ class Tables(NamedTuple):
 class StepTable(NamedTuple):
     growth: Float[Array, "assets 1"]
     origin: Float[Array, "assets 1"]  # the log moneyness of a return of zero
-    coefficients: Float[Array, "2 assets nodes"]  # of the normal and of its square
+    coefficients: Float[Array, "assets nodes 4"]  # `_pieces` of those of the normal and its square
 
 
 @final
@@ -87,9 +87,8 @@ class TabulatedVolatility(AbstractModel):
         ):
             message = f"The curve of {name} ends before the maturity, {maturity:g}."
             error_if(reach, short, f"{message} Add a later time to it.")
-        first, which = xp.min(reach), "Asset {}'s"
-        message = BEYOND.replace("{}", which)
-        warn_if(first < maturity - SAME_TIME, message, xp.argmin(reach), first, maturity)
+        first = xp.min(reach)
+        warn_if(first < maturity - SAME_TIME, BEYOND, first, maturity)
         return ()
 
     def variance(
@@ -97,7 +96,7 @@ class TabulatedVolatility(AbstractModel):
     ) -> Float[Array, "assets m"]:
         """The mean local variance between two times."""
         logs = log_prices - (jnp.log(self.tables.spot) + self._log_forward(start, end))[:, None]
-        return self._read([self._total_variance(start, end)], logs)[0] / (end - start)
+        return self._read(_pieces(self._total_variance(start, end)), logs)[0] / (end - start)
 
     def step(
         self, returns: Array, factors: Array, start: Array, end: Array, normals: Array
@@ -122,7 +121,7 @@ class TabulatedVolatility(AbstractModel):
 
         return materialise(jnp.isnan(linear[0, 0]).astype(jnp.int32), moved), factors
 
-    def _coefficients(self, start: Array, end: Array) -> Float[Array, "2 assets nodes"]:
+    def _coefficients(self, start: Array, end: Array) -> Float[Array, "assets nodes 4"]:
         """From the volatility that a path expects to meet in the step, and its slope.
 
         That solves the backward equation, to second order by one implicit half step. Unlike a
@@ -136,33 +135,34 @@ class TabulatedVolatility(AbstractModel):
         met = solve_tridiagonal(below, 1 - below - above, above, jnp.sqrt(total))
         slope = (_before(jnp.diff(met)) + _after(jnp.diff(met))) / spans
         square = jnp.clip(met * slope / 2, -_MOST_SKEW, _MOST_SKEW)
-        return jnp.stack([met * jnp.sqrt(1 - 2 * square), square])
+        return _pieces(met * jnp.sqrt(1 - 2 * square), square)
 
     def _total_variance(self, start: Array, end: Array) -> Float[Array, "assets nodes"]:
         tables = self.tables
-        spent = time_spent(tables.growth.knots, start, end)[..., None]
+        spent = time_spent(tables.growth.knots, start, end)
         moved = tables.variance + self.volatility[:, None, None] * tables.response
-        return jnp.maximum(jnp.sum(spent * moved, axis=1), 1e-16)
+        return jnp.maximum(einsum("as,asn->an", spent, moved), 1e-16)
 
     def _log_forward(self, start: Array, end: Array) -> Float[Array, " assets"]:
         """Of the surfaces, over their spots, halfway between two times."""
         return self.tables.growth.integral(0, (start + end) / 2)
 
     def _read(
-        self, tables: Iterable[Float[Array, "assets nodes"]], logs: Float[Array, "assets m"]
+        self, pieces: Float[Array, "assets nodes entries"], logs: Float[Array, "assets m"]
     ) -> list[Float[Array, "assets m"]]:
-        """Linear interpolation. Apart from the gathers, and with no stack, a CPU vectorises it."""
+        """Linear interpolation of `_pieces`. With one gather, a reverse pass has one scatter."""
         position = node_position(logs, self.tables.width)
-        node = jnp.minimum(lax.stop_gradient(position).astype(jnp.int32), NODES - 2)
-        rows = NODES * np.arange(len(logs), dtype=np.int32)[:, None]
-        flat, beyond = materialise(abs(node[0, 0]), lambda: (node + rows, position - node))
+        node = lax.stop_gradient(position).astype(jnp.int32).clip(0, NODES - 1)
+        first = NODES * np.arange(len(logs), dtype=np.int32)[:, None]
+        row, beyond = materialise(node[0, 0], lambda: (first + node, position - node))
+        rows, count = pieces.reshape(-1, pieces.shape[-1]), pieces.shape[-1] // 2
+        found = rows.at[row].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return [found[..., i] + beyond * found[..., count + i] for i in range(count)]
 
-        def at(values: Array) -> Array:
-            return (
-                values.ravel().at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            )
 
-        return [at(x) + beyond * at(jnp.roll(x, -1, axis=1) - x) for x in tables]
+def _pieces(*tables: Float[Array, "assets nodes"]) -> Float[Array, "assets nodes entries"]:
+    """For each node, the tables' values and then their rises to the next."""
+    return jnp.stack([*tables, *(_after(jnp.diff(x)) for x in tables)], axis=-1)
 
 
 def _before(gaps: Array) -> Array:

@@ -5,6 +5,7 @@ boundary, and with it the first derivatives, so there the policy is fitted again
 """
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,10 +17,11 @@ from jaxtyping import Float
 from jaxtensor.runtime import error_if
 
 from ..models.curves import Curve
-from ..models.quanto import field_name
+from ..models.quanto import field_name, fields_of
+from ..models.tabulated import Tables
 from .gamma import central_bumps
 from .paths import with_dtype
-from .problem import PricingProblem
+from .problem import Market, PricingProblem
 from .valuation import PolicyValuation
 
 SHARE = 0.08  # of a model's parameter; a smaller bump would magnify the noise of the two fits
@@ -40,6 +42,11 @@ def with_problem(valuation: PolicyValuation, problem: PricingProblem) -> PolicyV
 
 def bump_sizes(valuation: PolicyValuation, wanted: PricingProblem, sign: int) -> PricingProblem:
     """Upwards or downwards, for each number of the problem that is `wanted`."""
+    if (tables := _tables(wanted)) and tables.variance:
+        raise NotImplementedError(
+            "A derivative in a surface's quotes must be the first that is taken. Differentiate "
+            "that in the spots, or use greeks(..., vanna_volga=True)."
+        )
     problem, shares = valuation.problem, central_bumps(valuation)
 
     def of_parameter(path: tuple[jax.tree_util.GetAttrKey, ...], x: Array) -> Array:
@@ -87,8 +94,16 @@ def volatility_field(problem: PricingProblem) -> str | None:
     return next((x for x in ("volatility", "v0") if hasattr(problem.market, x)), None)
 
 
-def volatilities(problem: PricingProblem) -> Array:
-    """Shaped like vega. For a curve, the lowest point."""
+def _tables(problem: PricingProblem) -> Tables | None:
+    """Those of a local volatility."""
+    found = fields_of(problem.market).get("tables")
+    return found if isinstance(found, Tables) else None
+
+
+def volatilities(problem: PricingProblem, market: Market | None = None) -> Array:
+    """Shaped like vega. For a curve or a surface of the user's `market`, the lowest point."""
+    if _tables(problem):
+        return jnp.stack([x.volatility.min() for x in fields_of(market)["surfaces"]])
     name = volatility_field(problem)
     field = getattr(problem.market, name or "")
     return (
@@ -98,7 +113,11 @@ def volatilities(problem: PricingProblem) -> Array:
     )
 
 
-def with_volatility(problem: PricingProblem, change: Array) -> PricingProblem:
+def with_volatility(problem: PricingProblem, market: Any, change: Array) -> PricingProblem:
+    """Surfaces are fitted again, since their tables follow a change to first order only."""
+    if _tables(problem):
+        moved = getattr(market, "market", market).shifted(change)
+        return eqx.tree_at(lambda p: p.market.tables, problem, moved.tabulated().tables)
     name = volatility_field(problem) or ""
     field = getattr(problem.market, name)
     moved = (field**0.5 + change) ** 2 if name == "v0" else jax.tree.map(change.__add__, field)

@@ -125,8 +125,10 @@ def simulated_greeks(
     controls: GreekControls,
     second: SecondOrder,
     heston: bool,
+    market: Market | None = None,
 ) -> Greeks:
-    """For `heston`, the model of one asset, the correlation is its rho."""
+    """For `heston`, the model of one asset, the correlation is its rho. Volga needs the user's
+    `market`, if that has surfaces."""
     problem = refusing_derivatives("Differentiate `price`, not `greeks`.", problem)
     problem = problem._replace(elapsed=jnp.zeros_like(problem.maturity))
     # The lower bound's are nearer to the true price's than the chaos bound's.
@@ -150,7 +152,7 @@ def simulated_greeks(
     vanna = volga = None
     if second.vanna_volga and volatility_field(problem):
         grids = [valuation, *([] if valuation.coarse is None else [valuation.coarse])]
-        pairs = zip(*(vanna_and_volga(x, controls.progress) for x in grids), strict=True)
+        pairs = zip(*(vanna_and_volga(x, market, controls.progress) for x in grids), strict=True)
         vanna, volga = (_richardson(valuation, *sum(each, ())) for each in pairs)
     assert mean.elapsed is not None and error.elapsed is not None
     return Greeks(

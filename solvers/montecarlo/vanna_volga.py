@@ -18,16 +18,23 @@ from .bumps import SHARE, volatilities, volatility_field, with_problem, with_vol
 from .gamma import central_bumps
 from .moments import Report
 from .pathwise import gradient_sample, wanting
+from .problem import Market
 from .valuation import PolicyValuation
 
 _LEAST_VOLATILITY = 1e-3
 
 
-def vanna_and_volga(valuation: PolicyValuation, progress: Progress) -> tuple[Estimate, Estimate]:
-    """On one grid of dates."""
-    problem = known(valuation.problem._replace(elapsed=None))
+def vanna_and_volga(
+    valuation: PolicyValuation, market: Market | None, progress: Progress
+) -> tuple[Estimate, Estimate]:
+    """On one grid of dates. `market` is the user's."""
+    problem, market = known((valuation.problem._replace(elapsed=None), market))
     valuation = valuation._replace(problem=problem, coarse=None)
-    spot, levels, shares = problem.market.spot, volatilities(problem), central_bumps(valuation)
+    spot, levels, shares = (
+        problem.market.spot,
+        volatilities(problem, market),
+        central_bumps(valuation),
+    )
     steps = SHARE * jnp.maximum(levels, _LEAST_VOLATILITY)
 
     def vanna(unit: Array) -> Estimate:
@@ -39,7 +46,7 @@ def vanna_and_volga(valuation: PolicyValuation, progress: Progress) -> tuple[Est
         )
 
     def volga(unit: Array) -> Estimate:
-        moves = [with_volatility(problem, sign * unit * steps) for sign in (1, -1, 0)]
+        moves = [with_volatility(problem, market, sign * unit * steps) for sign in (1, -1, 0)]
         moved = [with_problem(valuation, each) for each in moves]
         shifts = jnp.zeros((3, len(spot)))
         return _difference(moved, shifts, unit / steps, SHARE, partial(progress, "volga"))
