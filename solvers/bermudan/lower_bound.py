@@ -25,12 +25,14 @@ from ..montecarlo.tails import Tails, no_tails, tails_of
 from .bracket import lower_shortfall, price_scale
 from .european import european_moments, needs_european, with_european
 from .feature_selection import padded_policy
+from .general_features import WorstOfFeatures
 from .nested import LEAST_BLOCKS, ONE_STEP_BLOCKS, Nested, nested_stream, per_path
 from .settings import RegressionSettings, pricing_chunks
 
 _PILOT_ROUNDS = 8  # where no gap was measured
 _TAME = (0.01, 0.8)  # deviations of a log price, within which a built-in payoff hides nothing
 _OFTEN = 0.1  # the least share of the paths that then carry the price
+_LEAST_SPREAD = 0.05  # of a bounded payout, over its mean
 _LAST_COST = 0.5  # of another date's, since the maturity needs no features
 _UNKNOWN_PATHS = 4096  # the least outer paths for any other contract
 
@@ -117,12 +119,14 @@ def lower_bound(
 ) -> LowerBound:
     """`gap` is the nested simulation that measured that, if any did. It serves as a pilot run.
 
-    Unless the payoff is a built-in one on `lognormal` prices, and tame, plain paths come first.
-    They show whether rare paths carry the price, which few outer paths would miss.
+    Plain paths come first, unless the contract is tame: a built-in payoff on `lognormal` prices, or
+    a worst-of note, which is bounded. They show whether rare paths carry the price, which few outer
+    paths would miss.
     """
     estimators = _Estimators(paths, policy, method, lognormal, progress)
     (least, most), plain = pricing_chunks(method, paths.chunk), None
-    if least == most or not lognormal:
+    bounded = isinstance(getattr(policy, "features", None), WorstOfFeatures) and paths.dates > 1
+    if least == most or not (lognormal or bounded):
         plain = estimators.first_plain(least if least < most else 0)
         # A pilot run would cost more than a few more plain paths.
         missing, near = estimators.shortfall(plain.payouts), 2 if gap is None else 1
@@ -130,7 +134,7 @@ def lower_bound(
             return estimators.plain(plain, least, most)
     own = _PILOT_ROUNDS if gap is None else rounds_for(method.inner_paths)
     pilot = gap or estimators.pilot()
-    tame = lognormal and _is_tame(paths, pilot)
+    tame = _is_tame(paths, pilot) if lognormal else bounded and _often_differs(pilot)
     if if_known(bool, tame, otherwise=False):
         return estimators.nested(pilot, *_cheapest(method, paths, pilot, own, None, tame))
 
@@ -159,6 +163,13 @@ def _is_tame(paths: Paths, pilot: Moments[Nested]) -> Array:
     mean, widest = pilot.mean.payouts, xp.max(paths.deviation)
     often = mean.magnitude**2 > _OFTEN * mean.square
     return _in_all(often & (widest > _TAME[0]) & (widest < _TAME[1]))
+
+
+@in_numpy
+def _often_differs(pilot: Moments[Nested]) -> Array:
+    """Whether a bounded payout varies so much that what the outer paths miss is small beside it."""
+    mean = pilot.mean.payouts
+    return _in_all(mean.square > (1 + _LEAST_SPREAD**2) * mean.magnitude**2)
 
 
 def _in_all(holds: Array) -> Array:

@@ -39,14 +39,16 @@ from .feature_selection import (
     policy_in_market,
 )
 from .features import AbstractFeatures
+from .general_features import WorstOfFeatures
 from .lower_bound import LowerBound, lower_bound
 from .nested import Nested
-from .policy import ExerciseRule, FittedPolicy, RegressionPolicy, fitted_policy
+from .policy import ExerciseRule, FeatureContinuation, FittedPolicy, RegressionPolicy, fitted_policy
 from .regression import blank_rule, on_every_date, shapes_of
 from .settings import (
     AbstractSettings,
     ChaosSettings,
     RegressionSettings,
+    is_tight,
     primal,
     sampling_rtol,
     training_for,
@@ -105,7 +107,7 @@ def solve_bermudan(
         assert isinstance(policy, RegressionPolicy)
         dual_dates, bound = chaos_bound(paths, policy.features, settings, payouts, progress)
     if not plan.exact:
-        steps = step_bias(paths, plan.paired, policy, lower, progress)
+        steps = step_bias(paths, plan.paired, policy, lower, sampling_rtol(method), progress)
     found = payouts, tails, gaps, bound, refinement, steps
     samples = bracket.BoundSamples(*found, training_paths, lower.shared & (gaps is not None))
     rtol, valid = sampling_rtol(method), task.valid & _check_pilot(problem, plan)
@@ -173,16 +175,45 @@ def _value_on(
         found = rules, ranks, plan.pilot, choice.signature, plan.fractions
         return FittedPolicy(*found, life=task.problem.maturity, american=plan.american)
 
-    if paths.dates > 1 and (lower := _without_choice(task.problem, plan, paths, method, progress)):
+    control = _has_fitted_control(task.problem, features, method, stored)
+    plain = paths.dates > 1 and not control
+    if plain and (lower := _without_choice(task.problem, plan, paths, method, progress)):
         # Blank rules, so that a policy can be kept and given back as for any other note.
         blank = blank_rule(paths, shapes_of(paths, features), training_for(method))
         fitted = stored or kept(on_every_date(blank, paths), xp.ones(paths.dates - 1, np.int32))
         return _GridResult(plan, choice, paths, lower[0], None, fitted, 0, lower[1], None)
-    with_gap = for_gap and settings is method
+    with_gap = for_gap and settings is method and not control
     policy, ranks, count, gap = best_policy(paths, features, method, stored, with_gap, progress)
     fitted = stored if policy.rules is None or ranks is None else kept(policy.rules, ranks)
     bound = lower_bound(paths, policy, method, gap, plan.pilot is None, progress)
-    return _GridResult(plan, choice, paths, policy, policy.rules, fitted, count, bound, gap)
+    rules = None if control else policy.rules
+    return _GridResult(plan, choice, paths, policy, rules, fitted, count, bound, gap)
+
+
+def _has_fitted_control(
+    problem: PricingProblem,
+    features: AbstractFeatures,
+    method: RegressionSettings,
+    stored: FittedPolicy | None,
+) -> bool:
+    """Whether a note without a choice takes a fitted value all the same, as its control variate.
+
+    That needs a tenth of the work for each digit, which repays the training at a tight `rtol`.
+    """
+    terms = problem.payoff
+    if not (isinstance(features, WorstOfFeatures) and isinstance(terms, NoteTerms)):
+        return False
+    if not _ends_by_its_terms(terms):
+        return False
+    return (
+        is_tight(method)
+        if stored is None
+        else not if_known(_is_blank, stored.rules, otherwise=True)
+    )
+
+
+def _ends_by_its_terms(terms: NoteTerms) -> bool:
+    return terms.automatic or (terms.exercise is None and terms.call is None)
 
 
 def _without_choice(
@@ -197,7 +228,7 @@ def _without_choice(
     if not isinstance(terms, NoteTerms) or paths.rights > 1:
         return None
     policy = ForcedPolicy(cash_flows_for(problem, plan))
-    certain = terms.automatic or (terms.exercise is None and terms.call is None)
+    certain = _ends_by_its_terms(terms)
     if not certain and (
         terms.exercise is None or terms.call is None or may_have_choice(paths, policy)
     ):
@@ -234,6 +265,12 @@ def _refine_dates(
         ),
         lambda count, _: count * american.REFINEMENT if count < american.MOST_DATES else None,
     )[1]
+
+
+def _is_blank(rules: ExerciseRule) -> bool:
+    """Whether they are as `blank_rule` made them."""
+    fit = rules.continuation
+    return isinstance(fit, FeatureContinuation) and bool(np.all(np.asarray(fit.scaling.width) == 1))
 
 
 def _check_inputs(stored: FittedPolicy, paths: Paths, features: AbstractFeatures) -> None:

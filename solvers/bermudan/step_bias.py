@@ -12,17 +12,21 @@ from jax import Array, lax
 from jaxtyping import Bool, PyTree
 
 from jaxtensor.extend import Progress
-from jaxtensor.runtime import compiled, cond, xp
+from jaxtensor.runtime import compiled, cond, in_numpy, xp
 
+from ..estimates import Z_95
 from ..montecarlo.exercise import AbstractPolicy
-from ..montecarlo.inner import BLOCK, Stage
+from ..montecarlo.inner import BLOCK, Stage, work_for
 from ..montecarlo.moments import Moments, SampleStream, largest
 from ..montecarlo.paths import Paths
 from ..montecarlo.payouts import Payouts, payout_samples
 from ..montecarlo.stepping import SteppedPaths
 from ..montecarlo.time_grid import TimeGrid
+from .bracket import price_scale
 from .lower_bound import LowerBound
 from .nested import LEAST_BLOCKS, nested_samples, nested_stream
+
+_SHARE = 0.5  # of the noise that `rtol` allows the price
 
 
 class _Grids(NamedTuple):
@@ -34,28 +38,50 @@ class _Grids(NamedTuple):
 
 
 def step_bias(
-    paths: Paths, paired: bool, policy: AbstractPolicy, lower: LowerBound, progress: Progress
+    paths: Paths,
+    paired: bool,
+    policy: AbstractPolicy,
+    lower: LowerBound,
+    rtol: float | None,
+    progress: Progress,
 ) -> Moments[Array]:
-    """What the payouts gain over steps of twice the length, in half the time of the price.
+    """What the payouts gain over steps of twice the length.
 
-    Steps that are not `paired` are halved instead. At first order that gains half as much.
+    It takes a quarter of the price's paths, and up to all of them while its noise exceeds half of
+    what `rtol` allows. Steps that are not `paired` are halved instead, on half as many paths. At
+    first order that gains half as much.
     """
     assert isinstance(paths, SteppedPaths)
     report, weight = partial(progress, "length of steps"), 1 if paired else 2
     fine, grids = _both_grids(paths, paired)
 
+    def drawn(stream: SampleStream[Array], chunks: Array, fewest: int) -> Moments[Array]:
+        least, most = (
+            largest(xp.maximum(-(-chunks // (share * weight)), fewest).astype(np.int32))
+            for share in (4, 1)
+        )
+        if rtol is None:
+            return stream.draw(least, report)
+        return stream.draw_until(partial(_shortfall, rtol, lower.payouts), least, most, report)[0]
+
     def plain() -> Moments[Array]:
         arguments = payout_samples, weight, grids, fine, policy
-        chunks = -(-lower.chunks * (paths.chunk // fine.chunk) // (4 * weight))
-        return SampleStream(_gains, arguments, 2 * fine.chunk_work).draw(chunks, report)
+        stream = SampleStream(_gains, arguments, 2 * fine.chunk_work)
+        return drawn(stream, lower.chunks * (paths.chunk // fine.chunk), 1)
 
     def nested() -> Moments[Array]:
         own = nested_stream(fine, policy, Stage.PRICING, lower.rounds, paths.dates)
-        blocks = xp.maximum(lower.payouts.size // (4 * weight * BLOCK), LEAST_BLOCKS)
         stream = SampleStream(_gains, (_nested, weight, grids, *own.arguments), 2 * own.work)
-        return stream.draw(largest(blocks.astype(np.int32)), report)
+        # Where the gap's paths served for the price, its `chunks` tell the work that may be spent.
+        affordable = lower.chunks * (paths.chunk_work / work_for(paths, lower.rounds).sum())
+        return drawn(stream, xp.maximum(lower.payouts.size // BLOCK, affordable // 1), LEAST_BLOCKS)
 
     return cond(lower.rounds.any(), nested, plain)
+
+
+@in_numpy
+def _shortfall(rtol: float, payouts: Moments[Payouts], gains: Moments[Array]) -> Array:
+    return Z_95 * gains.stderr() / (_SHARE * rtol * price_scale(payouts) + 1e-30)
 
 
 @compiled

@@ -83,7 +83,9 @@ class SteppedPaths(Paths):
         return self._with_discount(state._replace(coupon=state.coupons), jnp.zeros((), self.dtype))
 
     def lengths(self, date: Index) -> Array:
-        return (self.grid.ends - self.grid.starts)[date]
+        lengths = (self.grid.ends - self.grid.starts)[date]
+        # Both grids take their noise from the fine one's steps.
+        return lengths if self.coarse is None else lengths.reshape(-1, 2).mean(axis=1).repeat(2)
 
     def correlate(self, normals: Normals, date: Index) -> Array:
         return self._correlate(materialise(date, normals))
