@@ -97,7 +97,7 @@ def _print_note(console: Console, report: PriceReport) -> None:
         text = f"Fair coupon for a price of {fair['issue_price']:g}, with its 95% error: {listed}"
         console.print(Text(text, "bold"))
     if past := report.get("past"):
-        facts = [f"{past['dates']} observed", f"{past['coupons_owed']} coupons owed"]
+        facts = [f"dates observed, {past['dates']}", f"coupons owed, {past['coupons_owed']}"]
         facts += ["knocked in"] * past["knocked_in"]
         facts += [f"{x['amount']:.6g} to be paid in {x['time']:.3f} years" for x in past["unpaid"]]
         console.print(Text(f"The past: {'; '.join(facts)}."))

@@ -165,7 +165,8 @@ def title_of(
         if past.ended:
             return f"{name}, ended on {contract.dates[past.passed - 1]} and yet to be repaid"
         life += f" from {today}" * _is_date(contract.dates[0])
-        count = f"{dates} of {len(contract.dates)} dates left" if past.passed else f"{dates} dates"
+        count = f"{dates} of {len(contract.dates)} dates left"
+        count = count if past.passed else f"{dates} date{'s' * (dates > 1)}"
         return f"{name}, {life}, {count}"
     style = "European" if contract.is_european else "Bermudan"
     style = "American" if contract.is_american else style
