@@ -133,6 +133,10 @@ class AbstractMethod(eqx.Module, Generic[Stats]):
             )
         return Assessment(parts[0], parts[1].reshape(-1), RESULTS.successful)
 
+    def prepared(self, market: Any, contract: Any) -> Any:
+        # The market as compiled code should see it, with any fit done beforehand.
+        return market
+
     def price_quotes(
         self, market: Heston, quotes: Quotes, key: PRNGKeyArray
     ) -> tuple[Array, Array]:
@@ -180,7 +184,9 @@ def has_estimate(method: Method) -> bool:
 
 def method_name(kind: type) -> str:
     """As in a spec: "tensor-pde" for TensorPDE."""
-    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "-", kind.__name__.removeprefix("Adapted")).lower()
+    return re.sub(
+        r"(?<=[a-z0-9])(?=[A-Z])", "-", kind.__name__.removeprefix("Adapted").lstrip("_")
+    ).lower()
 
 
 def concrete_kinds(base: type[Kind]) -> Iterator[type[Kind]]:
@@ -256,6 +262,7 @@ def solve_quotes(
     method: Method, market: Heston, quotes: Quotes, key: PRNGKeyArray
 ) -> Solution[Array, Accuracy]:
     valid = jnp.asarray(known(market).check() & known(quotes).check())
+    market = method.prepared(market, quotes)
     return with_method(_solve_quotes(method, market, quotes, key, valid), method)
 
 

@@ -4,15 +4,15 @@ from typing import final
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxtensor.runtime import compiled, if_known, in_numpy, known
+from jaxtensor.runtime import compiled, if_known, in_numpy, is_eager, known, xp
 
 from ..contracts.function_payoff import Traced, traced
 from ..contracts.notes import NoteTerms, example_state
 from ..contracts.payoffs import AbstractMax, AbstractMin, AbstractPayoff
 from ..models.black_scholes import BlackScholes
+from ..models.correlation import AbstractRoot, root_of
 from ..montecarlo.exercise import AbstractPolicy
 from ..montecarlo.forced import ForcedPolicy
 from ..montecarlo.padding import pad, padded_paths
@@ -77,11 +77,33 @@ def choose_features(
     )
 
 
-@compiled
 def paths_and_features(
     problem: PricingProblem, plan: SimulationPlan, choice: FeatureChoice
 ) -> tuple[Paths, AbstractFeatures]:
-    paths, flows = paths_for(problem, plan), cash_flows_for(problem, plan)
+    """For a built-in payoff in a known Black-Scholes market, no count of dates compiles."""
+    is_usual = plan.pilot is None and choice.supplied is None
+    if not (is_usual and is_eager(problem, plan)):
+        return _compiled_features(problem, plan, choice)
+    root = _root(problem.market.correlation, problem.market.assets, plan.rank)
+    return jax.device_put(in_numpy(_features)(problem, plan, choice, root))
+
+
+@compiled
+def _root(correlation: Array, assets: int, rank: int) -> AbstractRoot:
+    return root_of(correlation, assets, rank)
+
+
+@compiled
+def _compiled_features(
+    problem: PricingProblem, plan: SimulationPlan, choice: FeatureChoice
+) -> tuple[Paths, AbstractFeatures]:
+    return _features(problem, plan, choice, None)
+
+
+def _features(
+    problem: PricingProblem, plan: SimulationPlan, choice: FeatureChoice, root: AbstractRoot | None
+) -> tuple[Paths, AbstractFeatures]:
+    paths, flows = paths_for(problem, plan, root), cash_flows_for(problem, plan)
     paths = paths.with_tables() if isinstance(paths, SteppedPaths) else paths
     (market, payoff, maturity, _), signature = problem, choice.signature
     if signature.basis in ("assets", "sorted-assets"):
@@ -95,7 +117,7 @@ def paths_and_features(
         features = kind(flows, choice.pilot or plan.pilot, paths.root, fractions)
     else:
         assert isinstance(payoff, AbstractPayoff) and isinstance(market, BlackScholes)
-        times = maturity * jnp.diff(plan.fractions, append=1), maturity * (1 - plan.fractions)
+        times = maturity * xp.diff(plan.fractions, append=1), maturity * (1 - plan.fractions)
         features = features_for(
             payoff,
             MarketView(

@@ -7,14 +7,13 @@ import abc
 from typing import NamedTuple, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from jaxtensor.extend import einsum, matmul
-from jaxtensor.runtime import materialise
+from jaxtensor.extend import einsum
+from jaxtensor.runtime import materialise, xp
 
 from ..contracts import payoffs
 from ..models.black_scholes import BlackScholes
@@ -71,15 +70,15 @@ class _Strike(eqx.Module):
     sign: Float[Array, ""]
 
     def __init__(self, payoff: payoffs.AbstractPayoff) -> None:
-        self.level, self.sign = payoff.strike, jnp.asarray(payoff.sign, payoff.strike.dtype)
+        self.level, self.sign = payoff.strike, xp.asarray(payoff.sign, payoff.strike.dtype)
 
     def observe(
-        self, underlying: Array, gross: Array, forward: Array | None, *features: Array
+        self, underlying: Array, gross: Array, forward: Array, *features: Array
     ) -> Regressors:
-        """The payoff at `forward`, if given, must bound the next payoff's mean from below."""
+        """The payoff at `forward` must bound the next payoff's mean from below."""
         scale = gross + jnp.abs(self.level) + _TINY
         money = self.sign * (underlying - self.level)
-        floor = jnp.zeros_like(money) if forward is None else self.sign * (forward - self.level)
+        floor = self.sign * (forward - self.level)
         stacked = jnp.stack([money / scale, *features])
         return Regressors(jnp.maximum(money, 0), scale, stacked, jnp.maximum(floor, 0))
 
@@ -97,14 +96,14 @@ class GeometricFeatures(AbstractFeatures):
         market = view.market
         levels = payoff.levels(market.spot)
         self.strike = _Strike(payoff)
-        self.weights = jnp.ones_like(levels)
+        self.weights = xp.ones_like(levels)
         if isinstance(payoff, payoffs.AbstractWeighted):
-            self.weights = payoff.weights_like(levels)
-        self.level = payoff.underlying(levels)
+            self.weights = xp.asarray(payoff.weights_like(levels))
+        self.level = xp.asarray(payoff.underlying(levels))
         exposure = self.weights * market.volatility
         variance = view.root.variance(exposure[:, None])[0]
-        drift = jnp.sum(self.weights * (market.rate - market.dividend - market.volatility**2 / 2))
-        self.growth = jnp.exp(view.next_step * (drift + variance / 2))
+        drift = xp.sum(self.weights * (market.rate - market.dividend - market.volatility**2 / 2))
+        self.growth = xp.exp(view.next_step * (drift + variance / 2))
 
     def observe(self, state: BlockState, date: Array) -> Regressors:
         underlying = self.level * jnp.exp(_weighted(self.weights, state.returns))
@@ -127,17 +126,14 @@ class BasketFeatures(AbstractFeatures):
     def __init__(self, payoff: payoffs.AbstractBasket, view: MarketView) -> None:
         market = view.market
         levels = payoff.levels(market.spot)
-        holdings = payoff.weights_like(levels) * levels
+        holdings = xp.asarray(payoff.weights_like(levels)) * levels
         exposures = holdings * market.volatility
         loadings, self.factor_weights = view.root.main_factors()
-        self.own_variances = exposures**2 * (1 - matmul(self.factor_weights, loadings**2))
-
-        def rows(log_growth: Array) -> Array:
-            forward, dividends = holdings * jnp.exp(log_growth), holdings * market.dividend
-            return jnp.vstack([holdings, abs(holdings), forward, dividends, loadings * exposures])
-
+        self.own_variances = exposures**2 * (1 - xp.matmul(self.factor_weights, loadings**2))
+        forwards = holdings * xp.exp(view.log_growth())
+        rows = holdings, abs(holdings), forwards, holdings * market.dividend, *loadings * exposures
         self.strike = _Strike(payoff)
-        self.sums = jax.vmap(rows)(view.log_growth())
+        self.sums = xp.stack([xp.broadcast_to(x, forwards.shape) for x in rows], axis=1)
         self.equal_dividends = view.equal_dividends
 
     def observe(self, state: BlockState, date: Array) -> Regressors:
@@ -176,17 +172,17 @@ class RainbowFeatures(AbstractFeatures):
     overtaking: Float[Array, "dates 2 3 assets 1"]
     traits: tuple[Float[Array, "assets 1"], ...]
     side: Float[Array, ""]
-    convex: bool = eqx.field(static=True)
+    convex: Bool[Array, ""]
     more: bool = eqx.field(static=True)
 
     def __init__(self, payoff: payoffs.AbstractPayoff, view: MarketView) -> None:
         market = view.market
         levels = payoff.levels(market.spot)
         side = 1 if isinstance(payoff, payoffs.AbstractMax) else -1
-        self.side, self.convex = jnp.asarray(side, levels.dtype), side == payoff.sign
+        self.side, self.convex = xp.asarray(side, levels.dtype), xp.asarray(side == payoff.sign)
         self.strike = _Strike(payoff)
-        self.level = payoff.underlying(levels)
-        self.offsets = jnp.log(levels / self.level)[:, None]
+        self.level = xp.asarray(payoff.underlying(levels))
+        self.offsets = xp.log(levels / self.level)[:, None]
         self.log_growth = view.log_growth()[..., None]
         traits = [
             (market.volatility, view.equal_volatilities),
@@ -194,7 +190,7 @@ class RainbowFeatures(AbstractFeatures):
         ]
         self.traits = tuple((t - t.min())[:, None] for t, equal in traits if not equal)
         self.more, left = view.more and bool(self.traits), view.time_left
-        horizons = jnp.stack([jnp.maximum(0.15 * left, view.next_step / 2), left], axis=1)
+        horizons = xp.stack([xp.maximum(0.15 * left, view.next_step / 2), left], axis=1)
         self.overtaking = _log_option_values(view, horizons[..., None], side)[..., None]
 
     def observe(self, state: BlockState, date: Array) -> Regressors:
@@ -212,10 +208,9 @@ class RainbowFeatures(AbstractFeatures):
             features += [jnp.sum(trait * values, axis=0) / total for trait in self.traits]
             features.append(jnp.max(jnp.where(behind == second, self.traits[0], 0), axis=0))
         underlying = self.level * jnp.exp(self.side * top)
-        forward = None
-        if self.convex:  # in the prices, so Jensen's inequality applies
-            ahead = jnp.max(heights + self.side * self.log_growth[date], axis=0)
-            forward = self.level * jnp.exp(self.side * ahead)
+        # Jensen's inequality gives a floor only if the payoff is convex in the prices.
+        ahead = jnp.max(heights + self.side * self.log_growth[date], axis=0)
+        forward = jnp.where(self.convex, self.level * jnp.exp(self.side * ahead), self.strike.level)
         return self.strike.observe(underlying, underlying, forward, *features)
 
     def padded(self, assets: int, dates: int) -> "RainbowFeatures":
@@ -253,17 +248,15 @@ def _log_option_values(view: MarketView, horizons: Array, side: int) -> Array:
     market = view.market
     loadings, weights = view.root.main_factors()
     # A move that all assets share does not change who leads.
-    common = market.volatility * loadings[0] * jnp.sqrt(jnp.maximum(weights[0], 0))
+    common = market.volatility * loadings[0] * xp.sqrt(xp.maximum(weights[0], 0))
     variance = market.volatility**2 - common**2 + (common - common.mean()) ** 2
-    spread = jnp.sqrt((jnp.maximum(variance, 0) + 0.05 * jnp.mean(market.volatility**2)) * horizons)
-    spread = jnp.maximum(spread, 1e-4)
-    lead = jnp.clip(
-        side * (market.dividend.mean() - market.dividend) * horizons / spread, -1.5, 1.5
-    )
+    spread = xp.sqrt((xp.maximum(variance, 0) + 0.05 * xp.mean(market.volatility**2)) * horizons)
+    spread = xp.maximum(spread, 1e-4)
+    lead = xp.clip(side * (market.dividend.mean() - market.dividend) * horizons / spread, -1.5, 1.5)
     # E max(z + normal, 0) is close to a constant times exp(a z + b z^2) for z below 1.5.
     a, b = 1.25, -0.33
-    constant = jnp.log(spread) + lead * (a + b * lead)
-    return jnp.stack([constant, (a + 2 * b * lead) / spread + side / 2, b / spread**2], axis=-2)
+    constant = xp.log(spread) + lead * (a + b * lead)
+    return xp.stack([constant, (a + 2 * b * lead) / spread + side / 2, b / spread**2], axis=-2)
 
 
 def features_for(payoff: payoffs.AbstractPayoff, view: MarketView) -> AbstractFeatures:

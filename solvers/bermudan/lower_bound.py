@@ -67,16 +67,25 @@ class _Estimators(NamedTuple):
     def shortfall(self, payouts: Moments[Payouts]) -> Array:
         return largest(lower_shortfall(self.method.rtol, payouts))
 
+    def for_chunks(self, most: Array | int) -> tuple[Paths, AbstractPolicy]:
+        """Padded for a pilot run. On many plain paths, spare assets cost more than compiling."""
+        least, limit = pricing_chunks(self.method, self.paths.chunk)
+        is_pilot = least < limit and if_known(lambda x: x <= least, most, otherwise=False)
+        return padded_policy(self.paths, self.policy) if is_pilot else (self.paths, self.policy)
+
     def plain(self, sofar: LowerBound, least: Array | int, most: Array | int) -> LowerBound:
         """Goes on from `sofar`, up to so many chunks."""
-        stream, done = payout_stream(self.paths, self.policy), (sofar.payouts, sofar.chunks)
+        paths, policy = self.for_chunks(most)
+        stream = payout_stream(paths, policy, self.paths.chunk_work)
+        done = _on_dates(sofar.payouts, paths.dates), sofar.chunks
         payouts, chunks = stream.draw_until(self.shortfall, least, most, self.report, done)
-        report = partial(self.progress, "rare paths")
-        tails = tails_of(self.paths, self.policy, payouts, self.lognormal, report)
+        payouts, report = _on_dates(payouts, self.paths.dates), partial(self.progress, "rare paths")
+        tails = tails_of(self.paths, self.for_chunks(0), payouts, self.lognormal, report)
         return sofar._replace(payouts=payouts, tails=tails, chunks=chunks)
 
     def first_plain(self, chunks: int) -> LowerBound:
-        payouts = payout_stream(self.paths, self.policy).draw(chunks, self.report)
+        stream = payout_stream(*self.for_chunks(chunks), self.paths.chunk_work)
+        payouts = _on_dates(stream.draw(chunks, self.report), self.paths.dates)
         zero = xp.zeros((), np.int32)
         return LowerBound(
             payouts,
@@ -107,6 +116,13 @@ class _Estimators(NamedTuple):
             payouts = with_european(payouts, european)
         chunks = xp.maximum(count * chunks_each, least).astype(np.int32)
         return LowerBound(payouts, no_tails(payouts), chunks, rounds, blocks == 0)
+
+
+@in_numpy
+def _on_dates(payouts: Moments[Payouts], dates: int) -> Moments[Payouts]:
+    """With or without spare dates."""
+    spare = max(dates - len(payouts.mean.ended), 0)
+    return payouts.part(lambda x: x._replace(ended=xp.pad(x.ended, (0, spare))[:dates]))
 
 
 def lower_bound(

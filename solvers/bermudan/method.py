@@ -26,6 +26,7 @@ from ..montecarlo.greeks import GreekControls, run_check, simulated_greeks, zero
 from ..montecarlo.outcomes import outcomes_of
 from ..montecarlo.problem import Contract, Market, PricingProblem, SimulationTask
 from ..montecarlo.valuation import PolicyValuation
+from .book_greeks import book_greeks
 from .bracket import Bracket, warn_if_stale
 from .policy import ExercisePolicy, fitted_policy
 from .settings import AbstractSettings, ChaosSettings, RegressionSettings, sampling_rtol, task_for
@@ -49,6 +50,8 @@ class AbstractSimulation(AbstractSettings, AbstractMethod[Bracket]):
     def greeks(self, market: Market, contract: Contract, options: Options) -> tuple[Priced, Greeks]:
         task, heston = task_for(market, contract, self), isinstance(market, Heston)
         solution, valuation, controls = _simulate(task, self, options)
+        if options.in_book:
+            return solution, book_greeks(valuation, contract, solution.value, controls, heston)
         second = options.second_order
         found = simulated_greeks(task.problem, valuation, controls, second, heston, market)
         return solution, found

@@ -4,24 +4,22 @@ import collections
 import dataclasses
 import math
 import numbers
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from .. import defaults
 from ..contracts.autocallable import Autocallable
 from ..contracts.notes import AbstractNote
 from ..contracts.option import Option
 from ..method import Method
-from ..models.black_scholes import BlackScholes
 from ..pricing import Contract, Model, choose_method
 from .markets import columns_of, submarket
+from .methods import NOISELESS, quickest
 
 MOST_TRADES = 10_000
-_RTOL = 1e-3  # that of a simulation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,21 +70,12 @@ def unit_of(trade: Trade, market: Model, tickers: Sequence[str], method: Method 
     if isinstance(contract, Autocallable):  # or its levels would follow a scenario's spots
         contract = contract.struck_at(own.spot.reshape(-1))
     chosen = choose_method(own, contract, trade.method or method, candidates=quickest)
+    payoff: Any = getattr(contract, "payoff", None)
+    if isinstance(chosen, NOISELESS) and payoff.initial_levels is None:
+        # A level of 100 changes nothing, but shares the code of a `performance` option.
+        levelled = type(payoff)(payoff.strike, initial_levels=np.full(1, 100, payoff.strike.dtype))
+        contract = eqx.tree_at(lambda x: x.payoff, contract, levelled)
     return Unit(columns, own, contract, chosen)
-
-
-def quickest(market: object, contract: object) -> Iterator[Method]:
-    """The candidates for a trade: on one asset, those without noise first.
-
-    Finite differences compile for each list of dates, which a flat market's simulation does not.
-    """
-    if isinstance(contract, Option):
-        has_dates = not (contract.is_european or contract.is_american)
-        if not (has_dates and isinstance(market, BlackScholes)):
-            from ..pde.finite_difference import FiniteDifference
-
-            yield FiniteDifference(_RTOL)
-    yield from defaults.preferred(market, contract)
 
 
 def check_ids(ids: Iterable[str]) -> None:

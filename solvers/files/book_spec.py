@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 from pydantic import Field
 
 from ..book.markets import columns_of, submarket, tickers_of
+from ..book.methods import quickest
 from ..book.results import TradeValue
 from ..book.scenarios import Grid, moves_of
 from ..book.scheduling import attempt
-from ..book.trades import Trade, check_ids, quickest
+from ..book.trades import Trade, check_ids
 from ..messages import naming, suggestion
 from .contract_schema import ContractSection
 from .contract_spec import contract_of
@@ -21,6 +22,7 @@ from .sections import PerAsset, Section
 from .spec import method_of, read_document, typed_spec
 
 _AS_IN_A_SPEC = ("market", "method", "files")
+_FILE_KEYS = ("history", "surfaces", "calibrations")
 
 
 class TradeSection(ContractSection):
@@ -73,8 +75,9 @@ def read_book(path: Path) -> BookSpec:
         trades.append(trade or TradeValue(name, failure=failure))
         for message in seen:
             warnings.warn(f"trade {name}: {message}", stacklevel=2)
-    named = (getattr(file.market, key, None) or [] for key in ("history", "surfaces"))
-    sources = [Path(x) for names in named for x in ([names] if isinstance(names, str) else names)]
+    named = (getattr(file.market, key, None) or [] for key in _FILE_KEYS)
+    listed = (x for names in named for x in (names if isinstance(names, list) else [names]))
+    sources = [Path(getattr(x, "file", x)) for x in listed]
     return BookSpec(market, trades, grid, sources)
 
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, Float
 
 from jaxtensor.extend import einsum, lapack, matmul, reciprocal
-from jaxtensor.runtime import if_known, refusing_derivatives
+from jaxtensor.runtime import if_known, refusing_derivatives, xp
 
 _SMALL_ROOT = 0.1  # below this, a direction's root makes the derivative too noisy without pairing
 _LIFT = 0.02  # the least root at which a paired derivative is taken
@@ -50,7 +50,7 @@ class AbstractRoot(eqx.Module):
 
     def is_nearly_singular(self) -> Array:
         """Whether some direction has almost no noise, which `change` needs to see its effect."""
-        return jnp.min(self.roots) < _SMALL_ROOT
+        return xp.min(self.roots) < _SMALL_ROOT
 
     def paired(self) -> "AbstractRoot":
         """Two stacked roots that give the null directions a little noise, with opposite signs."""
@@ -72,7 +72,7 @@ class EqualRoot(AbstractRoot):
         return self.assets
 
     def variance(self, exposures: Array) -> Array:
-        return jnp.sum(self(exposures) ** 2, axis=0)  # this root is symmetric
+        return xp.sum(self(exposures) ** 2, axis=0)  # this root is symmetric
 
     def __call__(self, normals: Array) -> Array:
         return normals if self.independent else self._scale(self.roots, normals)
@@ -85,7 +85,7 @@ class EqualRoot(AbstractRoot):
         return EqualRoot(roots, self.factors, independent=False)
 
     def main_factors(self) -> tuple[Array, Array]:
-        return jnp.ones((1, self.factors), self.roots.dtype), 1 - self.roots[:1] ** 2
+        return xp.ones((1, self.factors), self.roots.dtype), 1 - self.roots[:1] ** 2
 
     @staticmethod
     def _scale(by: Array, values: Array) -> Array:
@@ -105,14 +105,15 @@ class MatrixRoot(AbstractRoot):
         return self.matrix.shape[-1]
 
     def variance(self, exposures: Array) -> Array:
-        return jnp.sum(einsum("af,am->fm", self.matrix, exposures) ** 2, axis=0)
+        return xp.sum(xp.einsum("af,am->fm", self.matrix, exposures) ** 2, axis=0)
 
     def __call__(self, normals: Array) -> Array:
         return einsum("af,fm->am", self.matrix, normals)
 
     def change(self, step: Array, noise: Array) -> Array:
         # The derivative of the symmetric root (a Sylvester equation), applied to root^-1 noise.
-        step, q, s = _off_diagonal(step), self.vectors, jnp.abs(self.roots)
+        q, s = self.vectors, jnp.abs(self.roots)
+        step = _off_diagonal(jnp.broadcast_to(step, q.shape))  # one number moves every pair
         sums = s * (s[:, None] + s)
         rotated = einsum("ai,ab,bj->ij", q, step, q) * reciprocal(sums, sums > 0)
         return einsum("ai,ij,bj,bm->am", q, rotated, q, noise)

@@ -5,17 +5,19 @@ derivative along paths cannot see. It is a difference of the deltas of bumped pa
 likelihood ratio needs no inverse of the covariance.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
 from jaxtensor.extend import matmul
-from jaxtensor.runtime import compiled
+from jaxtensor.runtime import compiled, in_numpy, xp
 
 from ..estimates import Estimate
+from .fused import draw_passes, risk_sums
 from .generators import Purpose
 from .jumps import jump_terms
 from .moments import Moments, Report
@@ -26,6 +28,7 @@ from .valuation import PolicyValuation
 _BUMP_RANGE = (1e-4, 0.08)
 _NARROW = 0.4  # where the bumps may blur gamma, it takes this share of one
 _MOST_CHANGE = 0.05  # in the paths' deltas, as a share of their mean square
+_TRIALS = 3  # of the bumps' sizes
 
 
 class Gammas(NamedTuple):
@@ -57,27 +60,49 @@ def _bumped_deltas(
     return signs, lax.map(deltas, jnp.stack([signs * sizes, -signs * sizes]))
 
 
+def _deviation(valuation: PolicyValuation) -> Float[Array, " assets"]:
+    paths = valuation.paths
+    if valuation.plan.american and paths.dispersion is not None:
+        return 4 * paths.dispersion.deviation  # its first rules hold no further out
+    return paths.deviation if isinstance(paths, ExactPaths) else valuation.pilot.deviation
+
+
+def _next_sizes(sizes: Array, sums: Array, first: Array | bool) -> Array:
+    total, together, changes = sums
+    # Independent bumps largely cancel in a basket, so there they may be larger.
+    cancelling = xp.sqrt(together / total)
+    # If many paths change their delta, the bumps blur a feature narrower than assumed.
+    factor = xp.where(first, cancelling, _MOST_CHANGE / xp.maximum(changes / total, _MOST_CHANGE))
+    return xp.clip(sizes * xp.where(total > 0, factor, 1), *_BUMP_RANGE)
+
+
 @compiled
 def _bump_sizes(valuation: PolicyValuation) -> Float[Array, " assets"]:
     """Relative bumps that move the payoff's underlying by a tenth of its deviation at most."""
-    spot, paths = valuation.problem.market.spot, valuation.paths
-    deviation = paths.deviation if isinstance(paths, ExactPaths) else valuation.pilot.deviation
-    if paths.dispersion is not None:
-        deviation = 4 * paths.dispersion.deviation  # its first rules hold no further out
+    spot, deviation = valuation.problem.market.spot, _deviation(valuation)
 
     def trial(sizes: Array, first: Array) -> tuple[Array, None]:
         _, deltas = _bumped_deltas(valuation, sizes, jnp.int32(-1))
-        risks = deltas * spot.astype(paths.dtype) * deviation
-        total = jnp.sum(risks**2)
-        # Independent bumps largely cancel in a basket, so there they may be larger.
-        cancelling = jnp.sqrt(2 * jnp.sum(paths.root.variance(risks[0].T)) / total)
-        # If many paths change their delta, the bumps blur a feature narrower than assumed.
-        changed = jnp.sum((risks[0] - risks[1]) ** 2) / total
-        factor = jnp.where(first, cancelling, _MOST_CHANGE / jnp.maximum(changed, _MOST_CHANGE))
-        return jnp.clip(sizes * jnp.where(total > 0, factor, 1), *_BUMP_RANGE), None
+        risks = jnp.moveaxis(deltas * spot.astype(deltas.dtype) * deviation, -1, 0)
+        return _next_sizes(sizes, risk_sums(valuation, risks), first), None
 
     start = jnp.clip(0.1 * deviation, *_BUMP_RANGE)
-    return lax.scan(trial, start, jnp.arange(3) == 0)[0]
+    return lax.scan(trial, start, jnp.arange(_TRIALS) == 0)[0]
+
+
+def _fused_moments(
+    valuation: PolicyValuation, multiples: np.ndarray, report: Report
+) -> tuple[Moments[tuple[Array, Array]], Array]:
+    """Those of `_gamma_sample`, and its bumps, by the program that gives the gradient too."""
+    deviation, few = np.asarray(_deviation(valuation)), valuation._replace(chunks=np.int32(1))  # type: ignore[arg-type]
+    sizes: Any = np.clip(0.1 * deviation, *_BUMP_RANGE)
+    for turn in range(_TRIALS):
+        sums = draw_passes(few, sizes, deviation, lambda *_: None).mean.risks
+        sizes = in_numpy(_next_sizes)(sizes, sums, turn == 0)
+    bumps = np.outer(multiples, sizes) * (_NARROW if valuation.plan.american else 1)
+    rows = [draw_passes(valuation, row, None, report) for row in bumps]
+    parts = (x.part(lambda x: (x.gamma, x.delta))[1:] for x in rows)
+    return Moments(rows[0].size, *jax.tree.map(lambda *x: np.stack(x), *parts)), bumps
 
 
 def central_bumps(valuation: PolicyValuation) -> Float[Array, " assets"]:
@@ -104,9 +129,14 @@ def _gamma_sample(
 def gammas_of(valuation: PolicyValuation, whole: bool, report: Report) -> Gammas:
     """An American, or a contract that jumps, takes two more passes, whose wider bumps show bias."""
     valuation = valuation._replace(problem=valuation.problem._replace(elapsed=None))
-    sizes, american = central_bumps(valuation), valuation.plan.american
-    bumps = jnp.stack([sizes, sizes / _NARROW] if american or valuation.jumps else [sizes])
-    moments = valuation.draw(_gamma_sample, 2 * len(bumps), report, bumps, whole)
+    american = valuation.plan.american
+    multiples = np.array([1, 1 / _NARROW][: 1 + (american or valuation.jumps)])
+    if valuation.fused and not whole:
+        moments, bumps = _fused_moments(valuation, multiples, report)
+    else:
+        sizes = central_bumps(valuation)
+        bumps = jnp.outer(multiples.astype(sizes.dtype), sizes)
+        moments = valuation.draw(_gamma_sample, 2 * len(bumps), report, bumps, whole)
     return _with_bias(moments, bumps * valuation.problem.market.spot, american)
 
 

@@ -17,7 +17,7 @@ from jaxtensor.extend import from_fields
 from jaxtensor.runtime import xp
 
 from ..models.correlation import MatrixRoot
-from .paths import ExactPaths
+from .paths import Dispersion, ExactPaths
 
 Module = TypeVar("Module", bound=eqx.Module)
 
@@ -51,6 +51,8 @@ def padded_paths(paths: ExactPaths) -> ExactPaths:
         matrix = pad(matrix.astype(paths.dtype), assets, assets)
         root = MatrixRoot(matrix[0], matrix, matrix)  # only the last field makes paths
         reflection = None if reflection is None else pad(reflection, assets)
+    if dispersion is None and dates > 1:  # so that a Bermudan shares an American's code
+        dispersion = Dispersion(0 * paths.deviation, xp.ones((), paths.dtype))
     if dispersion is not None:
         dispersion = dispersion._replace(deviation=pad(dispersion.deviation, assets))
     fractions, discounts, steps = (

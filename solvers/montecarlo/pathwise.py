@@ -17,6 +17,7 @@ from jaxtensor.extend import Progress
 from jaxtensor.runtime import if_known
 
 from ..models.correlation import AbstractRoot
+from .fused import draw_passes
 from .jumps import jump_terms
 from .problem import PricingProblem
 from .stopping import Stops, dual_stops, payouts_at, stops_of
@@ -80,7 +81,14 @@ def pathwise_gradient(
     move by the fractions `shift` beforehand.
     """
     flags, singular = tuple(jax.tree.leaves(wanted)), valuation.paths.root.is_nearly_singular()
-    found = valuation.draw(gradient_sample, 1, partial(progress, "greeks"), flags, shift)
+    report = partial(progress, "greeks")
+    if valuation.fused:
+        passes = draw_passes(valuation, None, None, report)
+        found = passes.part(
+            lambda x: jax.tree.map(lambda on, y: y if on else None, wanted, x.gradients)
+        )
+    else:
+        found = valuation.draw(gradient_sample, 1, report, flags, shift)
     if wanted.market.correlation and if_known(bool, singular, otherwise=True):
         only = eqx.tree_at(_correlation, jax.tree.map(lambda _: False, wanted), True)
         # These paths need every factor, twice.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
@@ -33,23 +34,25 @@ def block_payouts(paths: Paths, policy: AbstractPolicy, noise: Callable[[Array],
     difference between the fitted values after the step and after the antithetic step. That has
     mean zero however poor the fit is.
     """
-    Carry = tuple[BlockState, Rights, Array, Array, Array, Array]
+    Carry = tuple[BlockState, Rights, Array, Array, Array, Array, Array]
 
-    def step(carry: Carry, date: Array) -> tuple[Carry, Array]:
-        state, rights, martingale, net, paid, _ = carry
+    def step(date: Array, carry: Carry) -> Carry:
+        state, rights, martingale, net, paid, _, gone = carry
         both = paths.advance_antithetic(state, date, noise(date))
         decision, antithetic = split_antithetic(policy(paths, both, date))
         martingale += (decision.value - antithetic.value) / 2
         net = rights.collect(net, decision.net_of(martingale), decision.ends)
         paid = rights.collect(paid, decision.paid, decision.ends)
         state, rights = split_antithetic(both)[0], rights.after(decision.ends)
-        return (state, rights, martingale, net, paid, decision.payoff), jnp.sum(rights.left == 0)
+        gone = gone.at[date].set(jnp.sum(rights.left == 0))
+        return state, rights, martingale, net, paid, decision.payoff, gone
 
     zero, each = (jnp.zeros((*axis, paths.block), paths.dtype) for axis in ((), paths.rights_axis))
     start = (paths.today(paths.block), Rights.today(paths, paths.block), each, zero, zero, each)
-    (*_, martingale, net, paid, last), gone = lax.scan(step, start, jnp.arange(paths.dates))
+    first, count = (*start, jnp.zeros(paths.dates, int)), paths.last + np.int32(1)
+    *_, martingale, net, paid, last, gone = lax.fori_loop(np.int32(0), count, step, first)
     european = jnp.atleast_2d(last - martingale)[0]
-    ended = jnp.diff(gone[:-1], prepend=0, append=paths.block)
+    ended = jnp.diff(jnp.where(jnp.arange(paths.dates) < paths.last, gone, paths.block), prepend=0)
     return Payouts(net, european, jnp.abs(paid), paid**2, (paid != 0).astype(paths.dtype), ended)
 
 
@@ -63,5 +66,6 @@ def payout_samples(paths: Paths, policy: AbstractPolicy, chunk: Array) -> Payout
     return jax.tree.map(jnp.ravel, payouts)._replace(ended=ended)
 
 
-def payout_stream(paths: Paths, policy: AbstractPolicy) -> SampleStream[Payouts]:
-    return SampleStream(payout_samples, (paths, policy), paths.chunk_work)
+def payout_stream(paths: Paths, policy: AbstractPolicy, work: int = 0) -> SampleStream[Payouts]:
+    """`work` is a chunk's, where some of the dates are spare."""
+    return SampleStream(payout_samples, (paths, policy), work or paths.chunk_work)

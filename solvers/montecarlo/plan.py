@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxtensor.extend import matmul, reciprocal
-from jaxtensor.runtime import compiled, ensure_concrete, known
+from jaxtensor.runtime import compiled, ensure_concrete, known, xp
 
 from ..contracts.notes import NoteTerms
 from ..contracts.option import rounding_of
@@ -25,6 +25,7 @@ from ..models.dynamics import BlackScholesCurves
 from ..models.model import AbstractModel
 from .cash_flows import CashFlows, Payoff
 from .generators import Philox, Purpose
+from .padding import padded_assets
 from .paths import BlockState, Dispersion, ExactPaths, Paths, join_blocks, with_dtype
 from .problem import PricingProblem, SimulationTask, fits_smoothly
 from .stepping import SteppedPaths
@@ -140,18 +141,20 @@ def paths_for(
 
     # The best or the worst asset moves by its own noise; anything else, mostly by the common one.
     rainbow = isinstance(payoff, AbstractMax | AbstractMin)
-    axis = None if rainbow else jnp.asarray(axis_to_mean(root.factors))
+    axis = None if rainbow else xp.asarray(axis_to_mean(root.factors))
 
     def dispersion(drift: Array, deviation: Array) -> Dispersion | None:
         return _dispersion(payoff, drift, deviation, root, discounts[-1]) if plan.american else None
 
     if isinstance(market, BlackScholes):
-        discounts = jnp.exp(-market.rate * maturity * fractions)
+        discounts = xp.exp(-market.rate * maturity * fractions)
         drift = (market.rate - market.dividend - market.volatility**2 / 2) * maturity
-        deviation = market.volatility * jnp.sqrt(maturity)
-        steps = jnp.diff(fractions, prepend=_as_time_passes(problem, plan, jnp.zeros(1)))
+        deviation = market.volatility * xp.sqrt(maturity)
+        steps = xp.diff(fractions, prepend=_as_time_passes(problem, plan, xp.zeros(1)))
         common = (root, fractions, discounts, generator, dispersion(drift, deviation), axis)
-        return with_dtype(ExactPaths(*common, drift, deviation, steps), plan.dtype)
+        # Blocks as large as those of padded paths, which so have the same random numbers.
+        size = {"largest_block": 2048} if padded_assets(market.assets) == 32 else {}
+        return with_dtype(ExactPaths(*common, drift, deviation, steps, **size), plan.dtype)
     assert plan.grid is not None
     terms, times = payoff if isinstance(payoff, NoteTerms) else None, maturity * fractions
     discounts = jax.vmap(market.discount)(times if terms is None else terms.payment_times(times))
@@ -211,10 +214,10 @@ def _dispersion(
     """From the returns' drift and deviation over the life, and the last discount factor."""
     squares, variances = drift**2, deviation**2
     if isinstance(payoff, AbstractWeighted):
-        weights = jnp.abs(payoff.weights_like(drift))
-        squares = jnp.sum(weights * drift) ** 2
+        weights = xp.abs(xp.asarray(payoff.weights_like(drift)))
+        squares = xp.sum(weights * drift) ** 2
         variances = root.variance((weights * deviation)[:, None])
     # The discounted density of a first passage decays at about this rate.
-    decay = jnp.abs(jnp.log(discount)) + jnp.mean(squares) / (jnp.mean(variances) + 1e-12)
+    decay = xp.abs(xp.log(discount)) + xp.mean(squares) / (xp.mean(variances) + 1e-12)
     horizon = 1 / (1 + decay / 2)
-    return Dispersion(_DISPERSION * deviation * jnp.sqrt(horizon), horizon)
+    return Dispersion(_DISPERSION * deviation * xp.sqrt(horizon), horizon)

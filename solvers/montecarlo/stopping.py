@@ -116,7 +116,7 @@ def _exact_stops(
     Carry = tuple[Array, ExactStops, Rights, ExactStops]
     paths = valuation.paths
     assert isinstance(paths, ExactPaths)
-    end = _sobol_ends(paths, block) if valuation.quasi else None
+    end = sobol_ends(paths, block) if valuation.quasi else None
 
     def step(carry: Carry, date: Array) -> tuple[Carry, None]:
         drawn, (_, _, early), rights, stops = carry
@@ -141,7 +141,7 @@ def _exact_stops(
     return stops, last
 
 
-def _sobol_ends(paths: ExactPaths, block: Array) -> Float[Array, "assets m"]:
+def sobol_ends(paths: ExactPaths, block: Array) -> Float[Array, "assets m"]:
     """The Brownian motion at the maturity. A chunk is one sample, and one shifted net."""
     chunk, place = jnp.divmod(block, paths.chunk // paths.block)
     shift = paths.generator.bits(Purpose.NETS, chunk, 0, (paths.drivers, 1))

@@ -19,7 +19,7 @@ from jaxtensor.runtime import if_known, in_numpy, xp
 
 from ..estimates import Estimate
 from .exercise import AbstractPolicy
-from .generators import Purpose
+from .generators import Index, Purpose
 from .moments import Moments, Report, SampleStream, largest
 from .paths import Paths
 from .payouts import Payouts, block_payouts
@@ -41,8 +41,19 @@ class Tails(NamedTuple):
     variance: Float[Array, "*m 2"]
 
 
+class _InUse(NamedTuple):
+    """How many rows are not padding: of the assets and factors, and of their drivers."""
+
+    motions: Index
+    drivers: Index
+
+
 def tails_of(
-    paths: Paths, policy: AbstractPolicy, payouts: Moments[Payouts], lognormal: bool, report: Report
+    paths: Paths,
+    padded: tuple[Paths, AbstractPolicy],
+    payouts: Moments[Payouts],
+    lognormal: bool,
+    report: Report,
 ) -> Moments[Tails]:
     """The moments of `Tails`. A built-in payoff on `lognormal` prices hides nothing if it pays
     often and evenly, so for that no path is drawn."""
@@ -52,7 +63,9 @@ def tails_of(
     )
     if if_known(lambda count: count == 0, chunks, otherwise=False):  # which saves compiling
         return no_tails(payouts)
-    arguments = (paths, policy, centres, reaches, payouts.size)
+    motions = paths.assets + paths.drivers - paths.root.factors
+    in_use = _InUse(np.int32(motions), np.int32(paths.drivers))
+    arguments = (*padded, in_use, centres, reaches, payouts.size)
     found = SampleStream(_samples, arguments, paths.chunk_work).draw(chunks, report)
     return found._replace(size=xp.maximum(found.size, 2))  # no path at all adds no error
 
@@ -85,10 +98,16 @@ def with_tails(payouts: Moments[Payouts], tails: Moments[Tails]) -> list[Estimat
 
 
 def _samples(
-    paths: Paths, policy: AbstractPolicy, centres: Array, reaches: Array, count: Array, chunk: Array
+    paths: Paths,
+    policy: AbstractPolicy,
+    in_use: _InUse,
+    centres: Array,
+    reaches: Array,
+    count: Array,
+    chunk: Array,
 ) -> Tails:
     def of_block(block: Array) -> Tails:
-        drift = _drift(paths, block)
+        drift = _drift(paths, in_use, block)
 
         def noise(date: Array) -> Array:
             shifts = jnp.sqrt(paths.lengths(date))[:, None, None] * drift
@@ -99,7 +118,8 @@ def _samples(
             normals = paths.step_normals(Purpose.TAILS, block, date, paths.block)()
             return motion + einsum("s,sdm->dm", jnp.sqrt(paths.lengths(date)), normals)
 
-        weights = _likelihood_ratio(paths, lax.fori_loop(0, paths.dates, move, drift))[:, None]
+        motion = lax.fori_loop(np.int32(0), paths.last + np.int32(1), move, drift)
+        weights = _likelihood_ratio(paths, in_use, motion)[:, None]
         payouts = block_payouts(paths, policy, noise)
         apart = jnp.stack([payouts.policy, payouts.european], axis=1) - centres
         # This far out a price may overflow, on a path that has no weight to speak of.
@@ -120,27 +140,34 @@ def _standardised_motions(paths: Paths, motion: Float[Array, "drivers m"]) -> tu
     return jnp.vstack([own, motion[paths.root.factors :]]), common
 
 
-def _drift(paths: Paths, block: Array) -> Float[Array, "drivers m"]:
+def _drift(paths: Paths, in_use: _InUse, block: Array) -> Float[Array, "drivers m"]:
     """A third each: along one asset or factor, along the assets' mean, and in any direction."""
     shape = (paths.drivers + 1, paths.block)
     normals = paths.normals(Purpose.DRIFTS, block, 0, shape) * _DRIFT_VARIANCE**0.5
     kind, which = paths.generator.bits(Purpose.DRIFTS, block, 1, (2, paths.block))
     (each, _), transposed = jax.vjp(partial(_standardised_motions, paths), normals[1:])
-    chosen = jnp.arange(len(each))[:, None] == which % len(each)
+    chosen = jnp.arange(len(each))[:, None] == which % jnp.uint32(in_use.motions)
     (line,) = transposed((normals[0] * chosen * (kind % 3 == 0), normals[0] * (kind % 3 == 1)))
-    return line + normals[1:] * (kind % 3 == 2) / paths.drivers**0.25
+    return line + normals[1:] * (kind % 3 == 2) / jnp.asarray(in_use.drivers, paths.dtype) ** 0.25
 
 
-def _likelihood_ratio(paths: Paths, motion: Float[Array, "drivers m"]) -> Float[Array, " m"]:
+def _likelihood_ratio(
+    paths: Paths, in_use: _InUse, motion: Float[Array, "drivers m"]
+) -> Float[Array, " m"]:
     """The density of the motion at the maturity, over its density under the mixture."""
 
-    def log_density_ratio(standard: Array, variance: float) -> Array:
+    def log_density_ratio(standard: Array, variance: Array | float) -> Array:
         return (standard**2 * (variance / (1 + variance)) - jnp.log1p(variance)) / 2
 
     each, common = _standardised_motions(paths, motion)
+    motions, drivers = jnp.asarray(in_use, paths.dtype)
+    moving, driving = (
+        jnp.arange(len(x))[:, None] < n for x, n in [(each, motions), (motion, drivers)]
+    )
     logs = [
-        logsumexp(log_density_ratio(each, _DRIFT_VARIANCE), axis=0) - jnp.log(len(each)),
+        logsumexp(log_density_ratio(each, _DRIFT_VARIANCE), axis=0, where=moving)
+        - jnp.log(motions),
         log_density_ratio(common, _DRIFT_VARIANCE),
-        log_density_ratio(motion, _DRIFT_VARIANCE / paths.drivers**0.5).sum(axis=0),
+        log_density_ratio(motion, _DRIFT_VARIANCE / drivers**0.5).sum(axis=0, where=driving),
     ]
     return 3 * jnp.exp(-logsumexp(jnp.stack(logs), axis=0))

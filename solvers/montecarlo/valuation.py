@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtensor.runtime import devices
+from jaxtensor.runtime import devices, if_known, xp
 
 from ..contracts.notes import NoteTerms
 from .exercise import AbstractPolicy
@@ -23,10 +23,16 @@ _AFFORDABLE_WORK = 2**29  # normal draws
 _MOST_AFFORDABLE_PATHS = 2**21
 _EUROPEAN_EVERY = 4
 _MOST_GROWTH = 16  # of those, at a tight tolerance
+_BOOK_SHARE = 16  # a book's trade takes one in so many of those
 
 Sample = TypeVar("Sample")
 Row = TypeVar("Row")
 Gradients = tuple[PricingProblem, PricingProblem]  # and their errors, shaped like the problem
+
+
+def growth_for(rtol: float) -> float:
+    """Of the Greeks' paths, over those at the default tolerance."""
+    return min((1e-3 / rtol) ** 2, 1e-3 / rtol, _MOST_GROWTH)
 
 
 class Diagnostics(NamedTuple):
@@ -56,6 +62,7 @@ class PolicyValuation(NamedTuple):
     # For an upper bound with paths of its own: the dates of the pathwise maxima in a block.
     dual_dates: Callable[[Paths, Array], Array] | None = None
     jumps: bool = False  # whether the contract may, as far as its derivatives have asked
+    fused: bool = False  # whether it is padded, and takes its Greeks from `fused.py`
 
     @property
     def pilot(self) -> PilotRun:
@@ -106,7 +113,7 @@ class PolicyValuation(NamedTuple):
         """In the same blocks, and so with the same random numbers."""
         return dataclasses.replace(paths, largest_block=self.paths.largest_block)
 
-    def on_both_grids(self, **fields: PricingProblem | Array | None) -> "PolicyValuation":
+    def on_both_grids(self, **fields: PricingProblem | Array | bool | None) -> "PolicyValuation":
         """With these fields replaced, in `coarse` too."""
         coarse = self.coarse and self.coarse.on_both_grids(**fields)
         return self._replace(coarse=coarse, **fields)  # type: ignore[arg-type]
@@ -116,12 +123,16 @@ class PolicyValuation(NamedTuple):
     ) -> Moments[Sample]:
         """Of `sample(self, *more, chunk)`, which simulates the chunk so many times."""
         # However few its paths, a chunk holds several matrices for the correlation's gradient.
-        work = runs * self.paths.chunk_work + 4 * self.problem.market.correlation.size
+        in_use = if_known(lambda last: int(last) + 1, self.paths.last, otherwise=self.paths.dates)
+        work = runs * self.paths.chunk_work * in_use // self.paths.dates
+        work += 4 * self.problem.market.correlation.size
         stream = SampleStream(sample, (self.bare, *more), work * (1 + 3 * self.jumps))
         chunks = -(-self.chunks // self.european_every) * self.european_every
         return jax.tree.map(jnp.asarray, stream.draw(chunks, report))
 
-    def for_greeks(self, rtol: float | None, jumps: bool) -> "PolicyValuation":
+    def for_greeks(
+        self, rtol: float | None, jumps: bool, in_book: bool = False
+    ) -> "PolicyValuation":
         """With the price's paths. Greeks are noisier, so for an `rtol`, more where they are cheap.
 
         Jumps cost several paths each. So a note that has them takes half, in smaller chunks; and a
@@ -132,16 +143,18 @@ class PolicyValuation(NamedTuple):
             count //= 2 if self.plan.exact else 3
         elif rtol is not None:
             cheap = min(_AFFORDABLE_WORK * paths.chunk // paths.chunk_work, _MOST_AFFORDABLE_PATHS)
-            cheap *= min((1e-3 / rtol) ** 2, 1e-3 / rtol, _MOST_GROWTH)  # type: ignore[assignment]
+            cheap *= growth_for(rtol)  # type: ignore[assignment]
             if jumps or (self.plan.pilot is not None and paths.dates > 1 and paths.assets > 1):
                 cheap //= 8  # jumps and general features cost far more than the paths
-            count = jnp.maximum(count, int(cheap) // LEAST_CHUNK)
+            if in_book:
+                count, cheap = count // (2 if jumps else 8), cheap // _BOOK_SHARE
+            count = xp.maximum(count, int(cheap) // LEAST_CHUNK)
 
         def on_grid(own: PolicyValuation) -> PolicyValuation:
-            paths = (
-                dataclasses.replace(own.paths, largest_block=LEAST_CHUNK) if jumps else own.paths
-            )
-            chunks = jnp.maximum(count // (paths.chunk // LEAST_CHUNK), LEAST_CHUNKS)
+            paths = own.paths
+            if jumps or in_book:
+                paths = dataclasses.replace(paths, largest_block=LEAST_CHUNK)
+            chunks = xp.maximum(count // (paths.chunk // LEAST_CHUNK), LEAST_CHUNKS)
             coarse = own.coarse and on_grid(own.coarse)
             return own._replace(paths=paths, chunks=chunks, coarse=coarse, jumps=jumps)
 

@@ -78,7 +78,7 @@ def test_other_counts_of_assets_and_dates_share_the_large_programs(caplog):
     option = js.Option(js.MinPut(100.0), 1.0, 7)
     with jax.log_compiles():
         padded = js.price(unequal(6), option, key=KEY)
-    assert "jit(paths_and_features)" in caplog.text
+    assert "jit(_root)" in caplog.text
     assert "_moments" not in caplog.text
     assert "_look_ahead" not in caplog.text
     # Traced shapes are not padded, and the random numbers are the same.
