@@ -13,6 +13,7 @@ from jaxtyping import Float
 from jaxtensor.extend import reciprocal
 from jaxtensor.runtime import devices
 
+from ..contracts.notes import NoteTerms
 from .generators import Purpose
 from .lines import Lines
 from .paths import BlockState
@@ -23,6 +24,7 @@ _REACH = 7.0  # of a line, in standard deviations
 LEAST_LEVELS, MOST_LEVELS = 12, 16  # of halving; float32 resolves no more
 _DENSE = 0.01  # halving goes on while a greater share of the jumps have another in the other half
 _MOST_BLIND, _GUIDED = 0.9, 0.85  # a share of the lines, and what a monotone contract takes off it
+_PAYOUT_WEIGHT = 8.0  # against 1 for all the amounts that the terms state
 _STAYING = 0.88  # of the blind lines, at each level
 
 
@@ -46,23 +48,36 @@ def bisect(
     shape = MOST_LEVELS + 1, today.returns.shape[-1]
     uniforms = paths.generator.bits(Purpose.DIRECTIONS, chunk, 1, shape) >> 8
     uniforms = uniforms.astype(paths.dtype) / 2**24
+    # Where the terms end a note, most amounts are never paid. So its whole payout is one more.
+    terms = flows.payoff
+    may_be_forced = (
+        isinstance(terms, NoteTerms) and terms.may_be_called and terms.exercise is not None
+    )
 
     def amounts(place: Array) -> Float[Array, "amounts m"]:
-        def step(state: BlockState, date: Array) -> tuple[BlockState, Array]:
+        def step(state: BlockState, date: Array) -> tuple[BlockState, tuple[Array, Array]]:
             state = paths.advance(state, date, lines.at(place, date))
-            parts = [*flows(state, date), state.coupon, state.memory]
-            return state, jnp.vstack([x for x in parts if x is not None])
+            paid, call = flows(state, date)
+            parts = [paid, call, state.coupon, state.memory]
+            total = paid if state.coupons is None else paid + state.coupons / paths.discounts[date]
+            ends = (date == paths.last) | (call is not None and call == paid)
+            rows = jnp.vstack([x for x in parts if x is not None])
+            return state, (rows, jnp.where(ends, total * paths.discounts[date], jnp.nan))
 
-        found = lax.scan(step, today, jnp.arange(paths.dates))[1]
+        found, totals = lax.scan(step, today, jnp.arange(paths.dates))[1]
         forbidden = jnp.sign(found) * valuation.pilot.size.astype(paths.dtype)
-        return jnp.where(jnp.isinf(found), forbidden, found).reshape(-1, shape[1])
+        found = jnp.where(jnp.isinf(found), forbidden, found).reshape(-1, shape[1])
+        if not may_be_forced:
+            return found
+        first = jnp.argmax(~jnp.isnan(totals), axis=0)
+        return jnp.vstack([found, jnp.take_along_axis(totals, first[None], axis=0)])
 
     def halve(search: _Search) -> _Search:
         # The first two turns only fill in the ends, so that one program serves.
         ends, known, probability, blind, units, level, _ = search
         middle = ends.mean(axis=0)
         found = amounts(jnp.select([level == -2, level == -1], [*ends], middle))
-        fresh = partial(_units, found, today, paths.dates)
+        fresh = partial(_units, found, today, paths.dates, may_be_forced)
         if devices.on_cpu():
             units = lax.cond(level == 0, fresh, lambda: search.units)
         else:
@@ -104,8 +119,14 @@ def bisect(
     return lax.while_loop(lambda x: x.goes_on & (x.level < MOST_LEVELS), halve, search)
 
 
-def _units(amounts: Array, today: BlockState, dates: int) -> Float[Array, "amounts 1"]:
+def _units(
+    amounts: Array, today: BlockState, dates: int, has_payout: bool
+) -> Float[Array, "amounts 1"]:
     """Weights for the rows of usual `amounts`: the memory counts for as much as the payments."""
+    if has_payout:
+        spread = jnp.std(amounts[-1])
+        own = _PAYOUT_WEIGHT * reciprocal(spread, spread > 1e-4 * jnp.abs(amounts[-1]).mean())
+        return jnp.vstack([_units(amounts[:-1], today, dates, False), own])
     rows = amounts.reshape(dates, -1, amounts.shape[-1])
     remembered = 0 if today.memory is None else today.memory.size // amounts.shape[-1]
     is_memory = np.arange(rows.shape[1]) >= rows.shape[1] - remembered
