@@ -54,10 +54,10 @@ def _treasury() -> js.Curve:
     return js.Curve(times, -np.log([*TREASURY.values()]) / times)
 
 
-@table(
-    *("Note", "As struck", "And at Treasury rates", "Source", "Plain"),
-    *("Without the call", "Source's", "Plain's"),
-)
+STEPS = ("As struck", "And at Treasury rates", "Source", "Plain")
+
+
+@table("Note", *STEPS, "Without the call", "Source's", "Plain's")
 def reconciled() -> None:
     """Takes on the source's conventions one by one."""
     curve = _treasury()

@@ -17,6 +17,7 @@ from jaxtensor.extend import Progress
 from jaxtensor.runtime import if_known
 
 from ..models.correlation import AbstractRoot
+from ..models.quanto import field_name
 from .fused import draw_passes
 from .jumps import jump_terms
 from .problem import PricingProblem
@@ -28,7 +29,7 @@ def wanting(problem: PricingProblem, fields: Container[str]) -> PricingProblem:
     """True for the arrays in these fields of the market, and for any time that has elapsed."""
 
     def is_wanted(path: tuple[jax.tree_util.GetAttrKey, ...], leaf: object) -> bool:
-        in_market = path[0].name == "market" and path[1].name in fields
+        in_market = path[0].name == "market" and field_name(path) in fields
         return (in_market or path[0].name == "elapsed") and eqx.is_inexact_array(leaf)
 
     return jax.tree.map_with_path(is_wanted, problem)
