@@ -44,8 +44,9 @@ class Greeks(WithAttributes, _FirstGreeks):  # type: ignore[misc]
     `delta`, `gamma` (the diagonal), `vega` and `dividend` have one entry for each asset.
     `correlation` is shaped like the market's; in a matrix, entries (i, j) and (j, i) each hold
     half the effect of moving that pair. In Heston's model `vega` is the derivative in sqrt(v0),
-    and `correlation` repeats `model["rho"]`. A `Curve` moves as a whole. For a model of your own,
-    a Greek is None if there is no field `volatility` or `v0`, `rate`, or `dividend`.
+    and `correlation` repeats `model["rho"]`. A `Curve` moves as a whole, and so do the quoted
+    volatilities of a `LocalVolatility`. For a model of your own, a Greek is None if there is no
+    field `volatility` or `v0`, `rate`, or `dividend`.
 
     Attributes:
         theta: The change in value for each year that passes. Every date comes nearer.

@@ -5,7 +5,6 @@ from typing import Protocol, final, runtime_checkable
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
@@ -16,7 +15,8 @@ from ..checks import as_real, check_length
 from .curves import SAME_TIME, Curve, Term
 from .dynamics import AbstractEquity, equity_fields
 from .parameters import Numbers
-from .surface import OptionQuotes, VolatilitySurface, variance_tables
+from .surface import OptionQuotes, VolatilitySurface
+from .surface_tables import as_known_array, variance_tables
 from .tabulated import ForwardRates, Tables, TabulatedVolatility
 
 _FOREVER = 1000.0  # years
@@ -105,9 +105,10 @@ class LocalVolatility(AbstractEquity):
         layouts = [x.layout for x in self.surfaces]
         # A last slice, from the last maturity on, repeats the variance and has the zero rate.
         count = _padded(max(len(x.times) for x in layouts) + 1)
+        fitted = [variance_tables(x.layout, x.volatility) for x in self.surfaces]
         variance, response = (
             xp.stack([xp.pad(x, [(0, count - len(x)), (0, 0)], "edge") for x in tables])
-            for tables in zip(*map(variance_tables, self.surfaces), strict=True)
+            for tables in zip(*fitted, strict=True)
         )
         growths = [
             _forward_rates(
@@ -129,7 +130,7 @@ class LocalVolatility(AbstractEquity):
             np.array([rate_end, dividend_end]),
         )
         fields = self.spot, np.zeros(self.assets), rate, dividend, self.correlation, tables
-        return TabulatedVolatility(*jax.tree.map(_as_array, fields))
+        return TabulatedVolatility(*jax.tree.map(as_known_array, fields))
 
     def step(
         self, returns: Array, factors: Array, start: Array, end: Array, normals: Array
@@ -192,11 +193,3 @@ def _split(term: Term, shape: tuple[int, ...]) -> tuple[ArrayLike, ForwardRates,
     values = xp.broadcast_to(xp.transpose(curve.values), (*shape, len(curve.times)))
     rates = _forward_rates(np.array(curve.times), values, _padded(len(curve.times)))
     return np.zeros(shape) if isinstance(term, Curve) else term, rates, curve.times[-1]
-
-
-def _as_array(x: ArrayLike) -> Array:
-    """Known numbers stay known inside `jit`."""
-    if isinstance(x, Array):
-        return x
-    with jax.ensure_compile_time_eval():
-        return jnp.asarray(np.asarray(x, jnp.result_type(float)))

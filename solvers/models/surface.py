@@ -1,30 +1,24 @@
 """One asset's implied volatilities, and the local volatility that is fitted to them."""
 
 import warnings
-from collections.abc import Callable
-from functools import partial
 from typing import Protocol, final
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from jaxtensor.extend import einsum
-from jaxtensor.runtime import ensure_concrete, is_concrete, known, refusing_derivatives, xp
+from jaxtensor.runtime import ensure_concrete, is_concrete, known, xp
 
 from ..checks import as_real, require
 from .black import implied
 from .curves import SAME_TIME, Curve, check_reach
 from .parameters import Numbers, common_length
-from .surface_fit import Fit, fit_of
+from .surface_fit import Fit
 from .surface_layout import NODES, Layout, node_position
+from .surface_tables import as_known_array, checked_fit
 
-_MOST_VOLATILITY = 10.0
-_TOLERANCES = (0.002, 0.01)  # of a misfit, between the 10-delta put and call, and beyond them
 _SVI_QUOTES = 25  # for each slice
 
 BEYOND = (
@@ -91,9 +85,9 @@ class VolatilitySurface(eqx.Module):
         count = common_length("quotes", {"strike": _varying(terms), "volatility": volatility.shape})
         terms = {name: np.broadcast_to(x, count).copy() for name, x in terms.items()}
         self.layout = _layout(float(_fixed("spot", spot, 0)), terms)
-        self.volatility = jnp.asarray(xp.broadcast_to(volatility, count))
+        self.volatility = as_known_array(xp.broadcast_to(volatility, count))
         if is_concrete(values := known(volatility)):
-            _fitted(self.layout, np.broadcast_to(values, count))
+            checked_fit(self.layout, np.broadcast_to(values, count))
 
     @classmethod
     def from_quotes(cls, quotes: OptionQuotes, spot: ArrayLike) -> "VolatilitySurface":
@@ -222,11 +216,11 @@ class VolatilitySurface(eqx.Module):
 
     def shifted(self, change: ArrayLike) -> "VolatilitySurface":
         """The surface that is fitted once `change` is added to every quoted volatility."""
-        moved = jnp.asarray(xp.add(self.volatility, change), self.volatility.dtype)
+        moved = as_known_array(xp.add(self.volatility, change))
         if moved.shape != self.volatility.shape:
             raise ValueError("change must be a number, or one for each quote.")
         if is_concrete(values := known(moved)):
-            _fitted(self.layout, values)
+            checked_fit(self.layout, values)
         return eqx.tree_at(lambda s: s.volatility, self, moved)
 
     def _fit(self) -> Fit:
@@ -234,7 +228,7 @@ class VolatilitySurface(eqx.Module):
             "Read a surface outside jit and grad. Derivatives in its quotes are those of a price."
         )
         ensure_concrete(message, self.volatility)
-        return _fitted(self.layout, self.volatility)
+        return checked_fit(self.layout, self.volatility)
 
     def _points(self, **given: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """The log moneyness and the time."""
@@ -297,67 +291,3 @@ def _layout(spot: float, terms: dict[str, np.ndarray]) -> Layout:
     require("(ask - bid)", spread, "zero or positive", lambda x: x >= 0)
     terms["weight"] /= terms["weight"][terms["weight"] > 0].mean()
     return Layout(spot, half_spread=spread / 2, **terms)
-
-
-def _fitted(layout: Layout, volatility: ArrayLike) -> Fit:
-    """A new fit warns if it misses more quotes than any before it with this layout."""
-    volatility = np.array(volatility, float)
-    wanted = f"positive and below {_MOST_VOLATILITY:g} (20% is written 0.2)"
-    require("volatility", volatility, wanted, lambda x: (x > 0) & (x < _MOST_VOLATILITY))
-    fit, is_new = fit_of(layout, volatility)
-    if is_new:
-        deviation = volatility * np.sqrt(layout.maturity)
-        wing = np.abs(scipy.special.ndtr(deviation / 2 - layout.logs / deviation) - 0.5) > 0.4
-        allowed = np.maximum(np.take(_TOLERANCES, wing), layout.half_spread)
-        excess = np.abs(fit.misfit) / allowed * (layout.weight > 0)
-        if (missed := int(np.sum(excess > 1))) > layout.most_missed:
-            layout.most_missed, worst = missed, excess.argmax()
-            warnings.warn(
-                f"The surface misses {missed} of {len(excess)} quotes by more than "
-                "their bid and ask, and than 0.2 volatility points (1 beyond the 10-delta put and "
-                f"call): at the strike {layout.strike[worst]:g} and the maturity "
-                f"{layout.maturity[worst]:g} by {100 * fit.misfit[worst]:+.2f} points. They have "
-                "arbitrage, or are too rough for a smooth local volatility. See its misfit.",
-                stacklevel=2,
-            )
-    return fit
-
-
-def _from_fit(
-    read: Callable[[Fit], np.ndarray], shape: tuple[int, ...], layout: Layout, volatility: Array
-) -> Array:
-    """Under `jit` or `vmap` the host fits as the code runs: once, outside every loop."""
-
-    def on_host(volatility: ArrayLike) -> np.ndarray:
-        return read(_fitted(layout, volatility)).astype(result.dtype, copy=False)
-
-    result = jax.ShapeDtypeStruct(shape, jnp.result_type(float))
-    if is_concrete(volatility):
-        return jax.device_put(on_host(volatility))
-    return jax.pure_callback(on_host, result, volatility, vmap_method="sequential")
-
-
-def variance_tables(surface: VolatilitySurface) -> tuple[Array, Array]:
-    """The local variance on the nodes of each slice, and its derivative as all quotes rise."""
-    layout, volatility = surface.layout, surface.volatility
-    shape = (len(layout.times), NODES)
-    response = _from_fit(lambda fit: fit.response, shape, layout, known(volatility))
-    return _variance(layout, volatility), response
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _variance(layout: Layout, volatility: Array) -> Array:
-    return _from_fit(lambda fit: fit.variance, (len(layout.times), NODES), layout, volatility)
-
-
-@_variance.defjvp
-def _variance_jvp(
-    layout: Layout, primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[Array, Array]:
-    message = "A surface has one derivative in its quotes. For volga, use greeks or shifted."
-    volatility = known(refusing_derivatives(message, primals[0]))
-    shape, variance = (*layout.bases.shape[::2], len(volatility)), _variance(layout, volatility)
-    jacobian = _from_fit(lambda fit: fit.jacobian, shape, layout, volatility)
-    coefficients = einsum("scq,q->sc", jacobian, tangents[0].astype(variance.dtype))
-    bases = jnp.asarray(layout.bases, variance.dtype)
-    return variance, 2 * variance * einsum("snc,sc->sn", bases, coefficients)

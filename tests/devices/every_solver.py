@@ -82,6 +82,17 @@ def note():
     return js.ReverseConvertible(maturity=1.0, **terms)
 
 
+def smile(t):
+    strike, maturity = (x.ravel() for x in np.meshgrid([80.0, 100.0, 120.0], [0.5, 1.0]))
+    surface = js.VolatilitySurface(strike, maturity, 0.35 - strike / 800, spot=100.0, rate=0.03)
+    return js.LocalVolatility([surface, surface], 0.6, spot=t * jnp.full(2, 100.0))
+
+
+def autocallable():
+    levels = {"initial_levels": [100.0, 100.0], "coupon_barrier": 0.8, "knock_in": 0.7}
+    return js.Autocallable([0.5, 1.0], 3.0, memory=True, **levels)
+
+
 def tranches():
     return js.Tranches([0, 0.3, 1], maturity=1)
 
@@ -102,6 +113,7 @@ TRACED = {
         2e-3,
     ),
     "note": (lambda t: priced(assets(t), note(), BRACKET), 2e-3),
+    "local volatility": (lambda t: priced(smile(t), autocallable(), BRACKET), 2e-3),
     "paper's primal": (
         lambda t: priced(
             assets(t), bermudan(), js.LongstaffSchwartz(basis="assets", outer_paths=64, **PATHS)
