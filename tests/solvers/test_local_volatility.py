@@ -41,18 +41,17 @@ def test_the_worse_of_two_correlated_assets(pair):
     assert_near(js.Estimate(found.value, found.stats.error / 1.96), truth, 0.005)
 
 
-def test_a_step_keeps_the_forward_and_is_of_second_order(pair):
-    model = pair.tabulated()
+def test_one_long_step_keeps_the_forward_and_has_the_skew(pair):
     normals, weights = np.polynomial.hermite_e.hermegauss(40)
-    weights, errors = weights / weights.sum(), []
-    for time in (0.4, 0.2):
-        start, none = jnp.zeros((2, 40)), jnp.zeros((0, 40))
-        returns = model.step(start, none, 0.0, time, np.tile(normals, (2, 1)))[0]
-        prices = pair.spot[:, None] * np.exp(returns)
-        forwards = [FIRST.forward(time), SECOND.forward(time)]
-        np.testing.assert_allclose(prices @ weights, forwards, rtol=1e-12)
-        errors.append((prices[0] ** 3 - FIRST.final(time, normals) ** 3) @ weights / 1e6)
-    assert abs(errors[0]) < 1e-3 and 6 < errors[0] / errors[1] < 10
+    weights, time, step = weights / weights.sum(), 0.4, jax.jit(lambda *x: pair.step(*x))
+    returns = step(jnp.zeros((2, 40)), jnp.zeros((0, 40)), 0.0, time, np.tile(normals, (2, 1)))[0]
+    prices = np.asarray(pair.spot)[:, None] * np.exp(returns)
+    forwards = [FIRST.forward(time), SECOND.forward(time)]
+    np.testing.assert_allclose(prices @ weights, forwards, rtol=1e-12)
+    deviation = FIRST.local(100.0, 0.0) * np.sqrt(time)
+    euler = forwards[0] * np.exp(deviation * normals - deviation**2 / 2)
+    own, plain = ((x**3 - FIRST.final(time, normals) ** 3) @ weights for x in (prices[0], euler))
+    assert abs(own) < abs(plain) / 30
 
 
 @pytest.fixture(scope="module")
