@@ -190,6 +190,6 @@ def _forward_rates(times: np.ndarray, zero_rates: ArrayLike, count: int) -> Forw
 def _split(term: Term, shape: tuple[int, ...]) -> tuple[ArrayLike, ForwardRates, float]:
     """A constant and a curve that add up to it, and where it ends."""
     curve = term if isinstance(term, Curve) else Curve([_FOREVER], [0.0])
-    values = xp.broadcast_to(xp.transpose(curve.values), (*shape, len(curve.times)))
+    values = xp.broadcast_to(xp.asarray(curve.values).T, (*shape, len(curve.times)))
     rates = _forward_rates(np.array(curve.times), values, _padded(len(curve.times)))
     return np.zeros(shape) if isinstance(term, Curve) else term, rates, curve.times[-1]

@@ -87,7 +87,7 @@ class TabulatedVolatility(AbstractModel):
         ):
             message = f"The curve of {name} ends before the maturity, {maturity:g}."
             error_if(reach, short, f"{message} Add a later time to it.")
-        first = xp.min(reach)
+        first = xp.asarray(reach).min()
         warn_if(first < maturity - SAME_TIME, BEYOND, first, maturity)
         return ()
 
