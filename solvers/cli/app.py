@@ -43,6 +43,9 @@ def price(
     vanna_volga: Annotated[
         bool, typer.Option("--vanna-volga", help="Add those, and these two.")
     ] = False,
+    quote_vegas: Annotated[
+        bool, typer.Option("--quote-vegas", help="Add the vega to each quote of the surfaces.")
+    ] = False,
     fair_coupon: Annotated[
         bool, typer.Option("--fair-coupon", help="Solve for an autocallable's coupon.")
     ] = False,
@@ -68,6 +71,7 @@ def price(
         second_order={"cross_gamma": cross_gamma, "vanna_volga": vanna_volga},
         fair_coupon=fair_coupon,
         issue_price=issue_price,
+        by_quote=quote_vegas,
         seed=seed,
         policy=policy,
         save_policy=save_policy,

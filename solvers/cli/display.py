@@ -83,10 +83,29 @@ def print_price(console: Console, report: PriceReport, title: str) -> None:
     _print_note(console, report)
     if "greeks" in report:
         _print_greeks(console, report)
+    if "quote_vegas" in report:
+        _print_quote_vegas(console, report["quote_vegas"])
     paths = ", ".join(f"{n:,} {stage}" for stage, n in report.get("paths", {}).items() if n)
     size = f", with {report['unknowns']:,} unknowns" if "unknowns" in report else ""
     work = f"Paths: {paths}" if paths else f"Method: {report['method']}{size}"
     print_footer(console, work, report["seconds"])
+
+
+def _print_quote_vegas(console: Console, assets: list[dict[str, Any]]) -> None:
+    table = new_table("asset", "maturity", "quotes", "vega")
+    for each in assets:
+        by_maturity: dict[float, list[float]] = {}
+        for time, vega in sorted(zip(each["maturity"], each["vega"], strict=True)):
+            by_maturity.setdefault(time, []).append(vega)
+        for time, vegas in by_maturity.items():
+            if any(vegas):
+                table.add_row(
+                    Text(printable(each["asset"])),
+                    f"{time:.3f}",
+                    str(len(vegas)),
+                    f"{sum(vegas):.4g}",
+                )
+    console.print("Vega by maturity, with no error estimate; --json has each quote's", table)
 
 
 def _print_note(console: Console, report: PriceReport) -> None:

@@ -20,6 +20,7 @@ from ..messages import naming
 from . import destinations, display
 from .conventions import publish
 from .outcomes import require_finite, require_success
+from .quote_vegas import quote_vegas
 
 if TYPE_CHECKING:
     from ..bermudan.policy import ExercisePolicy
@@ -38,6 +39,7 @@ def run(
     as_json: bool,
     fair_coupon: bool = False,
     issue_price: float | None = None,
+    by_quote: bool = False,
 ) -> None:
     destinations.check_plot(plot)
     spec = read_spec(path)
@@ -45,6 +47,8 @@ def run(
         raise ValueError("--issue-price needs --fair-coupon.")
     if fair_coupon and not isinstance(getattr(spec, "option", None), Autocallable):
         raise ValueError('--fair-coupon needs payoff = "autocallable".')
+    if by_quote and (isinstance(spec, CreditFile) or not hasattr(spec.market, "surfaces")):
+        raise ValueError('--quote-vegas needs model = "local-volatility".')
     if isinstance(spec, CreditFile):
         if policy or save_policy:
             raise ValueError("a credit pool has no exercise policy.")
@@ -70,9 +74,16 @@ def run(
         else:
             solution, found = pricing.price(*inputs, throw=False, **given), None
         require_finite(solution, "the calculation overflowed. Check the sizes of spots and rates.")
+        vegas = (
+            quote_vegas(spec, key=given["key"], policy=kept, progress=progress)
+            if by_quote
+            else None
+        )
     report = price_report(spec, solution, found, devices, time.perf_counter() - start)
     if fair is not None:
         report["fair_coupon"] = fair
+    if vegas is not None:
+        report["quote_vegas"] = vegas
     disband()
     publish(report, as_json, display.print_price, spec.title)
     kept = getattr(solution.stats, "policy", None)

@@ -52,6 +52,7 @@ class PriceReport(TypedDict, total=False):
     observation_dates: list[str]
     past: dict[str, Any]
     fair_coupon: dict[str, Any]
+    quote_vegas: list[dict[str, Any]]
     bounds_for: str
     assets: list[str]
     method: str
