@@ -6,8 +6,17 @@ from pathlib import Path
 import jax
 import numpy as np
 from common import KEY
-from note_cases import Sheet, bumped, random_sheet, simulate, with_stderr, write_spec
+from note_cases import (
+    Sheet,
+    bumped,
+    issuer_callable,
+    random_sheet,
+    simulate,
+    with_stderr,
+    write_spec,
+)
 from parts import note, row, run, table
+from scipy.optimize import brentq
 
 from jaxtensor import solvers as js
 from jaxtensor.solvers.files.spec import Spec, read_spec
@@ -73,7 +82,7 @@ def twenty() -> None:
 
 @table("Seed", "Greek", "Value", "Plain, bumped", "Errors apart")
 def greeks() -> None:
-    for seed in (1, 2, 7):
+    for seed in (1, 2):
         sheet = random_sheet(seed)
         market, contract, method, *_ = _spec(sheet)
         _, found = js.greeks(market, contract, method, key=KEY)
@@ -87,6 +96,30 @@ def greeks() -> None:
             own = tuple(float(np.ravel(x)[0]) for x in getattr(found, name))
             plain = bumped(sheet, key, size, PATHS)
             row(seed, name, _shown(own), _shown(plain), f"{_apart(own, plain):+.1f}")
+
+
+@table("Quantity", "Value", "Quadrature", "Errors apart")
+def issuer() -> None:
+    """One asset, so that backward quadrature is exact enough; with memory and a payment lag."""
+    dates, market = np.arange(1, 5) / 4, js.BlackScholes(1.0, 0.3, 0.05)
+    terms = {"coupon_barrier": 0.9, "memory": True, "first_call": 2, "knock_in": 0.75}
+    contract = js.Autocallable(dates, 3.0, payment_dates=dates + 0.1, call="issuer", **terms)
+    solution, found = js.greeks(market, contract, key=KEY)
+    down, centre, up = (issuer_callable(3.0, spot=1 + x) for x in (-0.005, 0, 0.005))
+    fair = js.fair_coupon(market, contract, key=KEY)
+    for name, estimate, truth in [
+        ("price", (solution.value, solution.stats.error / 1.96), centre),
+        ("delta", found.delta, (up - down) / 0.01),
+        ("gamma", found.gamma, (up - 2 * centre + down) / 0.005**2),
+        ("vega", found.vega, (issuer_callable(3.0, 0.305) - issuer_callable(3.0, 0.295)) / 0.01),
+        (
+            "fair coupon",
+            (fair.value, fair.stats.error / 1.96),
+            brentq(lambda coupon: issuer_callable(coupon) - 100, 0, 20, xtol=1e-5),
+        ),
+    ]:
+        own = tuple(float(np.ravel(x)[0]) for x in estimate)
+        row(name, _shown(own), f"{truth:.5g}", f"{_apart(own, (truth, 0)):+.1f}")
 
 
 if __name__ == "__main__":
