@@ -63,7 +63,7 @@ def _parsed(table: Table, side: Side) -> pd.DataFrame:
     if "traded" in cells:  # today's trades may have a time of day alone
         cells = cells.assign(traded=cells.traded.replace(r"^(\d\d?:.*|0)$", "", regex=True))
     if "time" in cells:
-        _check_times(cells.time)
+        check_times(cells.time)
     options = _numbers(table, cells, side.headers).assign(line=cells.index, root="")
     for role in {"root", "ticker"} & set(cells):
         options[role] = cells[role].str.upper().str.lstrip("$^._")
@@ -105,7 +105,7 @@ def _symbols(table: Table, cells: pd.DataFrame) -> pd.Series:
     return cells.symbol[is_known]
 
 
-def _check_times(cells: pd.Series) -> None:
+def check_times(cells: pd.Series) -> None:
     """They may be dates that lack a part."""
     for line, cell in cells.drop_duplicates().items():
         if re.fullmatch(r"[2-6]\d{4}", cell):

@@ -28,7 +28,10 @@ def in_plain_units(
         if quoted[0] in options:
             sides = pd.concat([options.pop(role) for role in quoted], axis=1)
             options["volatility"] = sides.where(sides > 0).mean(axis=1, skipna=False)
-            options["relative_spread"] = sides.diff(axis=1).iloc[:, 1] / options.volatility
+            if len(quoted) == 2:
+                options["relative_spread"] = (
+                    sides[quoted[1]] - sides[quoted[0]]
+                ) / options.volatility
             sheet.stated |= {"volatility"} if quoted[0] in sheet.stated else set()
         _check_strikes(options.strike, spot, sheet)
     elif "call" not in options and kind in ("call", "put"):

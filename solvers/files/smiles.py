@@ -1,12 +1,16 @@
 """One asset's surface, from its quotes or its SVI slices and what the caller gives."""
 
+import contextlib
 import datetime
+import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..calibration.early_exercise import Terms, implied_premiums
+from ..messages import naming
 from ..models.surface import VolatilitySurface
 from .carry import ZeroRates, rates_at
 from .chains import Request, parse_chain
@@ -61,7 +65,8 @@ def surface_of_quotes(
     strike = quotes.strike * (used / spot if moves else 1)
     terms = {x: quotes[x].to_numpy(float) for x in quotes.filter(["rate", "forward", "bid", "ask"])}
     columns = (x.to_numpy(float) for x in (strike, quotes.maturity, quotes.volatility))
-    return VolatilitySurface(*columns, spot=used, **terms), parsed.own_date
+    with _naming_warnings(sheet, ""):
+        return VolatilitySurface(*columns, spot=used, **terms), parsed.own_date
 
 
 def surface_of_slices(
@@ -94,7 +99,19 @@ def surface_of_slices(
         for x in slices.filter([*PARAMETERS, "k_min", "k_max", "forward"])
     }
     times, rates = slices.maturity.to_numpy(float), slices.rate.to_numpy(float)
-    return VolatilitySurface.from_svi(times, **terms, spot=spot, discount=np.exp(-rates * times))
+    with _naming_warnings(sheet, f"{name}: "), naming(name):
+        return VolatilitySurface.from_svi(
+            times, **terms, spot=spot, discount=np.exp(-rates * times)
+        )
+
+
+@contextlib.contextmanager
+def _naming_warnings(sheet: Sheet, asset: str) -> Iterator[None]:
+    """A fit does not know whose quotes it misses."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield
+    for each in caught:
+        warnings.warn(f"{sheet.name}: {asset}{each.message}", each.category, stacklevel=3)
 
 
 def _forwards(rows: pd.DataFrame, spot: float) -> pd.Series:

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from .chain_fields import check_times
 from .columns import Columns, choose, header_row
 from .dates import holds_dates
 from .expiries import start_of
@@ -105,7 +106,7 @@ def _tickers(columns: Columns) -> pd.Series | str:
     names = names.mask(names.map(is_blank)).ffill()
     if pd.isna(names.iloc[0]):
         raise ValueError(f"line {names.index[0]}: the asset's name is blank.")
-    return names
+    return names.groupby(names.str.normalize("NFKC").str.casefold()).transform("first")
 
 
 def _dated(
@@ -150,6 +151,7 @@ def _expiries(columns: Columns) -> tuple[pd.Series | None, pd.Series | None]:
     if timed:
         place = min(timed, key=lambda k: columns.matches[k] or ())
         header, cells = columns.headers[place], columns.cells(place, "time")
+        check_times(cells)
         named = "days" if "dte" in SVI.words(header) else SVI.unit(header, TIMES)
         unit = columns.sheet.units["time"] = (
             columns.sheet.form.get("expiry_unit") or named or "years"
