@@ -147,7 +147,8 @@ def _simulate(
 
     if options.throw:
         raise_if_known(solution)
-    if isinstance(task.contract, Autocallable) and not task.contract.past.ended:
+    is_live = isinstance(task.contract, Autocallable) and not task.contract.past.ended
+    if is_live and not options.in_book:
         solution = with_outcomes(solution, valuation, options.progress)
     controls = GreekControls(options.throw, options.progress, sampling_rtol(settings))
     return run_check(warn, solution, options.throw), valuation, controls

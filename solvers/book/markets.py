@@ -60,12 +60,25 @@ def _check_distinct(names: Sequence[str]) -> None:
 def submarket(market: Model, columns: Sequence[int]) -> Model:
     """The market of these assets alone, in this order."""
     whole = list(columns) == list(range(market.assets))
-    found = market if whole else _picked(market, np.asarray(columns))
+    found = _with_own_curves(market if whole else _picked(market, np.asarray(columns)))
     if isinstance(found, MultiHeston) and found.assets == 1 and found.dividends is None:
         fields = {k: x for k, x in vars(found).items() if k not in ("correlation", "dividends")}
         if not any(isinstance(x, Curve) for x in fields.values()):  # it has pricers of its own
             return Heston(**{name: np.asarray(x).reshape(()) for name, x in fields.items()})
     return found
+
+
+def _with_own_curves(market: Any) -> Any:
+    """A curve that the assets share gets a column for each, so that its Greek is by asset."""
+    if isinstance(market, Quanto):
+        return replaced(market, market=_with_own_curves(market.market))
+    if not isinstance(market, BlackScholesCurves | MultiHeston) or market.assets == 1:
+        return market
+    for name in ("volatility", "dividend"):
+        if isinstance(curve := getattr(market, name, None), Curve) and curve.values.ndim == 1:
+            rows = np.repeat(np.asarray(curve.values)[:, None], market.assets, axis=1)
+            market = replaced(market, **{name: Curve(curve.times, rows)})
+    return market
 
 
 def _picked(market: Any, columns: np.ndarray) -> Any:

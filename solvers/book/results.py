@@ -1,5 +1,6 @@
 """What a book's valuation gives, and how its trades are netted."""
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from ..estimates import Estimate, Greeks, named_greeks
 
+_BY_ASSET = ("delta", "gamma", "vega", "dividend")
 _SHARED = ("rho", "theta")  # one number for all assets
 
 
@@ -86,13 +88,18 @@ def netted(exposures: Sequence[Exposure], assets: int, pairwise: bool) -> Greeks
     for greeks, columns, quantity in exposures:
         named, factors = named_greeks(greeks), np.array([quantity, abs(quantity)])
         lacking |= set(shapes) - set(named)
+        # A model of the user's may have one volatility for all its assets.
+        lacking |= {x for x in _BY_ASSET if x in named and np.size(named[x].value) != len(columns)}
         if len(columns) == 1:  # Heston's own correlation is among its numbers
             named.pop("correlation", None)
-        for name in shapes.keys() & named.keys():
+        for name in (shapes.keys() & named.keys()) - lacking:
             _add(totals[name], named[name], columns, factors)
         for name, each in (greeks.model or {}).items():
             if np.size(each.value) == len(columns):
                 _add(model.setdefault(name, np.zeros((2, assets))), each, columns, factors)
+    if lacking:
+        message = f"The book has no net {' or '.join(sorted(lacking))}: a trade's model gives none."
+        warnings.warn(message, stacklevel=4)
     found = {name: None if name in lacking else _estimate(x) for name, x in totals.items()}
     theta, others = found.pop("theta"), {name: _estimate(x) for name, x in model.items()}
     return Greeks(*found.values(), theta=theta, model=others)

@@ -236,6 +236,15 @@ def test_each_model_gives_its_part_and_moves_its_volatility():
         assert_allclose(heston.v0, (VOLATILITY[[4, 1]] + 0.05) ** 2)
 
 
+def test_a_curve_that_all_assets_share_still_gives_a_vega_for_each():
+    market = js.BlackScholesCurves(SPOT[:3], js.Curve([1.0], [0.25]), 0.04, correlation=0.3)
+    trade = js.Trade("a", js.Option(js.GeometricPut(100.0), 1.0), 2, ["S3", "S1"])
+    found = js.price_book(market, [trade], QUICK, key=KEY, greeks=True).greeks
+    flat = js.BlackScholes(SPOT[[2, 0]], 0.25, 0.04, correlation=0.3)
+    last, first = 2 * exact.geometric_greeks(-1, flat, 100, np.ones(1))["vega"]
+    assert_agrees(found.vega, np.array([first, 0, last]), 0.03)
+
+
 def test_jobs_that_overlap_keep_their_own_warnings_and_failures():
     both = multiprocessing.Barrier(2, timeout=60)
 
