@@ -130,7 +130,7 @@ def with_volatilities(market: Market, move: float, tickers: Sequence[str]) -> Ma
         return replaced(market, market=with_volatilities(market.market, move, tickers))
     if hasattr(market, "surfaces"):
         _check_move(np.array([np.min(x.volatility) for x in market.surfaces]), move, tickers)
-        return market.shifted(move)  # type: ignore[attr-defined, no-any-return]
+        return market.shifted(move)  # type: ignore[union-attr]
     name = next((x for x in ("volatility", "v0") if hasattr(market, x)), None)
     if name is None:
         raise ValueError(f"{type(market).__name__} has no field volatility or v0 to move.")

@@ -127,9 +127,15 @@ def _trade_value(
 ) -> TradeValue:
     (price, error), quantity = found.prices[Move()], float(trade.quantity)
     return TradeValue(
-        *(trade.id, quantity, tuple(tickers[k] for k in unit.columns)),
-        *(price, error, quantity * price, method_name(type(unit.method)), found.greeks),
-        tuple(_scenario(move, [(found, quantity)]) for move in moves),
+        trade.id,
+        quantity,
+        tickers=tuple(tickers[k] for k in unit.columns),
+        price=price,
+        error=error,
+        value=quantity * price,
+        method=method_name(type(unit.method)),
+        greeks=found.greeks,
+        scenarios=tuple(_scenario(move, [(found, quantity)]) for move in moves),
     )
 
 

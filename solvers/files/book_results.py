@@ -42,7 +42,7 @@ def _trade_report(trade: TradeValue) -> dict[str, Any]:
     report = {name: getattr(trade, name) for name in (*_COLUMNS[:-1], "tickers")}
     if trade.scenarios:
         report["scenarios"] = [each._asdict() for each in trade.scenarios]
-    return report | ({} if trade.greeks is None else greeks_report(trade.greeks))
+    return report | ({} if trade.greeks is None else dict(greeks_report(trade.greeks)))
 
 
 def write_book(path: Path, book: BookValue) -> None:
@@ -73,7 +73,7 @@ def _risk_cells(trade: TradeValue) -> Iterator[tuple[str, float]]:
         values = (np.ravel(greek.value) * np.array(trade.quantity)).tolist()
         if name in _SHARED:
             yield name, sum(values)
-        elif name in _BY_TICKER:
+        elif name in _BY_TICKER and len(values) == len(trade.tickers):
             yield from zip((f"{name} {x}" for x in trade.tickers), values, strict=True)
 
 
@@ -108,13 +108,13 @@ def _csv(rows: Rows) -> bytes:
 
 def _workbook(book: BookValue) -> bytes:
     import openpyxl
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell  # type: ignore[import-untyped]
 
     sheets = {"Trades": _trade_rows(book), "Total": _total_rows(book)}
     if book.greeks is not None:
         sheets["Greeks"] = _greek_rows(book.greeks, book.tickers)
     if book.scenarios:
-        sheets["Scenarios"] = [list(book.scenarios[0]._fields), *map(list, book.scenarios)]
+        sheets["Scenarios"] = [list(book.scenarios[0]._fields), *([*x] for x in book.scenarios)]
     workbook, data = openpyxl.Workbook(write_only=True), io.BytesIO()
 
     def cell(sheet: object, value: object) -> object:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxtensor.runtime import materialise
@@ -41,7 +42,7 @@ def risk_sums(valuation: PolicyValuation, risks: Deltas) -> Float[Array, " 3"]:
 
 
 def draw_passes(
-    valuation: PolicyValuation, sizes: Array | None, deviation: Array | None, report: Report
+    valuation: PolicyValuation, sizes: ArrayLike | None, deviation: ArrayLike | None, report: Report
 ) -> Moments[Passes]:
     """With relative bumps of these `sizes`; or for None, with antithetic noise."""
     (problem, plan, paths), signs = valuation[:3], [1, -1 if sizes is None else 1]

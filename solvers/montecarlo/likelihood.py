@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxtensor.extend import einsum, matmul
-from jaxtensor.runtime import materialise
+from jaxtensor.runtime import materialise, xp
 
 from ..contracts.notes import NoteTerms
 from ..estimates import Estimate, Greeks
@@ -48,7 +48,7 @@ class _Setting(NamedTuple):
 class _Scores(NamedTuple):
     """Sums of a weight; of that times the correlated normals' products; and times the motion."""
 
-    count: Float[Array, " rows"]
+    total: Float[Array, " rows"]
     squares: Float[Array, "rows assets assets"]
     motion: Float[Array, "rows assets"]
 
@@ -64,7 +64,7 @@ def likelihood_greeks(
     """In the first `assets`. Nothing is observed between the fraction `last_step` and the end."""
     paths, (market, terms, life, _) = valuation.paths, jax.device_get(valuation.problem)
     assert isinstance(paths, SteppedPaths) and isinstance(terms, NoteTerms)
-    starts, ends, _ = jax.device_get(valuation.plan.grid)  # type: ignore[misc]
+    starts, ends, _ = jax.device_get(valuation.plan.grid)
     spot, volatility, rate, dividend = (
         getattr(market, name) for name in ("spot", "volatility", "rate", "dividend")
     )
@@ -83,11 +83,11 @@ def likelihood_greeks(
     stream = SampleStream(_sample, arguments, 2 * paths.chunk_work)
     moments = stream.draw(max(count // paths.chunk, LEAST_CHUNKS), report)
 
-    def estimate(rows: np.ndarray, stderr: np.ndarray) -> Estimate:
+    def estimate(rows: Array, stderr: Array) -> Estimate:
         # As for a pathwise derivative, a poor policy biases what the call adds.
         bias = np.sqrt(valuation.diagnostics.policy_loss) * (rows[0] - rows[1])
         own = (slice(assets),) * bias.ndim
-        return Estimate(rows[0][own], np.hypot(stderr[0], bias)[own])
+        return Estimate(rows[0][own], xp.hypot(stderr[0], bias)[own])
 
     delta, gamma, vega, rho, *rest, theta = map(estimate, moments.mean, moments.stderr())
     times, amounts = np.zeros((2, 1)) if terms.unpaid is None else terms.unpaid
@@ -110,6 +110,7 @@ def _walk(
         each = materialise(date, lambda: noise[:, :, None] * signs[:, None, :, None])
         state = paths.advance(state, date, each.reshape(*noise.shape[:2], -1))
         decision, last = policy(paths, state, date), date == paths.last
+        assert state.coupon is not None and state.coupons is not None
         amounts = jnp.stack([decision.paid, decision.payoff])
         ends = alive & jnp.stack([decision.ends | last, jnp.full_like(alive[0], last)])
         due = alive * state.coupon + jnp.where(ends, amounts - state.coupons, 0)

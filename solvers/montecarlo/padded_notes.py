@@ -48,14 +48,8 @@ class PaddedNote(AbstractNote):
     maturity: Float[Array, ""]
     layout: Layout = eqx.field(static=True)
     assets: int = eqx.field(static=True)  # in use
-
-    @property
-    def exercise_fractions(self) -> tuple[float, ...]:  # type: ignore[override]
-        return self.layout.dates
-
-    @property
-    def observation_fractions(self) -> tuple[float, ...]:  # type: ignore[override]
-        return self.layout.observations
+    exercise_fractions: tuple[float, ...] = eqx.field(static=True)
+    observation_fractions: tuple[float, ...] = eqx.field(static=True)
 
     def terms(self, model: AbstractModel, dtype: DTypeLike) -> NoteTerms:
         note, terms = self.note, self.note.terms(model, dtype)
@@ -100,7 +94,9 @@ def _unless_spare(term: Function, numbers: Array, default: Array | None, state: 
     """Where it is spare the term sees fixed prices, so that no jump is sought there."""
     number = jnp.take(numbers, state.date - 1, mode="clip")
     found = term(state._replace(prices=jnp.where(number > 0, state.prices, 1), date=number))
-    return jnp.where(number > 0, found, state.memory if default is None else default)
+    otherwise = state.memory if default is None else default
+    assert otherwise is not None
+    return jnp.where(number > 0, found, otherwise)
 
 
 def layout_for(market: object, note: object) -> tuple[int, Layout] | None:
@@ -168,4 +164,4 @@ def padded_note(market: Any, note: Any, assets: int, layout: Layout) -> tuple[An
     levels = pad(levels.astype(own.spot.dtype), assets, fill=far)
     wide = jax.device_put(replaced(market, correlation=correlation, **fields))
     note = replaced(note, initial_levels=jax.device_put(levels))
-    return wide, PaddedNote(note, note.maturity, layout, own.assets)
+    return wide, PaddedNote(note, note.maturity, layout, own.assets, *layout[:2])

@@ -25,7 +25,7 @@ _ASSETS = (1, 8, 16, 32)  # beyond these, spare assets would cost more than comp
 _DATES = 512
 
 
-def pad(array: Array, *sizes: int, fill: ArrayLike = 0) -> Any:
+def pad(array: Array | np.ndarray, *sizes: int, fill: ArrayLike = 0) -> Any:
     """`array` in NumPy, with its first axes filled up to these sizes."""
     result = np.full((*sizes, *array.shape[len(sizes) :]), fill, array.dtype)
     result[tuple(map(slice, array.shape))] = array

@@ -153,8 +153,9 @@ def paths_for(
         steps = xp.diff(fractions, prepend=_as_time_passes(problem, plan, xp.zeros(1)))
         common = (root, fractions, discounts, generator, dispersion(drift, deviation), axis)
         # Blocks as large as those of padded paths, which so have the same random numbers.
-        size = {"largest_block": 2048} if padded_assets(market.assets) == 32 else {}
-        return with_dtype(ExactPaths(*common, drift, deviation, steps, **size), plan.dtype)
+        size = 2048 if padded_assets(market.assets) == 32 else Paths.largest_block
+        paths = ExactPaths(*common, drift, deviation, steps, largest_block=size)
+        return with_dtype(paths, plan.dtype)
     assert plan.grid is not None
     terms, times = payoff if isinstance(payoff, NoteTerms) else None, maturity * fractions
     discounts = jax.vmap(market.discount)(times if terms is None else terms.payment_times(times))
