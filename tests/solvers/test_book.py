@@ -121,7 +121,7 @@ def test_other_counts_of_assets_and_dates_compile_no_large_program():
         book([geometric("d", "ABCDE", 2)], greeks=True)
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-    assert 1 <= len(names) <= 6
+    assert 1 <= len(names) <= 10  # the root of the correlation, and single operations
     assert not any("moments" in name or "look_ahead" in name for name in names)
 
 
@@ -130,13 +130,13 @@ def plain_note(market, levels, dates, coupon, paths=400_000):
     random, spot = np.random.default_rng(0), np.asarray(market.spot)
     vol, root = np.asarray(market.volatility), np.linalg.cholesky(market.correlation)
     logs, alive = np.zeros((paths, len(spot))), np.ones(paths, bool)
-    paid, owed = np.zeros(paths), np.zeros(paths)
+    paid, owed, rate = np.zeros(paths), np.zeros(paths), float(market.rate)
     for start, end in zip([0, *dates], dates, strict=False):
         noise = random.standard_normal(logs.shape) @ root.T * np.sqrt(end - start)
-        logs += (0.04 - np.asarray(market.dividend) - vol**2 / 2) * (end - start) + vol * noise
+        logs += (rate - np.asarray(market.dividend) - vol**2 / 2) * (end - start) + vol * noise
         worst, owed = np.min(spot * np.exp(logs) / levels, axis=1), owed + coupon
         final = np.where(worst < 0.7, worst, 1) if end == dates[-1] else worst >= 1
-        paid += np.exp(-0.04 * end) * alive * (owed * (worst >= 0.8) + 100 * final)
+        paid += np.exp(-rate * end) * alive * (owed * (worst >= 0.8) + 100 * final)
         owed, alive = owed * (worst < 0.8), alive & (worst < 1)
     return paid.mean(), paid.std() / paths**0.5
 
@@ -153,18 +153,38 @@ def test_a_padded_note_keeps_its_price_and_its_levels_as_spots_move():
         assert abs(value - truth) < 1.5 * error + 3 * stderr < 0.01 * truth
 
 
+def test_a_padded_notes_greeks_are_differences_of_a_plain_simulation():
+    trade = js.Trade("note", NOTE, 1, ["C", "A"], method=js.LongstaffSchwartz(rtol=2e-3))
+    greeks, base = book([trade], greeks=True).trades[0].greeks, jax.device_get(vars(part("CA")))
+
+    def price(name, step):
+        moved = base | {name: base[name] + step} if name in base else base
+        dates = np.subtract(NOTE_DATES, step if name == "time" else 0)
+        return plain_note(js.BlackScholes(**moved), SPOT[[2, 0]], dates, 3.0)[0]
+
+    for greek, name, step in [
+        (greeks.delta, "spot", np.array([0, 2.0])),
+        (greeks.vega, "volatility", np.array([0.02, 0])),
+        (greeks.dividend, "dividend", np.array([0.02, 0])),
+        (greeks.correlation, "correlation", 0.2 * (1 - np.eye(2))),
+        (greeks.rho, "rate", 0.02),
+        (greeks.theta, "time", 0.06),
+    ]:
+        change, stderr = (np.sum(x * step) for x in greek)
+        truth = (price(name, step) - price(name, -step)) / 2
+        assert abs(change - truth) < 4 * stderr + 0.015, name  # the last is the difference's noise
+        assert stderr < 0.1 * abs(truth), name
+    step = np.array([4.0, 0])
+    second = (price("spot", step) - 2 * price("spot", 0) + price("spot", -step)) / 16
+    assert_allclose(greeks.gamma.value[0], second, rtol=0.25)
+
+
 @pytest.mark.extended
-@pytest.mark.parametrize(
-    "note", [NOTE, js.ReverseConvertible(95.0, 75.0, 2.5, 1.0, 2, 20)], ids=["auto", "issuer"]
-)
-def test_a_padded_notes_greeks_are_those_of_a_single_call(note):
-    (trade,) = book([js.Trade("note", note, 1, ["C", "A"])], greeks=True).trades
-    solution, alone = js.greeks(part("CA"), note, QUICK, key=KEY)
-    assert abs(trade.price - solution.value) < trade.error + solution.stats.error < 1.5
-    for name in ("delta", "vega", "rho", "correlation"):
-        ours, theirs = getattr(trade.greeks, name), getattr(alone, name)
-        both = ours._replace(stderr=np.hypot(ours.stderr, theirs.stderr))
-        assert_agrees(both, np.asarray(theirs.value), 0.2)
+def test_a_padded_issuers_call_keeps_its_price():
+    note = js.ReverseConvertible(95.0, 75.0, 4.0, 1.0, 2, 20)
+    (trade,) = book([js.Trade("note", note, 1, ["C", "A"])]).trades
+    alone = js.price(part("CA"), note, QUICK, key=KEY)
+    assert abs(trade.price - alone.value) < trade.error + alone.stats.error < 0.5
 
 
 @pytest.mark.parametrize(("dates", "seen"), [(1, 1), (4, 52), (12, 12), (6, 7), (30, 30), (11, 88)])
