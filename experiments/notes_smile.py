@@ -117,19 +117,20 @@ def _gradient(market: js.LocalVolatility, contract: js.Autocallable, key: jax.Ar
     return jax.grad(lambda x: js.price(x, contract, TIGHT, key=key).value)(market)
 
 
-def _twice(*call: Any, **options: object) -> list[tuple[Any, float]]:
-    first, start = timed(*call, **options), time.process_time()
-    second = timed(*call, **options)
-    log(f"Warm, {call[0].__name__} took {time.process_time() - start:.1f} s of processor time.")
-    return [first, second]
+def _logged(*call: Any, **options: object) -> tuple[Any, float]:
+    start, found = time.process_time(), timed(*call, **options)
+    log(f"{call[0].__name__} took {time.process_time() - start:.1f} s of processor time.")
+    return found
 
 
 @table("Note", "Price", "Error", "First, s", "Warm, s", "Gradient: first, s", "Warm, s", "Prices")
 def speed() -> None:
     market = _synthetic_market()
     for name, contract in NOTES.items():
-        (_, first), (found, warm) = _twice(js.price, market, contract(), TIGHT, key=KEY)
-        slopes = [seconds for _, seconds in _twice(_gradient, market, contract(), KEY)]
+        (_, first), (found, warm) = (
+            _logged(js.price, market, contract(), TIGHT, key=KEY) for _ in range(2)
+        )
+        slopes = [_logged(_gradient, market, contract(), KEY)[1] for _ in range(2)]
         row(
             *(name, f"{found.value:.3f}", f"{found.stats.error / found.value:.3%}"),
             *(digits(x, 2) for x in (first, warm, *slopes, slopes[1] / warm)),
@@ -152,27 +153,24 @@ def _moves(market: js.LocalVolatility) -> dict[str, js.LocalVolatility]:
     }
 
 
-@table("Note", "Move", "By the gradient", "By `greeks`", "By prices", "Errors apart")
+@table("Note", "Move", "By the gradient", "By prices", "Errors apart")
 def greeks() -> None:
     """Standard errors: over the keys, and as if the two prices were independent."""
     market, keys = _synthetic_market(), jax.random.split(KEY, setting("KEYS", 4))
     for name, make in list(NOTES.items())[:2]:
         contract = make()
-        gradients = [_gradient(market, contract, key) for key in keys]
-        own = js.greeks(market, contract, TIGHT, key=KEY)[1]
-        stated = {0: (own.delta, 2), 1: (own.vega, 0.01)}
-        for k, (what, move) in enumerate(_moves(market).items()):
+        gradients = [_logged(_gradient, market, contract, key)[0] for key in keys]
+        for what, move in _moves(market).items():
             along = [sum(map(np.vdot, *map(jax.tree.leaves, (x, move)))) for x in gradients]
             mean, noise = np.mean(along), np.std(along, ddof=1) / len(along) ** 0.5
             up, down = (
-                js.price(jax.tree.map(step, market, move), contract, TIGHT, key=KEY)
+                _logged(js.price, jax.tree.map(step, market, move), contract, TIGHT, key=KEY)[0]
                 for step in (jnp.add, jnp.subtract)
             )
             change = (up.value - down.value) / 2
             error = np.hypot(up.stats.lower.stderr, down.stats.lower.stderr) / 2
-            told = [stated[k][1] * x[0] for x in stated[k][0]] if k in stated else None
             row(
-                *(name, what, _shown(mean, noise, 4), _shown(*told, 4) if told else ""),
+                *(name, what, _shown(mean, noise, 4)),
                 *(_shown(change, error, 4), f"{(mean - change) / np.hypot(noise, error):+.1f}"),
             )
 
