@@ -154,7 +154,7 @@ def test_a_padded_note_keeps_its_price_and_its_levels_as_spots_move():
 
 
 def test_a_padded_notes_greeks_are_differences_of_a_plain_simulation():
-    trade = js.Trade("note", NOTE, 1, ["C", "A"], method=js.LongstaffSchwartz(rtol=2e-3))
+    trade = js.Trade("note", NOTE, 1, ["C", "A"], method=js.LongstaffSchwartz())
     greeks, base = book([trade], greeks=True).trades[0].greeks, jax.device_get(vars(part("CA")))
 
     def price(name, step):
