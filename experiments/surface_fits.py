@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from common import KEY, data_file
-from parts import note, row, run, table
+from parts import log, note, row, run, table
 from scipy.special import ndtr
 
 from jaxtensor import solvers as js
 
+SVI = "market/svi_spx_ndx_rut_2026-10-09.csv"
 TOLERANCE = 0.002
 PAIRS = 2**17  # of antithetic paths
 BLOCK = 4096
@@ -27,7 +28,7 @@ def _surfaces() -> Iterator[tuple[str, js.VolatilitySurface]]:
     quotes = pd.read_csv(data_file("market/andreasen_huge_2010_surface.csv"))
     terms = quotes.spot * quotes.strike_over_spot, quotes.maturity, quotes.implied_volatility
     yield "Andreasen-Huge", js.VolatilitySurface(*terms, spot=quotes.spot[0], rate=0.0)
-    slices = data_file("market/svi_spx_ndx_rut_2026-10-09.csv")
+    slices = data_file(SVI)
     for index in ("SPX", "NDX", "RUT"):
         yield f"SVI {index}", js.read_surfaces(slices, [index])[0]
     yield "SPX chain", js.read_surfaces(data_file("market/chain_cboe_spx_2023-09-14.csv"))[0]
@@ -124,6 +125,32 @@ def priced() -> None:
             quoted = 100 * surface.volatility[k]
             cells = quoted, mean, high - mean, quoted + 100 * surface.misfit[k]
             row(name, f"{maturity:.3f}", f"{strike:.0f}", *(f"{x:.2f}" for x in cells))
+
+
+@table("Move of the quotes", "By grad", "By fitting again")
+def vegas() -> None:
+    """Of a two-year note on three indices, for a move of one point."""
+    warnings.simplefilter("ignore")
+    market = js.LocalVolatility(js.read_surfaces(data_file(SVI)), 0.8)
+    terms = {"coupon_barrier": 0.7, "knock_in": 0.6, "initial_levels": np.asarray(market.spot)}
+    contract = js.Autocallable(np.arange(1, 9) / 4, 2.5, **terms)
+    method, seeds = js.LongstaffSchwartz(pricing_paths=2**16), jax.random.split(KEY, 4)
+
+    def value(market: js.LocalVolatility, key: jax.Array) -> jax.Array:
+        return js.price(market, contract, method, key=key).value
+
+    gradients = [jax.grad(value)(market, key).surfaces[2].volatility for key in seeds]
+    *others, surface = market.surfaces
+    low = np.log(surface.strike / surface.spot) / np.sqrt(surface.maturity)
+    shapes = {"All": 1 + 0 * low, "By maturity": surface.maturity / 2, "By skew": -np.tanh(2 * low)}
+    for name, shape in shapes.items():
+        moved = (surface.shifted(x * shape) for x in (0.01, -0.01))
+        up, down = (js.LocalVolatility([*others, x], 0.8) for x in moved)
+        own = np.array([0.01 * x @ shape for x in gradients])
+        bumped = np.array([(value(up, key) - value(down, key)) / 2 for key in seeds])
+        row(name, *(f"{x.mean():.3f} \u00b1 {x.std(ddof=1) / 2:.3f}" for x in (own, bumped)))
+    note("The quotes are those of RUT. Errors are standard errors, over four seeds.")
+    log(str(np.round(0.01 * np.array(gradients)[:2, -50:], 3)))
 
 
 if __name__ == "__main__":

@@ -90,8 +90,8 @@ class Propagator:
         shape = (len(sides), _POLES, sides.shape[-1])
         columns = np.empty(shape, complex)
         columns[:] = sides
-        columns = columns.reshape(len(sides), -1).T
-        return scipy.linalg.lapack.zgttrs(*self._factors, columns, trans, True)[0].T.reshape(shape)
+        matrix = columns.reshape(len(sides), -1).T
+        return scipy.linalg.lapack.zgttrs(*self._factors, matrix, trans, True)[0].T.reshape(shape)
 
     def integral(self, resolvents: Complex[np.ndarray, "d poles n"]) -> Float[np.ndarray, "d n"]:
         return (self._weights @ resolvents).real

@@ -65,7 +65,7 @@ class LocalVolatility(AbstractEquity):
         dividend: Numbers | Curve | None = None,
     ) -> None:
         many = isinstance(surfaces, Sequence) and not isinstance(surfaces, QuotesWithSpot | str)
-        self.surfaces = each = tuple(map(_as_surface, surfaces if many else [surfaces]))  # type: ignore[arg-type, list-item]
+        self.surfaces = each = tuple(map(_as_surface, surfaces if many else [surfaces]))  # type: ignore[arg-type]
         if not each:
             raise ValueError("surfaces must have one surface for each asset, and is empty.")
         spot = as_real("spot", [x.spot for x in each] if spot is None else spot, 1)
@@ -121,13 +121,13 @@ class LocalVolatility(AbstractEquity):
         tables = Tables(
             variance,
             response,
-            np.array([[x.width] for x in layouts]),
-            np.array([x.spot for x in layouts]),
+            xp.array([[x.width] for x in layouts]),
+            xp.array([x.spot for x in layouts]),
             jax.tree.map(lambda *x: np.stack(x), *growths),
-            np.array([x.times[-1] for x in layouts]),
+            xp.array([x.times[-1] for x in layouts]),
             rates,
             dividends,
-            np.array([rate_end, dividend_end]),
+            xp.array([rate_end, dividend_end]),
         )
         fields = self.spot, np.zeros(self.assets), rate, dividend, self.correlation, tables
         return TabulatedVolatility(*jax.tree.map(as_known_array, fields))

@@ -1,6 +1,7 @@
 """One asset's implied volatilities, and the local volatility that is fitted to them."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Protocol, final
 
 import equinox as eqx
@@ -252,7 +253,7 @@ def _fixed(name: str, value: object, most_axes: int = 1) -> np.ndarray:
     return np.array(value, float)
 
 
-def _columns(items: str, given: dict[str, Numbers | Curve | None]) -> dict[str, np.ndarray]:
+def _columns(items: str, given: Mapping[str, object]) -> dict[str, np.ndarray]:
     """Those that are given, at one length. A curve is read at the maturities."""
     arrays = {n: _fixed(n, x) for n, x in given.items() if not isinstance(x, Curve | None)}
     count = common_length(items, {name: x.shape for name, x in arrays.items()})

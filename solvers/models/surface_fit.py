@@ -64,6 +64,7 @@ class _Slice:
         (self.scale, self.target), self.moves = terms.real, terms.imag * 1e20
         self.outlier = np.hypot(_OUTLIER, 2 * layout.half_spread[quotes]) / _noise(layout, quotes)
         level = np.log(np.median(volatility[quotes][self.weight > 0]))
+        self.start: np.ndarray
         before, self.start = earlier or (np.full(self.basis.shape[1], level), 0 * layout.grid.logs)
         self.penalty = Penalty(layout, index, before)
         self._minimise(self.penalty.like_earlier() if earlier else before)

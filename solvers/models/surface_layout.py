@@ -24,7 +24,7 @@ Values = TypeVar("Values", Array, np.ndarray)
 def node_logs(width: Values | float) -> Values:
     """The log moneyness of the nodes, half of which lie within `width` of the forward."""
     even = (np.arange(NODES) + 0.5) * 2 / NODES - 1
-    return width * (even / (1 - np.abs(even)))  # type: ignore[return-value]
+    return width * (even / (1 - np.abs(even)))
 
 
 def node_position(logs: Values, width: Values | float) -> Values:

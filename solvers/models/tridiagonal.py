@@ -23,8 +23,8 @@ def solve_tridiagonal(below: Array, diagonal: Array, above: Array, side: Array) 
 @jax.custom_batching.custom_vmap
 def _as_one_system(below: Array, diagonal: Array, above: Array, side: Array) -> Array:
     """jaxlib's batched LAPACK calls can deadlock XLA's thread pool, so there is never a batch."""
-    bands = (x.ravel() for x in (below, diagonal, above))
-    return lax.linalg.tridiagonal_solve(*bands, side.reshape(-1, 1)).reshape(side.shape)
+    system = below.ravel(), diagonal.ravel(), above.ravel(), side.reshape(-1, 1)
+    return lax.linalg.tridiagonal_solve(*system).reshape(side.shape)
 
 
 @_as_one_system.def_vmap
