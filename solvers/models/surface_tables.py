@@ -48,7 +48,8 @@ def checked_fit(layout: Layout, volatility: ArrayLike) -> Fit:
                 "their bid and ask, and than 0.2 volatility points (1 beyond the 10-delta put and "
                 f"call): at the strike {layout.strike[worst]:g} and the maturity "
                 f"{layout.maturity[worst]:g} by {100 * fit.misfit[worst]:+.2f} points. They have "
-                "arbitrage, or are too rough for a smooth local volatility. See its misfit.",
+                "arbitrage, or are too rough for a smooth local volatility. See its misfit. "
+                "To simulate noisy quotes, give their bid and ask, or raise steps_per_year.",
                 stacklevel=2,
             )
     return fit
