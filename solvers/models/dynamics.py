@@ -1,7 +1,7 @@
 """The models that are simulated step by step."""
 
 from collections.abc import Sequence
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -175,7 +175,7 @@ class MultiHeston(AbstractEquity):
         that of the longest quotes. The curves end with the shortest; with `until`, the last zero
         rates go on to that time.
         """
-        each = [getattr(getattr(x, "stats", None), "market", x) for x in calibrations]
+        each: list[Any] = [getattr(getattr(x, "stats", None), "market", x) for x in calibrations]
         if not each or not all(
             isinstance(x, cls) and x.assets == 1 and not x.dividends for x in each
         ):
@@ -185,7 +185,7 @@ class MultiHeston(AbstractEquity):
             )
         rate = rate if isinstance(rate, Curve | None) else as_real("rate", rate)
         carry = common_carry([x.rate for x in each], [x.dividend for x in each], rate, until)
-        terms = {
+        terms: dict[str, Any] = {
             x: xp.concatenate([getattr(one, x) for one in each]) for x in ("spot", *PARAMETERS)
         }
         return cls(**terms, rate=carry[0], dividend=carry[1], correlation=correlation)
