@@ -11,12 +11,12 @@ _RAINBOWS = ("max-call", "min-put", "max-call", "min-put", "max-put", "min-call"
 _BASKETS = ("basket-put", "basket-call", "basket-put", "geometric-put")
 # The payoffs to choose from, whether on several stocks, and the exercise.
 _MIX = (
-    (("put", "call"), False, "american"),
+    (("put", "call"), False, "european"),
     (_RAINBOWS, True, "bermudan"),
     (_BASKETS, True, "european"),
     (("put",), False, "bermudan"),
     (("note",), True, None),
-    (("put", "call"), False, "european"),
+    (("put", "call"), False, "american"),
     (_BASKETS, True, "bermudan"),
     (_RAINBOWS, True, "european"),
     (("basket-put", "min-put", "max-call"), True, "american"),
