@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from common import KEY, data_file
-from parts import log, note, row, run, table
+from parts import note, row, run, table
 from scipy.special import ndtr
 
 from jaxtensor import solvers as js
@@ -150,7 +150,6 @@ def vegas() -> None:
         bumped = np.array([(value(up, key) - value(down, key)) / 2 for key in seeds])
         row(name, *(f"{x.mean():.3f} \u00b1 {x.std(ddof=1) / 2:.3f}" for x in (own, bumped)))
     note("The quotes are those of RUT. Errors are standard errors, over four seeds.")
-    log(str(np.round(0.01 * np.array(gradients)[:2, -50:], 3)))
 
 
 if __name__ == "__main__":
