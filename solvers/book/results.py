@@ -109,7 +109,7 @@ def _add(total: np.ndarray, greek: Estimate, columns: Sequence[int], factors: np
     axes = total.ndim - 1
     for row, part in enumerate(greek):
         shaped = np.reshape(part, (len(columns),) * axes if np.size(part) > 1 else ())
-        total[(row, *np.ix_(*[columns] * axes))] += factors[row] * shaped
+        total[row, ...][np.ix_(*[columns] * axes)] += factors[row] * shaped
 
 
 def _estimate(rows: np.ndarray) -> Estimate:

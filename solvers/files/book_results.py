@@ -114,7 +114,8 @@ def _workbook(book: BookValue) -> bytes:
     if book.greeks is not None:
         sheets["Greeks"] = _greek_rows(book.greeks, book.tickers)
     if book.scenarios:
-        sheets["Scenarios"] = [list(book.scenarios[0]._fields), *([*x] for x in book.scenarios)]
+        sheets["Scenarios"] = [list(book.scenarios[0]._fields)]
+        sheets["Scenarios"] += [[x.spot, x.volatility, x.value, x.error] for x in book.scenarios]
     workbook, data = openpyxl.Workbook(write_only=True), io.BytesIO()
 
     def cell(sheet: object, value: object) -> object:

@@ -164,4 +164,11 @@ def padded_note(market: Any, note: Any, assets: int, layout: Layout) -> tuple[An
     levels = pad(levels.astype(own.spot.dtype), assets, fill=far)
     wide = jax.device_put(replaced(market, correlation=correlation, **fields))
     note = replaced(note, initial_levels=jax.device_put(levels))
-    return wide, PaddedNote(note, note.maturity, layout, own.assets, *layout[:2])
+    return wide, PaddedNote(
+        note=note,
+        maturity=note.maturity,
+        layout=layout,
+        assets=own.assets,
+        exercise_fractions=layout.dates,
+        observation_fractions=layout.observations,
+    )
