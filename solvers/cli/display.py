@@ -22,6 +22,7 @@ if TYPE_CHECKING:  # these load JAX, which a message does not need
 
 STATUS = Console(stderr=True)  # one for warnings and progress, so that neither spoils the other
 _MOST_COLUMNS = 6
+_HESTON = ("v0", "kappa", "theta", "sigma", "rho")
 _BOUNDS: dict[EstimateKey, str] = {
     "lower": "Lower bound",
     "upper": "Upper bound",
@@ -269,7 +270,8 @@ def _print_greeks(console: Console, report: PriceReport) -> None:
         table.add_row("all correlations", total)
     for name, each in values.get("model", {}).items():
         pairs = zip(np.ravel(each), np.ravel(stderrs["model"][name]), strict=True)
-        table.add_row(f"Heston's {name}", "\n".join(with_error(*pair) for pair in pairs))
+        label = f"Heston's {name}" if name in _HESTON else name
+        table.add_row(label, "\n".join(with_error(*pair) for pair in pairs))
     error = "one standard error" if report["error_kind"] == "sampling" else "the estimated error"
     console.print(Text(f"Greeks per unit, \u00b1 {error}", "bold"), table)
     if "vanna" in values:
