@@ -29,6 +29,7 @@ ELSEWHERE = {
     "solvers/test_aggregation.py": "PrincipalComponents",
     "solvers/test_base_correlations.py": "fit_base_correlations",
     "solvers/test_autocallable.py": "fair_coupon",
+    "solvers/test_book.py": "Trade price_book",
     "solvers/test_greeks.py": "greeks",
     "solvers/test_models.py": "year_fraction",
     "solvers/test_reference.py": "implied_volatility",
