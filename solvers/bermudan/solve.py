@@ -1,6 +1,7 @@
 """The steps of a valuation: fit a policy, value it, and bound what it misses."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -54,7 +55,7 @@ from .settings import (
     training_for,
     with_sizes,
 )
-from .step_bias import step_bias
+from .step_bias import larger_bias, step_bias
 from .training import best_policy
 
 
@@ -107,7 +108,12 @@ def solve_bermudan(
         assert isinstance(policy, RegressionPolicy)
         dual_dates, bound = chaos_bound(paths, policy.features, settings, payouts, progress)
     if not plan.exact:
-        steps = step_bias(paths, plan.paired, policy, lower, sampling_rtol(method), progress)
+        measured = partial(step_bias, paths, policy, lower, sampling_rtol(method), progress)
+        steps = measured(plan.paired)
+        # On a rough surface the bias may stall between two step lengths, so options try a third.
+        fitted_surface = getattr(problem.market, "least_steps", 0) > 0
+        if fitted_surface and not isinstance(problem.payoff, NoteTerms):
+            steps = larger_bias(steps, measured(False))
     found = payouts, tails, gaps, bound, refinement, steps
     samples = bracket.BoundSamples(*found, training_paths, lower.shared & (gaps is not None))
     rtol, valid = sampling_rtol(method), task.valid & _check_pilot(problem, plan)

@@ -39,11 +39,11 @@ class _Grids(NamedTuple):
 
 def step_bias(
     paths: Paths,
-    paired: bool,
     policy: AbstractPolicy,
     lower: LowerBound,
     rtol: float | None,
     progress: Progress,
+    paired: bool,
 ) -> Moments[Array]:
     """What the payouts gain over steps of twice the length.
 
@@ -77,6 +77,11 @@ def step_bias(
         return drawn(stream, xp.maximum(lower.payouts.size // BLOCK, affordable // 1), LEAST_BLOCKS)
 
     return cond(lower.rounds.any(), nested, plain)
+
+
+@in_numpy
+def larger_bias(first: Moments[Array], second: Moments[Array]) -> Moments[Array]:
+    return jax.tree.map(partial(xp.where, abs(first.mean) >= abs(second.mean)), first, second)
 
 
 @in_numpy

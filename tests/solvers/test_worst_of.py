@@ -76,7 +76,7 @@ def test_deltas_are_sharp_although_most_jumps_are_never_paid(call):
     truth = [lattice(call, 1 + x, 0, 1601) - lattice(call, 1 - x, 0, 1601) for x in np.eye(2) / 50]
     truth = np.array(truth) / (INITIAL / 25)
     assert_agrees(delta, truth, bias=0.005)
-    assert np.all(delta.stderr < 0.04 * truth)
+    assert np.all(delta.stderr * INITIAL < 0.025 * truth @ INITIAL)  # of the whole cash delta
 
 
 class Drifting(js.AbstractModel):
