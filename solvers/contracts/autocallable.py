@@ -1,5 +1,6 @@
 """The worst-of autocallable or issuer-callable note."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Literal, final, get_args
 
@@ -13,7 +14,7 @@ from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, Bool, Float
 
 from jaxtensor.extend import check_count
-from jaxtensor.runtime import ensure_concrete, known, xp
+from jaxtensor.runtime import ensure_concrete, if_known, known, xp
 
 from ..checks import Valid, as_maturity, as_real, check_length, require
 from ..models.model import AbstractModel
@@ -121,6 +122,7 @@ class Autocallable(AbstractNote):
         self.memory, self.call, self.knock_in_observed = bool(memory), call, knock_in_observed
         self.dates, self.first_call = tuple(when.dates), check_count("first_call", first_call, 1)
         self._check_terms()
+        if_known(self._warn_of_idle_terms, self.call_level, self.knock_in, otherwise=None)
         owed = None if coupons_owed is None else check_count("coupons_owed", coupons_owed, 0)
         self.past = self._replayed(when, fixings, owed, knocked_in)
 
@@ -159,10 +161,19 @@ class Autocallable(AbstractNote):
                 valid &= require(name, value, "positive", lambda x: x > 0)
         wanted = "a fraction of the initial levels (70% is written 0.7)"
         for name in _LEVELS:
-            valid &= require(name, getattr(self, name), "zero or positive", lambda x: x >= 0)
-            level = xp.min(xp.asarray(getattr(self, name)))
+            level = getattr(self, name)
+            valid &= require(name, level, "zero or positive", lambda x: x >= 0)
             valid &= require(name, level, wanted, lambda x: (x <= low) | (x > high))
         return valid
+
+    def _warn_of_idle_terms(self, call_level: Array, knock_in: Array) -> None:
+        if self.call != "automatic" and np.any(np.asarray(call_level) != 1):
+            warnings.warn(f'call_level has no effect with call = "{self.call}".', stacklevel=5)
+        if not self._is_daily and np.ptp(np.asarray(knock_in)) > 0:
+            warnings.warn(
+                'Only the last knock_in counts, since knock_in_observed is "maturity".',
+                stacklevel=5,
+            )
 
     def _replayed(
         self, when: NoteSchedule, fixings: Fixings | None, owed: int | None, knocked: bool | None
@@ -170,8 +181,8 @@ class Autocallable(AbstractNote):
         begun = when.passed > 0 or (when.start is not None and when.start < when.now)
         if self.initial_levels is None and begun:
             raise ValueError("This note began in the past, so it needs its initial_levels.")
-        if self.initial_levels is None:
-            fixings = None
+        if self.initial_levels is None and fixings is not None:
+            raise ValueError("fixings need the initial_levels, against which they are read.")
         if not (begun or owed or knocked or (fixings is not None and self._is_daily)):
             return Past()
         units = 1.0 if self.initial_levels is None else self.initial_levels
@@ -215,9 +226,9 @@ class Autocallable(AbstractNote):
         owed = coupons[past.passed - past.coupons_owed : past.passed].sum()
         start: list[ArrayLike] = [owed, 0.0] if self.memory else []
         if self._is_daily:
-            worst = xp.min(xp.divide(*known((model.spot, levels))))  # today's close counts
+            worst = xp.min(xp.divide(*known((model.spot, levels))))  # for today's close
             below = worst < xp.asarray(known(later(self.knock_in)))[0]
-            start.append(xp.logical_or(past.knocked_in, below))
+            start.append(xp.logical_or(past.knocked_in, below & (not past.closed)))
         update = Partial(
             autocall_terms.update,
             levels,

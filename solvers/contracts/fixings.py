@@ -46,6 +46,7 @@ class Past(NamedTuple):
     knocked_in: bool = False
     unpaid: tuple[Unpaid, ...] = ()
     ended: bool = False
+    closed: bool = False  # whether a daily knock-in has seen today's close
 
 
 class Levels(NamedTuple):
@@ -100,7 +101,8 @@ class Replay:
             if called or k == last:
                 return Past(k + 1, 0, levels.daily and self._is_knocked_in(date), (*unpaid,), True)
         knocked_in = levels.daily and self._is_knocked_in(schedule.now)
-        return Past(schedule.passed, owed, knocked_in, (*unpaid,))
+        closed = levels.daily and not np.isnan(self.performances.get(schedule.now, np.nan)).any()
+        return Past(schedule.passed, owed, knocked_in, (*unpaid,), closed=closed)
 
     def _check_stated(self) -> None:
         levels, owed = self.levels, self.owed
@@ -165,7 +167,9 @@ class Replay:
         schedule = self.schedule
         breaches = [day for day in self.performances if day <= until and self._is_breach(day)]
         start = self._start()
-        seen = [day for day in breaches if day > start]
+        # A start that is only guessed may be today, and must not hide today's close.
+        guessed = schedule.start is None
+        seen = [day for day in breaches if day > start or (guessed and day == schedule.now)]
         if self.knocked_in is not None:
             if seen and not self.knocked_in and seen[0] < schedule.now:
                 self._stated("knocked_in", False, f"true, on {seen[0]}")

@@ -105,15 +105,17 @@ def _autocallable(
     terms = _with_dates(terms, calendar.today)
     dated = isinstance(terms["dates"], list) and any(map(_is_date, terms["dates"]))
     today = calendar.today if dated else 0.0
-    fixings = _fixings(history if dated else None, terms.pop("fixings", {}), today, spots)
+    stated = terms.pop("fixings", {})
+    fixings = _fixings(history if dated else None, stated, today, spots)
     rest: dict[str, Any] = {"date": calendar.today, "day_count": calendar.day_count}
-    note = Autocallable(**terms, initial_levels=levels, fixings=fixings, **rest)
+    read = fixings if stated or levels is not None else None  # a note struck today has no past
+    note = Autocallable(**terms, initial_levels=levels, fixings=read, **rest)
     is_told = {"start", "knocked_in"} & set(terms) or any(day < today for day in fixings)
     moved = levels is not None and not np.allclose(levels, spots, rtol=1e-4)
     if note.knock_in_observed == "daily" and moved and not (is_told or note.past.passed):
         warnings.warn(
             "The initial levels are not today's spots, and the note is taken not to have knocked "
-            "in before today. Give knocked_in, or a history.",
+            "in before today. Give knocked_in, or a history and dates of the calendar.",
             stacklevel=3,
         )
     return note.struck_at(spots)
@@ -151,7 +153,10 @@ def _fixings(
         found = closes | {today: np.where(stale, np.nan, spots)}
     with naming("the keys of fixings must be like the dates"):
         parse = datetime.date.fromisoformat if _is_date(today) else float
-        return found | {parse(key): prices for key, prices in listed.items()}
+        own = {parse(key): prices for key, prices in listed.items()}
+    if later := [day for day in own if day > today]:
+        warnings.warn(f"The fixing of {min(later)} is after today, and is not used.", stacklevel=4)
+    return found | own
 
 
 def title_of(

@@ -1,6 +1,7 @@
 """From a spec's [market] to a model, the names of its assets and its calendar."""
 
 import datetime
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -139,6 +140,8 @@ def _local_volatility(section: MarketSection, form: Form, calendar: Calendar) ->
     )
     # The surfaces' forwards hold the dividend already. A curve also holds beyond them.
     dividend = dividend if isinstance(dividend, Curve) and not quanto else None
+    if count > 1 and "correlation" not in given:
+        warnings.warn("There is no correlation, so the assets are independent.", stacklevel=2)
     model = LocalVolatility(surfaces, given.get("correlation", 0.0), rate=rate, dividend=dividend)
     calendar = calendar._replace(today=today or calendar.today)
     return MarketData(Quanto(model, **quanto) if quanto else model, names, calendar, history)

@@ -94,7 +94,7 @@ def _put_together(description: dict[str, Any], arrays: list[np.ndarray]) -> Exer
         groups["ranks"][0],
         PilotRun(*groups["survey"]) if groups["survey"] else None,
         signature._replace(equal=tuple(signature.equal)),  # type: ignore[arg-type]
-        *(groups.get(name, [None])[0] for name in ("dates", "gap", "life")),
+        **{name: groups.get(name, [None])[0] for name in ("dates", "gap", "life")},
         american=bool(description.get("american", "dates" in groups)),
     )
     return ExercisePolicy(jax.device_put(policy))

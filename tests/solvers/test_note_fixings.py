@@ -187,3 +187,24 @@ def test_every_contract_takes_initial_levels(contract, terms):
 def test_a_faulty_spec_names_its_key(contract, terms, message):
     with pytest.raises(ValueError, match=message):
         contract("spot = [18, 45]", terms)
+
+
+@pytest.mark.parametrize(("close", "spot"), [(69.0, 76.0), (71.0, 67.0)])
+def test_todays_close_decides_a_daily_knock_in_wherever_the_spot_then_moves(close, spot):
+    terms = {"knock_in": 0.7, "knock_in_observed": "daily", "knocked_in": False}
+    past = {"initial_levels": [100.0], "date": "2025-06-30", "fixings": {"2025-06-30": [close]}}
+    contract = js.Autocallable(["2025-07-15", "2025-08-15"], 2.0, **terms, **past)
+    memory = contract.terms(js.BlackScholesCurves([spot], 0.2, 0.04), np.float32).memory
+    assert memory.tolist() == [close < 70]
+
+
+def test_a_term_that_would_be_ignored_is_named():
+    fresh = {"today": "2025-01-02"}
+    with pytest.raises(ValueError, match=r"70% is written 0\.7"):
+        note(**fresh, coupon_barrier=[0, 70, 70, 70])
+    with pytest.raises(ValueError, match="fixings need the initial_levels"):
+        note(**fresh, initial_levels=None, fixings=closes())
+    with pytest.warns(UserWarning, match="call_level has no effect"):
+        note(**fresh, call="issuer", call_level=1.1)
+    with pytest.warns(UserWarning, match="Only the last knock_in counts"):
+        note(**fresh, knock_in=[0.9, 0.8, 0.7, 0.6])
