@@ -37,7 +37,7 @@ def on_dates(stored: FittedPolicy, dates: tuple[float, ...], task: SimulationTas
     else:
         own, life = in_numpy(lambda x: x[passed:])(stored.dates), stored.life
         if_known(_check_dates, stored.dates, life, wanted, maturity, otherwise=None)
-    later = in_numpy(at_date)((stored.rules, stored.ranks), np.arange(len(dates) - 1) + passed)
+    later = in_numpy(at_date)((stored.rules, stored.ranks), xp.arange(len(dates) - 1) + passed)
     return _with_rules(dataclasses.replace(stored, life=life), *later, own)
 
 
@@ -91,7 +91,7 @@ def pilot_for(stored: FittedPolicy | None, maturity: Array) -> PilotRun | None:
         return None
 
     @in_numpy
-    def shortened(pilot: PilotRun, share: Array) -> PilotRun:
+    def shortened(pilot: PilotRun, share: Array | float) -> PilotRun:
         return pilot._replace(drift=pilot.drift * share, deviation=pilot.deviation * share**0.5)
 
     return shortened(known(stored.pilot), _share_left(stored, maturity))

@@ -12,13 +12,14 @@ from jax.tree_util import Partial
 
 from jaxtensor import Solution
 from jaxtensor.extend import Progress, runs_of, silent
-from jaxtensor.runtime import if_known, xp
+from jaxtensor.runtime import if_known, warn_if, xp
 from jaxtensor.runtime.sharding import check_agreement
 
 from ..checks import Valid
 from ..contracts.notes import NoteTerms
 from ..estimates import with_method
 from ..method import Options
+from ..models.model import AbstractModel
 from ..montecarlo.exercise import AbstractPolicy
 from ..montecarlo.forced import ForcedPolicy, may_have_choice
 from ..montecarlo.moments import Moments
@@ -110,9 +111,7 @@ def solve_bermudan(
     if not plan.exact:
         measured = partial(step_bias, paths, policy, lower, sampling_rtol(method), progress)
         steps = measured(plan.paired)
-        # On a rough surface the bias may stall between two step lengths, so options try a third.
-        fitted_surface = getattr(problem.market, "least_steps", 0) > 0
-        if fitted_surface and not isinstance(problem.payoff, NoteTerms):
+        if _bias_may_stall(problem, plan) and plan.paired:  # so a third length is tried
             steps = larger_bias(steps, measured(False))
     found = payouts, tails, gaps, bound, refinement, steps
     samples = bracket.BoundSamples(*found, training_paths, lower.shared & (gaps is not None))
@@ -134,6 +133,19 @@ def solve_bermudan(
         return solution, valuation_on(fine)
     weight = jax.device_put(np.array(1 / (refinement.ratio - 1)))
     return solution, valuation_on(fine)._replace(coarse=valuation_on(coarser[-1]), weight=weight)
+
+
+def _bias_may_stall(problem: PricingProblem, plan: SimulationPlan) -> bool:
+    assert isinstance(problem.market, AbstractModel) and plan.grid is not None
+    years = float(problem.maturity)
+    longest = years * float(np.max(plan.grid.ends - plan.grid.starts))
+    roughness = problem.market.roughness(longest, years) if years > 0 else 0
+    warn_if(
+        roughness > 1,
+        "The local volatility is rough across one step, so the error may understate the steps' "
+        "bias. Raise steps_per_year, or give noisy quotes their bid and ask.",
+    )
+    return not roughness <= 1
 
 
 def _refit(
@@ -181,6 +193,7 @@ def _value_on(
         found = rules, ranks, plan.pilot, choice.signature, plan.fractions
         return FittedPolicy(*found, life=task.problem.maturity, american=plan.american)
 
+    fitted: FittedPolicy | None
     control = _has_fitted_control(task.problem, features, method, stored)
     plain = paths.dates > 1 and not control
     if plain and (lower := _without_choice(task.problem, plan, paths, method, progress)):

@@ -82,6 +82,11 @@ class AbstractModel(eqx.Module):
         # Not public. However short a life is, it takes this many steps by default.
         return 0
 
+    def roughness(self, step: float, maturity: float) -> float:
+        # Not public. Above 1, steps of this length are too long for their bias to be measured.
+        # NaN if that is not known.
+        return 0.0
+
     def events(self, maturity: float) -> tuple[float, ...]:
         """Times at which a step must end, such as those of dividends."""
         return ()

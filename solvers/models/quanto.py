@@ -112,6 +112,9 @@ class Quanto(AbstractModel):
     def least_steps(self) -> int:
         return self.market.least_steps
 
+    def roughness(self, step: float, maturity: float) -> float:
+        return self.market.roughness(step, maturity)
+
     def offsetting(self, normals: Array) -> Array | None:
         return self.market.offsetting(normals)
 

@@ -1,5 +1,6 @@
 """Local volatility for the solvers: arrays of a few shapes, so surfaces share compiled code."""
 
+from functools import partial
 from typing import ClassVar, NamedTuple, final
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxtensor.extend import einsum
-from jaxtensor.runtime import error_if, known, materialise, warn_if, xp
+from jaxtensor.runtime import error_if, if_known, known, materialise, warn_if, xp
 
 from .curves import SAME_TIME, time_spent
 from .model import AbstractModel
@@ -16,6 +17,7 @@ from .surface import BEYOND
 from .surface_layout import NODES, node_logs, node_position
 from .tridiagonal import solve_tridiagonal
 
+_ROUGH = 0.07  # smooth index surfaces give up to 0.05, and one on which the bias stalls 0.15
 _MOST_SKEW = 0.2  # keeps the step's exponential integrable at any volatility
 
 
@@ -71,6 +73,10 @@ class TabulatedVolatility(AbstractModel):
 
     def discount(self, time: Array) -> Array:
         return jnp.exp(-self.rate * time - self.tables.rate.integral(0, time))
+
+    def roughness(self, step: float, maturity: float) -> float:
+        given = self.tables.variance, self.tables.width, self.tables.growth.knots
+        return if_known(partial(_roughness, step, maturity), *given, otherwise=np.nan) / _ROUGH
 
     def growth(self, start: Array, end: Array) -> Float[Array, " assets"]:
         """The integral of the rate less the dividend."""
@@ -163,6 +169,26 @@ class TabulatedVolatility(AbstractModel):
 def _pieces(*tables: Float[Array, "assets nodes"]) -> Float[Array, "assets nodes entries"]:
     """For each node, the tables' values and then their rises to the next."""
     return jnp.stack([*tables, *(_after(jnp.diff(x)) for x in tables)], axis=-1)
+
+
+def _roughness(step: float, maturity: float, variance: Array, width: Array, knots: Array) -> float:
+    """The mean second difference of log volatility across one step's move, in the roughest asset.
+
+    The mean is over the life, and over a normal law of the log moneyness.
+    """
+    normals, found = np.linspace(-2.5, 2.5, 81), []
+    weights = np.exp(-(normals**2) / 2) / np.exp(-(normals**2) / 2).sum()
+    for slices, scale, times in zip(*map(np.asarray, (variance, width, knots)), strict=True):
+        total = mean = 0.0
+        for values, spent in zip(slices, np.diff(np.minimum(times, maturity)), strict=True):
+            at = partial(np.interp, xp=node_logs(float(scale[0])), fp=np.log(values) / 2)
+            added = spent * weights @ np.exp(2 * at(normals * total**0.5))
+            logs, total = normals * (total + added / 2) ** 0.5, total + added
+            move = np.exp(at(logs)) * step**0.5
+            second = at(logs + move) - 2 * at(logs) + at(logs - move)
+            mean += spent / maturity * weights @ abs(second)
+        found.append(mean)
+    return max(found)
 
 
 def _before(gaps: Array) -> Array:

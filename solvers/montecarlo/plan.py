@@ -32,6 +32,7 @@ from .stepping import SteppedPaths
 from .time_grid import TimeGrid, grid_for
 
 _DISPERSION = 1 / 8  # of the deviation up to the horizon
+_MOST_DOUBLINGS = 4
 _CROWDED = 0.1  # of the life
 
 Times = TypeVar("Times", Array, np.ndarray)
@@ -83,7 +84,7 @@ def plan_for(
         years, usual = float(maturity), market.steps_per_year()
         density = None if usual is None else years * (steps_per_year or int(usual))
         if density is not None and not steps_per_year:
-            density = max(density, getattr(market, "least_steps", 0))
+            density = _resolving(market, max(density, market.least_steps), years)
         nearness = SAME_TIME / 2 / max(years, SAME_TIME)
         laid_out = partial(grid_for, fractions, observations, events, density, nearness)
         grid = laid_out(rounding_of(maturity), False)
@@ -111,6 +112,15 @@ def plan_for(
     if pilot is not None or (grid is None and isinstance(payoff, AbstractPayoff)):
         return plan
     return dataclasses.replace(plan, pilot=_run_pilot(problem, plan))
+
+
+def _resolving(model: AbstractModel, steps: float, years: float) -> float:
+    """The steps in a life, doubled while the model is rough across one."""
+    for _ in range(_MOST_DOUBLINGS):
+        if not (years > 0 and steps > 0 and model.roughness(years / steps, years) > 1):
+            break
+        steps *= 2
+    return steps
 
 
 def events_of(problem: PricingProblem) -> list[float]:

@@ -25,13 +25,13 @@ class TimeGrid(NamedTuple):
         starts, ends, observations = self
         middles = (starts + ends) / 2
         pairs = (starts, middles), (middles, ends), (0 * observations, observations)
-        return TimeGrid(*(xp.stack(x, axis=-1).reshape(len(starts), -1) for x in pairs))
+        return TimeGrid._make(xp.stack(x, axis=-1).reshape(len(starts), -1) for x in pairs)
 
     def doubled(self) -> "TimeGrid":
         """The first step of each pair shrinks to nothing, and the second spans both."""
         first = np.arange(self.ends.shape[1]) % 2 == 0
         starts = xp.where(first, self.starts, xp.roll(self.starts, 1, axis=1))
-        return TimeGrid(starts, xp.where(first, starts, self.ends), self.observations)
+        return TimeGrid._make([starts, xp.where(first, starts, self.ends), self.observations])
 
 
 def grid_for(

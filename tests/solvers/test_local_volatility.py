@@ -173,3 +173,26 @@ def test_a_longer_life_and_bad_input_are_named(pair):
         js.LocalVolatility(pair.surfaces, np.eye(3))
     with pytest.raises(ValueError, match=r"volatility\[\d+\] must be positive"):
         pair.shifted(-0.3)
+
+
+def test_a_rough_surface_is_told_from_a_smooth_one(pair):
+    assert pair.tabulated().roughness(1 / 48, 1.0) < 1 < rough().tabulated().roughness(1 / 48, 1.0)
+
+
+def rough():
+    """Synthetic quotes that zigzag by 0.4 points."""
+    strikes = np.linspace(70, 130, 11)
+    quoted = 0.3 + 0.002 * (-1) ** np.arange(11)
+    return js.LocalVolatility(js.VolatilitySurface(strikes, 1.0, quoted, spot=100.0, rate=0.0))
+
+
+@pytest.mark.extended
+@pytest.mark.optimised
+def test_a_notes_error_covers_the_bias_of_its_steps_on_a_rough_surface():
+    market, method = rough(), js.LongstaffSchwartz(pricing_paths=2**17)
+    put = js.Note(lambda state: jnp.maximum(100 - state.prices[0], 0), 1.0)
+    found = js.price(market, put, method, key=KEY)
+    truth = js.price(market, js.Option(js.Put(100.0), 1.0), js.FiniteDifference()).value
+    assert abs(found.value - truth) <= found.stats.error < 0.01 * truth
+    with pytest.warns(UserWarning, match="rough across one step"):
+        js.price(market, put, js.LongstaffSchwartz(pricing_paths=1024, steps_per_year=48), key=KEY)
