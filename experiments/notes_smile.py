@@ -32,12 +32,12 @@ def _off(value: float, other: float) -> str:
     return f"{value / other - 1:+.2%}"
 
 
-@table("Note", "Dates", "Call", "Price", "Gap", "Without the call", "Source", "Issuer", "Seconds")
+@table("Note", "Dates", "Call", "Price", "Gap", "Without the call", "Source", "Issuer")
 def real() -> None:
     for name in real_notes.NAMES[::-1]:
         terms = real_notes.terms_of(name)
         spec = real_notes.spec_of(terms)
-        solution, seconds = timed(js.price, spec.market, spec.option, spec.method, key=KEY)
+        solution = js.price(spec.market, spec.option, spec.method, key=KEY)
         value, stats = float(solution.value), solution.stats
         published = terms.row.local_vol_value, terms.row.issuer_estimated_value
         row(
@@ -45,7 +45,6 @@ def real() -> None:
             f"{stats.gap.value / value:.3%}" if terms.row.call == "issuer" else "",
             _shown(stats.european.value, 1.96 * stats.european.stderr),
             *(f"{x:.2f} ({_off(value, x)})" for x in published),
-            digits(seconds, 2),
         )
 
 
@@ -113,8 +112,13 @@ _FIRST_PAIR = np.array([[0, 1, 0], [1, 0, 0], [0, 0, 0]])
 TIGHT = js.LongstaffSchwartz(rtol=3e-4)
 
 
-def _gradient(market: js.LocalVolatility, contract: js.Autocallable, key: jax.Array) -> object:
-    return jax.grad(lambda x: js.price(x, contract, TIGHT, key=key).value)(market)
+def _gradient(
+    market: js.LocalVolatility,
+    contract: js.Autocallable,
+    key: jax.Array,
+    method: js.LongstaffSchwartz = TIGHT,
+) -> object:
+    return jax.grad(lambda x: js.price(x, contract, method, key=key).value)(market)
 
 
 def _logged(*call: Any, **options: object) -> tuple[Any, float]:
@@ -123,16 +127,23 @@ def _logged(*call: Any, **options: object) -> tuple[Any, float]:
     return found
 
 
-@table("Note", "Price", "Error", "First, s", "Warm, s", "Gradient: first, s", "Warm, s", "Prices")
+TIMES = ("First, s", "Warm, s", "Gradient: first, s", "Warm, s", "Prices")
+
+
+@table("Note", "`rtol`", "Price", "Error", *TIMES)
 def speed() -> None:
     market = _synthetic_market()
-    for name, contract in NOTES.items():
+    for name, make in NOTES.items():
+        contract = make()
+        # An issuer's call adds the duality gap to the error.
+        method = js.LongstaffSchwartz(rtol=2e-4) if contract.call == "issuer" else TIGHT
         (_, first), (found, warm) = (
-            _logged(js.price, market, contract(), TIGHT, key=KEY) for _ in range(2)
+            _logged(js.price, market, contract, method, key=KEY) for _ in range(2)
         )
-        slopes = [_logged(_gradient, market, contract(), KEY)[1] for _ in range(2)]
+        slopes = [_logged(_gradient, market, contract, KEY, method)[1] for _ in range(2)]
         row(
-            *(name, f"{found.value:.3f}", f"{found.stats.error / found.value:.3%}"),
+            *(name, f"{method.rtol:g}", f"{found.value:.3f}"),
+            f"{found.stats.error / found.value:.3%}",
             *(digits(x, 2) for x in (first, warm, *slopes, slopes[1] / warm)),
         )
 
@@ -156,7 +167,7 @@ def _moves(market: js.LocalVolatility) -> dict[str, js.LocalVolatility]:
 @table("Note", "Move", "By the gradient", "By prices", "Errors apart")
 def greeks() -> None:
     """Standard errors: over the keys, and as if the two prices were independent."""
-    market, keys = _synthetic_market(), jax.random.split(KEY, setting("KEYS", 4))
+    market, keys = _synthetic_market(), jax.random.split(KEY, setting("KEYS", 3))
     for name, make in list(NOTES.items())[:2]:
         contract = make()
         gradients = [_logged(_gradient, market, contract, key)[0] for key in keys]
