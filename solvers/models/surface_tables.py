@@ -49,7 +49,7 @@ def checked_fit(layout: Layout, volatility: ArrayLike) -> Fit:
                 f"call): at the strike {layout.strike[worst]:g} and the maturity "
                 f"{layout.maturity[worst]:g} by {100 * fit.misfit[worst]:+.2f} points. They have "
                 "arbitrage, or are too rough for a smooth local volatility. See its misfit. "
-                "To simulate noisy quotes, give their bid and ask, or raise steps_per_year.",
+                "Noisy quotes need fewer steps of a simulation if they have their bid and ask.",
                 stacklevel=2,
             )
     return fit
