@@ -104,7 +104,7 @@ def test_files_that_disagree(folder):
 def test_a_quanto_keeps_each_files_forwards_and_discounts_at_the_specs_rate(folder):
     volatilities(rate=0.0).to_csv("yen.csv", index=False)
     keys = 'surfaces = ["one.csv", "yen.csv"]\nfx_volatility = [0, 0.1]\nfx_correlation = 0.3\n'
-    market = market_of(folder, keys + "rate = 0.02").market
+    market = market_of(folder, keys + "rate = 0.02\ncorrelation = 0.5").market
     assert_allclose(forwards(market) * np.exp(market.spread(0.0, 1.0)), [100 * np.exp(0.04), 100])
     assert market.discount(1.0) == pytest.approx(np.exp(-0.02))
     with pytest.raises(ValueError, match="rate is missing, which a quanto needs"):
