@@ -6,7 +6,7 @@ from typing import Literal
 import pydantic
 from pydantic import Field
 
-from .sections import FileName, PerAsset, Rows, Section, Times
+from .sections import FileName, PerAsset, QuoteFileSection, Rows, Section, Times
 
 MOST_ASSETS = 5000
 
@@ -26,15 +26,9 @@ class DividendsSection(Section):
     cash: Rows = None
 
 
-class SurfaceSection(Section):
+class SurfaceSection(QuoteFileSection):
     """A file that needs options of its own."""
 
-    file: FileName
-    exercise: Literal["european", "american"] | None = None
-    type: Literal["out-of-the-money", "put", "call"] | None = None
-    min_maturity: float | None = None
-    max_maturity: float | None = None
-    min_delta: float | None = None
     sheet: str | None = None
     root: str | None = None
     columns: dict[str, str | int] | None = None

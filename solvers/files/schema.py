@@ -20,7 +20,7 @@ from ..models.pool import CreditPool
 from .contract_schema import ContractSection
 from .market_schema import MarketSection
 from .options import Form
-from .sections import Counting, FileName, Numbers, Section
+from .sections import Counting, FileName, Numbers, QuoteFileSection, Section
 
 
 class MethodSection(Counting):
@@ -58,13 +58,7 @@ def _toml_types(annotation: object) -> list[object]:
     return [annotation] if annotation in (bool, int, float, str) else []
 
 
-class QuotesSection(Section):
-    file: FileName
-    exercise: Literal["european", "american"] | None = None
-    type: Literal["out-of-the-money", "put", "call"] | None = None
-    min_maturity: float | None = None
-    max_maturity: float | None = None
-    min_delta: float | None = None
+class QuotesSection(QuoteFileSection):
     override: bool | None = None
 
 

@@ -3,7 +3,7 @@
 import datetime
 import os
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import pydantic
 from pydantic import BaseModel, ConfigDict, Field
@@ -38,3 +38,14 @@ class Counting(Section):
     def _whole(cls, value: object) -> object:
         """TOML reads 1e6 as a float, yet it is how people write a count."""
         return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+class QuoteFileSection(Section):
+    """A file of quotes, and which of them to read."""
+
+    file: FileName
+    exercise: Literal["european", "american"] | None = None
+    type: Literal["out-of-the-money", "put", "call"] | None = None
+    min_maturity: float | None = None
+    max_maturity: float | None = None
+    min_delta: float | None = None
